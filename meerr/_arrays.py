@@ -1,0 +1,29 @@
+"""The array type, and the small array helpers that several layers share."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def slices(n: int, size: int) -> Iterator[slice]:
+    """Cut ``range(n)`` into consecutive slices of at most ``size``."""
+    return (slice(start, min(start + size, n)) for start in range(0, n, size))
+
+
+def subsample(n: int, size: int) -> Array:
+    """Return at most ``size`` positions below ``n``, sorted, the same on each call."""
+    if n <= size:
+        return np.arange(n)
+    return np.sort(np.random.default_rng(0).choice(n, size, replace=False))
+
+
+def solve_scaled(matrix: Array, rhs: Array) -> Array:
+    """Solve a linear system whose unknowns may differ greatly in size."""
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    size = np.where(size > 0, size, 1.0)
+    by_row = size if rhs.ndim == 1 else size[:, None]
+    return np.linalg.solve(matrix / np.outer(size, size), rhs / by_row) / by_row

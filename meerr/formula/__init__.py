@@ -1,0 +1,1 @@
+"""Formula text to a frozen specification. Sees column names, never data."""

@@ -1,0 +1,145 @@
+"""One computed quantity in a formula: Python's syntax, with R's spellings."""
+
+import ast
+import copy
+import re
+import warnings
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from meerr.formula.source import DEEPEST, QUOTED, Source
+
+# Superscripts count as word characters to ``re``, but here they are powers.
+NAME = r"[^\W\d²³](?:[^\W²³]|[\u0300-\u036f\u0900-\u0dff\u0e31-\u0e4e])*"
+NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_PIECES = re.compile(rf"{QUOTED}|{NUMBER}|{NAME}(?:\.{NAME})*|[\^²³]|\s", re.DOTALL)
+_SPELLINGS = {"^": "**", "²": "**2", "³": "**3", "TRUE": "True", "FALSE": "False"}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A parsed expression. Two are equal when their labels are."""
+
+    label: str
+    tree: ast.expr = field(compare=False)
+    source: Source = field(compare=False)
+
+    @classmethod
+    def of_tree(cls, tree: ast.expr, source: Source) -> "Expression":
+        """Wrap a syntax tree, labelled as formulaic would label it."""
+        if isinstance(tree, ast.Name):
+            return cls(tree.id, tree, source)
+        shown = copy.deepcopy(tree)
+        for node in ast.walk(shown):
+            if isinstance(node, ast.Name) and not node.id.isidentifier():
+                node.id = f"`{node.id}`"
+        return cls(ast.unparse(shown), tree, source)
+
+    @classmethod
+    def of_name(cls, name: str, source: Source) -> "Expression":
+        """Wrap a bare name, which may be any text."""
+        return cls.of_tree(ast.Name(name, ast.Load()), source)
+
+    @classmethod
+    def parse(cls, source: Source, columns: Collection[str]) -> "Expression":
+        """Parse text, in which a column's name need not be a Python name."""
+        if source.text in columns and re.fullmatch(NAME, source.text):
+            return cls.of_name(source.text, source)
+        hidden: dict[str, str] = {}
+
+        def respell(match: re.Match[str]) -> str:
+            piece = match.group()
+            if piece.isspace():
+                return " "
+            if piece[0] in "'\"" or (piece in _SPELLINGS and piece not in columns):
+                return _SPELLINGS.get(piece, piece)
+            name, dot, rest = piece.partition(".")
+            if piece[0] == "`" or (dot and piece in columns):
+                name, dot, rest = piece.strip("`"), "", ""
+            elif name.isascii():
+                return piece
+            # Python would fold letters such as µ into others.
+            hidden[f"_hidden{len(hidden)}_"] = name
+            return f"_hidden{len(hidden) - 1}_{dot}{rest}"
+
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                tree = ast.parse(_PIECES.sub(respell, source.text), mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            reason = getattr(error, "msg", "it is too involved")
+            raise source.error(
+                f"Cannot read this expression: {reason}. Put a name with spaces or "
+                "signs in `backticks`."
+            ) from None
+        _check_depth(tree, source)
+        return cls.of_tree(_Restore(hidden).visit(tree), source)
+
+    def part(self, tree: ast.expr) -> "Expression":
+        """Wrap a piece of this expression, pointing at it where it can be found."""
+        letters = re.sub(r"\s", "", ast.unparse(tree))
+        pattern = r"\s*".join(map(re.escape, letters))
+        return Expression.of_tree(tree, self._narrow(pattern))
+
+    @cached_property
+    def functions(self) -> tuple[str, ...]:
+        """The names that are called."""
+        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return tuple(dict.fromkeys(filter(None, map(called, calls))))
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        """The names that are read, in the order written."""
+        nodes = list(ast.walk(self.tree))
+        heads = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        names = [n for n in nodes if isinstance(n, ast.Name) and id(n) not in heads]
+        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        local |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+        names.sort(key=lambda node: getattr(node, "col_offset", 0))
+        return tuple(dict.fromkeys(n.id for n in names if n.id not in local))
+
+    def pointing_at(self, name: str) -> Source:
+        """Narrow the source to a name, where it can be found."""
+        return self._narrow(re.escape(name))
+
+    def _narrow(self, pattern: str) -> Source:
+        match = re.search(rf"(?<!\w){pattern}(?!\w)", self.source.text)
+        if match is None:
+            return self.source
+        return self.source.cut(*(self.source.start + at for at in match.span()))
+
+
+def called(node: ast.AST) -> str | None:
+    """Return the name that a node calls, if it is a call of a plain name."""
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        return node.func.id
+    return None
+
+
+def _check_depth(tree: ast.AST, source: Source) -> None:
+    level = [tree]
+    for _ in range(DEEPEST + 10):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        raise source.error(
+            f"This expression is nested over {DEEPEST} deep. Compute part of it as a "
+            "column first."
+        )
+
+
+class _Restore(ast.NodeTransformer):
+    """Put back the hidden names, and read ``Q("name")`` as a name."""
+
+    def __init__(self, hidden: dict[str, str]) -> None:
+        self.hidden = hidden
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        node.id = self.hidden.get(node.id, node.id)
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        first = node.args[0] if node.args else None
+        if called(node) == "Q" and isinstance(first, ast.Constant):
+            return ast.copy_location(ast.Name(str(first.value), ast.Load()), node)
+        return self.generic_visit(node)
