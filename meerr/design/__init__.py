@@ -1,0 +1,1 @@
+"""DataFrames to arrays, with the training encoding frozen for new rows."""

@@ -1,0 +1,1 @@
+"""Outcome families, error laws and the working density. Arrays only."""

@@ -1,0 +1,110 @@
+"""What the engine asks of an outcome family."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.distributions.lattice import CORE, line_rule
+
+
+class Family(ABC):
+    """The law of the outcome given its mean and, optionally, a scale ``sigma``.
+
+    Subclass it, write the five abstract methods, and pass an instance as
+    ``family=``. Every method must broadcast over arrays.
+
+    Attributes
+    ----------
+    name : str
+        Shown in summaries.
+    link : {"identity", "log", "logit"}
+        The default link.
+    support : tuple of float
+        The smallest and largest possible outcome.
+    discrete : bool
+        Whether the outcome takes whole numbers only.
+    has_scale : bool
+        Whether the family has the parameter ``sigma``.
+    location : bool
+        Whether the mean only shifts the law. That saves work.
+    """
+
+    name = "custom"
+    link = "identity"
+    support = (-np.inf, np.inf)
+    discrete = False
+    has_scale = True
+    location = False
+
+    @abstractmethod
+    def logpdf(self, y: Array, mean: Array, sigma: float) -> Array:
+        """Return the log density, or log probability, of ``y``."""
+
+    @abstractmethod
+    def cdf(self, y: Array, mean: Array, sigma: float) -> Array:
+        """Return the probability of an outcome at or below ``y``."""
+
+    @abstractmethod
+    def variance(self, mean: Array, sigma: float) -> Array | float:
+        """Return the outcome's variance."""
+
+    @abstractmethod
+    def stabilize(self, mean: Array, sigma: float) -> Array:
+        """Map a mean to a scale on which the outcome's sd is about 1."""
+
+    @abstractmethod
+    def restore(self, stable: Array, sigma: float) -> Array:
+        """Invert `stabilize`."""
+
+    def reach(self, sigma: float) -> float:
+        """Return how far, on the stable scale, outcomes can fall from their mean."""
+        return CORE
+
+    def scores(self, y: Array, mean: Array, sigma: float) -> tuple[Array, Array]:
+        """Return the derivatives of `logpdf` in the mean and in ``log(sigma)``."""
+        stable = self.stabilize(mean, sigma)
+        above, below = (self.restore(stable + d, sigma) for d in (1e-4, -1e-4))
+        rise = self.logpdf(y, above, sigma) - self.logpdf(y, below, sigma)
+        wide, narrow = (self.logpdf(y, mean, sigma * np.exp(d)) for d in (1e-4, -1e-4))
+        return rise / (above - below), (wide - narrow) / 2e-4
+
+    def possible(self, y: Array) -> Array:
+        """Mark the outcomes that the family can produce."""
+        lower, upper = self.support
+        if self.discrete:
+            return (y >= lower) & (y <= upper) & (y == np.round(y))
+        return (y > lower) & (y < upper)
+
+    def clip(self, mean: Array) -> Array:
+        """Keep a mean strictly inside the support."""
+        lower, upper = self.support
+        if lower == -np.inf and upper == np.inf:
+            return mean
+        return np.clip(mean, lower + 1e-100 + 1e-13 * abs(lower), upper * (1 - 1e-13))
+
+    def outcomes(
+        self, lower: float, upper: float, sigma: float, step: float
+    ) -> tuple[Array, Array]:
+        """Return outcome values and weights that integrate over the outcome.
+
+        ``lower`` and ``upper`` bound the means to be served, on the stable scale.
+        """
+        stable, weights = line_rule(lower, upper, step, self.reach(sigma))
+        y = self.restore(stable, sigma)
+        if self.discrete:
+            top = np.ceil(y[-1])
+            # Every count up to 100; above, the law is wide enough to skip some.
+            y = np.union1d(np.arange(np.floor(y[0]), min(top, 100) + 1), np.round(y))
+            y = y[self.possible(y)]
+            return y, np.gradient(y) if len(y) > 1 else np.ones(1)
+        rise = self.restore(stable + 1e-4, sigma) - self.restore(stable - 1e-4, sigma)
+        return y, weights * rise / 2e-4
+
+    def snap(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Shrink intervals to the values the outcome can take, keeping at least one."""
+        if self.discrete:
+            nearest = np.round((lower + upper) / 2)
+            lower = np.minimum(np.ceil(lower - 1e-9), nearest) + 0.0
+            upper = np.maximum(np.floor(upper + 1e-9), nearest) + 0.0
+        return np.clip(lower, *self.support), np.clip(upper, *self.support)

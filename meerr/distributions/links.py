@@ -1,0 +1,58 @@
+"""Maps from the linear predictor to the outcome's mean."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from meerr._arrays import Array
+
+
+@dataclass(frozen=True)
+class Link:
+    """An inverse link ``mean(eta)`` with its derivative ``slope(eta, mean)``.
+
+    ``forward`` is the link itself. A user's mean function has none, so its start
+    values have to be searched for.
+    """
+
+    name: str
+    mean: Callable[[Array], Array]
+    slope: Callable[[Array, Array], Array | float]
+    forward: Callable[[Array], Array] | None = None
+
+    @classmethod
+    def from_function(cls, function: Callable[[Array], Array]) -> "Link":
+        """Wrap a user's mean function, differentiating it numerically."""
+
+        def slope(eta: Array, mean: Array) -> Array:
+            step = 1e-6 * (1 + np.abs(eta))
+            return (function(eta + step) - mean) / step
+
+        return cls(getattr(function, "__name__", "function"), function, slope)
+
+    @classmethod
+    def from_statsmodels(cls, link: Any) -> "Link":
+        """Wrap a statsmodels link object."""
+        name = type(link).__name__.lower()
+        if name in LINKS:
+            return LINKS[name]
+        return cls(name, link.inverse, lambda eta, _: link.inverse_deriv(eta), link)
+
+
+def _exp(eta: Array) -> Array:
+    return np.exp(np.minimum(eta, 300.0))
+
+
+IDENTITY = Link("identity", lambda eta: eta, lambda eta, mean: 1.0, lambda mean: mean)
+LINKS = {
+    "identity": IDENTITY,
+    "log": Link("log", _exp, lambda eta, mean: mean, np.log),
+    "logit": Link(
+        "logit",
+        lambda eta: 1 / (1 + _exp(-eta)),
+        lambda eta, mean: mean * (1 - mean),
+        lambda mean: np.log(mean / (1 - mean)),
+    ),
+}

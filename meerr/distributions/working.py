@@ -1,0 +1,113 @@
+"""The working density of the latent variable: a tilted log-spline."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from meerr._arrays import Array, slices
+
+
+@dataclass(frozen=True)
+class Splines:
+    """Cubic B-splines on the support of the latent variable, constant beyond it."""
+
+    knots: Array  # both ends included
+
+    @classmethod
+    def covering(cls, w: Array, lower: float, upper: float, size: int) -> "Splines":
+        """Place knots between even spacing and the quantiles of ``w``."""
+        levels = np.linspace(0, 1, 41)
+        quantiles = np.quantile(np.clip(w, lower, upper), levels)
+        x = np.union1d(np.linspace(lower, upper, 41), quantiles)
+        rank = np.interp(x, quantiles, levels, left=0, right=1)
+        share = rank + (x - lower) / (upper - lower)
+        knots = np.interp(np.linspace(share[0], share[-1], size - 2), share, x)
+        # Tied measurements would pile knots on one value.
+        return cls(0.95 * knots + 0.05 * np.linspace(lower, upper, size - 2))
+
+    @property
+    def size(self) -> int:
+        """The number of basis functions."""
+        return len(self.knots) + 2
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The first and last knot."""
+        return float(self.knots[0]), float(self.knots[-1])
+
+    @cached_property
+    def _spline(self) -> BSpline:
+        return BSpline(np.pad(self.knots, 3, mode="edge"), np.eye(self.size), 3)
+
+    def __call__(self, x: Array, derivative: int = 0) -> Array:
+        """Evaluate every basis function, in a last axis."""
+        return self._spline(np.clip(x, *self.support), derivative)
+
+    def subdivide(self, parts: int) -> Array:
+        """Return points that cut each knot interval into equal parts."""
+        index = np.arange(len(self.knots))
+        return np.interp(np.arange(index[-1] * parts + 1) / parts, index, self.knots)
+
+    @cached_property
+    def quadrature(self) -> tuple[Array, Array, Array]:
+        """Gauss-Legendre nodes on the support, their log weights, and the basis."""
+        t, weights = np.polynomial.legendre.leggauss(6)
+        half = np.diff(self.knots)[:, None] / 2
+        x = (self.knots[:-1, None] + half * (t + 1)).ravel()
+        return x, np.log(half * weights).ravel(), self(x)
+
+    @cached_property
+    def roughness(self) -> Array:
+        """Third differences by knot interval: zero for a normal log density."""
+        widths = np.diff(self.knots)
+        return self(self.knots[:-1] + widths / 2, 3) * widths[:, None] ** 3
+
+    def approximate(self, function: Callable[[Array], Array]) -> Array:
+        """Return the coefficients of the spline nearest to a function."""
+        x, _, basis = self.quadrature
+        return np.linalg.lstsq(basis, function(x), rcond=None)[0]
+
+    @cached_property
+    def line(self) -> Array:
+        """The coefficients of the straight line that is zero at the middle knot."""
+        return self.approximate(lambda x: x - self.knots[len(self.knots) // 2])
+
+
+@dataclass(frozen=True)
+class WorkingDensity:
+    """The working model ``log f(x | z) = spline(x) + x * tilt(z) + constant(z)``.
+
+    With a quadratic spline this is a normal law whose mean is linear in the
+    covariates. Beyond the support it is flat, so that a prediction follows an
+    extreme measurement.
+    """
+
+    splines: Splines
+    coefficients: Array  # (K,)
+    slopes: Array  # (q,), of the tilt in the working covariates
+
+    def moments(self, tilt: Array) -> tuple[Array, Array]:
+        """Return the log normaliser (n,) and the basis means (n, K) at each tilt."""
+        if len(tilt) > 1 and not tilt.any():
+            log_total, means = self.moments(tilt[:1])
+            return np.repeat(log_total, len(tilt)), np.repeat(means, len(tilt), axis=0)
+        _, log_weights, basis = self.splines.quadrature
+        base, line = basis @ self.coefficients + log_weights, basis @ self.splines.line
+        log_total, means = np.empty(len(tilt)), np.empty((len(tilt), basis.shape[1]))
+        for part in slices(len(tilt), 256):
+            mass = np.outer(tilt[part], line) + base
+            peak = mass.max(axis=1)
+            mass -= peak[:, None]
+            sums = np.exp(mass, out=mass) @ basis
+            total = sums.sum(axis=1)
+            log_total[part], means[part] = peak + np.log(total), sums / total[:, None]
+        return log_total, means
+
+    def average_density(self, x: Array, tilt: Array) -> Array:
+        """Return the density at ``x``, averaged over rows with the given tilts."""
+        basis = self.splines(x)
+        log = basis @ self.coefficients + np.outer(tilt, basis @ self.splines.line)
+        return np.exp(log - self.moments(tilt)[0][:, None]).mean(axis=0)
