@@ -1,0 +1,1 @@
+"""Quadrature, the projection, solvers and the sandwich. Arrays only."""

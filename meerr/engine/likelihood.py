@@ -1,0 +1,190 @@
+"""The working likelihood, which supplies the working density and the start."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meerr._arrays import Array, solve_scaled
+from meerr.distributions.working import Splines, WorkingDensity
+from meerr.engine.nodes import Pace
+from meerr.engine.posterior import expectations, lay_out
+from meerr.design.problem import Problem, State
+from meerr.engine.steps import Bounds
+from meerr.errors import FitError
+from meerr.resources import report_step
+
+_SMOOTHING = (0.02, 1e4)
+
+
+@dataclass(frozen=True)
+class WorkingFit:
+    """A maximum of the working likelihood."""
+
+    state: State
+    log_likelihood: float
+    influence: Array  # (n, K + q), of the spline coefficients and the tilt's slopes
+
+
+@dataclass(frozen=True)
+class _Point:
+    x: Array
+    state: State
+    log_likelihood: float
+    scores: Array
+
+
+def _spline_directions(splines: Splines, flexible: bool) -> tuple[Array, Array]:
+    """Return directions for the coefficients, and the roughness of each.
+
+    The first two span the normal densities and are not penalised.
+    """
+    roughness = splines.roughness
+    values, vectors = np.linalg.eigh(roughness.T @ roughness)
+    smooth = vectors[:, :3] - vectors[:, :3].mean(axis=0)
+    normal = np.linalg.svd(smooth, full_matrices=False)[0][:, :2]
+    if not flexible:
+        return normal, np.zeros(2)
+    return np.hstack([normal, vectors[:, 3:]]), np.append([0, 0], values[3:])
+
+
+class _Objective:
+    """The likelihood in one vector: scored parameters, spline, tilt."""
+
+    def __init__(self, problem: Problem, start: State, flexible: bool) -> None:
+        self.problem, self.theta = problem, start.theta
+        self.directions, rough = _spline_directions(problem.splines, flexible)
+        with_level = np.column_stack([self.directions, np.ones(problem.splines.size)])
+        spline = np.linalg.lstsq(with_level, start.working.coefficients, rcond=None)[0]
+        parts = start.theta[problem.scored], spline[:-1], start.working.slopes
+        self.start = np.concatenate(parts)
+        self.cuts = np.cumsum([len(parts[0]), len(parts[1])])
+        self.roughness = np.zeros(len(self.start))
+        self.roughness[slice(*self.cuts)] = rough
+
+    def __call__(self, x: Array) -> _Point:
+        report_step("working likelihood")
+        problem, splines = self.problem, self.problem.splines
+        theta = self.theta.copy()
+        theta[problem.scored], spline, slopes = np.split(x, self.cuts)
+        state = State(theta, WorkingDensity(splines, self.directions @ spline, slopes))
+        joint, rows = problem.joint(state), problem.rows(state)
+        layout = lay_out(
+            joint, rows, Pace.measure(joint, rows, problem.y), bounded=True
+        )
+        seen = expectations(joint, rows, layout, problem.y, bool(problem.scored[-1]))
+        log_total, expected = state.working.moments(rows.tilt)
+        gap = seen.basis - expected
+        by_tilt = (gap @ splines.line)[:, None] * problem.covariates
+        scores = [problem.parameter_scores(theta, seen.scores), gap @ self.directions]
+        total = float(np.sum(seen.log_likelihood - log_total))
+        return _Point(x, state, total, np.hstack([*scores, by_tilt]))
+
+
+def maximize(
+    problem: Problem,
+    start: State,
+    bounds: Bounds,
+    *,
+    flexible: bool,
+    tolerance: float,
+    iterations: int = 60,
+) -> WorkingFit:
+    """Maximise the working likelihood, with a normal or a flexible density.
+
+    Steps use the scores' outer product, corrected by recent secants. The roughness
+    penalty follows the Fellner-Schall update. ``tolerance`` is in log-likelihood.
+    """
+    objective = _Objective(problem, start, flexible)
+    rough, point = objective.roughness, objective(objective.start)
+    if not np.isfinite(point.log_likelihood + point.scores.sum()):
+        raise FitError(
+            "The likelihood is not finite at the start values. Check that the mean is "
+            "defined over the range of the measurement, or give start_params."
+        )
+    bounds = bounds.take(problem.scored, len(point.x) - objective.cuts[0])
+    secants: list[tuple[Array, Array]] = []
+    smoothing, settled = 1.0, not flexible
+    for iteration in range(iterations):
+        information = _information(point.scores, secants[-4:])
+        penalty = smoothing * rough
+        gradient = point.scores.sum(axis=0) - penalty * point.x
+        step, _ = bounds.step(information + np.diag(penalty), gradient, point.x)
+        if flexible and iteration < 25:
+            smoothing, settled = _smooth(information, rough, smoothing, point.x + step)
+            penalty = smoothing * rough
+            gradient = point.scores.sum(axis=0) - penalty * point.x
+            step, _ = bounds.step(information + np.diag(penalty), gradient, point.x)
+        if step @ gradient < 2 * tolerance and (settled or iteration >= 25):
+            break
+        trial = _search(objective, point, step, step @ gradient, penalty)
+        if trial is None:
+            if not secants:
+                break
+            secants.clear()
+            continue
+        fall = point.scores.sum(axis=0) - trial.scores.sum(axis=0)
+        secants.append((trial.x - point.x, fall))
+        point = trial
+    hessian = _information(point.scores, []) + np.diag(smoothing * rough)
+    centered = point.scores - point.scores.mean(axis=0)
+    influence = problem.n * solve_scaled(hessian, centered.T).T
+    _, spline, slopes = np.split(influence, objective.cuts, axis=1)
+    influence = np.hstack([spline @ objective.directions.T, slopes])
+    return WorkingFit(point.state, point.log_likelihood, influence)
+
+
+def _information(scores: Array, secants: list[tuple[Array, Array]]) -> Array:
+    centered = scores - scores.mean(axis=0)
+    matrix = centered.T @ centered
+    # The small ridge covers a level that a subsample of the rows happens to lack.
+    matrix += np.diag(1e-8 * np.diag(matrix) + 1e-300)
+    for move, fall in secants:
+        expected = matrix @ move
+        curvature = move @ expected
+        if move @ fall > 0.05 * curvature > 0:
+            matrix += np.outer(fall, fall) / (move @ fall)
+            matrix -= np.outer(expected, expected) / curvature
+    return matrix
+
+
+def _smooth(
+    information: Array, rough: Array, smoothing: float, x: Array
+) -> tuple[float, bool]:
+    """Update the penalty's weight, and say whether it has stopped mattering."""
+
+    def freedom(weight: float) -> float:
+        penalty = np.diag(weight * rough)
+        shrunk = np.trace(solve_scaled(information + penalty, penalty))
+        return float(np.count_nonzero(rough) - shrunk)
+
+    before = freedom(smoothing)
+    update = np.clip(before / (rough @ x**2 + 1e-300), smoothing / 5, smoothing * 20)
+    update = float(np.clip(update, *_SMOOTHING))
+    return update, abs(freedom(update) - before) < 0.25
+
+
+def _search(
+    objective: _Objective, point: _Point, step: Array, rise: float, penalty: Array
+) -> _Point | None:
+    """Backtrack along a step until the penalised likelihood rises."""
+    base = point.log_likelihood - penalty @ point.x**2 / 2
+    length = 1.0
+    for _ in range(8):
+        try:
+            trial = objective(point.x + length * step)
+        except FitError:  # a wild step, too steep to integrate
+            length /= 10
+            continue
+        gain = trial.log_likelihood - penalty @ trial.x**2 / 2 - base
+        if gain > 0 and np.isfinite(gain + trial.scores.sum()):
+            return trial
+        best = rise * length / (2 * (rise * length - gain))
+        length *= float(np.clip(np.nan_to_num(best), 0.1, 0.5))
+    return None
+
+
+def hold_sigma(problem: Problem, scored: bool) -> Problem:
+    """Return the problem with ``sigma`` estimated, or held."""
+    mask = problem.scored.copy()
+    mask[problem.p] = scored
+    return replace(problem, scored=mask)

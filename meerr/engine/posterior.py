@@ -1,0 +1,180 @@
+"""The working posterior of the latent variable, a cache-sized block of rows at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from meerr._arrays import Array, slices
+from meerr.distributions.laws import ErrorLaw
+from meerr.engine.nodes import Grid, Pace, Ruler
+from meerr.design.problem import Joint, Rows
+
+BLOCK = 12_000  # numbers in one rows-by-nodes array
+EXACT = 2e-5  # an error sd below this share of the support biases nothing
+_CALL_COST = 10_000  # the overhead of one block, in numbers processed
+
+
+@dataclass(frozen=True)
+class Stratum:
+    """Rows of like error, which share nodes. Exact rows have no ruler."""
+
+    index: Array  # in order of measurement
+    law: ErrorLaw
+    ruler: Ruler | None
+    grid: Grid
+    blocks: list[tuple[slice, slice]]  # of the index, and of the nodes
+
+
+def lay_out(joint: Joint, rows: Rows, pace: Pace, *, bounded: bool) -> list[Stratum]:
+    """Group rows by the size and law of their error, and give each group nodes.
+
+    ``bounded`` keeps the nodes on the support, as estimation does.
+    """
+    floor = EXACT * np.ptp(joint.working.splines.support)
+    if np.ptp(rows.sd) == 0 and np.ptp(rows.count) == 0:
+        groups = [np.arange(len(rows.w))]
+    else:
+        size = np.floor(np.log(rows.sd.max() / np.maximum(rows.sd, floor)) / np.log(4))
+        key = size + (0 if joint.law.closed_under_averaging else 100 * rows.count)
+        key[rows.sd < floor] = -1
+        groups = [np.flatnonzero(key == value) for value in np.unique(key)]
+    strata = []
+    for index in groups:
+        w, sd = rows.w[index], rows.sd[index]
+        if (w[1:] < w[:-1]).any():
+            order = np.argsort(w)
+            index, w = index[order], w[order]
+        law = joint.law.of_mean(int(rows.count[index[0]]))
+        if sd.max() < floor:
+            grid = Grid(w, np.zeros(len(w)), joint.curves(w), joint.working.splines(w))
+            blocks = [(part, part) for part in slices(len(w), BLOCK)]
+            strata.append(Stratum(index, law, None, grid, blocks))
+            continue
+        ruler, reach = Ruler(joint, pace, law, sd.min()), law.reach * sd.max()
+        grid = Grid.on(joint, *ruler.near(w, reach, bounded))
+        strata.append(Stratum(index, law, ruler, grid, _blocks(w, grid.x, reach)))
+    return strata
+
+
+def _blocks(w: Array, x: Array, reach: float) -> list[tuple[slice, slice]]:
+    """Cut sorted rows into runs, each with the nodes that its rows can reach."""
+    stride = max(1, int(np.sqrt(_CALL_COST * len(x) / len(w))))
+    edges = np.unique(np.append(np.searchsorted(w, x[stride::stride]), [0, len(w)]))
+    first = np.minimum(np.searchsorted(x, w[edges[:-1]] - reach), len(x) - 1)
+    last = np.maximum(np.searchsorted(x, w[edges[1:] - 1] + reach), first + 1)
+    blocks = []
+    for start, stop, left, right in zip(edges, edges[1:], first, last):
+        pieces = -(-(stop - start) * (right - left) // BLOCK)
+        size = -(-(stop - start) // pieces)
+        for row in range(start, stop, size):
+            blocks.append((slice(row, min(row + size, stop)), slice(left, right)))
+    return blocks
+
+
+@dataclass
+class Block:
+    """The posterior of some rows on the nodes that they share."""
+
+    index: Array  # (r,)
+    stratum: Stratum
+    nodes: slice
+    z: Array  # (r, J), the error in sds
+    eta: Array  # (r, J)
+    mean: Array  # (r, J)
+    weight: Array  # (r, J), proportional to the posterior
+    total: Array  # (r, 1), its row sums
+    peak: Array  # (r, 1), the log of the factor taken out
+
+    def expect(self, table: Array, values: Array | float = 1.0) -> Array:
+        """Return ``E*[values * table(X)]`` for a table on the stratum's grid."""
+        weight = self.weight if isinstance(values, float) else self.weight * values
+        if self.stratum.ruler is None:
+            return weight * table[self.nodes]
+        return weight @ table[self.nodes] / self.total
+
+    def average(self, values: Array) -> Array:
+        """Return ``E*[values]``."""
+        values = np.broadcast_to(values, self.weight.shape)
+        return np.einsum("rj,rj->r", self.weight, values) / self.total[:, 0]
+
+    @property
+    def log_likelihood(self) -> Array:
+        """The log density of the rows, up to the working density's normaliser."""
+        return (self.peak + np.log(self.total))[:, 0]
+
+
+def posteriors(
+    joint: Joint, rows: Rows, layout: list[Stratum], y: Array | None = None
+) -> Iterator[Block]:
+    """Yield the posterior of X given W and Z, and given Y too if it is passed."""
+    working = joint.working
+    tilted = rows.tilt.any()
+    for stratum in layout:
+        grid = stratum.grid
+        prior = grid.basis @ working.coefficients + grid.log_weight
+        line = grid.basis @ working.splines.line
+        for part, nodes in stratum.blocks:
+            index = stratum.index[part]
+            loadings = rows.loadings[index]
+            if stratum.ruler is None:
+                z = np.zeros((len(index), 1))
+                eta = np.einsum("rt,rt->r", loadings, grid.curves[nodes])[:, None]
+                log = (prior[nodes] + rows.tilt[index] * line[nodes])[:, None]
+                constant: Array | float = 0.0
+            else:
+                sd = rows.sd[index, None]
+                z = rows.w[index, None] - grid.x[nodes]
+                z *= 1 / sd
+                eta = loadings @ grid.curves[nodes].T
+                log = stratum.law.logpdf(z)
+                log += prior[nodes]
+                if tilted:
+                    log += rows.tilt[index, None] * line[nodes]
+                constant = -np.log(sd)
+            mean = joint.mean(eta)
+            if y is None:
+                # A row must not feel nodes that only its neighbours brought along.
+                np.subtract(log, 1e3, out=log, where=np.abs(z) > stratum.law.reach)
+            else:
+                log += joint.family.logpdf(y[index, None], mean, joint.sigma)
+            peak = log.max(axis=1, keepdims=True)
+            log -= peak
+            # The floor avoids subnormal numbers, which are very slow.
+            weight = np.exp(np.maximum(log, -300.0, out=log), out=log)
+            total = weight.sum(axis=1, keepdims=True)
+            yield Block(
+                index, stratum, nodes, z, eta, mean, weight, total, peak + constant
+            )
+
+
+@dataclass(frozen=True)
+class Expectations:
+    """What the observed rows say under the working model."""
+
+    log_likelihood: Array  # (n,)
+    basis: Array  # (n, K), E*(B | O)
+    scores: Array  # (n, Q), the basic working scores S*
+
+
+def expectations(
+    joint: Joint, rows: Rows, layout: list[Stratum], y: Array, with_sd: bool
+) -> Expectations:
+    """Average the splines and the full-data scores over each row's posterior."""
+    n, width = rows.loadings.shape
+    log_likelihood = np.empty(n)
+    basis = np.empty((n, joint.working.splines.size))
+    scores = np.zeros((n, width + 1 + with_sd))
+    for block in posteriors(joint, rows, layout, y):
+        index, stratum = block.index, block.stratum
+        by_mean, by_sigma = joint.family.scores(y[index, None], block.mean, joint.sigma)
+        slope = joint.link.slope(block.eta, block.mean)
+        if not isinstance(slope, float):
+            by_mean *= slope
+        log_likelihood[index] = block.log_likelihood
+        basis[index] = block.expect(stratum.grid.basis)
+        scores[index, :width] = block.expect(stratum.grid.curves, by_mean)
+        scores[index, width] = block.average(by_sigma)
+        if with_sd and stratum.ruler is not None:
+            scores[index, -1] = block.average(stratum.law.scale_score(block.z))
+    return Expectations(log_likelihood, basis, scores)

@@ -1,0 +1,177 @@
+"""The integral equations, solved as one small least-squares system for a row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meerr._arrays import Array, slices
+from meerr.distributions.lattice import line_rule
+from meerr.distributions.laws import ErrorLaw
+from meerr.engine.nodes import SPACING, Grid, Pace
+from meerr.engine.posterior import Stratum
+from meerr.design.problem import Joint, Rows
+
+RIDGE = 1e-6
+_TILE = 32
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Measurement values to integrate over, with the nodes that can produce them."""
+
+    w: Array
+    weights: Array
+    grid: Grid
+    window: tuple[float, float]
+
+
+def measurement_rule(
+    joint: Joint, law: ErrorLaw, sd: float, refine: float
+) -> tuple[Array, Array]:
+    """Return measurement values and weights for one error sd.
+
+    With X and Y integrated out, what remains varies no faster than the splines, so a
+    small error does not call for a fine rule.
+    """
+    splines = joint.working.splines
+    lower, upper = splines.support
+    refine *= joint.refine
+    if sd < np.diff(splines.knots).min() / 5:
+        edges = splines.subdivide(int(np.ceil(6 * refine)))
+        return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    step = SPACING / (refine * min(law.sharpness, 2.0))
+    z, weights = line_rule(0, (upper - lower) / sd, step, law.reach - 2)
+    return lower + z * sd, weights * sd
+
+
+def build_lattice(joint: Joint, stratum: Stratum, sd: float, pace: Pace) -> Lattice:
+    """Lay out the integration for rows of one stratum with one error sd."""
+    if stratum.ruler is None:
+        w, weights = measurement_rule(joint, stratum.law, 0.0, 1.0)
+        return Lattice(w, weights, Grid.on(joint, w, weights), pace.window)
+    w, weights = measurement_rule(joint, stratum.law, sd, 1.0)
+    nodes = stratum.ruler.near(w, stratum.law.reach * sd, bounded=True)
+    return Lattice(w, weights, Grid.on(joint, *nodes), pace.window)
+
+
+@dataclass(frozen=True)
+class System:
+    """The projection onto ``b(O) = E*[B(X) | O]``, for one row's covariates."""
+
+    gram: Array  # (K, K), A = E*[b b']
+    inverse: Array  # (K, K), of A with its ridge
+    score: Array  # (K, Q), a = inverse @ E*[b S*']
+    score_variance: Array  # (Q,), of the efficient scores
+    closeness: Array  # (K,), the projection of a smooth stand-in for coverage
+
+
+def project(
+    joint: Joint,
+    row: Rows,
+    stratum: Stratum,
+    lattice: Lattice,
+    with_sd: bool,
+    probe: bool = False,
+) -> System:
+    """Solve ``A a = E*[b S*']``, so that ``S* - a'b`` has mean zero given X and Z.
+
+    On the lattice of measurements and outcomes, every numerator of ``b`` and ``S*``
+    is a product of a measurement kernel, the working density and an outcome kernel.
+    ``probe`` also projects the stand-in for coverage.
+    """
+    grid, working, family = lattice.grid, joint.working, joint.family
+    size = working.splines.size
+    log = grid.basis @ (working.coefficients + row.tilt[0] * working.splines.line)
+    prior = np.exp(np.maximum(log - log.max(), -150) + grid.log_weight)
+    if stratum.ruler is None:
+        return _exact_system(joint, row, grid, prior / prior.sum(), with_sd)
+
+    z = (lattice.w - grid.x[:, None]) / row.sd[0]
+    kernel = np.exp(np.maximum(stratum.law.logpdf(z), -100))
+    kernel *= prior[:, None]
+    kernel *= lattice.weights / (kernel @ lattice.weights).sum()
+    loadings = row.loadings[0].copy()
+    if joint.shifts:
+        loadings[0] = 0
+    eta = grid.curves @ loadings
+    mean = joint.mean(eta)
+    slope = joint.link.slope(eta, mean) * np.ones_like(eta)
+    stable = family.stabilize(mean, joint.sigma)
+    ends = np.clip([stable.min(), stable.max()], *lattice.window)
+    y, y_weights = family.outcomes(*ends, joint.sigma, SPACING / joint.refine)
+    y_stable = family.stabilize(family.clip(y), joint.sigma)
+    reach = np.inf if len(y) <= _TILE else family.reach(joint.sigma)
+    if probe:
+        center, width = _predictive(kernel, mean, family.variance(mean, joint.sigma))
+
+    columns = size + len(loadings) + 2 + with_sd
+    moments = np.zeros((columns, columns))
+    for tile in slices(len(y), _TILE):
+        low, high = y_stable[tile][[0, -1]]
+        near = np.flatnonzero((stable > low - reach) & (stable < high + reach))
+        if not len(near):
+            continue
+        close = np.abs(z[near]).min(axis=0) < stratum.law.reach
+        left, outcome = kernel[near][:, close], y[tile, None]
+        density = family.logpdf(outcome, mean[near], joint.sigma)
+        density = np.exp(np.maximum(density, -100)) * y_weights[tile, None]
+        by_mean, by_sigma = family.scores(outcome, mean[near], joint.sigma)
+        stacked = np.concatenate(
+            [
+                density * grid.basis[near].T[:, None],
+                (density * by_mean * slope[near]) * grid.curves[near].T[:, None],
+                (density * by_sigma)[None],
+            ]
+        )
+        sums = np.zeros((columns, len(outcome) * left.shape[1]))
+        sums[: len(stacked)] = (stacked.reshape(-1, len(near)) @ left).reshape(
+            len(stacked), -1
+        )
+        mass = sums[:size].sum(axis=0)
+        if with_sd:
+            by_sd = stratum.law.scale_score(z[near][:, close])
+            sums[-2] = (density @ (left * by_sd)).ravel()
+        if probe:
+            gap = (outcome - center[close]) / width
+            sums[-1] = mass * np.exp(-0.5 * gap**2).ravel()
+        sums /= np.sqrt(mass + 1e-300)
+        moments += sums @ sums.T
+
+    gram = moments[:size, :size]
+    inverse = _invert(gram)
+    solved = inverse @ moments[:size, size:]
+    explained = np.einsum("kq,kq->q", solved, moments[:size, size:])
+    variance = np.diag(moments)[size:] - explained
+    return System(gram, inverse, solved[:, :-1], variance[:-1], solved[:, -1])
+
+
+def _predictive(
+    kernel: Array, mean: Array, variance: Array | float
+) -> tuple[Array, float]:
+    """Return E*(Y | w) along the lattice, and the overall sd of Y about it."""
+    mass = kernel.sum(axis=0)
+    center = mean @ kernel / mass
+    scatter = kernel.sum(axis=1) @ (mean**2 + variance) - mass @ center**2
+    return center, float(np.sqrt(scatter))
+
+
+def _exact_system(
+    joint: Joint, row: Rows, grid: Grid, prior: Array, with_sd: bool
+) -> System:
+    """With X observed, ``b = B(X)`` and the score needs no correction."""
+    gram = grid.basis.T @ (prior[:, None] * grid.basis)
+    inverse, count = _invert(gram), row.loadings.shape[1] + 1 + with_sd
+    # Coverage still depends on the row, through the shape of its mean.
+    level = joint.stable(grid.curves @ row.loadings[0])
+    level = level - prior @ level if joint.shifts else level
+    closeness = inverse @ (grid.basis.T @ (prior * np.tanh(level / 3)))
+    return System(
+        gram, inverse, np.zeros((len(gram), count)), np.ones(count), closeness
+    )
+
+
+def _invert(gram: Array) -> Array:
+    """Invert with a ridge that is relative to each spline's own mass."""
+    root = np.sqrt(gram.sum(axis=1) + 1e-150)
+    scale = np.outer(root, root)
+    return np.linalg.inv(gram / scale + RIDGE * np.eye(len(gram))) / scale
