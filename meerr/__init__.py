@@ -1,0 +1,27 @@
+"""Regression and prediction intervals when a covariate is measured with error.
+
+Start from `eiv`. The method is that of Jiang and Ma, *Prediction in Measurement
+Error Models*, on the efficient score of Tsiatis and Ma.
+"""
+
+from meerr import datasets, studies
+from meerr._version import __version__
+from meerr.distributions.family import Family
+from meerr.errors import MeerrError, MeerrWarning
+from meerr.model import MeasurementErrorModel, eiv, load
+from meerr.results import Results
+from meerr.rule import PredictionRule
+
+__all__ = [
+    "Family",
+    "MeasurementErrorModel",
+    "MeerrError",
+    "MeerrWarning",
+    "PredictionRule",
+    "Results",
+    "__version__",
+    "datasets",
+    "eiv",
+    "load",
+    "studies",
+]

@@ -1,0 +1,57 @@
+"""Example data: three NHANES extracts, and a simulated Alzheimer's study."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from meerr.errors import require_choice
+
+__all__ = ["describe", "load", "names"]
+
+# A wheel carries the files inside the package; a checkout has them beside it.
+_PACKAGED = Path(__file__).parent / "_data"
+_FOLDER = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[1] / "data"
+
+
+def names() -> list[str]:
+    """Return the names of the data sets.
+
+    Returns
+    -------
+    list of str
+    """
+    return sorted(path.stem for path in _FOLDER.glob("*.csv"))
+
+
+def load(name: str) -> pd.DataFrame:
+    """Return a data set.
+
+    Parameters
+    ----------
+    name : str
+        "nhanes_diet", "nhanes_weight", "nhanes_bp" or "alzheimers_simulated".
+
+    Returns
+    -------
+    pandas.DataFrame
+    """
+    require_choice("name", name, names())
+    return pd.read_csv(_FOLDER / f"{name}.csv")
+
+
+def describe(name: str) -> str:
+    """Return a data set's columns, origin and terms of use, as Markdown.
+
+    Parameters
+    ----------
+    name : str
+
+    Returns
+    -------
+    str
+    """
+    require_choice("name", name, names())
+    text = (_FOLDER / "README.md").read_text(encoding="utf-8")
+    sections = {part.partition("\n")[0]: part for part in text.split("\n## ")}
+    wanted = [name, "NHANES notice"] if name.startswith("nhanes") else [name]
+    return "\n".join(f"## {sections[title]}" for title in wanted)

@@ -1,0 +1,1 @@
+"""Interval shapes and their calibration. Arrays only."""

@@ -1,0 +1,1 @@
+"""The three kinds of fit, behind one interface. Arrays only."""

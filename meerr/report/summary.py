@@ -1,0 +1,196 @@
+"""A summary, and its rendering as text, HTML, LaTeX and CSV."""
+
+import csv
+import html
+import io
+import textwrap
+from collections.abc import Sequence
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+
+WIDTH = 88
+Facts = Sequence[tuple[str, str]]
+_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "²": "$^2$",
+    "µ": r"$\mu$",
+    **{
+        letter: f"$\\{name}$"
+        for letter, name in zip(
+            "αβγδεζηθλμρστ",
+            "alpha beta gamma delta epsilon zeta eta theta lambda mu rho sigma tau".split(),
+        )
+    },
+}
+
+
+def number(value: float) -> str:
+    """Format a number to about four significant digits, in at most ten characters."""
+    if not np.isfinite(value):
+        return ""
+    if value == 0 or 1e-3 <= abs(value) < 1e6:
+        digits = 3 - int(np.floor(np.log10(abs(value)))) if value else 0
+        return f"{value:.{min(max(digits, 0), 6)}f}"
+    return f"{value:.3e}"
+
+
+class Summary:
+    """A titled report in the look of statsmodels.
+
+    It prints as text of at most 88 columns, and shows as HTML in a notebook.
+
+    Attributes
+    ----------
+    tables : list of pandas.DataFrame
+        Each block as a frame, with coefficients at full precision.
+    notes : list of str
+        Cautions about the fit.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        formula: str,
+        blocks: Sequence[Facts | pd.DataFrame],
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._title, self._formula = title, " ".join(formula.split())
+        self._blocks = [block for block in blocks if len(block)]
+        self.notes = list(notes)
+        self.tables = [
+            block
+            if isinstance(block, pd.DataFrame)
+            else pd.DataFrame(block).set_index(0)
+            for block in self._blocks
+        ]
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        lines = [self._title.center(WIDTH).rstrip(), "=" * WIDTH]
+        lines += textwrap.wrap(self._formula, WIDTH, subsequent_indent="    ")
+        for block in self._blocks:
+            lines.append("=" * WIDTH)
+            is_table = isinstance(block, pd.DataFrame)
+            lines += _table_text(_cells(block)) if is_table else _facts_text(block)
+        lines.append("=" * WIDTH)
+        for k, note in enumerate(self.notes, 1):
+            lines += textwrap.wrap(f"[{k}] {note}", WIDTH, subsequent_indent="    ")
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """Return the summary as HTML, with every name escaped."""
+        parts = [f"<p><strong>{html.escape(self._title)}</strong></p>"]
+        parts.append(f"<p><code>{html.escape(self._formula)}</code></p>")
+        for block in self._blocks:
+            is_table, rows = isinstance(block, pd.DataFrame), []
+            for k, cells in enumerate(_cells(block)):
+                row = ""
+                for j, cell in enumerate(cells):
+                    label = j == 0 if is_table else j % 2 == 0
+                    tag = "th" if label or (is_table and k == 0) else "td"
+                    side = "left" if label else "right"
+                    row += (
+                        f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
+                    )
+                rows.append(f"<tr>{row}</tr>")
+            style = "margin:0 0 1em;table-layout:auto"
+            parts.append(f'<table style="{style}">\n' + "\n".join(rows) + "\n</table>")
+        parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
+        # These classes keep MathJax away from dollar signs in names.
+        opening = '<div class="tex2jax_ignore mathjax_ignore">'
+        return "\n".join([opening, *parts, "</div>"])
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX that needs no package."""
+        lines = [r"\begin{center}", rf"\textbf{{{_latex(self._title)}}}", ""]
+        lines += [rf"\texttt{{{_latex(self._formula)}}}", ""]
+        for block in self._blocks:
+            cells, is_table = _cells(block), isinstance(block, pd.DataFrame)
+            columns = "l" + "r" * (len(cells[0]) - 1) if is_table else "lrlr"
+            rows = [" & ".join(map(_latex, row)) + r" \\" for row in cells]
+            rows[0] += r" \hline" * is_table
+            lines += [r"\medskip", rf"\begin{{tabular}}{{{columns}}} \hline", *rows]
+            lines += [r"\hline \end{tabular}", ""]
+        lines.append(r"\end{center}")
+        return "\n".join([*lines, *(f"\n{_latex(note)}" for note in self.notes)])
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV, with coefficients at full precision."""
+        out = io.StringIO()
+        writer = csv.writer(out, lineterminator="\n")
+        writer.writerows([[self._title], ["Formula", self._formula]])
+        for block in self._blocks:
+            if isinstance(block, pd.DataFrame):
+                block.to_csv(out, lineterminator="\n")
+            else:
+                writer.writerows(block)
+        writer.writerows(["Note", note] for note in self.notes)
+        return out.getvalue()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _cells(block: Facts | pd.DataFrame) -> list[list[str]]:
+    """Lay a block out as rows of text: a table with its header, or facts two abreast."""
+    if not isinstance(block, pd.DataFrame):
+        half = -(-len(block) // 2)
+        pairs = zip_longest(block[:half], block[half:], fillvalue=("", ""))
+        return [[*left, *right] for left, right in pairs]
+    fixed = {"z": "{:.2f}", "P>|z|": "{:.3f}"}
+    rows = [["", *block.columns]]
+    for name, row in zip(block.index, block.to_numpy()):
+        cells = (
+            fixed[column].format(value)
+            if column in fixed and abs(value) < 1e5
+            else number(value)
+            for column, value in zip(block.columns, row)
+        )
+        rows.append([str(name), *cells])
+    return rows
+
+
+def _facts_text(block: Facts) -> list[str]:
+    half, lines = (WIDTH - 4) // 2, []
+    for row in _cells(block):
+        sides = []
+        for label, value in (row[:2], row[2:]):
+            label += ":" * bool(label)
+            if len(label) + len(value) < half:
+                sides.append([label + value.rjust(half - len(label))])
+            else:
+                rest = [part.rjust(half) for part in textwrap.wrap(value, half - 2)]
+                sides.append([*textwrap.wrap(label, half), *rest])
+        for left, right in zip_longest(*sides, fillvalue=""):
+            lines.append(f"{left:<{half}}    {right}".rstrip())
+    return lines
+
+
+def _table_text(cells: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) + 2 for column in list(zip(*cells))[1:]]
+    spare = WIDTH - sum(widths) - max(len(row[0]) for row in cells)
+    widths = [width + max(spare, 0) // (len(widths) + 1) for width in widths]
+    room, lines = WIDTH - sum(widths), []
+    for name, *values in cells:
+        if len(name) > room:  # a long name gets lines of its own
+            lines += textwrap.wrap(name, WIDTH)
+            name = ""
+        numbers = "".join(value.rjust(width) for value, width in zip(values, widths))
+        lines.append((name.ljust(room) + numbers).rstrip())
+    return [lines[0], "-" * WIDTH, *lines[1:]]

@@ -1,0 +1,1 @@
+"""Saved results: a versioned file of plain data."""

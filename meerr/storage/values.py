@@ -1,0 +1,188 @@
+"""Options, constants and row labels as plain data, and back."""
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meerr.design.options import Options
+from meerr.distributions.families import FAMILIES, StudentT
+from meerr.errors import InputError, listing
+
+_LINKS = (
+    "Identity Log LogC Logit Probit Cauchy CLogLog LogLog Sqrt InversePower "
+    "InverseSquared Power"
+).split()
+_STATSMODELS_FAMILIES = ("Gaussian", "Binomial", "Poisson", "Gamma")
+_PASS_AGAIN = {"kind": "passed again"}
+
+
+def pack(value: Any) -> Any:
+    """Return a constant as JSON data, or a marker that it must be passed again."""
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufU":
+        return {"kind": "array", "items": value.tolist()}
+    if type(value) in (list, tuple, dict):
+        items = [
+            pack(item) for item in (value.items() if isinstance(value, dict) else value)
+        ]
+        return (
+            _PASS_AGAIN
+            if _PASS_AGAIN in items
+            else {"kind": type(value).__name__, "items": items}
+        )
+    if isinstance(value, np.ufunc) and getattr(np, value.__name__, None) is value:
+        return {"kind": "ufunc", "name": value.__name__}
+    if isinstance(value, ModuleType) and value is np:
+        return {"kind": "numpy"}
+    return _PASS_AGAIN
+
+
+def unpack(name: str, data: Any, functions: Mapping[str, Any]) -> Any:
+    """Invert `pack`. ``functions`` holds what the caller has passed again."""
+    if not isinstance(data, dict):
+        return data
+    if data == _PASS_AGAIN:
+        if name not in functions:
+            raise InputError(
+                f"These results use your own {name!r}, and a file holds no code. Pass it "
+                f"again: meerr.load(path, functions={{{name!r}: ...}})."
+            )
+        return functions[name]
+    if data["kind"] == "numpy":
+        return np
+    if data["kind"] == "ufunc":
+        if not isinstance(function := vars(np)[data["name"]], np.ufunc):
+            raise ValueError(f"{data['name']!r} is not an element-wise function")
+        return function
+    build: Any = {"array": np.array, "list": list, "tuple": tuple, "dict": dict}[
+        data["kind"]
+    ]
+    return build([unpack(name, item, functions) for item in data["items"]])
+
+
+def pack_options(options: Options) -> dict[str, Any]:
+    """Return the options as JSON data."""
+    return options.as_arguments() | {
+        "family": _pack_family(options.family),
+        "mean_function": pack(options.mean_function),
+        "working_model": [_pack_working(model) for model in options.working_model],
+    }
+
+
+def unpack_options(data: Mapping[str, Any], functions: Mapping[str, Any]) -> Options:
+    """Invert `pack_options`."""
+    return Options.check(
+        **dict(data)
+        | {
+            "family": _unpack_family(data["family"], functions),
+            "mean_function": unpack("mean_function", data["mean_function"], functions),
+            "working_model": [
+                _unpack_working(m, functions) for m in data["working_model"]
+            ],
+        }
+    )
+
+
+def _pack_family(family: Any) -> Any:
+    family = family() if isinstance(family, type) else family
+    if type(family) in FAMILIES.values() and not isinstance(family, StudentT):
+        return family.name
+    link = getattr(family, "link", None)
+    parts = type(family).__module__, type(link).__module__
+    if all(part.startswith("statsmodels") for part in parts):
+        name = next(
+            (n for n in _LINKS if n.lower() == type(link).__name__.lower()), None
+        )
+        if name:
+            power = link.power if name == "Power" else None
+            return {
+                "kind": "glm",
+                "name": type(family).__name__,
+                "link": name,
+                "power": power,
+            }
+    return pack(family)
+
+
+def _unpack_family(data: Any, functions: Mapping[str, Any]) -> Any:
+    if not isinstance(data, dict) or data["kind"] != "glm":
+        return unpack("family", data, functions)
+    from statsmodels.genmod import families
+
+    if data["name"] not in _STATSMODELS_FAMILIES or data["link"] not in _LINKS:
+        raise ValueError(f"{listing([data['name'], data['link']])} is not a family")
+    link = getattr(families.links, data["link"])
+    link = link() if data["power"] is None else link(float(data["power"]))
+    return getattr(families, data["name"])(link, check_link=False)
+
+
+def _pack_working(model: Any) -> Any:
+    if isinstance(model, str):
+        return model
+    from scipy import stats
+
+    name = getattr(getattr(model, "dist", None), "name", "")
+    if type(getattr(stats, str(name), None)) is not type(getattr(model, "dist", 0)):
+        return _PASS_AGAIN
+    return {
+        "kind": "scipy",
+        "name": name,
+        "args": pack(model.args),
+        "kwds": pack(model.kwds),
+    }
+
+
+def _unpack_working(data: Any, functions: Mapping[str, Any]) -> Any:
+    if not isinstance(data, dict) or data["kind"] != "scipy":
+        return unpack("working_model", data, functions)
+    from scipy import stats
+
+    if not isinstance(law := getattr(stats, data["name"]), stats.rv_continuous):
+        raise ValueError(f"{data['name']!r} is not a distribution")
+    return law(*unpack("", data["args"], {}), **unpack("", data["kwds"], {}))
+
+
+def pack_index(index: pd.Index) -> list[dict[str, Any]]:
+    """Return row labels as JSON data, a level at a time."""
+    levels = []
+    for k, name in enumerate(index.names):
+        level = index.get_level_values(k)
+        entry: dict[str, Any] = {
+            "name": name if isinstance(name, str | int | None) else str(name)
+        }
+        if isinstance(level, pd.RangeIndex):
+            entry["range"] = [level.start, level.stop, level.step]
+        elif isinstance(level, pd.DatetimeIndex):
+            zone = level.tz and str(level.tz)
+            entry |= {"times": level.asi8.tolist(), "unit": level.unit, "zone": zone}
+        else:
+            plain = (pack(label) for label in level)
+            entry["labels"] = [
+                str(a) if isinstance(b, dict) else b for a, b in zip(level, plain)
+            ]
+        levels.append(entry)
+    return levels
+
+
+def unpack_index(data: list[dict[str, Any]]) -> pd.Index:
+    """Invert `pack_index`."""
+    levels = []
+    for entry in data:
+        if "range" in entry:
+            level = pd.RangeIndex(*entry["range"])
+        elif "times" in entry:
+            level = pd.DatetimeIndex(
+                np.array(entry["times"], f"datetime64[{entry['unit']}]")
+            )
+            if entry["zone"]:
+                level = level.tz_localize("UTC").tz_convert(entry["zone"])
+        else:
+            level = pd.Index(entry["labels"])
+        levels.append(level.rename(entry["name"]))
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
