@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from meerr.design.frames import as_frame
 from meerr.design.options import Options
 from meerr.design.parameters import read_start
 from meerr.design.scope import caller_variables
-from meerr.errors import require_choice, warn
+from meerr.errors import InputTypeError, require_choice, warn
+from meerr.formula.specification import restate_error
 from meerr.methods.choice import METHODS
 from meerr.methods.record import Record
 from meerr.report import facts
@@ -133,17 +135,22 @@ class MeasurementErrorModel:
             warn(trouble)
         return Results(self, record)
 
-    def _on(
-        self, frame: pd.DataFrame, formula: str | None = None, **changes: Any
-    ) -> "MeasurementErrorModel":
-        """Return the same model on other rows, or with some of it changed."""
+    def _on(self, frame: pd.DataFrame) -> "MeasurementErrorModel":
+        """Return the same model on other rows."""
+        return self._like(self.formula, frame, self._design.options)
+
+    def _with_error(self, size: str) -> "MeasurementErrorModel":
+        """Return the same model with the error's size restated, as in ``"sd=0.3"``."""
         design = self._design
+        formula, unused = restate_error(design.specification, size)
+        known = {k: v for k, v in design.options.known.items() if k not in unused}
+        return self._like(formula, design.frame(), replace(design.options, known=known))
+
+    def _like(
+        self, formula: str, frame: pd.DataFrame, options: Options
+    ) -> "MeasurementErrorModel":
         with np.errstate(all="ignore"):
-            options = Options.check(**design.options.as_arguments() | changes)
-            variables = design.scope.captured
-            return type(self)(
-                Design(formula or self.formula, frame, options, variables)
-            )
+            return type(self)(Design(formula, frame, options, self._design.scope.captured))
 
     def _restore(self, state: snapshot.FitState) -> Results:
         return Results(self, snapshot.restore_record(self._design, state))
@@ -169,6 +176,16 @@ class MeasurementErrorModel:
 
 
 eiv = MeasurementErrorModel.from_formula
+
+
+def require_model(model: Any) -> MeasurementErrorModel:
+    """Return a study's model, refusing anything else."""
+    if not isinstance(model, MeasurementErrorModel):
+        raise InputTypeError(
+            f"Expected a model from meerr.eiv, not {type(model).__name__}. For fitted "
+            "results, pass results.model."
+        )
+    return model
 
 
 def load(

@@ -12,7 +12,7 @@ from meerr.arguments import check_alpha
 from meerr.design.build import Design
 from meerr.design.center import CenterFunction, evaluate_center, require_finite_center
 from meerr.design.frames import as_frame
-from meerr.design.newdata import Batch, open_batch
+from meerr.design.newdata import Batch, open_batch, read_outcome
 from meerr.design.problem import Problem
 from meerr.errors import FitError, InputError, warn
 from meerr.intervals.regions import Band, Region
@@ -131,6 +131,9 @@ class PredictionRule:
         order = np.argsort(position, kind="stable")
         columns = {"lower": lower[order], "upper": upper[order]}
         return pd.DataFrame(columns, batch.labels[position[order]])
+
+    def _outcomes(self, data: Any) -> Array:
+        return read_outcome(self._design, data)
 
     def _open(self, newdata: Any) -> tuple[Batch, Array | None]:
         design, request = self._design, self._calibration.request

@@ -108,14 +108,15 @@ class Gauge:
                 f"The slope of {self.scale.name} must be finite and not 0."
             )
         shifts = [0.0 if term.unknown else 1.0 for term in self._shifts]
-        variance = self._learn_variance(table, np.concatenate(each).var(ddof=1))
+        self.spread = float(np.concatenate(each).var(ddof=1))  # of one reading
+        variance = self._learn_variance(table)
         self.values = np.array([*shifts, self.slope_factor, variance])
 
-    def _learn_variance(self, table: Table, spread: float) -> float:
+    def _learn_variance(self, table: Table) -> float:
         if self._size.unknown:
-            return 0.2 * spread  # only a start value
+            return 0.2 * self.spread  # only a start value
         size = self._size.variable.learn(table)
-        self._spread, self.per_row = spread, size.ndim > 0
+        self.per_row = size.ndim > 0
         return 1.0 if self.per_row else float(self._sd(size, table)) ** 2
 
     def _sd(self, size: Array, table: Table) -> Array:
@@ -133,10 +134,10 @@ class Gauge:
             }[kind]
             raise InputError(
                 f"The error's {kind}, {label}, is {value}, and the measurement's own sd "
-                f"is {np.sqrt(self._spread):.4g}. {rule}."
+                f"is {np.sqrt(self.spread):.4g}. {rule}."
             )
         if kind == "reliability":
-            return np.sqrt((1 - size) * self._spread)
+            return np.sqrt((1 - size) * self.spread)
         return np.sqrt(size) if kind == "var" else size
 
     def measured(self, table: Table) -> Array:

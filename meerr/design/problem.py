@@ -6,12 +6,12 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from meerr._arrays import Array
+from meerr.design.means import Mean
 from meerr.distributions.family import Family
 from meerr.distributions.instrument import Readings
 from meerr.distributions.laws import ErrorLaw
 from meerr.distributions.links import IDENTITY, Link
 from meerr.distributions.working import Splines, WorkingDensity
-from meerr.design.means import Mean
 
 
 @dataclass(frozen=True)

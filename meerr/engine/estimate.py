@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array, subsample
+from meerr.design.problem import Problem, State
 from meerr.distributions.instrument import estimate_instrument
 from meerr.distributions.working import WorkingDensity
 from meerr.engine.forecast import Forecast
 from meerr.engine.likelihood import maximize
-from meerr.design.problem import Problem, State
 from meerr.engine.root import Root, find_root
 from meerr.engine.sandwich import (
     Nudge,

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from meerr._arrays import Array
+from meerr.design.problem import Joint, Rows
 from meerr.distributions.family import Family
 from meerr.engine.nodes import Pace
 from meerr.engine.posterior import Block, Stratum, lay_out, posteriors
-from meerr.design.problem import Joint, Rows
 from meerr.resources import require_memory
 
 _BINS_PER_SD = 3

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meerr._arrays import Array, solve_scaled
+from meerr.design.problem import Problem, State
 from meerr.distributions.working import Splines, WorkingDensity
 from meerr.engine.nodes import Pace
 from meerr.engine.posterior import expectations, lay_out
-from meerr.design.problem import Problem, State
 from meerr.engine.steps import Bounds
 from meerr.errors import FitError
 from meerr.resources import report_step

@@ -7,8 +7,8 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from meerr._arrays import Array, subsample
-from meerr.distributions.laws import ErrorLaw
 from meerr.design.problem import Joint, Rows
+from meerr.distributions.laws import ErrorLaw
 from meerr.errors import FitError
 
 # Node spacing in local sds. The trapezoid rule's error for a normal is then 1e-10.

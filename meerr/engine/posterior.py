@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from meerr._arrays import Array, slices
+from meerr.design.problem import Joint, Rows
 from meerr.distributions.laws import ErrorLaw
 from meerr.engine.nodes import Grid, Pace, Ruler
-from meerr.design.problem import Joint, Rows
 
 BLOCK = 12_000  # numbers in one rows-by-nodes array
 EXACT = 2e-5  # an error sd below this share of the support biases nothing

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from meerr._arrays import Array, slices
+from meerr.design.problem import Joint, Rows
 from meerr.distributions.lattice import line_rule
 from meerr.distributions.laws import ErrorLaw
 from meerr.engine.nodes import SPACING, Grid, Pace
 from meerr.engine.posterior import Stratum
-from meerr.design.problem import Joint, Rows
 
 RIDGE = 1e-6
 _TILE = 32

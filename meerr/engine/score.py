@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from meerr._arrays import Array, slices
+from meerr.design.problem import Joint, Problem, Rows, State
 from meerr.engine.anchors import Anchors, choose_anchors
 from meerr.engine.nodes import Pace
 from meerr.engine.posterior import Stratum, expectations, lay_out
-from meerr.design.problem import Joint, Problem, Rows, State
 from meerr.engine.projection import Lattice, System, build_lattice, project
 from meerr.resources import report_step
 

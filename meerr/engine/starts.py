@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from meerr._arrays import Array, subsample
+from meerr.design.problem import Problem, State
 from meerr.distributions.working import WorkingDensity
 from meerr.engine.likelihood import WorkingFit, hold_sigma, maximize
-from meerr.design.problem import Problem, State
 from meerr.engine.regression import regress
 from meerr.engine.steps import Bounds
 from meerr.errors import FitError

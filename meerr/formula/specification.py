@@ -38,6 +38,12 @@ class Specification:
         """The factors of the third part."""
         return self.working.factors if self.working else ()
 
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """Everything in the formula that has to be evaluated."""
+        covariates = *self.mean_expressions, *self.working_expressions
+        return self.outcome, *covariates, *self.measurement.expressions
+
 
 def parse(
     text: str,
@@ -78,6 +84,20 @@ def parse(
     specification = Specification(text, outcome, mean, measurement, working)
     _check_roles(specification, right, present)
     return specification
+
+
+def restate_error(specification: Specification, size: str) -> tuple[str, set[str]]:
+    """Return the formula with another size of error, and the names it no longer has."""
+    text, error = specification.text, specification.measurement.error
+    right = Source.of(text).split("|")[1].split("~")[1]
+    outer = [(at, mark) for at, mark, depth in right.marks() if depth == (mark == "(")]
+    for (start, mark), (stop, _) in zip(outer, outer[1:]):
+        if mark == "(" and re.search(rf"\b{error.law}\s*$", text[:start]):
+            break
+    options = "".join(f", {name}={e.label}" for name, e in error.options.items())
+    kept = [e for e in specification.expressions if e is not error.size]
+    unused = set(error.size.variables).difference(*(e.variables for e in kept))
+    return f"{text[:start]}(0, {size}{options}{text[stop:]}", unused
 
 
 def _check_parts(source: Source, parts: list[Source]) -> None:

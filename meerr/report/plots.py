@@ -9,6 +9,7 @@ from meerr._arrays import Array, subsample
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+_PALETTE = (BLUE, "#56B4E9", ORANGE, "#E69F00", "#009E73", "#F0E442", "#CC79A7")
 
 
 def axes(ax: Any, xlabel: str, ylabel: str) -> Any:
@@ -81,4 +82,40 @@ def draw_latent(
     bins = int(np.clip(np.sqrt(len(w)), 10, 50))
     ax.hist(w, bins, density=True, color=GREY, alpha=0.35, label=labels[0])
     ax.plot(grid, density, color=BLUE, lw=2, label=labels[1])
+    return finish(ax)
+
+
+def draw_boxes(ax: Any, groups: Mapping[str, Mapping[str, Array]]) -> Any:
+    """Draw groups of boxes, each box in its method's colour."""
+    names = list(dict.fromkeys(name for boxes in groups.values() for name in boxes))
+    for k, name in enumerate(names):
+        present = [j for j, boxes in enumerate(groups.values()) if name in boxes]
+        drawn = ax.boxplot(
+            [boxes[name] for boxes in groups.values() if name in boxes],
+            positions=np.array(present) * (len(names) + 1) + k,
+            widths=0.7,
+            patch_artist=True,
+            boxprops={"facecolor": _PALETTE[k % len(_PALETTE)], "lw": 0.6},
+            medianprops={"color": "black"},
+            flierprops={"markersize": 2},
+        )
+        drawn["boxes"][0].set_label(name)
+    if len(groups) == 1:
+        ax.set_xticks(range(len(names)), names, parse_math=False)
+        return ax.figure
+    middles = np.arange(len(groups)) * (len(names) + 1) + (len(names) - 1) / 2
+    ax.set_xticks(middles, list(groups), parse_math=False)
+    return finish(ax)
+
+
+def draw_path(ax: Any, x: Array, values: Array, failed: Array) -> Any:
+    """Draw an estimate along ``x``, with any limits, and mark where it failed."""
+    ax.plot(x, values[0], "o-", color=BLUE, ms=4, label="estimate")
+    if len(values) > 1:
+        ax.fill_between(
+            x, *values[1:], color=BLUE, alpha=0.14, lw=0, label="confidence limits"
+        )
+    if failed.any():
+        foot, place = np.full(failed.sum(), 0.03), ax.get_xaxis_transform()
+        ax.plot(x[failed], foot, "x", color=ORANGE, transform=place, label="fit failed")
     return finish(ax)

@@ -1,7 +1,6 @@
 """A fit as a header and arrays, and the fit rebuilt from them."""
 
 import importlib
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import ModuleType
@@ -16,7 +15,7 @@ from meerr.design.options import Options
 from meerr.design.scope import require_plain
 from meerr.design.whitening import Whitening
 from meerr.distributions.working import Splines
-from meerr.errors import InputError, MeerrWarning
+from meerr.errors import InputError, collecting_warnings
 from meerr.methods import choice
 from meerr.methods.record import Record
 from meerr.resources import computing
@@ -58,8 +57,8 @@ def _design(
     dropped: int,
     trusted: bool,
 ) -> Design:
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", MeerrWarning)  # given when the model was made
+    # Any warnings were given when the model was first made.
+    with collecting_warnings([]), np.errstate(all="ignore"):
         design = Design(
             formula, frame, options, variables, trusted=trusted, coordinates=coordinates
         )
@@ -98,10 +97,7 @@ def dump(record: Record) -> tuple[dict[str, Any], dict[str, Array]]:
     """Return the header and the arrays of format 1."""
     design, state = record.design, fit_state(record)
     spec, coordinates = design.specification, design.coordinates
-    for expression in (
-        *(spec.outcome, *spec.mean_expressions, *spec.working_expressions),
-        *spec.measurement.expressions,
-    ):
+    for expression in spec.expressions:
         require_plain(expression, design.scope.columns)
     arrays = {
         "params": state.params.to_numpy(),
