@@ -150,7 +150,9 @@ class MeasurementErrorModel:
         self, formula: str, frame: pd.DataFrame, options: Options
     ) -> "MeasurementErrorModel":
         with np.errstate(all="ignore"):
-            return type(self)(Design(formula, frame, options, self._design.scope.captured))
+            return type(self)(
+                Design(formula, frame, options, self._design.scope.captured)
+            )
 
     def _restore(self, state: snapshot.FitState) -> Results:
         return Results(self, snapshot.restore_record(self._design, state))

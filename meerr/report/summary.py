@@ -27,7 +27,21 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
         letter: f"$\\{name}$"
         for letter, name in zip(
             "αβγδεζηθλμρστ",
-            ["alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta", "lambda", "mu", "rho", "sigma", "tau"],
+            [
+                "alpha",
+                "beta",
+                "gamma",
+                "delta",
+                "epsilon",
+                "zeta",
+                "eta",
+                "theta",
+                "lambda",
+                "mu",
+                "rho",
+                "sigma",
+                "tau",
+            ],
         )
     },
 }

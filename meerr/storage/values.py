@@ -11,7 +11,20 @@ from meerr.design.options import Options
 from meerr.distributions.families import FAMILIES, StudentT
 from meerr.errors import InputError, listing
 
-_LINKS = ["Identity", "Log", "LogC", "Logit", "Probit", "Cauchy", "CLogLog", "LogLog", "Sqrt", "InversePower", "InverseSquared", "Power"]
+_LINKS = [
+    "Identity",
+    "Log",
+    "LogC",
+    "Logit",
+    "Probit",
+    "Cauchy",
+    "CLogLog",
+    "LogLog",
+    "Sqrt",
+    "InversePower",
+    "InverseSquared",
+    "Power",
+]
 _STATSMODELS_FAMILIES = ("Gaussian", "Binomial", "Poisson", "Gamma")
 _PASS_AGAIN = {"kind": "passed again"}
 

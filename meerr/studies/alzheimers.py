@@ -94,7 +94,10 @@ def alzheimers_study(
     """
     frame = require_model(model)._design.frame()
     column = get_column(frame, diagnosis)
-    if not column.isin([0, 1]).all() or column.value_counts().reindex([0, 1]).fillna(0).min() < 6:
+    if (
+        not column.isin([0, 1]).all()
+        or column.value_counts().reindex([0, 1]).fillna(0).min() < 6
+    ):
         raise InputError(
             f"Column {diagnosis!r} must be 1 for a case and 0 otherwise, with at least "
             "6 of each and none missing. Recode it, or drop the rows without it."

@@ -46,11 +46,15 @@ def cross_validate(
     """
     frame, seed = require_model(model)._design.frame(), as_seed(random_state)
     if check_count("folds", folds, 2) > len(frame):
-        raise InputError(f"folds={folds} is more than the {len(frame)} rows. Use fewer.")
+        raise InputError(
+            f"folds={folds} is more than the {len(frame)} rows. Use fewer."
+        )
     splits = [
         held
         for repeat in range(check_count("repeats", repeats, 1))
-        for held in np.array_split(generator(seed, repeat).permutation(len(frame)), folds)
+        for held in np.array_split(
+            generator(seed, repeat).permutation(len(frame)), folds
+        )
     ]
     shared = read_methods(methods), check_alpha(alpha), seed
     tasks = [(model, frame, k, held, *shared) for k, held in enumerate(splits)]
@@ -67,5 +71,7 @@ def _validate(
     seed: int,
 ) -> list[Row]:
     train = frame.iloc[np.delete(np.arange(len(frame)), held)]
-    rows = score(cache(lambda: model._on(train)), frame.iloc[held], methods, alpha, seed)
+    rows = score(
+        cache(lambda: model._on(train)), frame.iloc[held], methods, alpha, seed
+    )
     return [{"split": split, "rows": len(held)} | row for row in rows]

@@ -60,7 +60,9 @@ def plot_sensitivity(
     require_choice("by", by, ["error_sd", "reliability"])
     needed = [by, "parameter", "estimate", "lower", "upper", "length", "failed"]
     if not isinstance(table, pd.DataFrame) or not set(needed) <= set(table.columns):
-        raise InputError(f"Expected the table from sensitivity, with {listing(needed)}.")
+        raise InputError(
+            f"Expected the table from sensitivity, with {listing(needed)}."
+        )
     names = list(table["parameter"].unique())
     require_choice("parameter", parameter, [*names, "length"])
     own = parameter in names

@@ -1,6 +1,5 @@
 """Running the independent jobs of a study."""
 
-
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any

@@ -60,7 +60,9 @@ def simulate(
     """
     listed = list(scenarios) if isinstance(scenarios, Iterable) else [scenarios]
     if not listed or not all(isinstance(each, Scenario) for each in listed):
-        raise InputTypeError("scenarios takes Scenario objects, as from paper_scenario.")
+        raise InputTypeError(
+            "scenarios takes Scenario objects, as from paper_scenario."
+        )
     sizes = [check_count("n", size, 1) for size in np.ravel(np.array(n, object))]
     shared = (
         check_count("test_rows", test_rows, 1),

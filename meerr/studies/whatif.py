@@ -54,7 +54,10 @@ def sensitivity(
         )
     kind, values = "error_sd", error_sd
     if values is None:
-        kind, values = "reliability", _RELIABILITIES if reliability is None else reliability
+        kind, values = (
+            "reliability",
+            _RELIABILITIES if reliability is None else reliability,
+        )
     try:
         numbers = np.atleast_1d(np.asarray(values, float))
     except (TypeError, ValueError):
@@ -79,7 +82,10 @@ def _assume(
         size = f"{kind.removeprefix('error_')}={value!r}"
         results = model._with_error(size).fit()
         status["failed"] = not results.converged
-        limits, intervals = results.conf_int(alpha), results.predict_interval(alpha=alpha)
+        limits, intervals = (
+            results.conf_int(alpha),
+            results.predict_interval(alpha=alpha),
+        )
         columns = results.params, results.bse, limits[0], limits[1]
         table = pd.DataFrame(dict(zip(table.columns, columns)))
         table["length"] = (intervals["upper"] - intervals["lower"]).mean()
