@@ -147,9 +147,9 @@ class Start:
 
 def find_start(problem: Problem, beta: Array | None) -> Start:
     """Maximise the working likelihood on a subsample."""
-    part = problem.take(subsample(problem.n, _WORKING_ROWS))
+    part = replace(problem.take(subsample(problem.n, _WORKING_ROWS)), refine=0.85)
     state, bounds = first_fit(part, first_stage(problem)[0], beta)
-    fit = maximize(part, state, bounds, flexible=True, tolerance=0.01)
+    fit = maximize(part, state, bounds, flexible=True, tolerance=0.03)
     return Start(part, fit.state, bounds, fit.influence)
 
 
@@ -157,7 +157,7 @@ def estimate(problem: Problem, start: Start, working_model: WorkingModel) -> Est
     """Solve the efficient score under one working model."""
     state, influence = start.state, start.influence
     if working_model == "normal":
-        fit = maximize(start.part, state, start.bounds, flexible=False, tolerance=0.01)
+        fit = maximize(start.part, state, start.bounds, flexible=False, tolerance=0.03)
         state, influence = replace(state, working=fit.state.working), fit.influence
     elif working_model != "auto":
         working = _fixed_density(problem, state, working_model)

@@ -7,8 +7,8 @@ import numpy as np
 from meerr._arrays import Array, solve_scaled
 from meerr.design.problem import Problem, State
 from meerr.distributions.working import Splines, WorkingDensity
-from meerr.engine.nodes import Pace
-from meerr.engine.posterior import expectations, lay_out
+from meerr.engine.nodes import Pace, outgrown
+from meerr.engine.posterior import Stratum, expectations, lay_out
 from meerr.engine.steps import Bounds
 from meerr.errors import FitError
 from meerr.resources import report_step
@@ -31,6 +31,7 @@ class _Point:
     state: State
     log_likelihood: float
     scores: Array
+    stiffness: Array  # curvature that the scores' outer product cannot see
 
 
 def _spline_directions(splines: Splines, flexible: bool) -> tuple[Array, Array]:
@@ -60,6 +61,8 @@ class _Objective:
         self.cuts = np.cumsum([len(parts[0]), len(parts[1])])
         self.roughness = np.zeros(len(self.start))
         self.roughness[slice(*self.cuts)] = rough
+        self._laid_at: State | None = None
+        self._layout: list[Stratum] = []
 
     def __call__(self, x: Array) -> _Point:
         report_step("working likelihood")
@@ -68,16 +71,22 @@ class _Objective:
         theta[problem.scored], spline, slopes = np.split(x, self.cuts)
         state = State(theta, WorkingDensity(splines, self.directions @ spline, slopes))
         joint, rows = problem.joint(state), problem.rows(state)
-        layout = lay_out(
-            joint, rows, Pace.measure(joint, rows, problem.y), bounded=True
-        )
-        seen = expectations(joint, rows, layout, problem.y, bool(problem.scored[-1]))
+        if self._laid_at is None or outgrown(problem, self._laid_at, state):
+            pace = Pace.measure(joint, rows, problem.y)
+            self._layout = lay_out(joint, rows, pace, bounded=True, y=problem.y)
+            self._laid_at = state
+        with_sd = bool(problem.scored[-1])
+        seen = expectations(joint, rows, self._layout, problem.y, with_sd)
         log_total, expected = state.working.moments(rows.tilt)
         gap = seen.basis - expected
         by_tilt = (gap @ splines.line)[:, None] * problem.covariates
         scores = [problem.parameter_scores(theta, seen.scores), gap @ self.directions]
         total = float(np.sum(seen.log_likelihood - log_total))
-        return _Point(x, state, total, np.hstack([*scores, by_tilt]))
+        # Where the density has mass and no row lies, the rows' scores do not vary.
+        stiffness, own = np.zeros((len(x), len(x))), slice(*self.cuts)
+        excess = np.abs(gap.sum(axis=0))
+        stiffness[own, own] = (self.directions.T * excess) @ self.directions / 2
+        return _Point(x, state, total, np.hstack([*scores, by_tilt]), stiffness)
 
 
 def maximize(
@@ -105,7 +114,7 @@ def maximize(
     secants: list[tuple[Array, Array]] = []
     smoothing, settled = 1.0, not flexible
     for iteration in range(iterations):
-        information = _information(point.scores, secants[-4:])
+        information = _information(point, secants[-4:])
         penalty = smoothing * rough
         gradient = point.scores.sum(axis=0) - penalty * point.x
         step, _ = bounds.step(information + np.diag(penalty), gradient, point.x)
@@ -125,7 +134,7 @@ def maximize(
         fall = point.scores.sum(axis=0) - trial.scores.sum(axis=0)
         secants.append((trial.x - point.x, fall))
         point = trial
-    hessian = _information(point.scores, []) + np.diag(smoothing * rough)
+    hessian = _information(point, []) + np.diag(smoothing * rough)
     centered = point.scores - point.scores.mean(axis=0)
     influence = problem.n * solve_scaled(hessian, centered.T).T
     _, spline, slopes = np.split(influence, objective.cuts, axis=1)
@@ -133,9 +142,9 @@ def maximize(
     return WorkingFit(point.state, point.log_likelihood, influence)
 
 
-def _information(scores: Array, secants: list[tuple[Array, Array]]) -> Array:
-    centered = scores - scores.mean(axis=0)
-    matrix = centered.T @ centered
+def _information(point: _Point, secants: list[tuple[Array, Array]]) -> Array:
+    centered = point.scores - point.scores.mean(axis=0)
+    matrix = centered.T @ centered + point.stiffness
     # The small ridge covers a level that a subsample of the rows happens to lack.
     matrix += np.diag(1e-8 * np.diag(matrix) + 1e-300)
     for move, fall in secants:

@@ -7,12 +7,12 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from meerr._arrays import Array, subsample
-from meerr.design.problem import Joint, Rows
+from meerr.design.problem import Joint, Problem, Rows, State
 from meerr.distributions.laws import ErrorLaw
 from meerr.errors import FitError
 
-# Node spacing in local sds. The trapezoid rule's error for a normal is then 1e-10.
-SPACING = 0.9
+# Node spacing in local sds. The trapezoid rule's error for a normal is then 3e-8.
+SPACING = 1.05
 MOST_NODES = 400_000
 _PROBES_PER_KNOT = 16
 
@@ -52,6 +52,17 @@ class Pace:
         """Slow the pace to what means and variances need: the curve's own shape."""
         factor = min(1.0, 2 / max(self.spread, 1e-12))
         return Pace(self.x, self.speed * factor, self.window, self.spread)
+
+
+def outgrown(problem: Problem, before: State, after: State, slack: float = 1) -> bool:
+    """Whether nodes chosen at one state no longer suit another."""
+    ratios = (after.theta[[problem.p, -1]] + 1e-300) / (
+        before.theta[[problem.p, -1]] + 1e-300
+    )
+    part = problem.mean.take(subsample(problem.n, 300))
+    old, new = (part.loadings(s.theta[: problem.p])[:, 1:] for s in (before, after))
+    steeper = np.sum((new - old) ** 2) > (0.15 * slack) ** 2 * np.sum(old**2)
+    return bool(steeper or np.abs(np.log(ratios)).max() > 0.3 * slack)
 
 
 class Ruler:

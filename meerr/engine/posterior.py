@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from meerr.design.problem import Joint, Rows
 from meerr.distributions.laws import ErrorLaw
 from meerr.engine.nodes import Grid, Pace, Ruler
 
-BLOCK = 12_000  # numbers in one rows-by-nodes array
+BLOCK = 15_000  # numbers in one rows-by-nodes array
 EXACT = 2e-5  # an error sd below this share of the support biases nothing
+_NEGLIGIBLE = -28.0  # a log posterior weight, against the row's largest
 _CALL_COST = 10_000  # the overhead of one block, in numbers processed
 
 
@@ -19,18 +21,23 @@ _CALL_COST = 10_000  # the overhead of one block, in numbers processed
 class Stratum:
     """Rows of like error, which share nodes. Exact rows have no ruler."""
 
-    index: Array  # in order of measurement
+    index: Array
     law: ErrorLaw
     ruler: Ruler | None
     grid: Grid
     blocks: list[tuple[slice, slice]]  # of the index, and of the nodes
 
 
-def lay_out(joint: Joint, rows: Rows, pace: Pace, *, bounded: bool) -> list[Stratum]:
+def lay_out(
+    joint: Joint, rows: Rows, pace: Pace, *, bounded: bool, y: Array | None = None
+) -> list[Stratum]:
     """Group rows by the size and law of their error, and give each group nodes.
 
-    ``bounded`` keeps the nodes on the support, as estimation does.
+    ``bounded`` keeps the nodes on the support, as estimation does. With ``y``, rows
+    of like outcome share a block, which then needs fewer nodes.
     """
+    if y is not None and joint.shifts:
+        y = y - rows.loadings[:, 0]
     floor = EXACT * np.ptp(joint.working.splines.support)
     if np.ptp(rows.sd) == 0 and np.ptp(rows.count) == 0:
         groups = [np.arange(len(rows.w))]
@@ -53,13 +60,21 @@ def lay_out(joint: Joint, rows: Rows, pace: Pace, *, bounded: bool) -> list[Stra
             continue
         ruler, reach = Ruler(joint, pace, law, sd.min()), law.reach * sd.max()
         grid = Grid.on(joint, *ruler.near(w, reach, bounded))
-        strata.append(Stratum(index, law, ruler, grid, _blocks(w, grid.x, reach)))
+        edges, blocks = _blocks(w, grid.x, reach)
+        if y is not None:
+            runs = np.split(index, edges[1:-1])
+            index = np.concatenate(
+                [run[np.argsort(y[run], kind="stable")] for run in runs]
+            )
+        strata.append(Stratum(index, law, ruler, grid, blocks))
     return strata
 
 
-def _blocks(w: Array, x: Array, reach: float) -> list[tuple[slice, slice]]:
-    """Cut sorted rows into runs, each with the nodes that its rows can reach."""
-    stride = max(1, int(np.sqrt(_CALL_COST * len(x) / len(w))))
+def _blocks(
+    w: Array, x: Array, reach: float
+) -> tuple[Array, list[tuple[slice, slice]]]:
+    """Cut sorted rows into runs that reach the same nodes, and those into blocks."""
+    stride = max(1, int(np.sqrt(_CALL_COST * len(x) / len(w))), len(x) // 40)
     edges = np.unique(np.append(np.searchsorted(w, x[stride::stride]), [0, len(w)]))
     first = np.minimum(np.searchsorted(x, w[edges[:-1]] - reach), len(x) - 1)
     last = np.maximum(np.searchsorted(x, w[edges[1:] - 1] + reach), first + 1)
@@ -69,7 +84,7 @@ def _blocks(w: Array, x: Array, reach: float) -> list[tuple[slice, slice]]:
         size = -(-(stop - start) // pieces)
         for row in range(start, stop, size):
             blocks.append((slice(row, min(row + size, stop)), slice(left, right)))
-    return blocks
+    return edges, blocks
 
 
 @dataclass
@@ -78,7 +93,7 @@ class Block:
 
     index: Array  # (r,)
     stratum: Stratum
-    nodes: slice
+    nodes: slice | Array
     z: Array  # (r, J), the error in sds
     eta: Array  # (r, J)
     mean: Array  # (r, J)
@@ -114,6 +129,7 @@ def posteriors(
         grid = stratum.grid
         prior = grid.basis @ working.coefficients + grid.log_weight
         line = grid.basis @ working.splines.line
+        nodes: Any
         for part, nodes in stratum.blocks:
             index = stratum.index[part]
             loadings = rows.loadings[index]
@@ -140,6 +156,14 @@ def posteriors(
                 log += joint.family.logpdf(y[index, None], mean, joint.sigma)
             peak = log.max(axis=1, keepdims=True)
             log -= peak
+            if y is not None and log.shape[1] > 40:
+                # The outcome rules out most of the nodes that the measurement allows.
+                keep = np.flatnonzero(~(log.max(axis=0) < _NEGLIGIBLE))
+                if len(keep) < 0.7 * log.shape[1]:
+                    z, eta, mean, log = (
+                        a.take(keep, axis=1) for a in (z, eta, mean, log)
+                    )
+                    nodes = nodes.start + keep
             # The floor avoids subnormal numbers, which are very slow.
             weight = np.exp(np.maximum(log, -300.0, out=log), out=log)
             total = weight.sum(axis=1, keepdims=True)

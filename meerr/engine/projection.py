@@ -12,7 +12,7 @@ from meerr.engine.nodes import SPACING, Grid, Pace
 from meerr.engine.posterior import Stratum
 
 RIDGE = 1e-6
-_TILE = 32
+_TILE, _RUN = 48, 96  # outcomes, and nodes, that are multiplied at once
 
 
 @dataclass(frozen=True)
@@ -87,15 +87,19 @@ def project(
         return _exact_system(joint, row, grid, prior / prior.sum(), with_sd)
 
     z = (lattice.w - grid.x[:, None]) / row.sd[0]
-    kernel = np.exp(np.maximum(stratum.law.logpdf(z), -100))
+    near = np.abs(z) < stratum.law.reach + 1
+    kernel = np.zeros(z.shape)
+    kernel[near] = np.exp(stratum.law.logpdf(z[near]))
     kernel *= prior[:, None]
     kernel *= lattice.weights / (kernel @ lattice.weights).sum()
+    by_sd = kernel * stratum.law.scale_score(z) if with_sd else None
+
     loadings = row.loadings[0].copy()
     if joint.shifts:
         loadings[0] = 0
     eta = grid.curves @ loadings
     mean = joint.mean(eta)
-    slope = joint.link.slope(eta, mean) * np.ones_like(eta)
+    gradient = np.ascontiguousarray(grid.curves.T * joint.link.slope(eta, mean))
     stable = family.stabilize(mean, joint.sigma)
     ends = np.clip([stable.min(), stable.max()], *lattice.window)
     y, y_weights = family.outcomes(*ends, joint.sigma, SPACING / joint.refine)
@@ -104,38 +108,36 @@ def project(
     if probe:
         center, width = _predictive(kernel, mean, family.variance(mean, joint.sigma))
 
-    columns = size + len(loadings) + 2 + with_sd
-    moments = np.zeros((columns, columns))
-    for tile in slices(len(y), _TILE):
+    at_sigma = size + len(loadings)
+    moments = np.zeros((at_sigma + with_sd + 2,) * 2)
+    for tile in slices(len(y), -(-len(y) // -(-len(y) // _TILE))):
         low, high = y_stable[tile][[0, -1]]
-        near = np.flatnonzero((stable > low - reach) & (stable < high + reach))
-        if not len(near):
+        reached = np.flatnonzero((stable > low - reach) & (stable < high + reach))
+        if not len(reached):
             continue
-        close = np.abs(z[near]).min(axis=0) < stratum.law.reach
-        left, outcome = kernel[near][:, close], y[tile, None]
-        density = family.logpdf(outcome, mean[near], joint.sigma)
-        density = np.exp(np.maximum(density, -100)) * y_weights[tile, None]
-        by_mean, by_sigma = family.scores(outcome, mean[near], joint.sigma)
-        stacked = np.concatenate(
-            [
-                density * grid.basis[near].T[:, None],
-                (density * by_mean * slope[near]) * grid.curves[near].T[:, None],
-                (density * by_sigma)[None],
-            ]
-        )
-        sums = np.zeros((columns, len(outcome) * left.shape[1]))
-        sums[: len(stacked)] = (stacked.reshape(-1, len(near)) @ left).reshape(
-            len(stacked), -1
-        )
+        outcome, window = y[tile, None], _span(near[reached])
+        sums = np.zeros((len(moments), len(outcome), window.stop - window.start))
+        for run in slices(len(reached), _RUN * _TILE // len(outcome)):
+            nodes = reached[run]
+            density = family.logpdf(outcome, mean[nodes], joint.sigma)
+            density = np.exp(np.maximum(density, -100))
+            by_mean, by_sigma = family.scores(outcome, mean[nodes], joint.sigma)
+            # A run of nodes meets only a few splines and a few measurements.
+            splines, close = _span(grid.basis[nodes] > 0), _span(near[nodes])
+            part = sums[:, :, close.start - window.start : close.stop - window.start]
+            left, basis = kernel[nodes, close], grid.basis[nodes, splines].T.copy()
+            part[splines] += (density * basis[:, None]) @ left
+            by_curve = (density * by_mean) * gradient.take(nodes, axis=1)[:, None]
+            part[size:at_sigma] += by_curve @ left
+            part[at_sigma] += (density * by_sigma) @ left
+            if by_sd is not None:
+                part[-2] += density @ by_sd[nodes, close]
         mass = sums[:size].sum(axis=0)
-        if with_sd:
-            by_sd = stratum.law.scale_score(z[near][:, close])
-            sums[-2] = (density @ (left * by_sd)).ravel()
         if probe:
-            gap = (outcome - center[close]) / width
-            sums[-1] = mass * np.exp(-0.5 * gap**2).ravel()
-        sums /= np.sqrt(mass + 1e-300)
-        moments += sums @ sums.T
+            sums[-1] = mass * np.exp(-0.5 * ((outcome - center[window]) / width) ** 2)
+        sums *= np.sqrt(y_weights[tile, None] / (mass + 1e-200))
+        flat = sums.reshape(len(sums), -1)
+        moments += flat @ flat.T
 
     gram = moments[:size, :size]
     inverse = _invert(gram)
@@ -145,11 +147,17 @@ def project(
     return System(gram, inverse, solved[:, :-1], variance[:-1], solved[:, -1])
 
 
+def _span(marks: Array) -> slice:
+    """Return the columns from the first to the last that any row marks."""
+    marked = np.flatnonzero(marks.any(axis=0))
+    return slice(marked[0], marked[-1] + 1) if len(marked) else slice(0, 0)
+
+
 def _predictive(
     kernel: Array, mean: Array, variance: Array | float
 ) -> tuple[Array, float]:
     """Return E*(Y | w) along the lattice, and the overall sd of Y about it."""
-    mass = kernel.sum(axis=0)
+    mass = kernel.sum(axis=0) + 1e-300
     center = mean @ kernel / mass
     scatter = kernel.sum(axis=1) @ (mean**2 + variance) - mass @ center**2
     return center, float(np.sqrt(scatter))

@@ -48,7 +48,7 @@ class Plan:
         self._with_sd = bool(problem.scored[-1])
         joint, rows = problem.joint(state), problem.rows(state)
         self.pace = Pace.measure(joint, rows, problem.y)
-        self.layout = lay_out(joint, rows, self.pace, bounded=True)
+        self.layout = lay_out(joint, rows, self.pace, bounded=True, y=problem.y)
         context = _context(problem, joint, rows, self.pace)
         if features is not None:
             context = np.hstack([context, features])

@@ -13,7 +13,11 @@ from meerr.engine.steps import Bounds
 from meerr.errors import FitError
 from meerr.resources import report_step
 
-_TRIALS, _FINALISTS, _SEARCH_ROWS = 120, 6, 400
+_TRIALS, _FINALISTS, _SEARCH_ROWS = 120, 6, 200
+
+
+def _search_rows(problem: Problem) -> Array:
+    return subsample(problem.n, max(_SEARCH_ROWS, 30 * problem.p))
 
 
 def normal_guess(problem: Problem, theta: Array) -> tuple[WorkingDensity, Array, Array]:
@@ -41,7 +45,7 @@ def search_coefficients(problem: Problem, x: Array, sd: Array) -> list[Array]:
     Many random starts descend at once on the squared error of the mean averaged
     over three values of X, which allows for the blur of measurement error.
     """
-    index = subsample(problem.n, _SEARCH_ROWS)
+    index = _search_rows(problem)
     part, x, sd, zero = problem.take(index), x[index], sd[index], np.zeros(problem.p)
     points = [np.clip(x + k * sd, *problem.splines.support) for k in (-1.2, 0, 1.2)]
     design = np.array([part.mean.pull_back(zero, part.mean.curves(v)) for v in points])
@@ -109,6 +113,7 @@ def variance_bounds(problem: Problem, state: State, x: Array, sd: Array) -> Boun
     low, high = (joint.stable(problem.mean.at(theta[:p], side)) for side in sides)
     induced = np.mean((high - low) ** 2) / 4
     lower[p] = theta[p] * np.clip(0.05**2 * induced, 1e-8, 0.05**2)
+    upper[p] = 8 * theta[p]  # the start is half of all the scatter
     w, error_sd = problem.locate(theta)
     if problem.scored[-1]:
         whole = theta[-1] * w.var() / np.mean(error_sd**2)
@@ -147,7 +152,8 @@ def first_fit(
     if len(starts) > 1:
         starts = [_play_off(loose, starts)]
     state, bounds = starts[0]
-    state = maximize(loose, state, bounds, flexible=False, tolerance=0.5).state
+    part = loose.take(subsample(problem.n, max(1000, 100 * len(theta))))
+    state = maximize(part, state, bounds, flexible=False, tolerance=0.5).state
     if known:
         state.theta[p] = theta[p]
     return state, bounds
@@ -157,14 +163,19 @@ def _play_off(
     problem: Problem, starts: list[tuple[State, Bounds]]
 ) -> tuple[State, Bounds]:
     """Climb from each start on coarse nodes, dropping those that fall far behind."""
-    part = replace(problem.take(subsample(problem.n, _SEARCH_ROWS)), refine=0.6)
+    part = replace(problem.take(_search_rows(problem)), refine=0.6)
     for iterations in (3, 6, 25):
         fits: list[tuple[WorkingFit, Bounds]] = []
         for state, bounds in starts:
-            options = {"tolerance": 0.3, "iterations": iterations}
-            fits.append(
-                (maximize(part, state, bounds, flexible=False, **options), bounds)
-            )  # type: ignore[arg-type]
+            fit = maximize(
+                part,
+                state,
+                bounds,
+                flexible=False,
+                tolerance=0.3,
+                iterations=iterations,
+            )
+            fits.append((fit, bounds))
         fits.sort(key=lambda entry: -entry[0].log_likelihood)
         cut = fits[0][0].log_likelihood - 10 - 0.5 * part.n / iterations
         starts = [

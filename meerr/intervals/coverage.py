@@ -71,7 +71,8 @@ class Coverage:
             row, node = np.nonzero(self._masks[-1])
             cells.append(block.index[row])
             own = row if block.stratum.ruler is None else node
-            nodes.append(first[id(block.stratum)] + block.nodes.start + own)
+            positions = np.arange(len(block.stratum.grid.x))[block.nodes]
+            nodes.append(first[id(block.stratum)] + positions[own])
         self._cell = np.concatenate(cells)
         self._slot = self._anchor[self._cell] * len(self._basis) + np.concatenate(nodes)
 
