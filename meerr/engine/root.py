@@ -30,71 +30,128 @@ class Root:
 
 
 def find_root(problem: Problem, start: State, bounds: Bounds) -> Root:
-    """Solve ``mean(S_eff) = 0``, choosing nodes again if the root lies far off."""
-    state, bounds = start, bounds.take(problem.scored)
+    """Solve ``mean(S_eff) = 0``."""
+    root, p = _solve(problem, start, bounds), problem.p
+    ran_away = root.held[p] and root.state.theta[p] > 2 * bounds.lower[p]
+    if ran_away:
+        root = replace(root, distance=np.inf)
+    if root.converged or not problem.scored[p]:
+        return root
+    return _walk_sigma(problem, start, bounds) or root
+
+
+def _solve(problem: Problem, state: State, bounds: Bounds) -> Root:
+    """Take Newton steps, choosing nodes again if the root lies far off."""
     for _ in range(8):
-        root = _newton(Plan(problem, state), bounds)
+        root = _newton(Plan(problem, state), state, bounds)
         if not outgrown(problem, state, root.state):
             return root
         state = root.state
     return replace(root, distance=np.inf)
 
 
-def _distance(scores: Array, free: Array) -> float:
+def _walk_sigma(problem: Problem, start: State, bounds: Bounds) -> Root | None:
+    """Follow the sign of sigma's score, solving for the rest at each value.
+
+    Where the data say little about sigma, its score is too flat and uneven for
+    Newton's method. Going down, the walk ends at the bound or at the least sigma
+    that leaves the rest a root, and sigma is held there.
+    """
+    p = problem.p
+
+    def pinned(state: State, variance: float) -> tuple[State, Bounds]:
+        theta, lower, upper = np.array([state.theta, bounds.lower, bounds.upper])
+        theta[p] = lower[p] = upper[p] = variance
+        return replace(state, theta=theta), Bounds(lower, upper)
+
+    def pull(root: Root) -> float:
+        return float(root.evaluation.scores[:, p].mean())
+
+    first = np.clip(start.theta[p], 12 * bounds.lower[p], bounds.upper[p])
+    last = _solve(problem, *pinned(start, first))
+    while last.converged:
+        here, rising = last.state.theta[p], pull(last) > 0
+        there = here * 1.8 if rising else max(here / 1.8, bounds.lower[p])
+        if there > bounds.upper[p]:
+            return None
+        if there == here:
+            return last
+        root = _solve(problem, *pinned(last.state, there))
+        if not root.converged:
+            return None if rising else last
+        if (pull(root) > 0) != rising:
+            break
+        last = root
+    else:
+        return None
+
+    ends, plan = [last, root], (last if rising else root).plan
+    for _ in range(12):
+        (a, at_a), (b, at_b) = ((end.state.theta[p], pull(end)) for end in ends)
+        between = a + (b - a) * np.clip(at_a / (at_a - at_b), 0.1, 0.9)
+        root = _newton(plan, *pinned(root.state, between))
+        held = root.held & (np.arange(len(root.held)) != p)
+        distance = _distance(root.evaluation.scores, ~held[problem.scored])
+        if (freed := replace(root, held=held, distance=distance)).converged:
+            return freed
+        ends[(pull(root) > 0) != rising] = root
+    return None
+
+
+def _distance(scores: Array, free: Array, meat: Array | None = None) -> float:
     """Return how many standard errors the mean score is from zero.
 
-    Against the scores' own spread, so that shrinking them all gains nothing.
+    By default against the scores' own spread, so that shrinking them gains nothing.
     """
-    part = scores[:, free]
-    total = part.sum(axis=0)
-    if not np.isfinite(total).all():
+    n, mean = len(scores), scores.mean(axis=0)[free]
+    if not np.isfinite(mean).all():
         return np.inf
-    return float(np.sqrt(np.abs(total @ solve_scaled(part.T @ part, total))))
+    meat = scores.T @ scores / n if meat is None else meat
+    return float(np.sqrt(n * abs(mean @ solve_scaled(meat[np.ix_(free, free)], mean))))
 
 
-def _newton(plan: Plan, bounds: Bounds) -> Root:
+def _newton(plan: Plan, state: State, bounds: Bounds) -> Root:
     """Take Broyden steps from the scores' outer product; if they stall, Newton's."""
-    problem, state = plan.problem, plan.state
-    scored, n = problem.scored, problem.n
+    problem = plan.problem
+    scored, n, bounds = problem.scored, problem.n, bounds.take(problem.scored)
     tolerance = 2e-3 if n < 20_000 else 1e-2
     now = plan.evaluate(state)
     meat = now.scores.T @ now.scores / n
     information, exact, refreshes = meat.copy(), False, 0
-    for _ in range(40):
+    for remaining in reversed(range(40)):
         report_step("solving the efficient score")
         x, mean = state.theta[scored], now.scores.mean(axis=0)
         step, clipped = bounds.step(information, mean, x)
         held = clipped & bounds.touching(x) & bounds.touching(x + step)
         distance = _distance(now.scores, ~held)
-        if distance < tolerance or outgrown(problem, plan.state, state, slack=2):
+        far = outgrown(problem, plan.state, state, slack=2.5)
+        if distance < tolerance or far or not remaining:
             break
+        before = _distance(now.scores, ~held, meat)
         # A nearly singular Jacobian would otherwise throw the estimate far away.
-        step *= min(1, (2 + 3 * distance) / np.sqrt(n * step @ meat @ step))
-        for fraction in (1.0, 0.4, 0.1) if exact else (1.0,):
+        step *= min(1, (2 + 3 * before) / np.sqrt(n * step @ meat @ step))
+        for fraction in (1.0, 0.4, 0.1) if exact else (1.0, 0.3):
             theta = state.theta.copy()
             theta[scored] = x + fraction * step
             trial = replace(state, theta=theta)
             then = plan.evaluate(trial)
-            left = _distance(then.scores, ~clipped)
-            if left < distance:
+            if (after := _distance(then.scores, ~clipped, meat)) < before:
                 break
-        if np.isfinite(left):
+        if after < before:
             move = fraction * step
             dual = meat @ move
             miss = mean - then.scores.mean(axis=0) - information @ move
             information = information + np.outer(miss, dual) / (dual @ move)
-        if left < distance:
             state, now = trial, then
-            if exact or left < 0.8 * distance:
+            if exact or after < 0.8 * before:
                 exact = False
                 continue
         if exact or refreshes == 5:
+            distance = _distance(now.scores, ~held)
             break
         meat = now.scores.T @ now.scores / n
         information = -differentiate(plan, state, now)[0][:, scored]
         exact, refreshes = True, refreshes + 1
     on_bound = np.zeros(len(scored), bool)
     on_bound[scored] = held
-    if on_bound[problem.p] and state.theta[problem.p] > 2 * bounds.lower[problem.p]:
-        distance = np.inf  # sigma ran away upwards
     return Root(plan, state, now, on_bound, distance)

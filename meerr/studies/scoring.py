@@ -19,7 +19,7 @@ PAPER_METHODS: Methods = {
     for number, method in enumerate(["semiparametric", "direct", "naive"], 1)
     for letter, calibration in {"s": "efficient", "c": "conformal"}.items()
 }
-_OPTIONS = ("method", "calibration", "shape", "center", "error_sd")
+_OPTIONS = ("method", "start_params", "calibration", "shape", "center", "error_sd")
 _MEASURES = ["coverage", "length", "rmse", "zeta", "zeta_bse"]
 _DETAILS = ["calibration", "failed", "message", "replication", "split", "rows"]
 
@@ -57,13 +57,14 @@ def rules(
     fits: dict[str, tuple[Row, Results | None]] = {}
     for name, given in methods.items():
         options = dict(given)
-        kind = options.pop("method", "semiparametric")
-        if kind not in fits:
+        kind, start = options.pop("method", "semiparametric"), options.pop("start_params", None)
+        key = repr((kind, start))
+        if key not in fits:
             status: Row = {}
-            fits[kind] = status, None
+            fits[key] = status, None
             with recording(status):
-                fits[kind] = status, make_model().fit(kind)
-        status, results = fits[kind]
+                fits[key] = status, make_model().fit(kind, start)
+        status, results = fits[key]
         row, rule = {"method": name} | status, None
         if results is not None:
             row["failed"] = not results.converged

@@ -37,8 +37,9 @@ def simulate(
         Data sets for each scenario and ``n``.
     methods : list of str or dict, optional
         Some of the paper's six, "m1s", "m1c", "m2s", "m2c", "m3s" and "m3c"; by
-        default all. Or a dict from your own names to options: ``method``, as for
-        ``fit``, and ``calibration``, ``shape``, ``center`` and ``error_sd``.
+        default all. Or a dict from your own names to options: ``method`` and
+        ``start_params``, as for ``fit``, and ``calibration``, ``shape``, ``center``
+        and ``error_sd``, as for ``calibrate``.
     alpha : float
         One minus the level. The default is the paper's.
     test_rows : int
