@@ -11,7 +11,9 @@ from meerr.distributions.laws import ErrorLaw
 from meerr.engine.nodes import SPACING, Grid, Pace
 from meerr.engine.posterior import Stratum
 
-RIDGE = 1e-6
+# The ridge has a part relative to each spline's mass, and a part in rows, which damps
+# corrections that the sample is too small to need.
+RIDGE, RIDGE_ROWS = 1e-6, 0.05
 _TILE, _RUN = 48, 96  # outcomes, and nodes, that are multiplied at once
 
 
@@ -23,6 +25,7 @@ class Lattice:
     weights: Array
     grid: Grid
     window: tuple[float, float]
+    ridge: float
 
 
 def measurement_rule(
@@ -44,14 +47,18 @@ def measurement_rule(
     return lower + z * sd, weights * sd
 
 
-def build_lattice(joint: Joint, stratum: Stratum, sd: float, pace: Pace) -> Lattice:
+def build_lattice(
+    joint: Joint, stratum: Stratum, sd: float, pace: Pace, n: int
+) -> Lattice:
     """Lay out the integration for rows of one stratum with one error sd."""
     if stratum.ruler is None:
         w, weights = measurement_rule(joint, stratum.law, 0.0, 1.0)
-        return Lattice(w, weights, Grid.on(joint, w, weights), pace.window)
+        return Lattice(
+            w, weights, Grid.on(joint, w, weights), pace.window, RIDGE_ROWS / n
+        )
     w, weights = measurement_rule(joint, stratum.law, sd, 1.0)
     nodes = stratum.ruler.near(w, stratum.law.reach * sd, bounded=True)
-    return Lattice(w, weights, Grid.on(joint, *nodes), pace.window)
+    return Lattice(w, weights, Grid.on(joint, *nodes), pace.window, RIDGE_ROWS / n)
 
 
 @dataclass(frozen=True)
@@ -59,8 +66,8 @@ class System:
     """The projection onto ``b(O) = E*[B(X) | O]``, for one row's covariates."""
 
     gram: Array  # (K, K), A = E*[b b']
-    inverse: Array  # (K, K), of A with its ridge
-    score: Array  # (K, Q), a = inverse @ E*[b S*']
+    solver: Array  # (K, K), from an event's probability given X to its coefficients
+    score: Array  # (K, Q), a in A a = E*[b S*']
     score_variance: Array  # (Q,), of the efficient scores
     closeness: Array  # (K,), the projection of a smooth stand-in for coverage
 
@@ -140,11 +147,11 @@ def project(
         moments += flat @ flat.T
 
     gram = moments[:size, :size]
-    inverse = _invert(gram)
+    inverse, solver = _invert(gram, lattice.ridge)
     solved = inverse @ moments[:size, size:]
     explained = np.einsum("kq,kq->q", solved, moments[:size, size:])
     variance = np.diag(moments)[size:] - explained
-    return System(gram, inverse, solved[:, :-1], variance[:-1], solved[:, -1])
+    return System(gram, solver, solved[:, :-1], variance[:-1], solved[:, -1])
 
 
 def _span(marks: Array) -> slice:
@@ -168,18 +175,22 @@ def _exact_system(
 ) -> System:
     """With X observed, ``b = B(X)`` and the score needs no correction."""
     gram = grid.basis.T @ (prior[:, None] * grid.basis)
-    inverse, count = _invert(gram), row.loadings.shape[1] + 1 + with_sd
+    (inverse, solver), count = _invert(gram, 1e-12), row.loadings.shape[1] + 1 + with_sd
     # Coverage still depends on the row, through the shape of its mean.
     level = joint.stable(grid.curves @ row.loadings[0])
     level = level - prior @ level if joint.shifts else level
     closeness = inverse @ (grid.basis.T @ (prior * np.tanh(level / 3)))
-    return System(
-        gram, inverse, np.zeros((len(gram), count)), np.ones(count), closeness
-    )
+    return System(gram, solver, np.zeros((len(gram), count)), np.ones(count), closeness)
 
 
-def _invert(gram: Array) -> Array:
-    """Invert with a ridge that is relative to each spline's own mass."""
-    root = np.sqrt(gram.sum(axis=1) + 1e-150)
-    scale = np.outer(root, root)
-    return np.linalg.inv(gram / scale + RIDGE * np.eye(len(gram))) / scale
+def _invert(gram: Array, ridge: float) -> tuple[Array, Array]:
+    """Return the inverse of ``A + R``, and that times ``diag(E*B) + R``.
+
+    The ridge R shrinks the score's correction towards none, and the coverage's
+    towards the working model's own probability, so that a certain event stays certain.
+    """
+    mass = gram.sum(axis=1) + 1e-150
+    diagonal = RIDGE * mass + ridge
+    scale = np.sqrt(np.outer(mass + diagonal, mass + diagonal))
+    inverse = np.linalg.inv((gram + np.diag(diagonal)) / scale) / scale
+    return inverse, inverse * (mass + diagonal)

@@ -13,6 +13,9 @@ from meerr.engine.steps import Bounds
 from meerr.resources import report_step
 
 
+_ITERATIONS = 45
+
+
 @dataclass(frozen=True)
 class Root:
     """Where the solver stopped."""
@@ -98,60 +101,67 @@ def _walk_sigma(problem: Problem, start: State, bounds: Bounds) -> Root | None:
     return None
 
 
-def _distance(scores: Array, free: Array, meat: Array | None = None) -> float:
+def _distance(scores: Array, free: Array) -> float:
     """Return how many standard errors the mean score is from zero.
 
-    By default against the scores' own spread, so that shrinking them gains nothing.
+    It is against the scores' own spread, so that shrinking them all gains nothing.
     """
-    n, mean = len(scores), scores.mean(axis=0)[free]
-    if not np.isfinite(mean).all():
-        return np.inf
-    meat = scores.T @ scores / n if meat is None else meat
-    return float(np.sqrt(n * abs(mean @ solve_scaled(meat[np.ix_(free, free)], mean))))
+    return _size(
+        scores.mean(axis=0), free, scores.T @ scores / len(scores), len(scores)
+    )
+
+
+def _size(mean: Array, free: Array, meat: Array, n: int) -> float:
+    part = mean[free]
+    return float(np.sqrt(n * abs(part @ solve_scaled(meat[np.ix_(free, free)], part))))
 
 
 def _newton(plan: Plan, state: State, bounds: Bounds) -> Root:
-    """Take Broyden steps from the scores' outer product; if they stall, Newton's."""
+    """Follow the score uphill, by steps that turn into Broyden's as it shrinks.
+
+    In a small sample the score's size has local minima that are not roots, so a step
+    need not reduce it. The damping follows how well the last step was foreseen.
+    """
     problem = plan.problem
     scored, n, bounds = problem.scored, problem.n, bounds.take(problem.scored)
     tolerance = 2e-3 if n < 20_000 else 1e-2
     now = plan.evaluate(state)
     meat = now.scores.T @ now.scores / n
-    information, exact, refreshes = meat.copy(), False, 0
-    for remaining in reversed(range(40)):
+    information, damping = meat.copy(), 0.0
+    for iteration in range(_ITERATIONS + 1):
         report_step("solving the efficient score")
         x, mean = state.theta[scored], now.scores.mean(axis=0)
-        step, clipped = bounds.step(information, mean, x)
+        if iteration % 12 == 11:
+            information = -differentiate(plan, state, now)[0][:, scored]
+        # Only stable roots are wanted: those that the score points towards.
+        least = np.linalg.eigvals(solve_scaled(meat, information)).real.min()
+        damped = information + (damping + max(0.1 - least, 0, -2 * least)) * meat
+        step, clipped = bounds.step(damped, mean, x)
         held = clipped & bounds.touching(x) & bounds.touching(x + step)
         distance = _distance(now.scores, ~held)
         far = outgrown(problem, plan.state, state, slack=2.5)
-        if distance < tolerance or far or not remaining:
+        if distance < tolerance or far or iteration == _ITERATIONS:
             break
-        before = _distance(now.scores, ~held, meat)
-        # A nearly singular Jacobian would otherwise throw the estimate far away.
-        step *= min(1, (2 + 3 * before) / np.sqrt(n * step @ meat @ step))
-        for fraction in (1.0, 0.4, 0.1) if exact else (1.0, 0.3):
-            theta = state.theta.copy()
-            theta[scored] = x + fraction * step
-            trial = replace(state, theta=theta)
-            then = plan.evaluate(trial)
-            if (after := _distance(then.scores, ~clipped, meat)) < before:
-                break
-        if after < before:
-            move = fraction * step
-            dual = meat @ move
-            miss = mean - then.scores.mean(axis=0) - information @ move
-            information = information + np.outer(miss, dual) / (dual @ move)
+        before = _size(mean, ~held, meat, n)
+        step *= min(1, (0.7 + before) / np.sqrt(n * step @ meat @ step))
+        theta = state.theta.copy()
+        theta[scored] = x + step
+        trial = replace(state, theta=theta)
+        then = plan.evaluate(trial)
+        after = then.scores.mean(axis=0)
+        if not np.isfinite(after).all():
+            damping = 4 * damping + 1
+            continue
+        miss, dual = mean - after - information @ step, meat @ step
+        information = information + np.outer(miss, dual) / (dual @ step)
+        surprise = _size(miss, ~held, meat, n) / before
+        damping = (
+            2 * damping + 0.5
+            if surprise > 1
+            else damping / (3 if surprise < 0.5 else 1)
+        )
+        if _size(after, ~clipped, meat, n) < 2 * before:
             state, now = trial, then
-            if exact or after < 0.8 * before:
-                exact = False
-                continue
-        if exact or refreshes == 5:
-            distance = _distance(now.scores, ~held)
-            break
-        meat = now.scores.T @ now.scores / n
-        information = -differentiate(plan, state, now)[0][:, scored]
-        exact, refreshes = True, refreshes + 1
     on_bound = np.zeros(len(scored), bool)
     on_bound[scored] = held
     return Root(plan, state, now, on_bound, distance)

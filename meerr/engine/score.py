@@ -71,7 +71,9 @@ class Plan:
     def _lattice(self, joint: Joint, stratum: Stratum, sd: float) -> Lattice:
         key = id(stratum), float(sd)
         if key not in self._lattices:
-            self._lattices[key] = build_lattice(joint, stratum, sd, self.pace)
+            self._lattices[key] = build_lattice(
+                joint, stratum, sd, self.pace, self.problem.n
+            )
         return self._lattices[key]
 
     def _choose(
@@ -103,7 +105,7 @@ class Plan:
         coefficients = np.array([system.score for system in systems])
         basic = observed.scores - self.spread(coefficients, observed.basis)
         scores = problem.parameter_scores(state.theta, basic)
-        solvers = np.array([s.inverse * s.gram.sum(axis=0) for s in systems])
+        solvers = np.array([system.solver for system in systems])
         return Evaluation(scores, observed.basis, solvers)
 
     def _parts(self) -> list[tuple[Array, slice, Array]]:

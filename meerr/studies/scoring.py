@@ -57,7 +57,10 @@ def rules(
     fits: dict[str, tuple[Row, Results | None]] = {}
     for name, given in methods.items():
         options = dict(given)
-        kind, start = options.pop("method", "semiparametric"), options.pop("start_params", None)
+        kind, start = (
+            options.pop("method", "semiparametric"),
+            options.pop("start_params", None),
+        )
         key = repr((kind, start))
         if key not in fits:
             status: Row = {}

@@ -1,0 +1,193 @@
+"""Time and peak memory, as ratios to a statsmodels OLS fit in the same run.
+
+    python -m benchmarks.speed [words that select cases]
+
+Each case runs in a process of its own, so that its peak memory is its own.
+"""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+
+import meerr
+from benchmarks.output import publish
+from meerr.studies import paper_scenario
+
+Job = Callable[[], Any]
+OLS = "y ~ W + I(W**2) + Z1 + Z2"
+QUADRATIC = "y ~ X + I(X^2) + Z1 + Z2 | W ~ X + N(0, {})"
+
+
+def yardstick(formula: str, data: pd.DataFrame) -> Job:
+    """Return the OLS fit with intervals that times are measured in."""
+    return lambda: smf.ols(formula, data).fit().get_prediction(data).summary_frame()
+
+
+@dataclass
+class Work:
+    """From formula to standard errors, zeta, v* and intervals for all rows."""
+
+    formula: str
+    data: pd.DataFrame
+    options: dict[str, Any] = field(default_factory=dict)
+    method: str = "semiparametric"
+
+    def __call__(self) -> meerr.Results:
+        """Do the work."""
+        results = meerr.eiv(self.formula, self.data, **self.options).fit(self.method)
+        rule = results.calibrate(0.1)
+        rule.predict_interval(self.data)
+        assert results.converged and np.isfinite(rule.variance)
+        return results
+
+
+def paper(mean_model: int, n: int, method: str = "semiparametric") -> tuple[Job, Job]:
+    """Simulation 2, with sigma left to be estimated."""
+    scenario = paper_scenario(2, mean_model)
+    data, options = scenario.draw(n), dict(scenario.options) | {"known": None}
+    return Work(scenario.formula, data, options, method), yardstick(OLS, data)
+
+
+def readme() -> tuple[Job, Job]:
+    """The example in the README."""
+    diet = meerr.datasets.load("nhanes_diet")
+    formula = (
+        "log(hdl) ~ poly(sugar, 2) + female + log(age)"
+        " | log(sugar1) + log(sugar2) ~ sugar + N(0, σ_U)"
+    )
+    ols = "np.log(hdl) ~ np.log(sugar1) + I(np.log(sugar1)**2) + female + np.log(age)"
+    return Work(formula, diet), yardstick(ols, diet)
+
+
+def variant(kind: str, n: int) -> tuple[Job, Job]:
+    """Simulation 2, model 1, with more noise, a binary outcome or an sd column."""
+    data, rng = paper_scenario(2, 1).draw(n), np.random.default_rng(1)
+    work = Work(QUADRATIC.format("s" if kind == "sd" else 0.3), data)
+    if kind == "noisy":
+        data["y"] += rng.normal(0, np.sqrt(0.99), n)
+    elif kind == "logistic":
+        data["y"] = (data["y"] / 2 > rng.logistic(size=n)).astype(int)
+        work.options["family"] = "binomial"
+    else:
+        data["s"] = rng.uniform(0.15, 0.45, n)
+        data["W"] = rng.normal(data["true_X"], data["s"])
+    return work, yardstick(OLS, data)
+
+
+def wide(n: int) -> tuple[Job, Job]:
+    """Twenty covariates, two of which interact with X."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(n, 20))).add_prefix("z")
+    x, others = rng.normal(-1, 1, n), " + ".join(data.columns[2:])
+    slope = 2 + 0.5 * data["z0"] + 0.5 * data["z1"]
+    data["y"] = slope * x + 0.3 * data.sum(axis=1) + rng.normal(0, 0.5, n)
+    data["W"] = rng.normal(x, 0.3)
+    formula = f"y ~ X * (z0 + z1) + {others} | W ~ X + N(0, 0.3)"
+    return Work(formula, data), yardstick(f"y ~ W * (z0 + z1) + {others}", data)
+
+
+def new_rows(n: int) -> tuple[Job, Job]:
+    """Intervals for new rows, from a rule calibrated on 500."""
+    rule, data = paper(1, 500)[0]().calibrate(0.1), paper_scenario(2, 1).draw(n, 1)
+    return lambda: rule.predict_interval(data), yardstick(OLS, data)
+
+
+def another_alpha(make: Callable[[], tuple[Job, Job]]) -> tuple[Job, Job]:
+    """One more level on a fitted result, against the whole fit."""
+    work, levels = make()[0], iter(np.linspace(0.02, 0.2, 1000))
+    results = work()
+    return lambda: results.predict_interval(alpha=next(levels)), work
+
+
+def importing() -> tuple[Job, Job]:
+    """Importing meerr, against importing statsmodels.api."""
+    ours, theirs = (
+        [sys.executable, "-c", f"import {m}"] for m in ("meerr", "statsmodels.api")
+    )
+    return partial(subprocess.check_call, ours), partial(subprocess.check_call, theirs)
+
+
+CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
+    "Simulation 2, model 1, n = 500": (partial(paper, 1, 500), 30),
+    "Simulation 2, model 2, n = 500": (partial(paper, 2, 500), 150),
+    "Simulation 2, model 3, n = 500": (partial(paper, 3, 500), 150),
+    "the README's example": (readme, 20),
+    "Simulation 2, model 1, n = 10,000": (partial(paper, 1, 10_000), np.nan),
+    "Simulation 2, model 1, n = 100,000": (partial(paper, 1, 100_000), 100),
+    "noise sd 1, n = 100,000": (partial(variant, "noisy", 100_000), np.nan),
+    "noise sd 1, n = 1,000,000": (partial(variant, "noisy", 1_000_000), 25),
+    "logistic, n = 100,000": (partial(variant, "logistic", 100_000), 150),
+    "sd column, n = 100,000": (partial(variant, "sd", 100_000), 150),
+    "20 covariates, 2 interactions, n = 10,000": (partial(wide, 10_000), 500),
+    "direct, n = 10,000": (partial(paper, 1, 10_000, "direct"), np.nan),
+    "direct, n = 100,000": (partial(paper, 1, 100_000, "direct"), np.nan),
+    "direct, n = 1,000,000": (partial(paper, 1, 1_000_000, "direct"), np.nan),
+    "intervals for 1,000,000 new rows": (partial(new_rows, 1_000_000), 3),
+    "another alpha, n = 500, against the fit": (
+        partial(another_alpha, partial(paper, 1, 500)),
+        0.1,
+    ),
+    "another alpha, README, against the fit": (partial(another_alpha, readme), 0.1),
+    "import, against statsmodels.api": (importing, 1),
+}
+
+
+def seconds(job: Job) -> float:
+    """Return the median time of 3 to 15 runs, after one to warm up."""
+    times: list[float] = []
+    while len(times) < 4 or (len(times) < 16 and sum(times) < 3):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times[1:]))
+
+
+def measure(name: str) -> dict[str, Any]:
+    """Measure one case in this process."""
+    warnings.simplefilter("ignore", meerr.MeerrWarning)
+    make, budget = CASES[name]
+    job, reference = make()
+    own = seconds(job)
+    unit = 1e9 if sys.platform == "darwin" else 1e9 / 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    ratio = own / seconds(reference)
+    return {
+        "work": name,
+        "ratio": ratio,
+        "budget": budget,
+        "seconds": own,
+        "peak GB": peak,
+    }
+
+
+def main(words: list[str]) -> None:
+    """Measure the cases that have all the words; with none, publish the table."""
+    rows = []
+    for name in CASES:
+        if all(word in name for word in words):
+            command = [sys.executable, "-m", "benchmarks.speed", "--case", name]
+            done = subprocess.run(command, capture_output=True, text=True, check=True)
+            rows.append(json.loads(done.stdout))
+    table = pd.DataFrame(rows)
+    if words:
+        print(table.round(3).to_string(index=False))
+    else:
+        publish("speed", table)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--case"]:
+        print(json.dumps(measure(sys.argv[2])))
+    else:
+        main(sys.argv[1:])
