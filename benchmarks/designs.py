@@ -105,20 +105,49 @@ def _design(
 
 LINE, KNOWN = "y ~ X + z | ", " | W ~ X + N(0, 0.6)"
 DESIGNS = {
-    "sd column, correlated with X, some 0": _design(_sd_column, LINE + "W ~ X + N(0, s)", {"X": 1}),
-    "1 to 3 replicates": _design(_replicates, LINE + "w1 + w2 + w3 ~ X + N(0, σ_U)", {"X": 1}),
-    "a quarter validated": _design(_validated, LINE + "W ~ X + N(0, σ_U)", {"X": 1}, validation="true"),
-    "systematic error": _design(_systematic, LINE + "W ~ a + b*X + c*z + N(0, σ_U)", {"X": 1}, validation="true"),
-    "instrument": _design(_instrument, LINE + "W ~ X + N(0, σ_U) | X ~ z + v", {"X": 1}),
-    "multiplicative error": _design(_multiplicative, LINE + "log(W) ~ log(X) + N(0, 0.2)", {"X": 1}),
+    "sd column, correlated with X, some 0": _design(
+        _sd_column, LINE + "W ~ X + N(0, s)", {"X": 1}
+    ),
+    "1 to 3 replicates": _design(
+        _replicates, LINE + "w1 + w2 + w3 ~ X + N(0, σ_U)", {"X": 1}
+    ),
+    "a quarter validated": _design(
+        _validated, LINE + "W ~ X + N(0, σ_U)", {"X": 1}, validation="true"
+    ),
+    "systematic error": _design(
+        _systematic, LINE + "W ~ a + b*X + c*z + N(0, σ_U)", {"X": 1}, validation="true"
+    ),
+    "instrument": _design(
+        _instrument, LINE + "W ~ X + N(0, σ_U) | X ~ z + v", {"X": 1}
+    ),
+    "multiplicative error": _design(
+        _multiplicative, LINE + "log(W) ~ log(X) + N(0, 0.2)", {"X": 1}
+    ),
     "Laplace error": _design(_laplace, LINE + "W ~ X + Laplace(0, 0.6)", {"X": 1}),
     "t error": _design(_t_error, LINE + "W ~ X + t(0, 0.6, df=4)", {"X": 1}),
-    "quadratic logistic": _design(_logistic, "y ~ X + I(X^2) + z" + KNOWN, {"X": 1, "I(X ** 2)": 0.3}, family="binomial"),
-    "probit": _design(_probit, "y ~ X + z" + KNOWN, {"X": 0.7}, family=families.Binomial(families.links.Probit())),
-    "Poisson, with an offset": _design(_poisson, "y ~ X + z + offset(log(years))" + KNOWN, {"X": 0.5}, family="poisson"),
+    "quadratic logistic": _design(
+        _logistic,
+        "y ~ X + I(X^2) + z" + KNOWN,
+        {"X": 1, "I(X ** 2)": 0.3},
+        family="binomial",
+    ),
+    "probit": _design(
+        _probit,
+        "y ~ X + z" + KNOWN,
+        {"X": 0.7},
+        family=families.Binomial(families.links.Probit()),
+    ),
+    "Poisson, with an offset": _design(
+        _poisson, "y ~ X + z + offset(log(years))" + KNOWN, {"X": 0.5}, family="poisson"
+    ),
     "gamma": _design(_gamma, "y ~ X + z" + KNOWN, {"X": 0.5}, family="gamma"),
     "t outcome": _design(_t_outcome, "y ~ X + z" + KNOWN, {"X": 1}, family="t"),
-    "Michaelis-Menten mean": _design(_saturating, "y ~ Vmax * X / (K + X) | log(W) ~ log(X) + N(0, 0.4)", {"Vmax": 3, "K": 1}, parameters={"Vmax": 2, "K": 0.5}),
+    "Michaelis-Menten mean": _design(
+        _saturating,
+        "y ~ Vmax * X / (K + X) | log(W) ~ log(X) + N(0, 0.4)",
+        {"Vmax": 3, "K": 1},
+        parameters={"Vmax": 2, "K": 0.5},
+    ),
 }
 
 

@@ -88,6 +88,7 @@ class WorkingDensity:
     splines: Splines
     coefficients: Array  # (K,)
     slopes: Array  # (q,), of the tilt in the working covariates
+    flexible: bool = False  # whether its whole shape was fitted to the data
 
     def moments(self, tilt: Array) -> tuple[Array, Array]:
         """Return the log normaliser (n,) and the basis means (n, K) at each tilt."""

@@ -52,7 +52,7 @@ class _Objective:
     """The likelihood in one vector: scored parameters, spline, tilt."""
 
     def __init__(self, problem: Problem, start: State, flexible: bool) -> None:
-        self.problem, self.theta = problem, start.theta
+        self.problem, self.theta, self.flexible = problem, start.theta, flexible
         self.directions, rough = _spline_directions(problem.splines, flexible)
         with_level = np.column_stack([self.directions, np.ones(problem.splines.size)])
         spline = np.linalg.lstsq(with_level, start.working.coefficients, rcond=None)[0]
@@ -69,7 +69,10 @@ class _Objective:
         problem, splines = self.problem, self.problem.splines
         theta = self.theta.copy()
         theta[problem.scored], spline, slopes = np.split(x, self.cuts)
-        state = State(theta, WorkingDensity(splines, self.directions @ spline, slopes))
+        working = WorkingDensity(
+            splines, self.directions @ spline, slopes, self.flexible
+        )
+        state = State(theta, working)
         joint, rows = problem.joint(state), problem.rows(state)
         if self._laid_at is None or outgrown(problem, self._laid_at, state):
             pace = Pace.measure(joint, rows, problem.y)

@@ -12,8 +12,8 @@ from meerr.engine.nodes import SPACING, Grid, Pace
 from meerr.engine.posterior import Stratum
 
 # The ridge has a part relative to each spline's mass, and a part in rows, which damps
-# corrections that the sample is too small to need.
-RIDGE, RIDGE_ROWS = 1e-6, 0.05
+# corrections that a flexible working density has already made as far as the rows can.
+RIDGE, RIDGE_ROWS = 1e-6, 0.03
 _TILE, _RUN = 48, 96  # outcomes, and nodes, that are multiplied at once
 
 
@@ -51,14 +51,13 @@ def build_lattice(
     joint: Joint, stratum: Stratum, sd: float, pace: Pace, n: int
 ) -> Lattice:
     """Lay out the integration for rows of one stratum with one error sd."""
+    ridge = RIDGE_ROWS / n if joint.working.flexible else 0.0
     if stratum.ruler is None:
         w, weights = measurement_rule(joint, stratum.law, 0.0, 1.0)
-        return Lattice(
-            w, weights, Grid.on(joint, w, weights), pace.window, RIDGE_ROWS / n
-        )
+        return Lattice(w, weights, Grid.on(joint, w, weights), pace.window, ridge)
     w, weights = measurement_rule(joint, stratum.law, sd, 1.0)
     nodes = stratum.ruler.near(w, stratum.law.reach * sd, bounded=True)
-    return Lattice(w, weights, Grid.on(joint, *nodes), pace.window, RIDGE_ROWS / n)
+    return Lattice(w, weights, Grid.on(joint, *nodes), pace.window, ridge)
 
 
 @dataclass(frozen=True)

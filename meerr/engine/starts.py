@@ -7,17 +7,26 @@ import numpy as np
 from meerr._arrays import Array, subsample
 from meerr.design.problem import Problem, State
 from meerr.distributions.working import WorkingDensity
-from meerr.engine.likelihood import WorkingFit, hold_sigma, maximize
+from meerr.engine.likelihood import hold_sigma, maximize
 from meerr.engine.regression import regress
 from meerr.engine.steps import Bounds
 from meerr.errors import FitError
 from meerr.resources import report_step
 
-_TRIALS, _FINALISTS, _SEARCH_ROWS = 120, 6, 200
+_TRIALS, _FINALISTS, _SEARCH_ROWS = 120, 6, 250
 
 
-def _search_rows(problem: Problem) -> Array:
-    return subsample(problem.n, max(_SEARCH_ROWS, 30 * problem.p))
+def _search_rows(problem: Problem, times: int = 1) -> Array:
+    return subsample(problem.n, times * max(_SEARCH_ROWS, 30 * problem.p))
+
+
+def _steepness(betas: Array) -> Array:
+    """Return a log-likelihood penalty for large coefficients, in the last axis.
+
+    A steep mean has narrow peaks of likelihood, many of them there by chance. And of
+    solutions that predict alike, the smallest reads best.
+    """
+    return betas.shape[-1] / 2 * np.log1p(np.sum(betas**2, axis=-1))
 
 
 def normal_guess(problem: Problem, theta: Array) -> tuple[WorkingDensity, Array, Array]:
@@ -80,8 +89,7 @@ def search_coefficients(problem: Problem, x: Array, sd: Array) -> list[Array]:
         betas[better], loss[better] = trial[better], trial_loss[better]
         eta[:, better], mean[:, better] = trial_eta[:, better], trial_mean[:, better]
         damping = np.clip(np.where(better, damping / 5, damping * 8), 1e-8, 1e8)
-    # Of solutions that predict alike, the smallest reads best.
-    rank = loss * (1 + 1e-4 * np.linalg.norm(betas, axis=1))
+    rank = loss * np.exp(2 * _steepness(betas) / part.n)
     return list(betas[_distinct(mean.mean(axis=0), rank, _FINALISTS)])
 
 
@@ -163,9 +171,9 @@ def _play_off(
     problem: Problem, starts: list[tuple[State, Bounds]]
 ) -> tuple[State, Bounds]:
     """Climb from each start on coarse nodes, dropping those that fall far behind."""
-    part = replace(problem.take(_search_rows(problem)), refine=0.6)
+    part = replace(problem.take(_search_rows(problem, 2)), refine=0.6)
     for iterations in (3, 6, 25):
-        fits: list[tuple[WorkingFit, Bounds]] = []
+        climbed = []
         for state, bounds in starts:
             fit = maximize(
                 part,
@@ -175,12 +183,11 @@ def _play_off(
                 tolerance=0.3,
                 iterations=iterations,
             )
-            fits.append((fit, bounds))
-        fits.sort(key=lambda entry: -entry[0].log_likelihood)
-        cut = fits[0][0].log_likelihood - 10 - 0.5 * part.n / iterations
-        starts = [
-            (fit.state, bounds) for fit, bounds in fits if fit.log_likelihood > cut
-        ]
+            merit = fit.log_likelihood - _steepness(fit.state.theta[: part.p])
+            climbed.append((float(merit), fit.state, bounds))
+        climbed.sort(key=lambda entry: -entry[0])
+        cut = climbed[0][0] - 5 - 0.3 * part.n / iterations
+        starts = [(state, bounds) for merit, state, bounds in climbed if merit > cut]
         if len(starts) == 1:
             break
     return starts[0]

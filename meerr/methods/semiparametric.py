@@ -182,10 +182,14 @@ class Semiparametric(Fit):
         start: Array | None,
     ) -> "Semiparametric":
         """Rebuild a fit from `arrays`, without solving anything again."""
-        working = WorkingDensity(problem.splines, arrays["spline"], arrays["tilt"])
+        choice = int(arrays["choice"])
+        flexible = models[choice] == "auto"
+        working = WorkingDensity(
+            problem.splines, arrays["spline"], arrays["tilt"], flexible
+        )
         plan = Plan(problem, State(arrays["theta_at_plan"], working))
         state = State(arrays["theta"], working)
         distance = float(arrays["distance"])
         root = Root(plan, state, plan.evaluate(state), arrays["held"], distance)
         restored = Estimate(root, arrays["working_influence"])
-        return cls(restored, models, int(arrays["choice"]), start)
+        return cls(restored, models, choice, start)
