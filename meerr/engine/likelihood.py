@@ -128,6 +128,10 @@ def maximize(
             step, _ = bounds.step(information + np.diag(penalty), gradient, point.x)
         if step @ gradient < 2 * tolerance and (settled or iteration >= 25):
             break
+        if problem.link.forward is None:
+            # A long step can land on the side of another, lower peak.
+            size, move = (np.linalg.norm(v[: problem.p]) for v in (point.x, step))
+            step *= min(1, 0.2 * (1 + size) / move)
         trial = _search(objective, point, step, step @ gradient, penalty)
         if trial is None:
             if not secants:
