@@ -21,6 +21,11 @@ def subsample(n: int, size: int) -> Array:
     return np.sort(np.random.default_rng(0).choice(n, size, replace=False))
 
 
+def undefined_rows(values: Array) -> Array:
+    """Mark the rows that hold an infinite or undefined value."""
+    return ~np.asarray(np.isfinite(values).all(axis=tuple(range(1, values.ndim))))
+
+
 def solve_scaled(matrix: Array, rhs: Array) -> Array:
     """Solve a linear system whose unknowns may differ greatly in size."""
     size = np.sqrt(np.abs(np.diag(matrix)))

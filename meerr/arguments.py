@@ -14,7 +14,8 @@ def check_alpha(alpha: Any) -> float:
         raise InputTypeError(f"alpha must be a number such as 0.05, not {alpha!r}.")
     if not 0 < float(alpha) < 1:
         raise InputError(
-            f"alpha must be strictly between 0 and 1, not {alpha}. For 95% use alpha=0.05."
+            f"alpha must be strictly between 0 and 1, not {alpha}. For 95% use "
+            "alpha=0.05."
         )
     return float(alpha)
 

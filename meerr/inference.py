@@ -135,8 +135,9 @@ class WaldInference:
                 raise ValueError
         except Exception:
             raise InputError(
-                f"Cannot read the hypothesis {hypotheses!r}. Write linear equations such "
-                f"as 'a = 0, b = 2 * c' in the parameters: {listing(names, 20) or 'none'}."
+                f"Cannot read the hypothesis {hypotheses!r}. Write linear equations "
+                "such as 'a = 0, b = 2 * c' in the parameters: "
+                f"{listing(names, 20) or 'none'}."
             ) from None
         used = matrix.any(axis=0)
         covariance = self._covariance.to_numpy()[np.ix_(used, used)]

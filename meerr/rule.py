@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from meerr._arrays import Array, slices
+from meerr._arrays import Array, slices, undefined_rows
 from meerr.arguments import check_alpha
 from meerr.design.build import Design
 from meerr.design.center import CenterFunction, evaluate_center, require_finite_center
@@ -97,7 +97,7 @@ class PredictionRule:
             raise InputError("A set may have several pieces. Use predict_set().")
         batch, center = self._open(newdata)
         values = self._intervals(batch.problem, center, newdata is None)
-        if (bad := ~np.isfinite(values).all(axis=0)).any():
+        if (bad := undefined_rows(values.T)).any():
             raise FitError(
                 f"The prediction overflows in {batch.rows(bad)}. Check their values."
             )

@@ -72,7 +72,7 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):
         X : DataFrame
             Measurements and covariates.
         y : array, optional
-            The outcome, matched to the rows by position. By default it is read from ``X``.
+            The outcome, in the order of the rows. By default it is read from ``X``.
 
         Returns
         -------
@@ -96,11 +96,14 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):
         ).outcome
         if list(outcome.variables) != [outcome.label]:
             raise InputError(
-                f"Scores compare predictions with y, so the outcome must be a plain name, not {outcome.label}. Write 'y ~ ...' and pass the transformed values."
+                "Scores compare predictions with y, so the outcome must be a plain "
+                f"name, not {outcome.label}. Write 'y ~ ...' and pass the transformed "
+                "values."
             )
         if len(y) != len(frame):
             raise InputError(
-                f"X has {len(frame)} rows and y has {len(y)} values. Give one for each row."
+                f"X has {len(frame)} rows and y has {len(y)} values. Give one for each "
+                "row."
             )
         return frame.assign(**{outcome.label: y})
 

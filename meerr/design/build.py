@@ -75,8 +75,9 @@ class Design:
         spec, options, scope = self.specification, self.options, self.scope
         if spec.latent in scope.columns and spec.latent != options.validation:
             warn(
-                f"The column {spec.latent!r} is not used: {spec.latent} names the latent "
-                f"variable. If it holds true values, pass validation={spec.latent!r}."
+                f"The column {spec.latent!r} is not used: {spec.latent} names the "
+                "latent variable. If it holds true values, pass "
+                f"validation={spec.latent!r}."
             )
         self.outcome = Variable(spec.outcome, scope)
         self.gauge = Gauge(spec.measurement, scope, options.validation)
@@ -99,8 +100,8 @@ class Design:
         for name in options.known.keys() - usable:
             unknowns = [*usable, *filter(None, self.gauge.unknowns)]
             raise InputError(
-                f"known= has {name!r}, which is neither sigma nor a name in the formula."
-                + suggest(name, unknowns)
+                f"known= has {name!r}, which is neither sigma nor a name in the "
+                "formula." + suggest(name, unknowns)
             )
 
     def _read(self, frame: pd.DataFrame) -> tuple[Table, Array]:

@@ -36,8 +36,8 @@ def evaluate_center(center: CenterFunction, frame: pd.DataFrame) -> Array:
     out = out[:, 0] if out.shape == (len(frame), 1) else out
     if out.shape not in ((), (len(frame),)):
         raise InputError(
-            f"center= gave an array of shape {out.shape} for {len(frame)} rows. It must "
-            "give one number for each row."
+            f"center= gave an array of shape {out.shape} for {len(frame)} rows. It "
+            "must give one number for each row."
         )
     return out * np.ones(len(frame))
 

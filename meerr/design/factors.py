@@ -92,8 +92,9 @@ class Factor:
             )
         if len(self.levels) < 2:
             raise InputError(
-                f"{self.label} has only the level {listing(self.levels)} among the rows "
-                "used, so its effect cannot be estimated. Remove it from the formula."
+                f"{self.label} has only the level {listing(self.levels)} among the "
+                "rows used, so its effect cannot be estimated. Remove it from the "
+                "formula."
             )
         contrasts = category.contrasts
         if isinstance(contrasts, type):
@@ -101,7 +102,7 @@ class Factor:
         self._contrasts = TreatmentContrasts() if contrasts is None else contrasts
 
     def values(self, table: Table, x: Array | None) -> Array:
-        """Return numbers (n, k), or the positions (n,) of categories among the levels."""
+        """Return numbers (n, k), or categories' positions (n,) among the levels."""
         return self._encode(self._raw(table, x), len(table) if x is None else len(x))
 
     def _encode(self, value: Any, n: int) -> Array:

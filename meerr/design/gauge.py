@@ -74,8 +74,8 @@ class Gauge:
         unknown = self._size.unknown
         if unknown and (error.size.label != unknown or error.kind == "reliability"):
             raise error.source.error(
-                f"{unknown} has no value. Give it with known={{{unknown!r}: ...}}; only "
-                "a bare name, as in N(0, s), is estimated."
+                f"{unknown} has no value. Give it with known={{{unknown!r}: ...}}; "
+                "only a bare name, as in N(0, s), is estimated."
             )
 
     @property
@@ -133,8 +133,8 @@ class Gauge:
                 "reliability": "It must be above 0 and at most 1",
             }[kind]
             raise InputError(
-                f"The error's {kind}, {label}, is {value}, and the measurement's own sd "
-                f"is {np.sqrt(self.spread):.4g}. {rule}."
+                f"The error's {kind}, {label}, is {value}, and the measurement's own "
+                f"sd is {np.sqrt(self.spread):.4g}. {rule}."
             )
         if kind == "reliability":
             return np.sqrt((1 - size) * self.spread)
@@ -232,6 +232,6 @@ def _law(part: Measurement, scope: Scope) -> ErrorLaw:
         return ERROR_LAWS[error.law](**options)
     except TypeError:
         raise error.source.error(
-            f"{error.law}() does not take {listing(options)}. Its size is given by sd=, "
-            "var= or reliability=."
+            f"{error.law}() does not take {listing(options)}. Its size is given by "
+            "sd=, var= or reliability=."
         ) from None

@@ -62,8 +62,8 @@ def check_error_identified(problem: Problem, name: str, strength: float | None) 
     if linear:
         return ""
     return (
-        f"{name} is identified only by the curvature of the mean, which takes many rows "
-        f"and a correct model. {remedies}"
+        f"{name} is identified only by the curvature of the mean, which takes many "
+        f"rows and a correct model. {remedies}"
     )
 
 

@@ -83,8 +83,8 @@ class TermMatrix:
             return [[(factor, False) for factor in product] for product in products]
         if any(sum(f.levels is not None for f in term) > 8 for term in products):
             raise InputError(
-                f"Crossing over 8 categories exceeds the limit of {MOST_COLUMNS} design "
-                "columns. Use fewer interactions."
+                f"Crossing over 8 categories exceeds the limit of {MOST_COLUMNS} "
+                "design columns. Use fewer interactions."
             )
         names = {factor: f"f{k}" for k, factor in enumerate(self.factors)}
         stand_in = {

@@ -16,7 +16,7 @@ from meerr.errors import InputError, warn
 
 @dataclass(frozen=True)
 class Batch:
-    """Rows to predict for. ``problem`` holds the complete ones, those at ``positions``."""
+    """Rows to predict for. ``problem`` holds the complete ones, at ``positions``."""
 
     problem: Problem
     positions: Array

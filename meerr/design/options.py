@@ -53,7 +53,8 @@ class Options:
                     "continuous scipy distribution such as stats.norm(0, 1), or a list "
                     f"of them, not {model!r}."
                 )
-        return cls(**given | {"working_model": models})
+        given["working_model"] = models
+        return cls(**given)
 
     def as_arguments(self) -> dict[str, Any]:
         """Return the options as keyword arguments."""

@@ -36,8 +36,8 @@ def label_parameters(
     index = pd.Index([names[k] for k in order], dtype=object)
     if index.has_duplicates:
         raise InputError(
-            f"Two parameters would be named {listing(index[index.duplicated()])}. Rename "
-            "the column or the parameter."
+            f"Two parameters would be named {listing(index[index.duplicated()])}. "
+            "Rename the column or the parameter."
         )
     matrix = matrix[np.ix_(order, order)]
     return pd.Series(values[order], index), pd.DataFrame(matrix, index, index)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from meerr._arrays import Array, slices, subsample
+from meerr._arrays import Array, slices, subsample, undefined_rows
 from meerr.design.matrix import TermMatrix
 from meerr.design.means import FactoredMean, Mean, TabulatedMean
 from meerr.design.scales import LatentScale
@@ -243,7 +243,7 @@ class WrittenPredictor(Predictor):
 
 
 def _require_defined(values: Array, table: Table) -> None:
-    bad = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+    bad = undefined_rows(values)
     if bad.any():
         raise InputError(
             f"In {table.rows(bad)} the mean is undefined for part of the latent "

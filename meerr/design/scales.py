@@ -56,8 +56,9 @@ def choose_splines(
         first, last = np.quantile(w, [0.4, 0.6])
         if not defined(first, last):
             raise InputError(
-                "The mean is infinite or undefined at typical values of the measurement "
-                f"({first:.4g} to {last:.4g}). Check its transforms and start values."
+                "The mean is infinite or undefined at typical values of the "
+                f"measurement ({first:.4g} to {last:.4g}). Check its transforms and "
+                "start values."
             )
         lower = _edge(first, lower, lambda end: defined(end, last), w, margin)
         upper = _edge(last, upper, lambda end: defined(first, end), w, margin)

@@ -97,8 +97,9 @@ def match_levels(name: str, values: Any, levels: list[Any]) -> Array:
     unseen = [value for value, position in zip(found, positions) if position is None]
     if unseen:
         raise InputError(
-            f"{name!r} has the value {listing(unseen)}, which was not seen in training. "
-            f"The known levels are {listing(levels, 12)}. Recode or drop those rows."
+            f"{name!r} has the value {listing(unseen)}, which was not seen in "
+            f"training. The known levels are {listing(levels, 12)}. Recode or drop "
+            "those rows."
         )
     return np.array([*positions, -1])[codes]
 
@@ -215,8 +216,8 @@ def _check_levels(name: str, levels: list[Any]) -> None:
         other = seen.setdefault(key, level)
         if other is not level and _spelling(other) == _spelling(level):
             raise InputError(
-                f"Column {name!r} has both {other!r} and {level!r}. Make them one level, "
-                "for example with .astype(str).str.strip()."
+                f"Column {name!r} has both {other!r} and {level!r}. Make them one "
+                "level, for example with .astype(str).str.strip()."
             )
         if other is not level:
             warn(

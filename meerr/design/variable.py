@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array
+from meerr._arrays import Array, undefined_rows
 from meerr.design.functions import Category
 from meerr.design.scope import Scope
 from meerr.design.table import Table
@@ -119,7 +119,7 @@ class Variable:
         """Refuse values that a transform made infinite or undefined."""
         if np.isfinite(values).all():
             return
-        bad = ~np.isfinite(values).reshape(len(table), -1).all(axis=1)
+        bad = undefined_rows(values)
         if bad.all() and self._states:  # one bad value spoils a whole center()
             for name in self.columns:
                 column = table.columns[name]

@@ -12,7 +12,7 @@ from meerr.errors import InputError, listing
 def _triangle(columns: Array) -> Array:
     """Return R of the QR decomposition, a few rows at a time."""
     parts = [np.linalg.qr(columns[part], "r") for part in slices(len(columns), 4096)]
-    return np.linalg.qr(np.vstack(parts), "r")
+    return np.asarray(np.linalg.qr(np.vstack(parts), "r"))
 
 
 def unwhitening(design: Array, names: list[str]) -> Array:

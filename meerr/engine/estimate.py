@@ -31,7 +31,7 @@ WorkingModel = str | Callable[[Array], Array]
 
 
 def first_stage(problem: Problem) -> tuple[Array, Array]:
-    """Return ``theta`` with the instrument's parameters estimated, and their influence."""
+    """Return ``theta`` with the instrument's part estimated, and its influence."""
     cut = problem.p + 1
     values, influence = estimate_instrument(
         problem.readings, problem.given[cut:], problem.staged[cut:]
@@ -92,7 +92,7 @@ class Estimate:
         return np.tensordot(paths @ self.covariance, paths, ((1, 2), (1, 2))) / rows.n
 
     def own_influence(self, columns: Array) -> Array:
-        """Return the influence on parameters of ``theta``, or of the working density."""
+        """Return the influence on parameters of ``theta`` or the working density."""
         n, width = self.influence.shape
         if columns[0] < width:
             return self.influence[:, columns]

@@ -104,7 +104,8 @@ class Forecast:
                 wider = np.arange(bins[0] - margin, bins[-1] + margin) / _BINS_PER_SD
                 y = family.restore(wider, sigma)
                 if family.discrete:
-                    y = family.outcomes(*bins[[0, -1]] / _BINS_PER_SD, sigma, 0.3)[0]
+                    low, high = bins[[0, -1]] / _BINS_PER_SD
+                    y = family.outcomes(low, high, sigma, 0.3)[0]
                 values = mass @ np.exp(family.logpdf(y, means[:, None], sigma))
             yield Densities(block.index, shift, y, values)
 

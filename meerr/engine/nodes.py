@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
-from meerr._arrays import Array, subsample
+from meerr._arrays import Array, subsample, undefined_rows
 from meerr.design.problem import Joint, Problem, Rows, State
 from meerr.distributions.laws import ErrorLaw
 from meerr.errors import FitError
@@ -130,9 +130,10 @@ class Grid:
     def on(cls, joint: Joint, x: Array, weights: Array) -> "Grid":
         """Tabulate the model, leaving out nodes at which the mean is undefined."""
         curves = joint.curves(x)
-        keep = np.isfinite(curves).all(axis=1)
+        keep = ~undefined_rows(curves)
         if not keep.any():  # all beyond the mean's domain: use its nearest edge
             edge = np.clip(x[:1], *joint.working.splines.support)
-            x, weights, curves, keep = edge, np.ones(1), joint.curves(edge), [True]
+            x, weights, curves = edge, np.ones(1), joint.curves(edge)
+            keep = np.ones(1, bool)
         x = x[keep]
         return cls(x, np.log(weights[keep]), curves[keep], joint.working.splines(x))

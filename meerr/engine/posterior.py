@@ -1,4 +1,4 @@
-"""The working posterior of the latent variable, a cache-sized block of rows at a time."""
+"""The working posterior of the latent variable, in cache-sized blocks of rows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -107,8 +107,8 @@ def project(
     mean = joint.mean(eta)
     gradient = np.ascontiguousarray(grid.curves.T * joint.link.slope(eta, mean))
     stable = family.stabilize(mean, joint.sigma)
-    ends = np.clip([stable.min(), stable.max()], *lattice.window)
-    y, y_weights = family.outcomes(*ends, joint.sigma, SPACING / joint.refine)
+    low, high = np.clip([stable.min(), stable.max()], *lattice.window)
+    y, y_weights = family.outcomes(low, high, joint.sigma, SPACING / joint.refine)
     y_stable = family.stabilize(family.clip(y), joint.sigma)
     reach = np.inf if len(y) <= _TILE else family.reach(joint.sigma)
     if probe:

@@ -12,7 +12,6 @@ from meerr.engine.score import Evaluation, Plan
 from meerr.engine.steps import Bounds
 from meerr.resources import report_step
 
-
 _ITERATIONS = 45
 
 

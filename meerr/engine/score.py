@@ -98,8 +98,8 @@ class Plan:
             systems = [system for part in self.anchors for system in part.systems]
         else:
             systems = [
-                project(joint, rows.take(slice(i, i + 1)), *site, self._with_sd)
-                for i, *site in self._sites
+                project(joint, rows.take(slice(i, i + 1)), stratum, grid, self._with_sd)
+                for i, stratum, grid in self._sites
             ]
         observed = expectations(joint, rows, self.layout, problem.y, self._with_sd)
         coefficients = np.array([system.score for system in systems])
@@ -119,7 +119,7 @@ class Plan:
         return parts
 
     def spread(self, coefficients: Array, basis: Array) -> Array:
-        """Interpolate anchors' coefficients (M, K, Q) to rows and apply them, (n, Q)."""
+        """Apply anchors' coefficients (M, K, Q) to the rows by interpolation."""
         out = np.empty((len(basis), coefficients.shape[2]))
         for index, own, weights in self._parts():
             at_anchors = basis[index] @ coefficients[own]
@@ -147,7 +147,7 @@ def _context(problem: Problem, joint: Joint, rows: Rows, pace: Pace) -> Array:
     else:
         level = rows.loadings.mean(axis=0) @ curves.T
         curves = curves / (level.std() + rows.loadings[:, 0].std() + 1e-300)
-    root = np.linalg.qr(curves / np.sqrt(len(curves)), mode="r")
+    root = np.asarray(np.linalg.qr(curves / np.sqrt(len(curves)), mode="r"))
     readings = problem.readings
     noise = np.log(np.where(readings.relative_sd > 0, readings.relative_sd, 1.0))
     noise = noise - np.log(readings.count) / 2

@@ -91,9 +91,11 @@ def restate_error(specification: Specification, size: str) -> tuple[str, set[str
     text, error = specification.text, specification.measurement.error
     right = Source.of(text).split("|")[1].split("~")[1]
     outer = [(at, mark) for at, mark, depth in right.marks() if depth == (mark == "(")]
-    for (start, mark), (stop, _) in zip(outer, outer[1:]):
-        if mark == "(" and re.search(rf"\b{error.law}\s*$", text[:start]):
-            break
+    start, stop = next(
+        (start, stop)
+        for (start, mark), (stop, _) in zip(outer, outer[1:])
+        if mark == "(" and re.search(rf"\b{error.law}\s*$", text[:start])
+    )
     options = "".join(f", {name}={e.label}" for name, e in error.options.items())
     kept = [e for e in specification.expressions if e is not error.size]
     unused = set(error.size.variables).difference(*(e.variables for e in kept))

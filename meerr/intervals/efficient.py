@@ -42,8 +42,8 @@ def solve(
             return least
         near, step = far, 2 * step
     raise FitError(
-        f"The estimated coverage never reaches {level:.6g}. Use a less extreme alpha, or "
-        "calibration='empirical'."
+        f"The estimated coverage never reaches {level:.6g}. Use a less extreme alpha, "
+        "or calibration='empirical'."
     )
 
 

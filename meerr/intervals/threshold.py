@@ -40,7 +40,7 @@ def order_statistic(scores: Array, alpha: float) -> float:
 
 
 def smooth_quantile(scores: Array, alpha: float) -> float:
-    """Interpolate at rank ``(n + 1)(1 - alpha)``, which covers ``1 - alpha`` on average."""
+    """Interpolate at rank ``(n + 1)(1 - alpha)``, to cover as stated on average."""
     _require_scores(len(scores), alpha)
     return float(np.quantile(scores, 1 - alpha, method="weibull"))
 

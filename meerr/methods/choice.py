@@ -19,7 +19,7 @@ from meerr.resources import require_memory
 
 
 def working_models(design: Design) -> list[WorkingModel]:
-    """Return the working models, with distributions as densities on the measured scale."""
+    """Return the working models, with any density put on the measured scale."""
     to_latent = design.gauge.scale.to_latent
     step = 1e-6 * np.ptp(design.problem.splines.support)
 
@@ -102,7 +102,7 @@ def _refuse_separation(design: Design) -> None:
         names = np.array(design.predictor.names)[weight > 0.2 * weight.max()]
         names = [name for name in names if name != "Intercept"] or list(names)
         raise FitError(
-            f"Separation: {listing(names)} predicts {design.outcome.label} perfectly in "
-            "some or all rows, so the coefficients have no finite estimate. Remove or "
-            "merge such terms, or add rows."
+            f"Separation: {listing(names)} predicts {design.outcome.label} perfectly "
+            "in some or all rows, so the coefficients have no finite estimate. Remove "
+            "or merge such terms, or add rows."
         )

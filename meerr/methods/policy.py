@@ -50,13 +50,15 @@ class Calibration:
         fit, shape = self._fit, self.request.shape
         if shape.needs_model and not fit.models_error:
             raise InputError(
-                f"The shape {shape.name!r} needs the outcome's law given the measurement, "
-                f"which method={fit.name!r} lacks. Use the semiparametric fit."
+                f"The shape {shape.name!r} needs the outcome's law given the "
+                f"measurement, which method={fit.name!r} lacks. Use the semiparametric "
+                "fit."
             )
         if shape.needs_continuous and fit.problem.family.discrete:
             raise InputError(
                 f"The shape {shape.name!r} needs a continuous outcome. For the "
-                f"{fit.problem.family.name} family, predict_set() gives the smallest sets."
+                f"{fit.problem.family.name} family, predict_set() gives the smallest "
+                "sets."
             )
         if self.request.center is not None and shape.name != "constant":
             raise InputError(f"center= goes with shape='constant', not {shape.name!r}.")
@@ -70,8 +72,8 @@ class Calibration:
         if not self._fit.models_error:
             culprit = f"method={self._fit.name!r}"
         raise InputError(
-            f"{subject} means another instrument, which {culprit} cannot follow: it knows "
-            "only the training residuals. Use the semiparametric fit with "
+            f"{subject} means another instrument, which {culprit} cannot follow: it "
+            "knows only the training residuals. Use the semiparametric fit with "
             "calibration='efficient'."
         )
 

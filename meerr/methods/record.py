@@ -42,9 +42,9 @@ class Record:
                     raise np.linalg.LinAlgError
         except np.linalg.LinAlgError:
             raise FitError(
-                "The fit failed: the data do not determine some parameter, or the outcome "
-                "is an exact function of the covariates. Simplify the mean, give "
-                "start_params, or fix sigma or the error sd with known=."
+                "The fit failed: the data do not determine some parameter, or the "
+                "outcome is an exact function of the covariates. Simplify the mean, "
+                "give start_params, or fix sigma or the error sd with known=."
             ) from None
         labelled = label_parameters(
             design, best.theta, covariance, best.reported, best.held
@@ -53,7 +53,7 @@ class Record:
 
     @property
     def measured_theta(self) -> Array | None:
-        """Parameters that hold the error's size, unless this method leaves it unknown."""
+        """Parameters with the error's size, unless this method leaves it unknown."""
         fit, problem = self.fits[0], self.design.problem
         if fit.models_error:
             return fit.theta

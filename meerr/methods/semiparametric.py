@@ -101,7 +101,7 @@ class Semiparametric(Fit):
                 self._coverages[key] = coverage
 
         def prepare(shape: Shape) -> tuple[Region, Region, float, float]:
-            """Return the training and the cells' regions, and a first guess and step."""
+            """Return the rows' and the cells' regions, a guess and a step."""
             if center is None or center.at is None:
                 own, cells = shape.region(self.fitted), shape.region(coverage.forecast)
             else:
@@ -127,7 +127,8 @@ class Semiparametric(Fit):
         check = None
         if key == (None, None):
             lower, upper = self.problem.family.snap(*own.bounds(solution.root))
-            covered = ((lower <= y[:, None]) & (y[:, None] <= upper)).any(axis=1)
+            pieces = (lower <= y[:, None]) & (y[:, None] <= upper)
+            covered = np.count_nonzero(pieces, axis=1) > 0
             check = check_coverage(estimate, solution, covered)
         return Calibrated(self, shape, solution.threshold, check)
 

@@ -109,7 +109,7 @@ def measurement_facts(design: Design, theta: Array | None) -> list[Fact]:
     for term in (*gauge.part.shifts, gauge.part.slope):
         for name in term.variables:
             if name in gauge.origins:
-                value = design.options.known.get(name, design.scope.captured.get(name))
+                value = (design.scope.captured | design.options.known)[name]
                 facts.append((f"{name} ({gauge.origins[name]})", number(float(value))))
     if "sigma" in design.options.known:
         facts.append(("sigma (known=)", number(design.options.known["sigma"])))

@@ -162,7 +162,7 @@ def _latex(text: str) -> str:
 
 
 def _cells(block: Facts | pd.DataFrame) -> list[list[str]]:
-    """Lay a block out as rows of text: a table with its header, or facts two abreast."""
+    """Lay a block out as rows of text: a headed table, or facts two abreast."""
     if not isinstance(block, pd.DataFrame):
         half = -(-len(block) // 2)
         pairs = zip_longest(block[:half], block[half:], fillvalue=("", ""))

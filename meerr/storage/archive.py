@@ -63,7 +63,7 @@ def write(path: Any, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> 
 
 @contextmanager
 def reading(path: Any) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
-    """Open a file. Whatever does not fit the format, here or in the block, is damage."""
+    """Open a file. Any misfit with the format, here or in the block, is damage."""
     source = _as_path(path)
     if not source.is_file():
         raise InputError(
@@ -76,8 +76,8 @@ def reading(path: Any) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
                 if header["format"] > FORMAT_VERSION:
                     raise InputError(
                         f"{str(path)!r} has format {header['format']}, from meerr "
-                        f"{header.get('written_by')}; this is meerr {__version__}, which "
-                        f"reads up to format {FORMAT_VERSION}. Upgrade meerr."
+                        f"{header.get('written_by')}; this is meerr {__version__}, "
+                        f"which reads up to format {FORMAT_VERSION}. Upgrade meerr."
                     )
                 arrays = {
                     name[:-4]: np.load(
@@ -91,6 +91,6 @@ def reading(path: Any) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
             raise
         except _DAMAGE as error:
             raise InputError(
-                f"{str(path)!r} is damaged, or is not a file of meerr results ({error!r}). "
-                "Restore it from a copy, or fit and save again."
+                f"{str(path)!r} is damaged, or is not a file of meerr results "
+                f"({error!r}). Restore it from a copy, or fit and save again."
             ) from error

@@ -173,7 +173,7 @@ def restore(
         _witness(record), arrays["witness"], 0, 1e-3 * design.problem.y.std()
     ):
         raise InputError(
-            "The loaded results do not reproduce the predictions that were saved. Check "
-            "that functions= holds the very functions that the fit used."
+            "The loaded results do not reproduce the predictions that were saved. "
+            "Check that functions= holds the very functions that the fit used."
         )
     return record

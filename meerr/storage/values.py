@@ -46,7 +46,7 @@ def pack(value: Any) -> Any:
             if _PASS_AGAIN in items
             else {"kind": type(value).__name__, "items": items}
         )
-    if isinstance(value, np.ufunc) and getattr(np, value.__name__, None) is value:
+    if isinstance(value, np.ufunc) and vars(np).get(value.__name__, False) is value:
         return {"kind": "ufunc", "name": value.__name__}
     if isinstance(value, ModuleType) and value is np:
         return {"kind": "numpy"}
@@ -60,8 +60,8 @@ def unpack(name: str, data: Any, functions: Mapping[str, Any]) -> Any:
     if data == _PASS_AGAIN:
         if name not in functions:
             raise InputError(
-                f"These results use your own {name!r}, and a file holds no code. Pass it "
-                f"again: meerr.load(path, functions={{{name!r}: ...}})."
+                f"These results use your own {name!r}, and a file holds no code. Pass "
+                f"it again: meerr.load(path, functions={{{name!r}: ...}})."
             )
         return functions[name]
     if data["kind"] == "numpy":
@@ -103,7 +103,7 @@ def _pack_family(family: Any) -> Any:
     family = family() if isinstance(family, type) else family
     if type(family) in FAMILIES.values() and not isinstance(family, StudentT):
         return family.name
-    link = getattr(family, "link", None)
+    link: Any = getattr(family, "link", None)
     parts = type(family).__module__, type(link).__module__
     if all(part.startswith("statsmodels") for part in parts):
         name = next(

@@ -141,7 +141,7 @@ def summarize(study: pd.DataFrame) -> pd.DataFrame:
         the number of ``runs``, and how many of them ``failed``. A fit that did not
         converge counts as failed, and its intervals stay in the averages.
     """
-    columns = {}
+    columns: dict[str, tuple[str, str]] = {}
     cells = grouping(study)
     for name in ["coverage", "length", *study.filter(regex="^auc_").columns]:
         columns |= {name: (name, "mean"), f"{name}_sd": (name, "std")}
