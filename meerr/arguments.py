@@ -4,6 +4,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from meerr.errors import InputError, InputTypeError, warn
 
@@ -27,6 +28,12 @@ def warn_of_level(alpha: float) -> None:
             f"alpha={alpha:g} asks for {100 * (1 - alpha):.3g}% coverage: alpha is not "
             f"the level. For {100 * alpha:.3g}% use alpha={1 - alpha:.3g}."
         )
+
+
+def critical_value(alpha: Any) -> float:
+    """Return how many standard errors confidence limits lie from the estimate."""
+    warn_of_level(check_alpha(alpha))
+    return float(-special.ndtri(alpha / 2))
 
 
 def check_error_sd(error_sd: Any) -> float | None:

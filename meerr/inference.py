@@ -9,7 +9,7 @@ from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
 from meerr._arrays import Array
-from meerr.arguments import check_alpha
+from meerr.arguments import critical_value
 from meerr.errors import InputError, listing
 
 
@@ -63,7 +63,7 @@ class WaldInference:
         pandas.DataFrame
             The lower limits in column 0 and the upper in column 1.
         """
-        half = -special.ndtri(check_alpha(alpha) / 2) * self.bse
+        half = critical_value(alpha) * self.bse
         return pd.DataFrame({0: self._params - half, 1: self._params + half})
 
     def t_test(self, r_matrix: Any) -> Any:

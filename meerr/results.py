@@ -282,7 +282,6 @@ class Results(WaldInference):
         Summary
         """
         design, record, alpha = self._design, self._record, check_alpha(alpha)
-        warn_of_level(alpha)
         troubles, remarks = facts.fit_notes(design, self._fit)
         try:
             rule = self._rule(alpha)

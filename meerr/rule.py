@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from meerr._arrays import Array, slices, undefined_rows
-from meerr.arguments import check_alpha
+from meerr.arguments import critical_value
 from meerr.design.build import Design
 from meerr.design.center import CenterFunction, evaluate_center, require_finite_center
 from meerr.design.frames import as_frame
@@ -76,7 +75,7 @@ class PredictionRule:
         -------
         lower, upper : float
         """
-        half = -special.ndtri(check_alpha(alpha) / 2) * self.bse
+        half = critical_value(alpha) * self.bse
         return float(self.zeta - half), float(self.zeta + half)
 
     def predict_interval(self, newdata: Any = None) -> pd.DataFrame:

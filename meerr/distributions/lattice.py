@@ -20,6 +20,7 @@ def line_rule(
         first, last = np.floor((lower - reach) / step), np.ceil((upper + reach) / step)
         points = np.arange(first, last + 1) * step
         return points, np.full(len(points), step)
+    step *= 0.75  # the spreading reaches into the core
     rate = 3 * step
     lower, upper = lower - CORE, upper + CORE
     t, weights = line_rule(lower, upper, step, 0.0)

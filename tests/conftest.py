@@ -1,0 +1,27 @@
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+import meerr
+from tests.helpers import FORMULA, simulated
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data():
+    return simulated()
+
+
+@pytest.fixture(scope="session")
+def results():
+    return meerr.eiv(FORMULA, simulated()).fit()

@@ -1,0 +1,132 @@
+"""What a fit makes of awkward tables."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import meerr
+from tests.helpers import ERROR, FORMULA, assert_close, fit, refused, warned
+
+
+def test_missing_rows_are_dropped_once_and_counted(data):
+    formula = "y ~ X + center(age) + gender" + ERROR
+    data.loc[3, "age"] = data.loc[5, "W"] = data.loc[8, "y"] = np.nan
+    data.loc[13, "gender"], data.loc[21, "W2"] = None, np.nan
+    expected = fit(formula, data.drop([3, 5, 8, 13]))
+    results = fit(formula, data.set_axis(data.index // 10))
+    assert_close(results.params, expected.params)
+    assert results.nobs == 296
+    assert results.summary().tables[0].loc["Rows dropped"].item() == "4"
+    with refused("'age'", "rows 3, 5, 8, 13", "missing='drop'"):
+        meerr.eiv(formula, data, missing="raise")
+
+
+@pytest.mark.parametrize(
+    ("column", "value"), [("W", np.inf), ("y", -np.inf), ("age", 0.0)]
+)
+def test_infinite_values_are_named_with_their_rows(data, column, value):
+    data.loc[[7, 9], column] = value
+    with refused(repr(column), "rows 7, 9"):
+        meerr.eiv(FORMULA, data)
+
+
+def test_unused_levels_are_dropped(data, results):
+    data["gender"] = pd.Categorical(data["gender"], ["other", "f", "m"])
+    pd.testing.assert_series_equal(fit(FORMULA, data).params, results.params)
+
+
+def test_collinear_columns_are_named(data):
+    with refused("'months'", "'age'", "collinear"):
+        meerr.eiv("y ~ X + age + months" + ERROR, data.assign(months=12 * data["age"]))
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda d: d.astype({"gender": "string"}),
+        lambda d: d.astype({"gender": "category"}),
+        lambda d: d.convert_dtypes(),
+        lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
+        lambda d: d.astype(object),
+        pl.from_pandas,
+        lambda d: d.to_dict("list"),
+    ],
+    ids=["string", "category", "nullable", "arrow", "object", "polars", "dict"],
+)
+def test_other_types_give_the_same_result(data, results, convert):
+    other = fit(FORMULA, convert(data))
+    pd.testing.assert_series_equal(other.params, results.params)
+    assert_close(other.predict(convert(data)), results.predict(data))
+
+
+@pytest.mark.parametrize("dtype", [bool, "boolean", object])
+def test_booleans_count_as_zero_and_one(data, results, dtype):
+    data["gender"] = (data["gender"] == "m").astype(dtype)
+    assert_close(fit(FORMULA, data).params, results.params)
+
+
+@pytest.mark.parametrize("text", ["1,5", "<0.1", "n/a"])
+@pytest.mark.parametrize("column", ["age", "k", "W", "y"])
+def test_numbers_held_as_text_are_refused(data, column, text):
+    data[column] = data[column].astype(str)
+    data.loc[4, column] = text
+    with refused(repr(column), repr(text)):
+        meerr.eiv("y ~ X + age + k" + ERROR, data)
+
+
+@pytest.mark.parametrize(
+    "name", ["C", "I", "N", "log", "scale", "age in years", "µg", "μg", "年齢", "उम्र"]
+)
+def test_any_column_name_works_and_keeps_its_state(data, name):
+    formula = "y ~ X + scale({0}) + I(log({0})) + C(k)" + ERROR
+    expected = fit(formula.format("age"), data, "naive").predict(data[:3])
+    renamed = data.rename(columns={"age": name})
+    results = fit(
+        formula.format(f"`{name}`" if " " in name else name), renamed, "naive"
+    )
+    assert_close(results.predict(renamed[:3]), expected)
+
+
+def test_functions_and_constants_are_kept_from_fit_time(data):
+    def bend(value):
+        return np.sqrt(value)
+
+    cut = [40.0]
+    results = meerr.eiv("y ~ X + bend(age) + I(age > cut[0])" + ERROR, data).fit()
+    before = results.predict(data)
+    bend, cut[0] = None, 70.0  # noqa: F811
+    assert_close(results.predict(data), before, 0)
+
+
+def test_the_callers_frame_is_neither_changed_nor_followed(data, results):
+    original = data.copy(deep=True)
+    model = meerr.eiv(FORMULA, data)
+    model.fit().predict_interval(
+        data, center=lambda rows: rows.pop("W"), calibration="empirical"
+    )
+    pd.testing.assert_frame_equal(data, original)
+    data.loc[:, "y"] = 0.0
+    assert_close(model.fit().params, results.params)
+
+
+def test_levels_typed_in_two_ways(data):
+    data.loc[:9, "gender"] = "M"
+    with warned("differ only in case"):
+        meerr.eiv(FORMULA, data)
+    data.loc[:9, "gender"] = "m "
+    with refused("'m '", "strip"):
+        meerr.eiv(FORMULA, data)
+
+
+def test_degenerate_tables_are_refused(data):
+    with refused("8 usable rows"):
+        meerr.eiv(FORMULA, data[:8])
+    with refused("y is the same in every row"):
+        meerr.eiv(FORMULA, data.assign(y=1))
+    with refused("W is the same in every row"):
+        meerr.eiv(FORMULA, data.assign(W=1))
+    with refused("2 columns are named 'age'"):
+        meerr.eiv(FORMULA, pd.concat([data, data["age"]], axis=1))
+    with refused("DataFrame", "ndarray"):
+        meerr.eiv(FORMULA, data.to_numpy())

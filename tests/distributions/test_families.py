@@ -1,0 +1,146 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import special, stats
+
+import meerr
+from meerr.distributions.families import FAMILIES
+from tests.helpers import (
+    ERROR,
+    assert_close,
+    assert_within_errors,
+    coverage,
+    fit,
+    refused,
+    simulated,
+)
+
+SIGMA, MEAN = 0.4, np.array([0.7])
+SCIPY = {
+    "gaussian": stats.norm(0.7, SIGMA),
+    "t": stats.t(4, 0.7, SIGMA / np.sqrt(2)),
+    "gamma": stats.gamma(SIGMA**-2, scale=0.7 * SIGMA**2),
+    "poisson": stats.poisson(0.7),
+    "binomial": stats.bernoulli(0.7),
+}
+LINKS = sm.families.links
+
+
+def outcomes(name, n, seed=0):
+    data, rng = simulated(n, seed), np.random.default_rng([seed, 1])
+    eta = 0.2 + 0.6 * data["x"]
+    draw = {
+        "binomial": lambda: rng.binomial(1, special.expit(eta)),
+        "poisson": lambda: rng.poisson(np.exp(eta)),
+        "gamma": lambda: rng.gamma(4, np.exp(eta) / 4),
+        "t": lambda: eta + 0.3 * rng.standard_t(4, n),
+    }
+    return data.assign(y=draw[name]())
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_law_agrees_with_scipy(name):
+    family, law = FAMILIES[name](), SCIPY[name]
+    y = np.array([0.0, 1.0] if family.discrete else [0.2, 0.9, 2.0])
+    expected = law.logpmf(y) if family.discrete else law.logpdf(y)
+    assert_close(family.logpdf(y, MEAN, SIGMA), expected)
+    assert_close(family.cdf(y, MEAN, SIGMA), law.cdf(y))
+    assert_close(family.variance(MEAN, SIGMA), law.var())
+    numerical = meerr.Family.scores(family, y, MEAN, SIGMA)
+    for own, other in zip(family.scores(y, MEAN, SIGMA), numerical):
+        assert_close(own + 0 * y, other, 1e-6)
+
+    stable = family.stabilize(MEAN, SIGMA)[0]
+    points, weights = family.outcomes(stable, stable, SIGMA, 1.05)
+    mass = weights * np.exp(family.logpdf(points, MEAN, SIGMA))
+    assert_close([mass.sum(), mass @ points], [1, 0.7], 1e-4)
+
+
+@pytest.mark.parametrize("sd", [0, 1e-3])
+@pytest.mark.parametrize(
+    ("name", "family"),
+    [
+        ("binomial", sm.families.Binomial()),
+        ("binomial", sm.families.Binomial(LINKS.Probit())),
+        ("binomial", sm.families.Binomial(LINKS.CLogLog())),
+        ("poisson", sm.families.Poisson()),
+        ("gamma", sm.families.Gamma(LINKS.Log())),
+    ],
+)
+def test_without_error_the_fit_is_a_glm(name, family, sd):
+    data = outcomes(name, 400)
+    offset = 0.1 * data["k"]
+    glm = smf.glm("y ~ W + age", data, family=family, offset=offset).fit(cov_type="HC0")
+    formula = f"y ~ X + age + offset(0.1 * k) | W ~ X + N(0, {sd})"
+    results = fit(formula, data, family=family)
+    assert_close(results.params[:3] / glm.bse.to_numpy(), glm.tvalues, 0.005)
+    np.testing.assert_allclose(results.bse[:3], glm.bse, rtol=0.01)
+    assert_close(results.fittedvalues, glm.fittedvalues, 2e-3)
+
+
+@pytest.mark.parametrize("name", ["binomial", "poisson", "gamma", "t"])
+def test_family_is_unbiased_and_its_intervals_cover(name):
+    results, new = (
+        fit("y ~ X" + ERROR, outcomes(name, 2000), family=name),
+        outcomes(name, 5000, 1),
+    )
+    assert_within_errors(results, {"Intercept": 0.2, "X": 0.6})
+    assert results.predict(new).mean() == pytest.approx(new["y"].mean(), abs=0.08)
+    family = FAMILIES[name]()
+    for shape in ("constant", "adaptive", "set"):
+        pieces = results.calibrate(0.1, shape=shape).predict_set(new)
+        # The sd of coverage, over training and test rows, is 0.008.
+        assert 0.875 < coverage(pieces, new["y"]) < (1.01 if family.discrete else 0.925)
+        assert pieces.stack().between(*family.support).all()
+        assert not family.discrete or (pieces == pieces.round()).all(axis=None)
+
+
+def test_diabetes_fits_with_three_readings():
+    bp = meerr.datasets.load("nhanes_bp")
+    formula = "diabetes ~ X + age + bmi | sbp1 + sbp2 + sbp3 ~ X + N(0, σ_U)"
+    results = fit(formula, bp, family="binomial")
+    # The mean reading is 99% reliable, so the correction is slight.
+    plain = smf.logit("diabetes ~ I((sbp1 + sbp2 + sbp3) / 3) + age + bmi", bp).fit(
+        disp=0
+    )
+    assert results.converged
+    assert_close(results.tvalues[:4], plain.params.to_numpy() / results.bse[:4], 0.1)
+
+
+@pytest.mark.parametrize(
+    ("term", "y"), [("X", "W > 0"), ("gender[T.m]", "gender == 'm' or y > 3")]
+)
+def test_separation_is_named(data, term, y):
+    with refused("Separation", term):
+        fit("y ~ X + gender" + ERROR, data.assign(y=data.eval(y)), family="binomial")
+
+
+def test_shortest_is_refused_for_a_discrete_outcome():
+    results = fit("y ~ X" + ERROR, outcomes("poisson", 200), family="poisson")
+    with refused("'shortest'", "poisson", "predict_set"):
+        results.calibrate(shape="shortest")
+
+
+def test_a_users_family_needs_only_five_methods(data):
+    class Normal(meerr.Family):
+        def logpdf(self, y, mean, sigma):
+            return stats.norm.logpdf(y, mean, sigma)
+
+        def cdf(self, y, mean, sigma):
+            return stats.norm.cdf(y, mean, sigma)
+
+        def variance(self, mean, sigma):
+            return sigma**2
+
+        def stabilize(self, mean, sigma):
+            return mean / sigma
+
+        def restore(self, stable, sigma):
+            return stable * sigma
+
+    own, built_in = (
+        fit("y ~ poly(X, 2)" + ERROR, data, family=f) for f in (Normal(), "gaussian")
+    )
+    assert_close(own.params, built_in.params, 1e-3)
+    assert_close(own.predict_interval(), built_in.predict_interval(), 2e-3)

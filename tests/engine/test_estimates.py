@@ -1,0 +1,189 @@
+"""Estimates and standard errors, against closed forms and known truths."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+import meerr
+from benchmarks import robustness
+from meerr.engine import root
+from meerr.studies import paper_scenario
+from tests.helpers import (
+    ERROR,
+    FORMULA,
+    assert_close,
+    assert_within_errors,
+    fit,
+    normal_line,
+    refused,
+    simulated,
+    warned,
+)
+
+
+def test_normal_line_agrees_with_the_method_of_moments():
+    data = normal_line(3000)
+    results = fit("y ~ X" + ERROR, data, working_model="normal")
+    w, y = (data[name] - data[name].mean() for name in ("W", "y"))
+    slope = (w @ y) / (w @ w - 3000 * 0.16)
+    influence = (w * y - slope * (w**2 - 0.16)) / (w.var() - 0.16)
+    assert results.params["X"] == pytest.approx(slope, abs=0.1 * influence.sem())
+    assert results.bse["X"] == pytest.approx(influence.sem(), rel=0.02)
+
+    reliability = 1 - 0.16 / w.var()
+    latent = results.predict_latent({"W": data["W"].mean() + 1}).iloc[0]
+    assert_close(latent, [data["W"].mean() + reliability, 0.4 * reliability**0.5], 2e-3)
+
+
+def test_estimated_error_sd_widens_the_standard_error_as_the_delta_method_says():
+    data, rng = normal_line(4000), np.random.default_rng(1)
+    gap = rng.normal(0, 0.4, 4000)
+    data = data.assign(W1=data["W"] + gap, W2=data["W"] - gap)
+    results = fit("y ~ X | W1 + W2 ~ X + N(0, s)", data)
+    known = fit("y ~ X | W1 + W2 ~ X + N(0, s)", data, known={"s": results.params["s"]})
+    extra = results.params["X"] / (data["W"].var() - gap.var()) * stats.sem(gap**2)
+    assert results.bse["X"] ** 2 - known.bse["X"] ** 2 == pytest.approx(
+        extra**2, rel=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    ("share", "tolerance"), [(0, 1e-3), (1e-6, 1e-3), (1e-3, 2e-3), (1e-2, 0.05)]
+)
+def test_small_error_gives_least_squares(data, share, tolerance):
+    data["W"] = data["x"]
+    ols = smf.ols("y ~ W + I(W**2) + age", data).fit(cov_type="HC1")
+    results = fit(f"y ~ X + I(X^2) + age | W ~ X + N(0, {share} * sd(W))", data)
+    assert (
+        np.abs((results.params[:4].to_numpy() - ols.params) / ols.bse).max() < tolerance
+    )
+    np.testing.assert_allclose(results.bse[:4], ols.bse, rtol=0.01)
+    theirs = ols.get_prediction(data).summary_frame(0.1)
+    half = (theirs["obs_ci_upper"] - theirs["obs_ci_lower"]).mean() / 2
+    assert results.calibrate(0.1).zeta == pytest.approx(half, rel=0.01)
+
+
+def test_small_error_costs_each_row_no_more_nodes(data):
+    def work(share):
+        results = fit(
+            f"y ~ poly(X, 2) | W ~ X + N(0, {share} * sd(W))", simulated(3000)
+        )
+        blocks = results._fit.estimate.plan.layout[0].blocks
+        return sum((a.stop - a.start) * (b.stop - b.start) for a, b in blocks)
+
+    assert work(0.01) < 2 * work(0.4)
+
+
+@settings(max_examples=8)
+@given(
+    powers=st.tuples(*[st.integers(-6, 6)] * 3),
+    shift=st.floats(-100, 100),
+    seed=st.integers(0, 99),
+)
+def test_units_and_row_order_do_not_matter(powers, shift, seed):
+    formula = "y ~ X * age + I(X^2) | W ~ X + N(0, s)"
+    data, (a, b, c) = simulated(150), 10.0 ** np.array(powers)
+    other = data.assign(
+        y=a * (data["y"] + shift), W=b * (data["W"] + shift), age=c * data["age"]
+    )
+    plain = fit(formula, data, known={"s": 0.4})
+    moved = fit(formula, other.sample(frac=1, random_state=seed), known={"s": 0.4 * b})
+    assert_close(
+        moved.predict_interval(other) / a - shift, plain.predict_interval(), 1e-4
+    )
+    assert_close(moved.tvalues.iloc[-3:], plain.tvalues.iloc[-3:], 1e-3)
+    assert_close(moved.calibrate().bse / a, plain.calibrate().bse, 1e-4)
+
+
+@pytest.mark.parametrize("law", ["skewed", "two-humped"])
+@pytest.mark.parametrize(
+    "working_model",
+    ["normal", "uniform", stats.uniform(-1, 2)],
+    ids=["normal", "uniform", "narrow"],
+)
+def test_wrong_working_model_leaves_no_bias(law, working_model):
+    data = robustness.rows(law, 5000, np.random.default_rng(0))
+    results = fit(robustness.FORMULA, data, working_model=working_model)
+    assert_within_errors(results, robustness.TRUTH | {"sigma": 0.5})
+    assert results.bse["X"] < 0.05
+
+
+@pytest.mark.parametrize("simulation", [1, 2])
+@pytest.mark.parametrize("mean_model", [2, 3])
+def test_start_values_are_found_for_a_nonlinear_mean(simulation, mean_model):
+    scenario = paper_scenario(simulation, mean_model)
+    model = scenario.model(scenario.draw(500))
+    found, told = model.fit(), model.fit(start_params=[1, 4, 1, 1, 0.5])
+    assert found.converged
+    assert np.abs(found.fittedvalues - told.fittedvalues).mean() < 0.005
+
+
+@pytest.mark.parametrize("seed", [4, 5, 9])
+def test_sigma_that_collapses_is_held_and_reported(seed):
+    # In these data sets Newton's method alone finds no root.
+    scenario = replace(paper_scenario(1, 1), options={})
+    results = scenario.model(
+        scenario.generate(500, np.random.default_rng([1, seed]))
+    ).fit()
+    assert_within_errors(results, {"X": 4, "Z1": 1})
+    assert np.isnan(results.bse["sigma"])
+    assert "sigma is on its lower bound" in results.summary().notes[0]
+
+
+def test_fit_that_does_not_converge_says_so(data, monkeypatch):
+    monkeypatch.setattr(root, "_ITERATIONS", 0)
+    with warned("did not converge"):
+        results = fit(FORMULA, data, working_model="uniform")
+    assert results.converged is False
+    assert results.summary().tables[0].loc["Converged"].item() == "NO"
+    with warned("did not converge"):
+        results.predict_interval(calibration="empirical")
+
+
+def test_written_mean_agrees_with_the_same_terms(data):
+    terms = fit("y ~ X + I(X^2) + log(age)" + ERROR, data)
+    written = fit(
+        "y ~ a + b*X + c*X^2 + d*log(age)" + ERROR,
+        data,
+        parameters=dict.fromkeys("abcd", 1),
+    )
+    assert list(written.params.index) == [*"abcd", "sigma"]
+    assert_close(written.params / terms.bse.to_numpy(), terms.tvalues, 0.01)
+    assert_close(written.predict_interval(), terms.predict_interval(), 2e-3)
+
+
+def test_written_mean_without_error_is_nonlinear_least_squares():
+    rng = np.random.default_rng(0)
+    w = rng.uniform(0.2, 5, 200)
+    data = pd.DataFrame({"W": w, "y": rng.normal(3 * w / (1 + w), 0.2)})
+    expected = optimize.curve_fit(lambda x, top, k: top * x / (k + x), w, data["y"])[0]
+    results = fit(
+        "y ~ Vmax * X / (K + X) | W ~ X + N(0, 0)", data, parameters={"Vmax": 1, "K": 2}
+    )
+    assert_close(results.params[:2], expected, 1e-3)
+
+
+def test_term_that_does_not_factor_agrees_with_one_that_does(data):
+    mixed = fit("y ~ X + I((X + k)^2) + I(k^2) + X:k" + ERROR, data)
+    plain = fit("y ~ X + I(X^2) + I(k^2) + X:k" + ERROR, data)
+    assert_close(mixed.fittedvalues, plain.fittedvalues, 5e-3)
+
+
+def test_mean_that_is_undefined_for_part_of_the_error_range():
+    rng = np.random.default_rng(0)
+    x = rng.gamma(6, 0.3, 1000)
+    data = pd.DataFrame({"W": rng.normal(x, 0.4), "y": rng.normal(np.log(x), 0.3)})
+    results = fit("y ~ log(X)" + ERROR, data)
+    assert_within_errors(results, {"Intercept": 0, "log(X)": 1})
+    assert np.isfinite(results.predict_interval({"W": -0.5})).all(axis=None)
+
+
+def test_outcome_without_noise_is_refused(data):
+    with refused("exact"):
+        fit("y ~ X + age" + ERROR, data.assign(y=2 * data["age"]))

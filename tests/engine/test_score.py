@@ -1,0 +1,110 @@
+"""The efficient score, against integration that shares none of its nodes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import meerr
+from meerr.distributions.working import Splines
+from meerr.engine.estimate import estimate, find_start
+from meerr.engine.posterior import expectations, lay_out
+from meerr.engine.projection import build_lattice, project
+from meerr.engine.sandwich import differentiate
+from meerr.methods.base import Request
+from meerr.methods.semiparametric import Semiparametric
+from meerr.intervals.shapes import Constant
+from meerr.resources import computing
+from meerr.studies import paper_scenario
+from tests.helpers import ERROR, FORMULA, simulated
+
+
+def solved(problem, working_model="auto"):
+    with computing(""):
+        return estimate(problem, find_start(problem, None), working_model)
+
+
+def mean_scores(fit, row, x):
+    """Return E[S* | x, z] and E[S_eff | x, z] in sds, by a fine rule in W and Y."""
+    problem, plan = fit.problem, fit.plan
+    joint, own = problem.joint(fit.state), problem.rows(fit.state).take([row])
+    stratum = plan.layout[0]
+    lattice = build_lattice(joint, stratum, own.sd[0], plan.pace, problem.n)
+    system = project(joint, own, stratum, lattice, False)
+
+    z = np.linspace(-6, 6, 49) + 0.037
+    errors, noise = (grid.ravel() for grid in np.meshgrid(z, z))
+    weights = stats.norm.pdf(errors) * stats.norm.pdf(noise) * (z[1] - z[0]) ** 2
+    mean = joint.mean(joint.curves(np.array([x])) @ own.loadings[0])
+    rows = replace(own.take(np.zeros(len(errors), int)), w=x + own.sd * errors)
+    layout = lay_out(joint, rows, plan.pace, bounded=True)
+    seen = expectations(joint, rows, layout, mean + joint.sigma * noise, False)
+    efficient = seen.scores - seen.basis @ system.score
+    return weights @ np.array([seen.scores, efficient]) / np.sqrt(system.score_variance)
+
+
+@pytest.mark.parametrize("working_model", ["normal", "uniform"])
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("poly(X, 2) + age", {}),
+        ("X * age", {}),
+        ("X + gender", {"mean_function": np.exp}),
+    ],
+)
+def test_score_has_mean_zero_given_x_and_z(terms, options, working_model):
+    problem = meerr.eiv(f"y ~ {terms}{ERROR}", simulated(), **options)._design.problem
+    fit = solved(problem, working_model)
+    means = np.array(
+        [mean_scores(fit, row, x) for row in (20, 170) for x in (-1.234, 0.111, 0.987)]
+    )
+    working, efficient = np.abs(means).max(axis=(0, 2))
+    assert working > 0.2
+    assert efficient < 0.02
+
+
+def test_what_the_splines_miss_falls_as_they_grow():
+    problem = meerr.eiv(FORMULA, simulated(), mean_function=np.exp)._design.problem
+    misses = []
+    for size in (5, 8, 14):
+        splines = Splines.covering(
+            problem.readings.mean, *problem.splines.support, size
+        )
+        fit = solved(replace(problem, splines=splines), "normal")
+        misses.append(
+            max(np.abs(mean_scores(fit, 150, x)[1]).max() for x in (-1.2, 0.1, 1.3))
+        )
+    assert misses[0] > misses[1] > misses[2]
+
+
+@pytest.mark.parametrize("mean_model", [1, 2, 3])
+def test_doubling_the_nodes_changes_nothing_that_matters(mean_model):
+    scenario = paper_scenario(2, mean_model)
+    problem, found = scenario.model(scenario.draw(300))._design.problem, []
+    with computing(""):
+        start = find_start(problem, None)
+        for refine in (1.0, 2.0):
+            own = estimate(replace(problem, refine=refine), start, "auto")
+            fit = Semiparametric(own, ["auto"], 0, None)
+            zeta = fit.efficient(Request(0.1, Constant())).threshold
+            variances = np.append(np.diag(fit.covariance())[:5], zeta.variance / 300)
+            found.append((np.append(fit.theta[:5], zeta.zeta), np.sqrt(variances)))
+    (coarse, coarse_errors), (fine, errors) = found
+    assert np.abs((coarse - fine) / errors).max() < 0.05
+    np.testing.assert_allclose(coarse_errors, errors, rtol=0.02)
+
+
+def test_jacobian_agrees_with_moving_each_parameter():
+    formula = "y ~ X * age + gender | W + W2 ~ X + N(0, s)"
+    fit = solved(meerr.eiv(formula, simulated())._design.problem)
+    jacobian = differentiate(fit.plan, fit.state, fit.root.evaluation)[0]
+    for k in np.flatnonzero(fit.problem.scored | fit.problem.staged):
+        step = 1e-4 * (np.arange(len(fit.state.theta)) == k)
+        up, down = (
+            fit.plan.evaluate(replace(fit.state, theta=fit.state.theta + move)).scores
+            for move in (step, -step)
+        )
+        np.testing.assert_allclose(
+            jacobian[:, k], (up - down).mean(axis=0) / 2e-4, atol=2e-3
+        )

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot as plt
+from scipy import integrate
+
+from meerr import studies
+from tests.helpers import assert_close, coverage, fit, refused, simulated
+
+FORMULA = "hdl ~ poly(sugar, 2) | recall ~ sugar + N(0, 0.4)"
+NAMES = {"y": "hdl", "W": "recall"}
+
+
+@pytest.fixture(scope="module")
+def named():
+    return fit(FORMULA, simulated().rename(columns=NAMES))
+
+
+@pytest.fixture
+def ax():
+    yield plt.subplots()[1]
+    plt.close("all")
+
+
+def labels(ax):
+    return ax.get_xlabel(), ax.get_ylabel()
+
+
+def test_fit_plot_draws_both_curves_and_the_band(named, ax):
+    assert named.plot_fit(0.1, ax=ax) is ax.figure
+    assert labels(ax) == ("recall", "hdl")
+    (grid, corrected), (_, naive) = (line.get_data() for line in ax.lines)
+    rows = {"recall": grid}
+    assert_close(corrected, named.predict(rows, error_sd=0))
+    assert_close(naive, named.model.fit("naive").predict(rows))
+    band = ax.collections[1].get_paths()[0].vertices[:, 1]
+    assert_close(band.max(), named.predict_interval(rows, 0.1)["upper"].max())
+
+
+@pytest.mark.parametrize("method", ["semiparametric", "naive", "direct"])
+def test_fit_plot_makes_its_own_axes(results, ax, method):
+    figure = results.model.fit(method).plot_fit()
+    assert figure is not ax.figure
+    assert labels(figure.axes[0]) == ("W", "y, at typical covariates")
+
+
+def test_coverage_plots(named, ax):
+    new = simulated(1200, 1).rename(columns=NAMES)
+    expected = coverage(named.predict_interval(new, 0.1), new["hdl"])
+    assert named.plot_coverage(new, ax=ax) is ax.figure
+    assert dict(ax.lines[1].get_xydata())[0.9] == expected
+    across = named.plot_coverage(new, "measurement", 0.1).axes[0]
+    assert labels(across) == ("recall", "share of hdl covered")
+    assert_close(across.lines[1].get_ydata().mean(), expected)
+
+
+def test_latent_plot_is_a_density_narrower_than_the_measurements(named, ax):
+    assert named.plot_latent(ax=ax) is ax.figure
+    x, density = ax.lines[0].get_data()
+    assert labels(ax) == ("sugar", "density")
+    assert_close(integrate.trapezoid(density, x), 1, 0.01)
+    assert_close(
+        integrate.trapezoid(density * x**2, x),
+        np.mean(simulated()["W"] ** 2) - 0.16,
+        0.04,
+    )
+
+
+def test_sensitivity_plot(named, ax):
+    table = studies.sensitivity(named.model, error_sd=[0.2, 0.4])
+    assert studies.plot_sensitivity(table, "poly(sugar, 2)[1]", ax=ax) is ax.figure
+    assert_close(ax.lines[0].get_xydata()[1], [0.4, named.params.iloc[1]])
+    with refused("'Intercept'"):
+        studies.plot_sensitivity(table, "slope")
+
+
+def test_study_plot_has_a_box_for_each_method_and_size(ax):
+    study = studies.simulate(
+        studies.paper_scenario(), [60, 90], 3, methods=["m3s", "m3c"], test_rows=200
+    )
+    assert studies.plot_study(study, "coverage", ax=ax) is ax.figure
+    assert len(ax.patches) == 4
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["n 60", "n 90"]

@@ -1,0 +1,77 @@
+import csv
+import html
+import io
+from xml.etree import ElementTree
+
+import pytest
+
+import meerr
+from tests.helpers import ERROR, FORMULA, assert_close, fit
+
+
+def displayed(results):
+    return [results.model, results, results.calibrate(), results.summary()]
+
+
+def test_summary_states_the_fit_the_error_and_the_interval(data, results):
+    about, error, table, interval = results.summary(0.1).tables
+    rule = results.calibrate(0.1)
+    assert_close(table["coef"], results.params)
+    assert_close(table["naive"], fit(FORMULA, data, "naive").params)
+    assert list(about.loc[["Rows used", "Rows dropped", "Converged"], 1]) == [
+        "300",
+        "0",
+        "yes",
+    ]
+    assert_close(float(error.loc["Reliability", 1]), 1 - 0.16 / data["W"].var(), 1e-3)
+    shown = interval.loc[
+        ["Half-width ζ", "Std. error of ζ", "Variance v*", "Coverage check, p-value"], 1
+    ]
+    assert_close(
+        shown.astype(float),
+        [rule.zeta, rule.bse, rule.variance, rule.check_pvalue],
+        1e-3,
+    )
+
+
+@pytest.mark.parametrize("method", ["semiparametric", "naive", "direct"])
+def test_text_fits_88_columns(data, method):
+    name = "a_very_long_name_" * 7
+    data = data.assign(**{name: data["age"] * 1e-9, name + "y": data["y"] * -1e12})
+    for each in displayed(fit(f"{name}y ~ X * {name}{ERROR}", data, method)):
+        assert 80 < max(map(len, repr(each).splitlines())) <= 88
+
+
+def test_markup_in_names_stays_text(data):
+    data = data.replace({"gender": {"m": "m<script>&"}}).rename(
+        columns={"y": "<b>x</b>"}
+    )
+    results = fit("`<b>x</b>` ~ X + gender" + ERROR, data)
+    for each in displayed(results):
+        page = each._repr_html_()
+        assert html.escape("<b>x</b>") in page
+        assert not {"b", "script"} & {
+            node.tag for node in ElementTree.fromstring(page).iter()
+        }
+    assert "m&lt;script&gt;&amp;" in results._repr_html_()
+
+
+def test_latex_is_escaped_and_ascii(data):
+    results = fit("y ~ X + I(X^2) | W + W2 ~ X + N(0, σ_U)", data)
+    latex = results.summary().as_latex()
+    assert latex.isascii()
+    assert r"$\sigma$\_U" in latex
+    assert latex.count(r"\begin{tabular}") == latex.count(r"\end{tabular}") == 4
+
+
+def test_csv_keeps_full_precision(results):
+    rows = {
+        row[0]: row[1:] for row in csv.reader(io.StringIO(results.summary().as_csv()))
+    }
+    assert float(rows["poly(X, 2)[1]"][0]) == results.params["poly(X, 2)[1]"]
+
+
+def test_model_shows_before_it_is_fitted(data):
+    assert "estimated, replicates" in repr(
+        meerr.eiv("y ~ X | W + W2 ~ X + N(0, s)", data)
+    )

@@ -1,0 +1,24 @@
+import pytest
+
+from meerr import datasets
+from tests.helpers import refused
+
+ROWS = {
+    "alzheimers_simulated": 669,
+    "nhanes_bp": 3911,
+    "nhanes_diet": 3643,
+    "nhanes_weight": 4423,
+}
+
+
+@pytest.mark.parametrize("name", datasets.names())
+def test_data_are_complete_and_described(name):
+    data, text = datasets.load(name), datasets.describe(name)
+    assert len(data.dropna()) == ROWS[name]
+    assert all(f"`{column}`" in text for column in data)
+    assert ("CDC does not endorse" if "nhanes" in name else "Simulated") in text
+
+
+def test_unknown_name():
+    with refused("Did you mean 'nhanes_diet'"):
+        datasets.load("nhanes_deit")

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import r2_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+
+from meerr.sklearn import MeasurementErrorRegressor
+from tests.helpers import ERROR, FORMULA, assert_close, fit, refused
+
+
+def test_cross_val_score_agrees_with_fitting_by_hand(data):
+    estimator = MeasurementErrorRegressor(FORMULA)
+    scores = cross_val_score(estimator, data.drop(columns="y"), data["y"], cv=KFold(2))
+    by_hand = fit(FORMULA, data[150:]).predict(data[:150])
+    assert_close(scores[0], r2_score(data["y"][:150], by_hand))
+
+
+def test_clone_is_unfitted_and_keeps_the_options(data, results):
+    formula = "y ~ poly(X, 2) + gender + ln(age) | W ~ X + N(0, s)"
+    estimator = MeasurementErrorRegressor(
+        formula, known={"s": 0.4}, variables={"ln": np.log}
+    )
+    copy = clone(estimator.fit(data))
+    with pytest.raises(NotFittedError):
+        copy.predict(data)
+    assert_close(
+        copy.fit(data).predict_interval(data, 0.1), results.predict_interval(data, 0.1)
+    )
+
+
+def test_grid_search_picks_the_curved_mean(data):
+    grid = {"formula": ["y ~ X" + ERROR, FORMULA]}
+    search = GridSearchCV(MeasurementErrorRegressor(FORMULA), grid, cv=2).fit(
+        data, data["y"]
+    )
+    assert search.best_params_ == {"formula": FORMULA}
+
+
+def test_outcome_on_another_scale_than_y_is_refused(data):
+    with refused("log(age)", "plain name"):
+        MeasurementErrorRegressor("log(age) ~ X" + ERROR).fit(data, data["age"])
