@@ -173,6 +173,9 @@ class MeasurementErrorModel:
     def _repr_html_(self) -> str:
         return self._summary().as_html()
 
+    def __copy__(self) -> "MeasurementErrorModel":
+        return type(self)(self._design)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (snapshot.Pickled(self._design),)
 

@@ -1,6 +1,8 @@
 """The results of a fit."""
 
+import copy
 import os
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -42,7 +44,9 @@ class Results(WaldInference):
 
     def __init__(self, model: Any, record: Record) -> None:
         super().__init__(record.params, record.covariance)
-        self.model, self._record = model, record
+        self.model, self._record = copy.copy(model), record
+        # statsmodels' summary_col reads the names there, and they depend on the method.
+        self.model.data = SimpleNamespace(param_names=list(record.params.index))
         self._design, self._fit = record.design, record.fits[0]
         self.method, self.nobs = self._fit.name, self._design.problem.n
         self.converged = bool(self._fit.converged)

@@ -18,7 +18,7 @@ def test_only_long_fits_show_progress(data, capsys, monkeypatch):
     assert "meerr: fitting" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("call", [5, 150])
+@pytest.mark.parametrize("call", [5, 60])
 def test_ctrl_c_stops_a_fit_and_leaves_all_as_it_was(data, call):
     countdown = [-1]
 

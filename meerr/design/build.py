@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array
+from meerr._arrays import Array, subsample
 from meerr.design import identification
 from meerr.design.frames import column_names
 from meerr.design.gauge import Gauge
 from meerr.design.matrix import TermMatrix
+from meerr.design.means import TabulatedMean
 from meerr.design.options import Options
 from meerr.design.predictor import LinearPredictor, Predictor, WrittenPredictor
 from meerr.design.problem import Problem
@@ -227,6 +228,25 @@ class Design:
             rows = self.table.take(np.repeat(np.arange(len(self.table)), 2))
             return self.predictor.defined(rows, np.resize([lower, upper], len(rows)))
         return self.predictor.defined(rows, np.linspace(lower, upper, len(rows)))
+
+    def interpolation_error(self, theta: Array) -> float:
+        """Return how far the engine's mean is from the formula's, in outcome sds."""
+        if not isinstance(self.problem.mean, TabulatedMean):
+            return 0.0
+        index = subsample(self.problem.n, 1000)
+        part, table = self.problem.take(index), self.table.take(self.order[index])
+        beta, sigma = theta[: part.p], np.sqrt(theta[part.p])
+        t = np.clip(part.locate(theta)[0], *part.splines.support)
+        with np.errstate(all="ignore"):
+            exact = self.predictor.exactly(table, t, self.coordinates.unwhiten @ beta)
+            means = self.family.clip(
+                self.link.mean(np.array([exact, part.mean.at(beta, t)]))
+            )
+            return float(
+                np.sqrt(
+                    np.mean(np.diff(self.family.stabilize(means, sigma), axis=0) ** 2)
+                )
+            )
 
     def _working_columns(self, table: Table, own: Array) -> Array:
         return self._working.of_covariates(table) if self._working else own

@@ -28,7 +28,6 @@ class Predictor(ABC):
 
     names: list[str]
     variables: list[Variable]
-    start: Array | None = None
 
     @abstractmethod
     def defined(self, table: Table, t: Array) -> bool:
@@ -41,6 +40,10 @@ class Predictor(ABC):
     @abstractmethod
     def bind(self, table: Table, covariates: Array, unwhiten: Array) -> Mean:
         """Return the predictor for some rows, given their `covariates`."""
+
+    @abstractmethod
+    def exactly(self, table: Table, t: Array, coefficients: Array) -> Array:
+        """Evaluate the formula itself, with one value of ``t`` for each row."""
 
     @abstractmethod
     def covariates(self, table: Table) -> Array:
@@ -152,6 +155,11 @@ class LinearPredictor(Predictor):
             curves, unwhiten, None, evaluate, np.arange(len(table)), 1.0
         )
 
+    def exactly(self, table: Table, t: Array, coefficients: Array) -> Array:
+        matrix, x = self.matrix, self._scale.to_latent(t)
+        design = matrix.evaluate(matrix.products, table, x)
+        return design @ coefficients + matrix.offset(table, x)
+
     def covariates(self, table: Table) -> Array:
         matrix = self.matrix
         columns = matrix.of_covariates(table)
@@ -184,36 +192,33 @@ class WrittenPredictor(Predictor):
         self._variable = Variable(expression, scope, [scale.name, *parameters])
         self.variables = [self._variable]
 
-    def _at(self, table: Table, t: Array, beta: Array | None) -> Array:
-        assert beta is not None
-        values = dict(zip(self.names, beta)) | {
-            self._scale.name: self._scale.to_latent(t)
-        }
+    def exactly(self, table: Table, t: Array, coefficients: Array) -> Array:
+        values = dict(zip(self.names, coefficients))
+        values[self._scale.name] = self._scale.to_latent(t)
         return self._variable.numbers(table, values) * np.ones(len(t))
 
     def defined(self, table: Table, t: Array) -> bool:
         self._variable.forget()
-        return bool(np.isfinite(self._at(table, t, self.start)).all())
+        return bool(np.isfinite(self.exactly(table, t, self.start)).all())
 
     def learn(self, table: Table, t: Array, splines: Splines) -> Array:
-        assert self.start is not None
         self._variable.forget()
         self._table = _Interpolated(splines)
-        base, few = self._at(table, t, self.start), probe_rows(len(t))
+        base, few = self.exactly(table, t, self.start), probe_rows(len(t))
         self._variable.require_finite(base, table)
-        again = self._at(table.take(few), t[few], self.start)
+        again = self.exactly(table.take(few), t[few], self.start)
         self._variable.require_rowwise(np.allclose(again, base[few]))
         self._step = 1e-7 * (np.sqrt(np.mean(base**2)) or 1.0)
         # A start of exactly zero can hide the effect of another parameter.
         start = np.where(self.start == 0, 1e-3, self.start)
         steps = np.diag(1e-5 * np.abs(start))
         rises = [
-            self._at(table, t, start + h) - self._at(table, t, start - h) for h in steps
+            self.exactly(table, t, start + h) - self.exactly(table, t, start - h)
+            for h in steps
         ]
         return np.column_stack(rises) / (2 * np.diag(steps))
 
     def bind(self, table: Table, covariates: Array, unwhiten: Array) -> Mean:
-        assert self.start is not None
         curves = self._table
         used = {name: table.columns[name] for name in self._variable.columns}
         table = Table(used, table.labels)
@@ -225,7 +230,7 @@ class WrittenPredictor(Predictor):
             for part in slices(len(distinct), 2000):
                 rows = table.take(np.repeat(distinct[part], width))
                 t = np.tile(curves.t, len(rows) // width)
-                out[part] = self._at(rows, t, beta).reshape(-1, width)
+                out[part] = self.exactly(rows, t, beta).reshape(-1, width)
             return np.broadcast_to(curves.loadings(out), (len(index), width))
 
         index, start = np.arange(len(table)), np.linalg.solve(unwhiten, self.start)

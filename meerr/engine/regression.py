@@ -54,7 +54,9 @@ def regress(problem: Problem, x: Array, beta: Array | None = None) -> Regression
     if beta is None:
         beta = _first_guess(problem, curves)
     eta, mean, loss = evaluate(beta)
-    damping, converged = 1e-12, False
+    # From a rough start, a long step can carry a written mean across a pole.
+    damping, easing = (1e-12, 10.0) if problem.mean.start is None else (10.0, 2.0)
+    converged = False
     for _ in range(100):
         slope = link.slope(eta, mean) * np.ones(len(y))
         gradient = problem.mean.pull_back(beta, curves * slope[:, None])
@@ -74,7 +76,7 @@ def regress(problem: Problem, x: Array, beta: Array | None = None) -> Regression
             trial = evaluate(beta + step)
             if trial[2] <= loss + 1e-14 * abs(loss):
                 beta, (eta, mean, loss) = beta + step, trial
-                damping = max(damping / 10, 1e-12)
+                damping = max(damping / easing, 1e-12)
                 break
             damping = max(10 * damping, 1e-4)
         else:

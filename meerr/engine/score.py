@@ -86,7 +86,7 @@ class Plan:
             return project(joint, row, stratum, lattice, self._with_sd, probe=True)
 
         # Interpolation error must stay small beside the standard errors.
-        tolerance = np.clip(0.15 / np.sqrt(len(stratum.index)), 5e-4, 1e-2)
+        tolerance = np.clip(0.15 / np.sqrt(len(stratum.index)), 5e-4, 3e-3)
         tolerance /= self.problem.refine**2
         return choose_anchors(context[stratum.index], solve, tolerance, at_least)
 

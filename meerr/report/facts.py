@@ -157,6 +157,12 @@ def fit_notes(design: Design, fit: Fit) -> tuple[list[str], list[str]]:
             "it. It is treated as known there, which understates the standard errors. "
             "Give its value with known=."
         )
+    if fit.reported.any() and not design.interpolation_error(fit.theta) < 0.05:
+        troubles.append(
+            "At these estimates the mean has a jump, a pole or a wiggle too sharp to "
+            "be interpolated in the latent variable, so the fit cannot be trusted. Try "
+            "other start values, or write the mean as terms with mean_function."
+        )
     if isinstance(fit, Semiparametric):
         error = max(anchors.error for anchors in fit.estimate.plan.anchors)
         if error * np.sqrt(design.problem.n) > 1:

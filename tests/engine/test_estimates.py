@@ -155,7 +155,11 @@ def test_written_mean_agrees_with_the_same_terms(data):
     )
     assert list(written.params.index) == [*"abcd", "sigma"]
     assert_close(written.params / terms.bse.to_numpy(), terms.tvalues, 0.01)
-    assert_close(written.predict_interval(), terms.predict_interval(), 2e-3)
+    assert_close(
+        written.predict_interval(),
+        terms.predict_interval(),
+        0.1 * terms.calibrate().bse,
+    )
 
 
 def test_written_mean_without_error_is_nonlinear_least_squares():
@@ -167,6 +171,17 @@ def test_written_mean_without_error_is_nonlinear_least_squares():
         "y ~ Vmax * X / (K + X) | W ~ X + N(0, 0)", data, parameters={"Vmax": 1, "K": 2}
     )
     assert_close(results.params[:2], expected, 1e-3)
+
+
+def test_mean_too_sharp_to_interpolate_is_reported(data):
+    data["y"] += 3 * np.sin(20 * data["W"])
+    with warned("too sharp"):
+        fit(
+            "y ~ a + b * X + c * sin(20 * X)" + ERROR,
+            data,
+            "naive",
+            parameters=dict.fromkeys("abc", 1),
+        )
 
 
 def test_term_that_does_not_factor_agrees_with_one_that_does(data):

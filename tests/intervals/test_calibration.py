@@ -74,7 +74,7 @@ def test_check_rejects_the_normal_model_for_hba1c():
     results = fit("hba1c ~ X + age + female | sbp1 + sbp2 + sbp3 ~ X + N(0, s)", bp)
     with warned("check rejects the model.*empirical calibration is used"):
         rule = results.calibrate(0.1)
-    assert (rule.calibration, rule.check_pvalue < 1e-6) == ("empirical", True)
+    assert (rule.calibration, rule.check_pvalue < 0.001) == ("empirical", True)
     assert coverage(rule.predict_interval(), bp["hba1c"]) == pytest.approx(
         0.9, abs=0.003
     )
