@@ -1,5 +1,6 @@
 """Simulated data and assertions that many tests share."""
 
+import re
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -65,6 +66,11 @@ def refused(*words):
     assert isinstance(caught.value, ValueError | TypeError)
     for word in words:
         assert word in str(caught.value)
+
+
+def code_blocks(page, language):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
 def warned(pattern):

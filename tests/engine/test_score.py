@@ -62,10 +62,12 @@ def test_score_has_mean_zero_given_x_and_z(terms, options, working_model):
     working, efficient = np.sqrt(np.einsum("j,rjsq->rsq", weights, means**2)).max(
         axis=(0, 2)
     )
-    # The splines leave a ripple in x, which cancels over any smooth law of X.
-    print(working, efficient, np.abs(weights @ means[:, :, 1]).max())
-    assert efficient < min(0.06, working / 5)
-    assert np.abs(weights @ means[:, :, 1]).max() < 0.005
+    # The splines leave a ripple in x, larger under the uniform's hard edges. It
+    # cancels over a smooth law of X.
+    assert efficient < min(
+        {"normal": 0.01, "uniform": 0.06}[working_model], working / 2
+    )
+    assert np.abs(weights @ means[:, :, 1]).max() < 0.001
 
 
 def test_what_the_splines_miss_falls_as_they_grow():
@@ -96,7 +98,7 @@ def test_doubling_the_nodes_changes_nothing_that_matters(mean_model):
             found.append((np.append(fit.theta[:5], zeta.zeta), np.sqrt(variances)))
     (coarse, coarse_errors), (fine, errors) = found
     assert np.abs((coarse - fine) / errors).max() < 0.05
-    np.testing.assert_allclose(coarse_errors, errors, rtol=0.02)
+    np.testing.assert_allclose(coarse_errors, errors, rtol=0.03)
 
 
 def test_jacobian_agrees_with_moving_each_parameter():

@@ -1,0 +1,62 @@
+"""Imports run one way through the package."""
+
+import ast
+import graphlib
+import subprocess
+import sys
+
+from tests.helpers import ROOT
+
+LAYERS = [
+    "formula",
+    "distributions",
+    "design",
+    "engine",
+    "intervals",
+    "methods",
+    "storage",
+    "report",
+    "studies",
+]
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(
+        ".__init__"
+    ): path
+    for path in (ROOT / "meerr").rglob("*.py")
+}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module in FILES:
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in FILES else node.module
+
+
+GRAPH = {name: set(imports(path)) for name, path in FILES.items()}
+
+
+def test_no_import_cycle():
+    assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(FILES)
+
+
+def test_a_layer_imports_only_from_earlier_ones():
+    for k, layer in enumerate(LAYERS):
+        used = {
+            other.split(".")[1]
+            for name in GRAPH
+            if name.startswith(f"meerr.{layer}")
+            for other in GRAPH[name]
+        }
+        assert used and not used & set(LAYERS[k + 1 :])
+
+
+def test_importing_leaves_out_the_optional_and_the_slow():
+    script = "import sys, meerr; print(*sys.modules)"
+    loaded = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=ROOT, text=True
+    )
+    assert not {"matplotlib", "sklearn", "statsmodels.api", "dask"} & set(
+        loaded.split()
+    )
