@@ -70,6 +70,7 @@ def draw_coverage(
         x, nominal - noise, upper, color=GREY, alpha=0.25, lw=0, label=label
     )
     ax.plot(x, nominal, color=GREY, lw=1)
+    ax.margins(y=0.2 if np.ptp(nominal) == 0 else 0.05)
     for (label, values), color in zip(observed.items(), (BLUE, ORANGE)):
         ax.plot(x, values, "o-", color=color, ms=4, label=label)
     return finish(ax)
@@ -82,6 +83,7 @@ def draw_latent(
     bins = int(np.clip(np.sqrt(len(w)), 10, 50))
     ax.hist(w, bins, density=True, color=GREY, alpha=0.35, label=labels[0])
     ax.plot(grid, density, color=BLUE, lw=2, label=labels[1])
+    ax.margins(y=0.2)  # room for the legend
     return finish(ax)
 
 
@@ -111,7 +113,11 @@ def draw_boxes(ax: Any, groups: Mapping[str, Mapping[str, Array]]) -> Any:
 def draw_path(ax: Any, x: Array, values: Array, failed: Array) -> Any:
     """Draw an estimate along ``x``, with any limits, and mark where it failed."""
     ax.plot(x, values[0], "o-", color=BLUE, ms=4, label="estimate")
-    if len(values) > 1:
+    if len(values) == 1:
+        # From zero, so that a trifling change looks like one.
+        ax.update_datalim([(x[0], 0)])
+        ax.margins(y=0.15)
+    else:
         ax.fill_between(
             x, *values[1:], color=BLUE, alpha=0.14, lw=0, label="confidence limits"
         )

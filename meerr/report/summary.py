@@ -90,7 +90,11 @@ class Summary:
     def as_text(self) -> str:
         """Return the summary as plain text."""
         lines = [self._title.center(WIDTH).rstrip(), "=" * WIDTH]
-        lines += textwrap.wrap(self._formula, WIDTH, subsequent_indent="    ")
+        long = len(self._formula) > WIDTH
+        for part in self._formula.replace(" | ", "\n    | " if long else " | ").split(
+            "\n"
+        ):
+            lines += textwrap.wrap(part, WIDTH, subsequent_indent="      ")
         for block in self._blocks:
             lines.append("=" * WIDTH)
             is_table = isinstance(block, pd.DataFrame)
