@@ -96,6 +96,11 @@ class Problem:
         """The number of coefficients, which is also the position of ``sigma**2``."""
         return len(self.mean.unwhiten)
 
+    @property
+    def searched(self) -> bool:
+        """Whether the mean may have many solutions, and comes with no start values."""
+        return self.link.forward is None and self.mean.start is None
+
     def take(self, index: Array) -> "Problem":
         """Select rows."""
         return replace(

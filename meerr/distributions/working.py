@@ -107,6 +107,14 @@ class WorkingDensity:
             log_total[part], means[part] = peak + np.log(total), sums / total[:, None]
         return log_total, means
 
+    def blur(self, x: Array) -> Array:
+        """Return ``f''(x) / f(x)`` as a quadratic in the tilt, (J, 3).
+
+        Times the error variance, it is the change of density that mimics a larger error.
+        """
+        slope, bend = (self.splines(x, k) @ self.coefficients for k in (1, 2))
+        return np.column_stack([bend + slope**2, 2 * slope, np.ones(len(x))])
+
     def average_density(self, x: Array, tilt: Array) -> Array:
         """Return the density at ``x``, averaged over rows with the given tilts."""
         basis = self.splines(x)

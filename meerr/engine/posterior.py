@@ -179,6 +179,7 @@ class Expectations:
     log_likelihood: Array  # (n,)
     basis: Array  # (n, K), E*(B | O)
     scores: Array  # (n, Q), the basic working scores S*
+    blur: Array  # (n,), the part of the error sd's score that the law of X can mimic
 
 
 def expectations(
@@ -188,7 +189,8 @@ def expectations(
     n, width = rows.loadings.shape
     log_likelihood = np.empty(n)
     basis = np.empty((n, joint.working.splines.size))
-    scores = np.zeros((n, width + 1 + with_sd))
+    scores, blur = np.zeros((n, width + 1 + with_sd)), np.zeros(n)
+    blurs = {id(s): joint.working.blur(s.grid.x) for s in layout if with_sd}
     for block in posteriors(joint, rows, layout, y):
         index, stratum = block.index, block.stratum
         by_mean, by_sigma = joint.family.scores(y[index, None], block.mean, joint.sigma)
@@ -201,4 +203,6 @@ def expectations(
         scores[index, width] = block.average(by_sigma)
         if with_sd and stratum.ruler is not None:
             scores[index, -1] = block.average(stratum.law.scale_score(block.z))
-    return Expectations(log_likelihood, basis, scores)
+            powers = rows.tilt[index, None] ** np.arange(3)
+            blur[index] = (block.expect(blurs[id(stratum)]) * powers).sum(axis=1)
+    return Expectations(log_likelihood, basis, scores, blur * rows.sd**2)

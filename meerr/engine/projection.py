@@ -98,7 +98,10 @@ def project(
     kernel[near] = np.exp(stratum.law.logpdf(z[near]))
     kernel *= prior[:, None]
     kernel *= lattice.weights / (kernel @ lattice.weights).sum()
-    by_sd = kernel * stratum.law.scale_score(z) if with_sd else None
+    by_sd = None
+    if with_sd:
+        blur = row.sd[0] ** 2 * working.blur(grid.x) @ row.tilt[0] ** np.arange(3)
+        by_sd = kernel * (stratum.law.scale_score(z) - blur[:, None])
 
     loadings = row.loadings[0].copy()
     if joint.shifts:

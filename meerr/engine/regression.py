@@ -1,5 +1,6 @@
 """Ordinary regression with the latent variable set to given values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from meerr._arrays import Array, solve_scaled
 from meerr.design.problem import Problem
+from meerr.distributions.links import IDENTITY
 
 
 @dataclass(frozen=True)
@@ -21,14 +23,13 @@ class Regression:
     weights: Array  # (n,), inverse variances up to a constant
     loss: float
     converged: bool
+    curvature: Callable[[], Array]  # minus the Jacobian of the normal equations
 
     @cached_property
     def _pull(self) -> Array:
         """The change in ``beta`` for a unit rise in each outcome, (n, p)."""
         weighted = self.gradient * self.weights[:, None]
-        return weighted @ solve_scaled(
-            weighted.T @ self.gradient, np.eye(len(self.beta))
-        )
+        return weighted @ solve_scaled(self.curvature(), np.eye(len(self.beta)))
 
     def influence(self, y: Array) -> Array:
         """Return rows whose mean is about the error of ``beta``."""
@@ -51,18 +52,21 @@ def regress(problem: Problem, x: Array, beta: Array | None = None) -> Regression
             return eta, mean, float(np.sum((y - mean) ** 2))
         return eta, mean, -2 * float(np.sum(family.logpdf(y, mean, 1.0)))
 
+    def linearize(beta: Array, eta: Array, mean: Array) -> tuple[Array, Array, Array]:
+        slope = link.slope(eta, mean) * np.ones(len(y))
+        gradient = problem.mean.pull_back(beta, curves * slope[:, None])
+        weights = np.ones(len(y)) / family.variance(mean, 1.0)
+        return gradient, weights, gradient.T @ (weights * (y - mean))
+
     if beta is None:
         beta = _first_guess(problem, curves)
     eta, mean, loss = evaluate(beta)
     # From a rough start, a long step can carry a written mean across a pole.
     damping, easing = (1e-12, 10.0) if problem.mean.start is None else (10.0, 2.0)
     converged = False
-    for _ in range(100):
-        slope = link.slope(eta, mean) * np.ones(len(y))
-        gradient = problem.mean.pull_back(beta, curves * slope[:, None])
-        weights = np.ones(len(y)) / family.variance(mean, 1.0)
+    for _ in range(300):
+        gradient, weights, score = linearize(beta, eta, mean)
         information = gradient.T @ (gradient * weights[:, None])
-        score = gradient.T @ (weights * (y - mean))
         ridge = np.eye(len(beta)) * (np.trace(information) / len(beta) + 1e-300)
         pearson = weights @ (y - mean) ** 2
         if not np.isfinite(information.sum() + score.sum()):
@@ -83,7 +87,22 @@ def regress(problem: Problem, x: Array, beta: Array | None = None) -> Regression
             converged = gain < 1e-4 * pearson / len(y)
             break
     sigma = np.sqrt(pearson / max(len(y) - len(beta), 1)) if family.has_scale else 1.0
-    return Regression(beta, eta, mean, sigma, gradient, weights, loss, converged)
+    root = beta
+
+    def curvature() -> Array:
+        """Differentiate afresh: error in X leaves residuals that bend the loss."""
+        if link is IDENTITY and family.location and problem.mean.start is None:
+            return information
+        step = 1e-3 * sigma / np.sqrt(np.diag(information).max() / len(y))
+        moved = (root + h for h in step * np.eye(len(root)))
+        falls = np.array([score - linearize(b, *evaluate(b)[:2])[2] for b in moved])
+        matrix = (falls + falls.T) / (2 * step)
+        usable = np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0
+        return matrix if usable else information
+
+    return Regression(
+        beta, eta, mean, sigma, gradient, weights, loss, converged, curvature
+    )
 
 
 def _first_guess(problem: Problem, curves: Array) -> Array:

@@ -104,6 +104,10 @@ class Plan:
         observed = expectations(joint, rows, self.layout, problem.y, self._with_sd)
         coefficients = np.array([system.score for system in systems])
         basic = observed.scores - self.spread(coefficients, observed.basis)
+        if self._with_sd:
+            # The projection would remove this part too, but only roughly, and what is
+            # left of the score can be far smaller than it.
+            basic[:, -1] -= observed.blur
         scores = problem.parameter_scores(state.theta, basic)
         solvers = np.array([system.solver for system in systems])
         return Evaluation(scores, observed.basis, solvers)

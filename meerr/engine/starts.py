@@ -138,7 +138,7 @@ def first_fit(
     """
     p = problem.p
     working, x, sd = normal_guess(problem, theta)
-    if beta is None and problem.link.forward is None and problem.mean.start is None:
+    if beta is None and problem.searched:
         candidates = search_coefficients(problem, x, sd)
     else:
         candidates = [regress(problem, x, beta).beta if beta is None else beta]

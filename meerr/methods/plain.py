@@ -16,10 +16,34 @@ from meerr.intervals.threshold import asymmetry, with_fitted_center
 from meerr.methods.base import Calibrated, Fit, Means, Request, face_value
 
 
+_SMALL, _FOLDS = 250, 5
+
+
 class _Plain(Fit):
     """A regression on the measurement, calibrated on its held-out residuals."""
 
-    residuals: Array  # each from the fit without its own row
+    tuned: bool  # whether a bandwidth, or one of many solutions, was chosen
+
+    @abstractmethod
+    def _left_out(self) -> Array:
+        """Return each row's residual from the fit without it, all choices kept."""
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Each row's residual as if it were new.
+
+        In a small sample the choices themselves overfit, so folds make them afresh.
+        """
+        problem = self.problem
+        if not self.tuned or problem.n > _SMALL:
+            return self._left_out()
+        out, fold = problem.y.copy(), np.arange(problem.n) % _FOLDS
+        for k in range(_FOLDS):
+            kept, held = (
+                problem.take(np.flatnonzero(m)) for m in (fold != k, fold == k)
+            )
+            out[fold == k] -= self.refit(kept).forecast(held).mean
+        return out
 
     @abstractmethod
     def _drift(self, alpha: float) -> Array:
@@ -48,11 +72,8 @@ class Naive(_Plain):
     ) -> None:
         self.problem, self._start, p = problem, start, problem.p
         w, starts = face_value(problem), [start if beta is None else beta]
-        if (
-            starts[0] is None
-            and problem.link.forward is None
-            and problem.mean.start is None
-        ):
+        self.tuned = start is None and problem.searched
+        if self.tuned and beta is None:
             starts = [*search_coefficients(problem, w, np.zeros(problem.n))[:2]]
         fits = [regress(problem, w, each) for each in starts]
         self.regression = fit = min(fits, key=lambda fit: fit.loss)
@@ -65,9 +86,7 @@ class Naive(_Plain):
     def _influence(self) -> Array:
         return self.regression.influence(self.problem.y)
 
-    @cached_property
-    def residuals(self) -> Array:  # type: ignore[override]
-        """The residuals, inflated by their leverage."""
+    def _left_out(self) -> Array:
         fit = self.regression
         return (self.problem.y - fit.mean) / (1 - np.minimum(fit.leverage(), 0.9))
 
@@ -98,7 +117,7 @@ class Naive(_Plain):
 class Direct(_Plain):
     """Kernel regression of the outcome on the measurement and the covariates."""
 
-    name = "direct"
+    name, tuned = "direct", True
 
     def __init__(
         self, problem: Problem, start: None = None, *, bandwidth: Array | None = None
@@ -125,9 +144,7 @@ class Direct(_Plain):
     def _standard(self, raw: Array) -> Array:
         return (raw - self._center)[:, self._keep] / self._size[self._keep]
 
-    @cached_property
-    def residuals(self) -> Array:  # type: ignore[override]
-        """The leave-one-out residuals."""
+    def _left_out(self) -> Array:
         fitted = self._smoother.leave_out(np.arange(self.problem.n), self.bandwidth)
         return self.problem.y - self.problem.family.clip(fitted)
 
