@@ -43,4 +43,4 @@ def _cell(value: object) -> str:
         return str(value)
     if pd.isna(value):
         return ""
-    return f"{value:.0f}" if abs(value) >= 10 else f"{value:.3f}"
+    return f"{value:.3f}" if abs(value) < 2 else f"{value:.3g}"

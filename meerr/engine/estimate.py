@@ -158,11 +158,37 @@ def estimate(problem: Problem, start: Start, working_model: WorkingModel) -> Est
     state, influence = start.state, start.influence
     if working_model == "normal":
         fit = maximize(start.part, state, start.bounds, flexible=False, tolerance=0.03)
-        state, influence = replace(state, working=fit.state.working), fit.influence
+        state, influence = (
+            replace(state, working=_with_tails(fit.state.working)),
+            fit.influence,
+        )
     elif working_model != "auto":
         working = _fixed_density(problem, state, working_model)
         state, influence = replace(state, working=working), influence[:, :0]
     return Estimate(find_root(problem, state, start.bounds), influence)
+
+
+def _with_tails(normal: WorkingDensity) -> WorkingDensity:
+    """Let a normal density fall only exponentially beyond 3.5 sds.
+
+    Further out it has too little mass to say what correction an outlying row needs.
+    """
+    splines, middle = normal.splines, np.array(normal.splines.support).mean()
+    slope, bend = (splines(middle, k) @ normal.coefficients for k in (1, 2))
+    if not bend < 0:
+        return normal
+    # The covariates are whitened, so the slopes' length is the tilt's sd.
+    mode, sd = (
+        middle - slope / bend,
+        np.sqrt(-bend + normal.slopes @ normal.slopes) / -bend,
+    )
+
+    def excess(x: Array) -> Array:
+        return -bend * np.maximum(np.abs(x - mode) - 3.5 * sd, 0) ** 2 / 2
+
+    return replace(
+        normal, coefficients=normal.coefficients + splines.approximate(excess)
+    )
 
 
 def _fixed_density(

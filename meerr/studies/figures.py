@@ -28,7 +28,7 @@ def plot_study(study: pd.DataFrame, measure: str = "length", *, ax: Any = None) 
     require_choice("measure", measure, study.select_dtypes("number").columns)
     cells = study.groupby(varied, sort=False) if varied else [((), study)]
     groups = {
-        "\n".join(f"{name} {value}" for name, value in zip(varied, key)): {
+        "\n".join(f"{name} = {value}" for name, value in zip(varied, key)): {
             str(method): values.dropna().to_numpy()
             for method, values in cell.groupby("method", sort=False)[measure]
         }

@@ -95,6 +95,20 @@ def test_one_instrument_agrees_with_two_stage_least_squares():
     assert slope == pytest.approx(staged.params["W"], abs=staged.bse["W"] / 2)
 
 
+def test_instrument_on_real_data_with_outlying_readings():
+    diet = meerr.datasets.load("nhanes_diet").assign(one=1.0)
+    diet = diet.assign(W=np.log(diet["fiber1"]), v=np.log(diet["fiber2"]))
+    staged = IV2SLS(
+        diet["bmi"], diet[["one", "female", "W"]], diet[["one", "female", "v"]]
+    ).fit()
+    formula = "bmi ~ X + female | W ~ X + N(0, s) | X ~ female + v"
+    results = fit(formula, diet, working_model="normal")
+    assert results.params["X"] == pytest.approx(
+        staged.params["W"], abs=staged.bse["W"] / 2
+    )
+    assert results.bse["X"] == pytest.approx(staged.bse["W"], rel=0.15)
+
+
 def test_instruments_that_cannot_serve(data):
     formula = "y ~ poly(X, 2) | W ~ X + N(0, s) | X ~ "
     with refused("'W2'", "working_model"):

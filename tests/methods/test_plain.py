@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
 
@@ -28,6 +29,22 @@ def test_naive_is_least_squares(data):
     assert_close(
         results.calibrate(0.1).zeta, np.quantile(left_out, 0.9, method="weibull")
     )
+
+
+def test_naive_sandwich_allows_for_a_curved_mean(data):
+    results = fit("y ~ X" + ERROR, data, "naive", mean_function=np.exp)
+    family = sm.families.Gaussian(sm.families.links.Log())
+    glm = smf.glm("y ~ W", data, family=family).fit(method="newton", cov_type="HC0")
+    np.testing.assert_allclose(results.bse[:2], glm.bse, rtol=0.01)
+
+
+def test_chosen_bandwidths_do_not_cost_coverage():
+    rows, new = (simulated(*each) for each in ((2400, 0), (2000, 1)))
+    new, covered = new[new["W"].abs() < 3], []
+    for start in range(0, 2400, 60):
+        results = fit("y ~ X + age + k" + ERROR, rows[start : start + 60], "direct")
+        covered.append(coverage(results.predict_interval(new, 0.2), new["y"]))
+    assert -2 * stats.sem(covered) < np.mean(covered) - 0.8 < 0.04
 
 
 def test_smoother_is_local_linear_regression():

@@ -79,4 +79,4 @@ def test_study_plot_has_a_box_for_each_method_and_size(ax):
     )
     assert studies.plot_study(study, "coverage", ax=ax) is ax.figure
     assert len(ax.patches) == 4
-    assert [label.get_text() for label in ax.get_xticklabels()] == ["n 60", "n 90"]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["n = 60", "n = 90"]
