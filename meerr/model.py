@@ -17,7 +17,7 @@ from meerr.errors import InputTypeError, require_choice, warn
 from meerr.formula.specification import restate_error
 from meerr.methods.choice import METHODS
 from meerr.methods.record import Record
-from meerr.report import facts
+from meerr.report import cautions, facts
 from meerr.report.summary import Summary
 from meerr.results import Results
 from meerr.storage import archive, snapshot
@@ -131,7 +131,7 @@ class MeasurementErrorModel:
         record = Record.fit(
             self._design, method, read_start(self._design, start_params)
         )
-        for trouble in facts.fit_notes(self._design, record.fits[0])[0]:
+        for trouble in cautions.troubles(self._design, record.fits[0]):
             warn(trouble)
         return Results(self, record)
 

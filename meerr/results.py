@@ -19,7 +19,7 @@ from meerr.methods.base import OwnCenter, Request
 from meerr.methods.calibrations import CALIBRATIONS
 from meerr.methods.policy import Calibration
 from meerr.methods.record import Record
-from meerr.report import facts
+from meerr.report import cautions, facts
 from meerr.report.summary import Summary
 from meerr.resources import computing
 from meerr.rule import PredictionRule
@@ -286,7 +286,10 @@ class Results(WaldInference):
         Summary
         """
         design, record, alpha = self._design, self._record, check_alpha(alpha)
-        troubles, remarks = facts.fit_notes(design, self._fit)
+        notes = [
+            *cautions.troubles(design, self._fit),
+            *cautions.remarks(design, self._fit),
+        ]
         try:
             rule = self._rule(alpha)
             interval, doubts = rule._facts(), rule._calibration.notes
@@ -298,11 +301,8 @@ class Results(WaldInference):
             facts.coefficient_table(self, record.naive_params, alpha),
             interval,
         ]
-        title, notes = (
-            "Measurement Error Regression Results",
-            [*troubles, *remarks, *doubts],
-        )
-        return Summary(title, design.specification.text, blocks, notes)
+        title = "Measurement Error Regression Results"
+        return Summary(title, design.specification.text, blocks, [*notes, *doubts])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to a file that `meerr.load` reads.

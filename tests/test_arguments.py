@@ -18,6 +18,11 @@ def test_alpha_that_looks_like_the_level(results):
             call(alpha=0.95)
 
 
+def test_alpha_too_small_to_integrate(results):
+    with refused("below 1e-6"):
+        results.calibrate(1e-12)
+
+
 def test_too_few_rows_for_a_conformal_bound(results):
     with refused("needs 398 rows", "there are 300"):
         results.calibrate(0.005, calibration="conformal")

@@ -10,7 +10,7 @@ from meerr.design.means import Mean
 from meerr.distributions.family import Family
 from meerr.distributions.instrument import Readings
 from meerr.distributions.laws import ErrorLaw
-from meerr.distributions.links import IDENTITY, Link
+from meerr.distributions.links import IDENTITY, LINKS, Link
 from meerr.distributions.working import Splines, WorkingDensity
 
 
@@ -49,6 +49,13 @@ class Joint:
     def mean(self, eta: Array) -> Array:
         """Return the outcome's mean."""
         return self.family.clip(self.link.mean(eta))
+
+    def slope(self, eta: Array, mean: Array) -> Array | float:
+        """Return the derivative of `mean`, which is flat where the link overshoots."""
+        slope, family = self.link.slope(eta, mean), self.family
+        if self.link is LINKS[family.link] or np.isinf(family.support).all():
+            return slope
+        return np.where(self.link.mean(eta) == mean, slope, 0.0)
 
     def stable(self, eta: Array) -> Array:
         """Return the outcome's mean in units of its sd."""

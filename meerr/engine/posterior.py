@@ -194,7 +194,7 @@ def expectations(
     for block in posteriors(joint, rows, layout, y):
         index, stratum = block.index, block.stratum
         by_mean, by_sigma = joint.family.scores(y[index, None], block.mean, joint.sigma)
-        slope = joint.link.slope(block.eta, block.mean)
+        slope = joint.slope(block.eta, block.mean)
         if not isinstance(slope, float):
             by_mean *= slope
         log_likelihood[index] = block.log_likelihood

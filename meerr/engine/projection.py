@@ -108,7 +108,7 @@ def project(
         loadings[0] = 0
     eta = grid.curves @ loadings
     mean = joint.mean(eta)
-    gradient = np.ascontiguousarray(grid.curves.T * joint.link.slope(eta, mean))
+    gradient = np.ascontiguousarray(grid.curves.T * joint.slope(eta, mean))
     stable = family.stabilize(mean, joint.sigma)
     low, high = np.clip([stable.min(), stable.max()], *lattice.window)
     y, y_weights = family.outcomes(low, high, joint.sigma, SPACING / joint.refine)
@@ -125,11 +125,14 @@ def project(
         if not len(reached):
             continue
         outcome, window = y[tile, None], _span(near[reached])
+        log_weights = np.log(y_weights[tile, None])
         sums = np.zeros((len(moments), len(outcome), window.stop - window.start))
         for run in slices(len(reached), _RUN * _TILE // len(outcome)):
             nodes = reached[run]
             density = family.logpdf(outcome, mean[nodes], joint.sigma)
-            density = np.exp(np.maximum(density, -100))
+            density += log_weights
+            # Zero, not a floor: the scores of impossible outcomes can be vast.
+            density = np.exp(density, out=np.zeros(density.shape), where=density > -50)
             by_mean, by_sigma = family.scores(outcome, mean[nodes], joint.sigma)
             # A run of nodes meets only a few splines and a few measurements.
             splines, close = _span(grid.basis[nodes] > 0), _span(near[nodes])
@@ -144,7 +147,7 @@ def project(
         mass = sums[:size].sum(axis=0)
         if probe:
             sums[-1] = mass * np.exp(-0.5 * ((outcome - center[window]) / width) ** 2)
-        sums *= np.sqrt(y_weights[tile, None] / (mass + 1e-200))
+        sums /= np.sqrt(mass + 1e-200)
         flat = sums.reshape(len(sums), -1)
         moments += flat @ flat.T
 

@@ -41,7 +41,7 @@ def model_nudges(problem: Problem, state: State) -> Iterator[Nudge]:
     joint, w = part.joint(state), part.locate(theta)[0]
     eta = part.mean.at(theta[:p], np.clip(w, *problem.splines.support))
     mean = joint.mean(eta)
-    information = joint.link.slope(eta, mean) ** 2
+    information = joint.slope(eta, mean) ** 2
     information = information / joint.family.variance(mean, joint.sigma)
     sizes = np.full(len(theta), STEP / np.sqrt(np.mean(information) + 1e-300))
     spread = w.std() * abs(theta[-2])

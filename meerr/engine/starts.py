@@ -112,14 +112,15 @@ def _distinct(fitted: Array, loss: Array, count: int) -> list[int]:
 def variance_bounds(problem: Problem, state: State, x: Array, sd: Array) -> Bounds:
     """Keep the two variances where the integrals can still be resolved.
 
-    ``sigma`` stays above a twentieth of the scatter that measurement error causes.
+    ``sigma`` stays above a twentieth of the scatter that measurement error causes
+    in a typical row.
     """
     theta, p = state.theta, problem.p
     lower, upper = np.full(len(theta), -np.inf), np.full(len(theta), np.inf)
     joint = problem.joint(state)
     sides = [np.clip(x + k * sd, *problem.splines.support) for k in (-1, 1)]
     low, high = (joint.stable(problem.mean.at(theta[:p], side)) for side in sides)
-    induced = np.mean((high - low) ** 2) / 4
+    induced = np.median((high - low) ** 2) / 4
     lower[p] = theta[p] * np.clip(0.05**2 * induced, 1e-8, 0.05**2)
     upper[p] = 8 * theta[p]  # the start is half of all the scatter
     w, error_sd = problem.locate(theta)

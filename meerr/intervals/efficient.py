@@ -22,6 +22,10 @@ def solve(
     least: float,
 ) -> float:
     """Return the ``zeta`` near a guess at which coverage reaches the level."""
+    if level > 1 - 0.999e-6:
+        raise FitError(
+            "The integrals cannot resolve an alpha below 1e-6. Use a larger one."
+        )
     known: dict[float, float] = {}
 
     def excess(zeta: float) -> float:

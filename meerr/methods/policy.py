@@ -124,14 +124,15 @@ class Calibration:
             return self._own
         if not self._follows:
             trained = ", ".join(map(str, np.flatnonzero(self._seen)))
-            self._require_model(
-                f"A row with {count} readings, after training on {trained},"
-            )
+            self._require_model(f"Going from {trained} readings a row to {count}")
             if self.check is None:
                 raise InputError(
-                    f"{self.notes[-1]} It cannot serve rows with {count} readings."
+                    f"{self.notes[-1]} It cannot serve another number of readings."
                 )
-            warn(f"{self._rejection()} Rows with {count} readings are new. {_NO_OTHER}")
+            warn(
+                f"{self._rejection()} These rows have a new number of readings. "
+                f"{_NO_OTHER}"
+            )
         if count not in self._by_count:
             self._by_count[count] = self._fit.efficient(
                 replace(self.request, count=count)

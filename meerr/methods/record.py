@@ -43,8 +43,9 @@ class Record:
         except np.linalg.LinAlgError:
             raise FitError(
                 "The fit failed: the data do not determine some parameter, or the "
-                "outcome is an exact function of the covariates. Simplify the mean, "
-                "give start_params, or fix sigma or the error sd with known=."
+                "outcome is an exact function of the covariates (for a binary outcome, "
+                "separation). Simplify the mean, give start_params, or fix sigma or "
+                "the error sd with known=."
             ) from None
         labelled = label_parameters(
             design, best.theta, covariance, best.reported, best.held

@@ -14,6 +14,7 @@ from tests.helpers import (
     fit,
     refused,
     simulated,
+    warned,
 )
 
 SIGMA, MEAN = 0.4, np.array([0.7])
@@ -94,6 +95,35 @@ def test_family_is_unbiased_and_its_intervals_cover(name):
         assert 0.875 < coverage(pieces, new["y"]) < (1.01 if family.discrete else 0.925)
         assert pieces.stack().between(*family.support).all()
         assert not family.discrete or (pieces == pieces.round()).all(axis=None)
+
+
+def test_very_skewed_gamma(data):
+    data["y"] = np.random.default_rng(1).gamma(0.25, 4 * np.exp(0.5 * data["x"]))
+    assert_within_errors(
+        fit("y ~ X" + ERROR, data, family="gamma"), {"X": 0.5, "sigma": 2}
+    )
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        sm.families.Poisson(LINKS.Identity()),
+        sm.families.Gamma(),
+        sm.families.Gamma(LINKS.Identity(), check_link=False),
+    ],
+)
+def test_link_that_leaves_the_support_beyond_the_data(family):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, 1000)
+    mean = family.link.inverse(5 + 2 * x)
+    y = (
+        rng.poisson(mean)
+        if isinstance(family, sm.families.Poisson)
+        else rng.gamma(4, mean / 4)
+    )
+    with warned("impossible mean"):
+        results = fit("y ~ X" + ERROR, {"y": y, "W": rng.normal(x, 0.4)}, family=family)
+    assert_within_errors(results, {"Intercept": 5, "X": 2})
 
 
 def test_diabetes_fits_with_three_readings():

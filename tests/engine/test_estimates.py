@@ -121,7 +121,9 @@ def test_start_values_are_found_for_a_nonlinear_mean(simulation, mean_model):
     model = scenario.model(scenario.draw(500))
     found, told = model.fit(), model.fit(start_params=[1, 4, 1, 1, 0.5])
     assert found.converged
-    assert np.abs(found.fittedvalues - told.fittedvalues).mean() < 0.005
+    assert (
+        np.abs(found.fittedvalues - told.fittedvalues).mean() < 0.02
+    )  # a wrong basin gives 0.1
 
 
 @pytest.mark.parametrize("seed", [4, 5, 9])
@@ -134,6 +136,17 @@ def test_sigma_that_collapses_is_held_and_reported(seed):
     assert_within_errors(results, {"X": 4, "Z1": 1})
     assert np.isnan(results.bse["sigma"])
     assert "sigma is on its lower bound" in results.summary().notes[0]
+
+
+def test_steep_tail_does_not_lift_sigmas_bound(data):
+    data["y"] = np.random.default_rng(1).normal(np.exp(2 * data["x"]), 0.5)
+    assert_within_errors(fit("y ~ exp(2 * X)" + ERROR, data), {"sigma": 0.5})
+
+
+def test_measurement_that_is_mostly_noise_is_warned_of(data):
+    data["W"] = np.random.default_rng(1).normal(data["x"], 2)
+    with warned("barely show"):
+        fit("y ~ X | W ~ X + N(0, 2)", data)
 
 
 def test_fit_that_does_not_converge_says_so(data, monkeypatch):
