@@ -110,7 +110,7 @@ class WorkingDensity:
     def blur(self, x: Array) -> Array:
         """Return ``f''(x) / f(x)`` as a quadratic in the tilt, (J, 3).
 
-        Times the error variance, it is the change of density that mimics a larger error.
+        Times the error variance, it is the change that mimics a larger error.
         """
         slope, bend = (self.splines(x, k) @ self.coefficients for k in (1, 2))
         return np.column_stack([bend + slope**2, 2 * slope, np.ones(len(x))])

@@ -15,7 +15,6 @@ from meerr.intervals.shapes import Shape
 from meerr.intervals.threshold import asymmetry, with_fitted_center
 from meerr.methods.base import Calibrated, Fit, Means, Request, face_value
 
-
 _SMALL, _FOLDS = 250, 5
 
 

@@ -95,7 +95,7 @@ def test_functions_and_constants_are_kept_from_fit_time(data):
     cut = [40.0]
     results = meerr.eiv("y ~ X + bend(age) + I(age > cut[0])" + ERROR, data).fit()
     before = results.predict(data)
-    bend, cut[0] = None, 70.0  # noqa: F811
+    bend, cut[0] = None, 70.0  # noqa: F811, F841
     assert_close(results.predict(data), before, 0)
 
 

@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-import meerr
 from benchmarks import robustness
 from meerr.engine import root
 from meerr.studies import paper_scenario

@@ -12,9 +12,9 @@ from meerr.engine.estimate import estimate, find_start
 from meerr.engine.posterior import expectations, lay_out
 from meerr.engine.projection import build_lattice, project
 from meerr.engine.sandwich import differentiate
+from meerr.intervals.shapes import Constant
 from meerr.methods.base import Request
 from meerr.methods.semiparametric import Semiparametric
-from meerr.intervals.shapes import Constant
 from meerr.resources import computing
 from meerr.studies import paper_scenario
 from tests.helpers import ERROR, FORMULA, simulated

@@ -6,7 +6,7 @@ from scipy import stats
 
 import meerr
 from meerr import resources, studies
-from tests.helpers import ERROR, FORMULA, assert_close, fit, refused, warned
+from tests.helpers import ERROR, assert_close, fit, refused, warned
 
 SCENARIO = studies.paper_scenario(2, 1)
 SIX = ["m1s", "m1c", "m2s", "m2c", "m3s", "m3c"]
