@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from meerr.engine.nodes import Grid, Pace, Ruler
 BLOCK = 15_000  # numbers in one rows-by-nodes array
 EXACT = 2e-5  # an error sd below this share of the support biases nothing
 _NEGLIGIBLE = -28.0  # a log posterior weight, against the row's largest
+_WIDE, _PROBE = 100, 4  # from this many nodes on, every so many are tried first
 _CALL_COST = 10_000  # the overhead of one block, in numbers processed
 
 
@@ -60,7 +60,7 @@ def lay_out(
             continue
         ruler, reach = Ruler(joint, pace, law, sd.min()), law.reach * sd.max()
         grid = Grid.on(joint, *ruler.near(w, reach, bounded))
-        edges, blocks = _blocks(w, grid.x, reach)
+        edges, blocks = _blocks(w, grid.x, reach, y is not None)
         if y is not None:
             runs = np.split(index, edges[1:-1])
             index = np.concatenate(
@@ -71,7 +71,7 @@ def lay_out(
 
 
 def _blocks(
-    w: Array, x: Array, reach: float
+    w: Array, x: Array, reach: float, narrowed: bool
 ) -> tuple[Array, list[tuple[slice, slice]]]:
     """Cut sorted rows into runs that reach the same nodes, and those into blocks."""
     stride = max(1, int(np.sqrt(_CALL_COST * len(x) / len(w))), len(x) // 40)
@@ -80,7 +80,8 @@ def _blocks(
     last = np.maximum(np.searchsorted(x, w[edges[1:] - 1] + reach), first + 1)
     blocks = []
     for start, stop, left, right in zip(edges, edges[1:], first, last):
-        pieces = -(-(stop - start) * (right - left) // BLOCK)
+        room = BLOCK * (_PROBE if narrowed and right - left >= _WIDE else 1)
+        pieces = -(-(stop - start) * (right - left) // room)
         size = -(-(stop - start) // pieces)
         for row in range(start, stop, size):
             blocks.append((slice(row, min(row + size, stop)), slice(left, right)))
@@ -123,53 +124,75 @@ def posteriors(
     joint: Joint, rows: Rows, layout: list[Stratum], y: Array | None = None
 ) -> Iterator[Block]:
     """Yield the posterior of X given W and Z, and given Y too if it is passed."""
-    working = joint.working
-    tilted = rows.tilt.any()
     for stratum in layout:
-        grid = stratum.grid
-        prior = grid.basis @ working.coefficients + grid.log_weight
-        line = grid.basis @ working.splines.line
-        nodes: Any
-        for part, nodes in stratum.blocks:
+        integrand = _Integrand(joint, rows, stratum, y)
+        for part, reached in stratum.blocks:
             index = stratum.index[part]
-            loadings = rows.loadings[index]
-            if stratum.ruler is None:
-                z = np.zeros((len(index), 1))
-                eta = np.einsum("rt,rt->r", loadings, grid.curves[nodes])[:, None]
-                log = (prior[nodes] + rows.tilt[index] * line[nodes])[:, None]
-                constant: Array | float = 0.0
-            else:
-                sd = rows.sd[index, None]
-                z = rows.w[index, None] - grid.x[nodes]
-                z *= 1 / sd
-                eta = loadings @ grid.curves[nodes].T
-                log = stratum.law.logpdf(z)
-                log += prior[nodes]
-                if tilted:
-                    log += rows.tilt[index, None] * line[nodes]
-                constant = -np.log(sd)
-            mean = joint.mean(eta)
-            if y is None:
-                # A row must not feel nodes that only its neighbours brought along.
-                np.subtract(log, 1e3, out=log, where=np.abs(z) > stratum.law.reach)
-            else:
-                log += joint.family.logpdf(y[index, None], mean, joint.sigma)
+            nodes = integrand.narrow(index, reached)
+            z, eta, mean, log = integrand(index, nodes)
             peak = log.max(axis=1, keepdims=True)
             log -= peak
-            if y is not None and log.shape[1] > 40:
-                # The outcome rules out most of the nodes that the measurement allows.
-                keep = np.flatnonzero(~(log.max(axis=0) < _NEGLIGIBLE))
-                if len(keep) < 0.7 * log.shape[1]:
-                    z, eta, mean, log = (
-                        a.take(keep, axis=1) for a in (z, eta, mean, log)
-                    )
-                    nodes = nodes.start + keep
             # The floor avoids subnormal numbers, which are very slow.
             weight = np.exp(np.maximum(log, -300.0, out=log), out=log)
             total = weight.sum(axis=1, keepdims=True)
-            yield Block(
-                index, stratum, nodes, z, eta, mean, weight, total, peak + constant
-            )
+            if stratum.ruler is not None:
+                peak -= np.log(rows.sd[index, None])
+            yield Block(index, stratum, nodes, z, eta, mean, weight, total, peak)
+
+
+class _Integrand:
+    """The log of the joint density, for the rows and nodes of one stratum."""
+
+    def __init__(
+        self, joint: Joint, rows: Rows, stratum: Stratum, y: Array | None
+    ) -> None:
+        self.joint, self.rows, self.stratum, self.y = joint, rows, stratum, y
+        grid, working = stratum.grid, joint.working
+        self._prior = grid.basis @ working.coefficients + grid.log_weight
+        self._line, self._tilted = grid.basis @ working.splines.line, rows.tilt.any()
+
+    def __call__(
+        self, index: Array, nodes: slice | Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return the error in sds, the predictor, the mean and the log density."""
+        joint, rows, grid, law = (
+            self.joint,
+            self.rows,
+            self.stratum.grid,
+            self.stratum.law,
+        )
+        if self.stratum.ruler is None:
+            z = np.zeros((len(index), 1))
+            eta = np.einsum("rt,rt->r", rows.loadings[index], grid.curves[nodes])[
+                :, None
+            ]
+            log = (self._prior[nodes] + rows.tilt[index] * self._line[nodes])[:, None]
+        else:
+            z = rows.w[index, None] - grid.x[nodes]
+            z *= 1 / rows.sd[index, None]
+            eta = rows.loadings[index] @ grid.curves[nodes].T
+            log = law.logpdf(z)
+            log += self._prior[nodes]
+            if self._tilted:
+                log += rows.tilt[index, None] * self._line[nodes]
+        mean = joint.mean(eta)
+        if self.y is None:
+            # A row must not feel nodes that only its neighbours brought along.
+            np.subtract(log, 1e3, out=log, where=np.abs(z) > law.reach)
+        else:
+            log += joint.family.logpdf(self.y[index, None], mean, joint.sigma)
+        return z, eta, mean, log
+
+    def narrow(self, index: Array, nodes: slice) -> slice | Array:
+        """Drop the nodes that the outcomes rule out, judging by a few of them."""
+        width = nodes.stop - nodes.start
+        if self.y is None or self.stratum.ruler is None or width < _WIDE:
+            return nodes
+        log = self(index, slice(nodes.start, nodes.stop, _PROBE))[3]
+        log -= log.max(axis=1, keepdims=True)
+        alive = ~(log.max(axis=0) < _NEGLIGIBLE)
+        alive[:-1] |= alive[1:]
+        return nodes.start + np.flatnonzero(np.repeat(alive, _PROBE)[:width])
 
 
 @dataclass(frozen=True)
