@@ -1,6 +1,7 @@
 """The array type, and the small array helpers that several layers share."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ def slices(n: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 
 
+@lru_cache(maxsize=32)
 def subsample(n: int, size: int) -> Array:
     """Return at most ``size`` positions below ``n``, sorted, the same on each call."""
-    if n <= size:
-        return np.arange(n)
-    return np.sort(np.random.default_rng(0).choice(n, size, replace=False))
+    index = np.sort(np.random.default_rng(0).choice(n, min(n, size), replace=False))
+    index.flags.writeable = False
+    return index
 
 
 def undefined_rows(values: Array) -> Array:

@@ -92,9 +92,7 @@ class WorkingDensity:
 
     def moments(self, tilt: Array) -> tuple[Array, Array]:
         """Return the log normaliser (n,) and the basis means (n, K) at each tilt."""
-        if len(tilt) > 1 and not tilt.any():
-            log_total, means = self.moments(tilt[:1])
-            return np.repeat(log_total, len(tilt)), np.repeat(means, len(tilt), axis=0)
+        tilt, row = np.unique(tilt, return_inverse=True)
         _, log_weights, basis = self.splines.quadrature
         base, line = basis @ self.coefficients + log_weights, basis @ self.splines.line
         log_total, means = np.empty(len(tilt)), np.empty((len(tilt), basis.shape[1]))
@@ -105,7 +103,7 @@ class WorkingDensity:
             sums = np.exp(mass, out=mass) @ basis
             total = sums.sum(axis=1)
             log_total[part], means[part] = peak + np.log(total), sums / total[:, None]
-        return log_total, means
+        return log_total[row], means[row]
 
     def blur(self, x: Array) -> Array:
         """Return ``f''(x) / f(x)`` as a quadratic in the tilt, (J, 3).

@@ -61,7 +61,10 @@ def outgrown(problem: Problem, before: State, after: State, slack: float = 1) ->
     )
     part = problem.mean.take(subsample(problem.n, 300))
     old, new = (part.loadings(s.theta[: problem.p])[:, 1:] for s in (before, after))
-    steeper = np.sum((new - old) ** 2) > (0.15 * slack) ** 2 * np.sum(old**2)
+    # A mean that barely moves with X sets no pace, however its slope changes.
+    flat = before.theta[problem.p] / 4 if problem.joint(before).shifts else 0
+    size = np.sum(old**2) + flat * len(old)
+    steeper = np.sum((new - old) ** 2) > (0.15 * slack) ** 2 * size
     return bool(steeper or np.abs(np.log(ratios)).max() > 0.3 * slack)
 
 
