@@ -10,7 +10,7 @@ from meerr.design.problem import Joint, Rows
 from meerr.distributions.laws import ErrorLaw
 from meerr.engine.nodes import Grid, Pace, Ruler
 
-BLOCK = 15_000  # numbers in one rows-by-nodes array
+BLOCK = 40_000  # numbers in one rows-by-nodes array
 EXACT = 2e-5  # an error sd below this share of the support biases nothing
 _NEGLIGIBLE = -28.0  # a log posterior weight, against the row's largest
 _WIDE, _PROBE = 100, 4  # from this many nodes on, every so many are tried first
@@ -61,7 +61,8 @@ def lay_out(
         ruler, reach = Ruler(joint, pace, law, sd.min()), law.reach * sd.max()
         grid = Grid.on(joint, *ruler.near(w, reach, bounded))
         edges, blocks = _blocks(w, grid.x, reach, y is not None)
-        if y is not None:
+        # Sorting scatters the rows in memory, which pays only if nodes can be dropped.
+        if y is not None and any(n.stop - n.start >= _WIDE for _, n in blocks):
             runs = np.split(index, edges[1:-1])
             index = np.concatenate(
                 [run[np.argsort(y[run], kind="stable")] for run in runs]
@@ -80,7 +81,7 @@ def _blocks(
     last = np.maximum(np.searchsorted(x, w[edges[1:] - 1] + reach), first + 1)
     blocks = []
     for start, stop, left, right in zip(edges, edges[1:], first, last):
-        room = BLOCK * (_PROBE if narrowed and right - left >= _WIDE else 1)
+        room = BLOCK * (2 if narrowed and right - left >= _WIDE else 1)
         pieces = -(-(stop - start) * (right - left) // room)
         size = -(-(stop - start) // pieces)
         for row in range(start, stop, size):
@@ -111,7 +112,8 @@ class Block:
 
     def average(self, values: Array) -> Array:
         """Return ``E*[values]``."""
-        values = np.broadcast_to(values, self.weight.shape)
+        if values.shape != self.weight.shape:
+            values = np.broadcast_to(values, self.weight.shape)
         return np.einsum("rj,rj->r", self.weight, values) / self.total[:, 0]
 
     @property
@@ -168,13 +170,15 @@ class _Integrand:
             ]
             log = (self._prior[nodes] + rows.tilt[index] * self._line[nodes])[:, None]
         else:
-            z = rows.w[index, None] - grid.x[nodes]
+            # Rows run along memory: they usually outnumber the nodes, and numpy is
+            # fastest on long runs.
+            z = (rows.w[index] - grid.x[nodes, None]).T
             z *= 1 / rows.sd[index, None]
-            eta = rows.loadings[index] @ grid.curves[nodes].T
+            eta = (grid.curves[nodes] @ rows.loadings[index].T).T
             log = law.logpdf(z)
             log += self._prior[nodes]
             if self._tilted:
-                log += rows.tilt[index, None] * self._line[nodes]
+                log += (rows.tilt[index] * self._line[nodes, None]).T
         mean = joint.mean(eta)
         if self.y is None:
             # A row must not feel nodes that only its neighbours brought along.
