@@ -1,6 +1,7 @@
 """The columns that a model uses, checked and in plain types."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from numbers import Number
@@ -14,7 +15,9 @@ from meerr.design.frames import get_column
 from meerr.errors import InputError, listing, warn
 
 _PLAIN = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
-_NUMERIC = re.compile(r"\s*[<>≤≥=~$€£−+-]*\s*[\d.,' \u00a0]*\d([eE][-+]?\d+)?\s*%?\s*")
+_NUMERIC = re.compile(
+    r"\s*[(<>≤≥=~$€£−+-]*\s*[\d.,' \u00a0]*\d([eE][-+]?\d+)?\s*[%)-]?\s*"
+)
 _BLANKS = {"n/a", "na", "nan", "null", "-", "?", "."}
 
 
@@ -106,7 +109,7 @@ def match_levels(name: str, values: Any, levels: list[Any]) -> Array:
 
 def _spelling(value: Any) -> str:
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
-    return str(int(value) if whole else value).strip()
+    return unicodedata.normalize("NFC", str(int(value) if whole else value).strip())
 
 
 def _holds_words(column: pd.Series) -> bool:
@@ -212,17 +215,19 @@ def _check_levels(name: str, levels: list[Any]) -> None:
     """Catch one category that was typed in two ways, and blanks typed as words."""
     seen: dict[str, Any] = {}
     for level in levels:
-        key = _spelling(level).casefold()
+        key = unicodedata.normalize("NFKC", _spelling(level)).casefold()
+        key = key.rstrip(".") or key
         other = seen.setdefault(key, level)
         if other is not level and _spelling(other) == _spelling(level):
             raise InputError(
                 f"Column {name!r} has both {other!r} and {level!r}. Make them one "
-                "level, for example with .astype(str).str.strip()."
+                "level, for example with .astype(str).str.strip().str.normalize('NFC')."
             )
         if other is not level:
             warn(
                 f"Column {name!r} has the levels {other!r} and {level!r}, which differ "
-                "only in case. If they are one category, use .str.lower() first."
+                "only in case or punctuation. If they are one category, recode one "
+                "first."
             )
         if key in _BLANKS - {"na", "-"}:
             warn(

@@ -119,6 +119,23 @@ def test_levels_typed_in_two_ways(data):
         meerr.eiv(FORMULA, data)
 
 
+def test_levels_that_only_look_alike(data):
+    composed, decomposed = "f\u00e9m", "fe\u0301m"
+    data["gender"] = data["gender"].replace({"f": composed})
+    results, typed = fit(FORMULA, data, "naive"), data.replace({composed: decomposed})
+    assert_close(results.predict(typed), results.fittedvalues)
+    with refused("normalize"):
+        meerr.eiv(FORMULA, pd.concat([data, typed]))
+    with warned("'m.'"):
+        meerr.eiv(FORMULA, pd.concat([data, data.replace({"m": "m."})]))
+
+
+def test_negatives_in_brackets_are_not_categories(data):
+    data["x"] = [f"({-x:.2f})" if x < 0 else f"{x:.2f}" for x in data["x"]]
+    with refused("'x'", "numbers are expected"):
+        meerr.eiv("y ~ X + x" + ERROR, data)
+
+
 def test_degenerate_tables_are_refused(data):
     with refused("8 usable rows"):
         meerr.eiv(FORMULA, data[:8])
