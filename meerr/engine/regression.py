@@ -72,8 +72,11 @@ def regress(problem: Problem, x: Array, beta: Array | None = None) -> Regression
         if not np.isfinite(information.sum() + score.sum()):
             break
         gain = score @ np.linalg.solve(information + 1e-13 * ridge, score)
-        if gain <= 1e-10 * pearson / len(y) + 1e-26 * (weights @ y**2):
-            converged = True
+        # The gain is the squared distance from the root, in units of the variance.
+        unit = pearson / len(y) + 1e-16 * (weights @ y**2)
+        converged = bool(gain <= 1e-4 * unit)
+        # A numerical slope is too rough to get much closer.
+        if gain <= (1e-10 if link.forward else 1e-7) * unit:
             break
         while damping < 1e6:
             step = np.linalg.solve(information + damping * ridge, score)
@@ -84,7 +87,6 @@ def regress(problem: Problem, x: Array, beta: Array | None = None) -> Regression
                 break
             damping = max(10 * damping, 1e-4)
         else:
-            converged = gain < 1e-4 * pearson / len(y)
             break
     sigma = np.sqrt(pearson / max(len(y) - len(beta), 1)) if family.has_scale else 1.0
     root = beta
