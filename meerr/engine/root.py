@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meerr._arrays import Array, solve_scaled
+from meerr._arrays import Array, solve_scaled, subsample
 from meerr.design.problem import Problem, State
+from meerr.engine.forecast import Forecast
 from meerr.engine.nodes import outgrown
 from meerr.engine.sandwich import differentiate
 from meerr.engine.score import Evaluation, Plan
@@ -32,14 +33,32 @@ class Root:
 
 
 def find_root(problem: Problem, start: State, bounds: Bounds) -> Root:
-    """Solve ``mean(S_eff) = 0``."""
+    """Solve ``mean(S_eff) = 0``. If only a false root is found, stay at the start."""
     root, p = _solve(problem, start, bounds), problem.p
     ran_away = root.held[p] and root.state.theta[p] > 2 * bounds.lower[p]
-    if ran_away:
-        root = replace(root, distance=np.inf)
+    if ran_away or _strayed(problem, start, root):
+        plan, held = Plan(problem, start), np.zeros(len(start.theta), bool)
+        root = Root(plan, start, plan.evaluate(start), held, np.inf)
     if root.converged or not problem.scored[p]:
         return root
-    return _walk_sigma(problem, start, bounds) or root
+    walked = _walk_sigma(problem, start, bounds)
+    return root if walked is None or _strayed(problem, start, walked) else walked
+
+
+def _strayed(problem: Problem, start: State, root: Root) -> bool:
+    """Whether the root predicts the training rows twice as badly as the start does.
+
+    The score has such false roots where it puts X outside the working density.
+    """
+    if not outgrown(problem, start, root.state):
+        return False
+    part, family = problem.take(subsample(problem.n, 1000)), problem.family
+    sigma, errors = part.joint(start).sigma, []
+    for state in (start, root.state):
+        mean = Forecast(part.joint(state), part.rows(state), root.plan.pace).mean
+        stable = family.stabilize(family.clip(np.array([part.y, mean])), sigma)
+        errors.append(np.mean(np.diff(stable, axis=0) ** 2))
+    return not errors[1] < 2 * errors[0]
 
 
 def _solve(problem: Problem, state: State, bounds: Bounds) -> Root:

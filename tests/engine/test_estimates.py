@@ -13,6 +13,7 @@ from scipy import optimize, stats
 from benchmarks import robustness
 from meerr.engine import root
 from meerr.studies import paper_scenario
+from meerr.studies.running import generator
 from tests.helpers import (
     ERROR,
     FORMULA,
@@ -135,6 +136,16 @@ def test_sigma_that_collapses_is_held_and_reported(seed):
     assert_within_errors(results, {"X": 4, "Z1": 1})
     assert np.isnan(results.bse["sigma"])
     assert "sigma is on its lower bound" in results.summary().notes[0]
+
+
+def test_false_root_is_not_called_converged():
+    # With 50 rows and a wrong error law, this score has a root at a slope of 24.
+    scenario, rng = paper_scenario("A2", 1), generator(0, 100, 19)
+    data, _ = scenario.generate(100, rng), scenario.generate(10_000, rng)
+    results = scenario.model(data).fit()
+    with warned("half the rows did not converge"):
+        rule = results.calibrate(0.1, calibration="conformal", random_state=rng)
+    assert rule.zeta < 2 * results.calibrate(0.1).zeta
 
 
 def test_steep_tail_does_not_lift_sigmas_bound(data):
