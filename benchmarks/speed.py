@@ -5,6 +5,7 @@
 Each case runs in a process of its own, so that its peak memory is its own.
 """
 
+import gc
 import json
 import resource
 import subprocess
@@ -144,9 +145,10 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
 
 
 def seconds(job: Job) -> float:
-    """Return the median time of 3 to 15 runs, after one to warm up."""
+    """Return the median time of up to 15 runs, after one to warm up."""
     times: list[float] = []
-    while len(times) < 4 or (len(times) < 16 and sum(times) < 3):
+    while len(times) < 2 or (len(times) < 16 and sum(times) < 4):
+        gc.collect()  # or an earlier run's results would count in the peak
         start = time.perf_counter()
         job()
         times.append(time.perf_counter() - start)

@@ -15,6 +15,12 @@ def slices(n: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 
 
+def as_slice(index: Array) -> Array | slice:
+    """Return consecutive positions as a slice, which is faster to index with."""
+    consecutive = index[-1] - index[0] == len(index) - 1 and (np.diff(index) == 1).all()
+    return slice(index[0], index[-1] + 1) if consecutive else index
+
+
 @lru_cache(maxsize=32)
 def subsample(n: int, size: int) -> Array:
     """Return at most ``size`` positions below ``n``, sorted, the same on each call."""

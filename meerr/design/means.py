@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, slices
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,11 @@ class FactoredMean(Mean):
         return out
 
     def pull_back(self, beta: Array, by_loading: Array) -> Array:
-        out = by_loading @ self.mixing.T
-        out *= self.columns
-        return out @ self.unwhiten
+        out = np.empty(self.columns.shape)
+        for part in slices(len(out), 4096):
+            scaled = (by_loading[part] @ self.mixing.T) * self.columns[part]
+            np.matmul(scaled, self.unwhiten, out=out[part])
+        return out
 
 
 @dataclass(frozen=True)

@@ -48,6 +48,15 @@ def _spline_directions(splines: Splines, flexible: bool) -> tuple[Array, Array]:
     return np.hstack([normal, vectors[:, 3:]]), np.append([0, 0], values[3:])
 
 
+def unseen_directions(problem: Problem, theta: Array) -> Array:
+    """Project on coefficients that these rows lack, as a subsample may a rare level."""
+    x = np.clip(problem.locate(theta)[0], *problem.splines.support)
+    design = problem.mean.pull_back(theta[: problem.p], problem.mean.curves(x))
+    values, vectors = np.linalg.eigh(design.T @ design)
+    unseen = vectors[:, values < 1e-9 * values[-1]]
+    return unseen @ unseen.T
+
+
 class _Objective:
     """The likelihood in one vector: scored parameters, spline, tilt."""
 
@@ -61,6 +70,7 @@ class _Objective:
         self.cuts = np.cumsum([len(parts[0]), len(parts[1])])
         self.roughness = np.zeros(len(self.start))
         self.roughness[slice(*self.cuts)] = rough
+        self._unseen = unseen_directions(problem, start.theta)
         self._laid_at: State | None = None
         self._layout: list[Stratum] = []
 
@@ -89,6 +99,8 @@ class _Objective:
         stiffness, own = np.zeros((len(x), len(x))), slice(*self.cuts)
         excess = np.abs(gap.sum(axis=0))
         stiffness[own, own] = (self.directions.T * excess) @ self.directions / 2
+        p = problem.p
+        stiffness[:p, :p] = self._unseen * np.sum(scores[0][:, :p] ** 2) / p
         return _Point(x, state, total, np.hstack([*scores, by_tilt]), stiffness)
 
 

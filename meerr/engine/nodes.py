@@ -77,7 +77,9 @@ class Ruler:
     def __init__(self, joint: Joint, pace: Pace, law: ErrorLaw, sd: float) -> None:
         x, working = pace.x, joint.working
         bend = np.abs(working.splines(x, 2) @ working.coefficients)
-        knots = 3 / (_PROBES_PER_KNOT * np.gradient(x))
+        # The close knots of a large sample bend little, and need fewer nodes each.
+        per_knot = 3 if working.splines.size <= 16 else 2
+        knots = per_knot / (_PROBES_PER_KNOT * np.gradient(x))
         precision = (law.sharpness / sd) ** 2 + pace.speed**2 + bend + knots**2
         smooth = gaussian_filter1d(
             maximum_filter1d(np.log(precision) / 2, 7), 3, mode="nearest"

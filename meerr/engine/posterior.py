@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meerr._arrays import Array, slices
+from meerr._arrays import Array, as_slice, slices
 from meerr.design.problem import Joint, Rows
 from meerr.distributions.laws import ErrorLaw
 from meerr.engine.nodes import Grid, Pace, Ruler
@@ -108,7 +108,9 @@ class Block:
         weight = self.weight if isinstance(values, float) else self.weight * values
         if self.stratum.ruler is None:
             return weight * table[self.nodes]
-        return weight @ table[self.nodes] / self.total
+        out = weight @ table[self.nodes]
+        out *= 1 / self.total
+        return out
 
     def average(self, values: Array) -> Array:
         """Return ``E*[values]``."""
@@ -224,10 +226,11 @@ def expectations(
         slope = joint.slope(block.eta, block.mean)
         if not isinstance(slope, float):
             by_mean *= slope
-        log_likelihood[index] = block.log_likelihood
-        basis[index] = block.expect(stratum.grid.basis)
-        scores[index, :width] = block.expect(stratum.grid.curves, by_mean)
-        scores[index, width] = block.average(by_sigma)
+        rows_at = as_slice(index)
+        log_likelihood[rows_at] = block.log_likelihood
+        basis[rows_at] = block.expect(stratum.grid.basis)
+        scores[rows_at, :width] = block.expect(stratum.grid.curves, by_mean)
+        scores[rows_at, width] = block.average(by_sigma)
         if with_sd and stratum.ruler is not None:
             scores[index, -1] = block.average(stratum.law.scale_score(block.z))
             powers = rows.tilt[index, None] ** np.arange(3)

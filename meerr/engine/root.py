@@ -7,13 +7,14 @@ import numpy as np
 from meerr._arrays import Array, solve_scaled, subsample
 from meerr.design.problem import Problem, State
 from meerr.engine.forecast import Forecast
+from meerr.engine.likelihood import unseen_directions
 from meerr.engine.nodes import outgrown
 from meerr.engine.sandwich import differentiate
 from meerr.engine.score import Evaluation, Plan
 from meerr.engine.steps import Bounds
 from meerr.resources import report_step
 
-_ITERATIONS = 45
+_ITERATIONS, _MANY_ROWS = 45, 400_000
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,12 @@ class Root:
 
 def find_root(problem: Problem, start: State, bounds: Bounds) -> Root:
     """Solve ``mean(S_eff) = 0``. If only a false root is found, stay at the start."""
+    if problem.n > _MANY_ROWS:
+        # A tenth of the rows bring the start close, unless they lack a rare level.
+        part = problem.take(subsample(problem.n, problem.n // 10))
+        if not unseen_directions(part, start.theta).any():
+            rough = _solve(part, start, bounds)
+            start = rough.state if rough.converged else start
     root, p = _solve(problem, start, bounds), problem.p
     ran_away = root.held[p] and root.state.theta[p] > 2 * bounds.lower[p]
     if ran_away or _strayed(problem, start, root):
@@ -124,9 +131,8 @@ def _distance(scores: Array, free: Array) -> float:
 
     It is against the scores' own spread, so that shrinking them all gains nothing.
     """
-    return _size(
-        scores.mean(axis=0), free, scores.T @ scores / len(scores), len(scores)
-    )
+    n = len(scores)
+    return _size(scores.mean(axis=0), free, scores.T @ scores / n, n)
 
 
 def _size(mean: Array, free: Array, meat: Array, n: int) -> float:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meerr._arrays import Array, slices
+from meerr._arrays import Array, as_slice, slices
 from meerr.design.problem import Joint, Problem, Rows, State
 from meerr.engine.anchors import Anchors, choose_anchors
 from meerr.engine.nodes import Pace
@@ -112,13 +112,15 @@ class Plan:
         solvers = np.array([system.solver for system in systems])
         return Evaluation(scores, observed.basis, solvers)
 
-    def _parts(self) -> list[tuple[Array, slice, Array]]:
+    def _parts(self) -> list[tuple[Array | slice, slice, Array]]:
         """Cut the rows into runs: their index, their anchors, and their weights."""
         parts, first = [], 0
         for stratum, anchors in zip(self.layout, self.anchors):
             own = slice(first, first + len(anchors.rows))
             for part in slices(len(stratum.index), 2048):
-                parts.append((stratum.index[part], own, anchors.weights[:, part]))
+                parts.append(
+                    (as_slice(stratum.index[part]), own, anchors.weights[:, part])
+                )
             first = own.stop
         return parts
 

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
+import meerr
 from benchmarks import robustness
 from meerr.engine import root
 from meerr.studies import paper_scenario
@@ -146,6 +147,19 @@ def test_false_root_is_not_called_converged():
     with warned("half the rows did not converge"):
         rule = results.calibrate(0.1, calibration="conformal", random_state=rng)
     assert rule.zeta < 2 * results.calibrate(0.1).zeta
+
+
+def test_head_start_from_a_tenth_of_the_rows_changes_nothing(monkeypatch):
+    data = simulated(12_000)
+    data["rare"] = np.where(data.index.isin([5, 6, 7]), "a", "b")  # no subsample has it
+    models = [
+        meerr.eiv(f"y ~ poly(X, 2) + gender + {term}{ERROR}", data)
+        for term in ("age", "rare")
+    ]
+    plain = [model.fit() for model in models]
+    monkeypatch.setattr(root, "_MANY_ROWS", 0)
+    for model, expected in zip(models, plain):
+        assert_close(model.fit().params / expected.bse, expected.tvalues, 0.01)
 
 
 def test_steep_tail_does_not_lift_sigmas_bound(data):
