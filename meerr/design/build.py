@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -204,6 +204,14 @@ class Design:
                 problem, name, strength
             ):
                 self.cautions.append(caution)
+            if self.instruments and identification.has_one_slope(problem):
+                last = np.arange(len(problem.scored)) == len(problem.scored) - 1
+                self.problem = replace(
+                    self.problem,
+                    scored=problem.scored & ~last,
+                    staged=last,
+                    instrumented=True,
+                )
 
     def _outcomes(self) -> Array:
         y, label = self.outcome.learn(self.table), self.outcome.label

@@ -4,6 +4,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.design.gauge import Gauge
+from meerr.design.means import FactoredMean
 from meerr.design.problem import Problem
 from meerr.design.whitening import Explained
 from meerr.distributions.links import IDENTITY
@@ -65,6 +66,14 @@ def check_error_identified(problem: Problem, name: str, strength: float | None) 
         f"{name} is identified only by the curvature of the mean, which takes many "
         f"rows and a correct model. {remedies}"
     )
+
+
+def has_one_slope(problem: Problem) -> bool:
+    """Whether the mean is a line in X with the same slope in every row."""
+    if not isinstance(problem.mean, FactoredMean) or problem.link is not IDENTITY:
+        return False
+    slopes = problem.mean.loadings(np.cos(np.arange(problem.p)))[:, 1:]
+    return _straight(problem) and np.allclose(slopes, slopes[0])
 
 
 def _straight(problem: Problem) -> bool:

@@ -90,8 +90,9 @@ class Problem:
     splines: Splines
     given: Array  # theta, holding the values of the known parameters
     scored: Array  # marks the parameters that the efficient score estimates
-    staged: Array  # marks those estimated first, from the measurements alone
+    staged: Array  # marks those estimated first, in a stage of their own
     refine: float = 1.0
+    instrumented: bool = False  # whether two-stage least squares gives the error sd
 
     @property
     def n(self) -> int:

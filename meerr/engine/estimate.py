@@ -11,6 +11,7 @@ from meerr.design.problem import Problem, State
 from meerr.distributions.instrument import estimate_instrument
 from meerr.distributions.working import WorkingDensity
 from meerr.engine.forecast import Forecast
+from meerr.engine.instrumental import instrumental_variance
 from meerr.engine.likelihood import maximize
 from meerr.engine.root import Root, find_root
 from meerr.engine.sandwich import (
@@ -32,6 +33,9 @@ WorkingModel = str | Callable[[Array], Array]
 
 def first_stage(problem: Problem) -> tuple[Array, Array]:
     """Return ``theta`` with the instrument's part estimated, and its influence."""
+    if problem.instrumented:
+        variance, influence, _ = instrumental_variance(problem)
+        return np.append(problem.given[:-1], variance), influence[:, None]
     cut = problem.p + 1
     values, influence = estimate_instrument(
         problem.readings, problem.given[cut:], problem.staged[cut:]

@@ -6,6 +6,7 @@ import numpy as np
 
 from meerr._arrays import subsample
 from meerr.design.build import Design
+from meerr.engine.instrumental import instrumental_variance
 from meerr.methods.base import Fit
 from meerr.methods.semiparametric import Semiparametric
 from meerr.report.facts import reliability
@@ -39,6 +40,12 @@ def _of_correction(design: Design, fit: Semiparametric) -> Iterator[str]:
             f"With a reliability of {share:.2f} and {n:,} rows, the data barely "
             "show how the latent variable varies, and the standard errors may be too "
             "small. Add rows, replicates or validated values."
+        )
+    if fit.problem.instrumented and instrumental_variance(fit.problem)[2]:
+        yield (
+            f"The instruments put {design.gauge.unknowns[-1]} at the edge of what is "
+            "possible, and it was moved just inside. Check that they bear on the "
+            "outcome only through the latent variable."
         )
     if fit.held[-1]:
         yield (

@@ -50,7 +50,7 @@ def error_source(design: Design) -> str:
     """Say where the size of the error came from."""
     gauge, problem = design.gauge, design.problem
     error = gauge.part.error
-    if problem.scored[-1]:
+    if problem.scored[-1] or problem.instrumented:
         if design.instruments:
             return "estimated, instruments"
         return "estimated, " + ("curvature" if design.cautions else "known sigma")

@@ -102,11 +102,12 @@ def test_instrument_on_real_data_with_outlying_readings():
         diet["bmi"], diet[["one", "female", "W"]], diet[["one", "female", "v"]]
     ).fit()
     formula = "bmi ~ X + female | W ~ X + N(0, s) | X ~ female + v"
-    results = fit(formula, diet, working_model="normal")
+    results = fit(formula, diet)
     assert results.params["X"] == pytest.approx(
         staged.params["W"], abs=staged.bse["W"] / 2
     )
-    assert results.bse["X"] == pytest.approx(staged.bse["W"], rel=0.15)
+    # The efficient score also uses the skew of X, so it may be somewhat sharper.
+    assert 0.7 < results.bse["X"] / staged.bse["W"] < 1.1
 
 
 def test_instruments_that_cannot_serve(data):

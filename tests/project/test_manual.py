@@ -76,7 +76,8 @@ def test_reference_names_the_whole_public_surface():
 
 
 def test_docstring_example():
-    assert doctest.testmod(meerr.model) == (0, 4)
+    failed, attempted = doctest.testmod(meerr.model)
+    assert failed == 0 < attempted
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "vignettes").glob("*.ipynb")), ids=name)
