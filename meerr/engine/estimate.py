@@ -162,10 +162,8 @@ def estimate(problem: Problem, start: Start, working_model: WorkingModel) -> Est
     state, influence = start.state, start.influence
     if working_model == "normal":
         fit = maximize(start.part, state, start.bounds, flexible=False, tolerance=0.03)
-        state, influence = (
-            replace(state, working=_with_tails(fit.state.working)),
-            fit.influence,
-        )
+        state = replace(state, working=_with_tails(fit.state.working))
+        influence = fit.influence
     elif working_model != "auto":
         working = _fixed_density(problem, state, working_model)
         state, influence = replace(state, working=working), influence[:, :0]
@@ -182,10 +180,8 @@ def _with_tails(normal: WorkingDensity) -> WorkingDensity:
     if not bend < 0:
         return normal
     # The covariates are whitened, so the slopes' length is the tilt's sd.
-    mode, sd = (
-        middle - slope / bend,
-        np.sqrt(-bend + normal.slopes @ normal.slopes) / -bend,
-    )
+    sd = np.sqrt(-bend + normal.slopes @ normal.slopes) / -bend
+    mode = middle - slope / bend
 
     def excess(x: Array) -> Array:
         return -bend * np.maximum(np.abs(x - mode) - 3.5 * sd, 0) ** 2 / 2

@@ -89,14 +89,13 @@ def regress(problem: Problem, x: Array, beta: Array | None = None) -> Regression
         else:
             break
     sigma = np.sqrt(pearson / max(len(y) - len(beta), 1)) if family.has_scale else 1.0
-    root = beta
 
     def curvature() -> Array:
         """Differentiate afresh: error in X leaves residuals that bend the loss."""
         if link is IDENTITY and family.location and problem.mean.start is None:
             return information
         step = 1e-3 * sigma / np.sqrt(np.diag(information).max() / len(y))
-        moved = (root + h for h in step * np.eye(len(root)))
+        moved = (beta + h for h in step * np.eye(len(beta)))
         falls = np.array([score - linearize(b, *evaluate(b)[:2])[2] for b in moved])
         matrix = (falls + falls.T) / (2 * step)
         usable = np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0

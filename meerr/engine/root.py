@@ -179,11 +179,10 @@ def _newton(plan: Plan, state: State, bounds: Bounds) -> Root:
         miss, dual = mean - after - information @ step, meat @ step
         information = information + np.outer(miss, dual) / (dual @ step)
         surprise = _size(miss, ~held, meat, n) / before
-        damping = (
-            2 * damping + 0.5
-            if surprise > 1
-            else damping / (3 if surprise < 0.5 else 1)
-        )
+        if surprise > 1:
+            damping = 2 * damping + 0.5
+        elif surprise < 0.5:
+            damping /= 3
         if _size(after, ~clipped, meat, n) < 2 * before:
             state, now = trial, then
     on_bound = np.zeros(len(scored), bool)
