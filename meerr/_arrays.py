@@ -1,7 +1,6 @@
 """The array type, and the small array helpers that several layers share."""
 
 from collections.abc import Iterator
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,12 +20,48 @@ def as_slice(index: Array) -> Array | slice:
     return slice(index[0], index[-1] + 1) if consecutive else index
 
 
-@lru_cache(maxsize=32)
-def subsample(n: int, size: int) -> Array:
-    """Return at most ``size`` positions below ``n``, sorted, the same on each call."""
-    index = np.sort(np.random.default_rng(0).choice(n, min(n, size), replace=False))
-    index.flags.writeable = False
-    return index
+def ceil_div(a: int, b: int) -> int:
+    """Return ``a / b``, rounded up."""
+    return (a + b - 1) // b
+
+
+def by_row(weights: Array, values: Array) -> Array:
+    """Multiply each row of an array by its weight."""
+    return values * weights.reshape(-1, *[1] * (values.ndim - 1))
+
+
+def average(values: Array, weights: Array) -> Array:
+    """Return the weighted mean over rows."""
+    return np.asarray(np.tensordot(weights, values, 1) / weights.sum())
+
+
+def row_dot(a: Array, b: Array) -> Array:
+    """Return the inner product of each row of ``a`` with that of ``b``."""
+    return np.asarray(np.einsum("...k,...k->...", a, b))
+
+
+def apply_rows(matrices: Array, vectors: Array) -> Array:
+    """Multiply each row's vector by its matrix, or all by one of shape (1, d, d)."""
+    if len(matrices) == 1:
+        return np.asarray(vectors @ matrices[0].T)
+    return np.asarray(np.einsum("...jk,...k->...j", matrices, vectors))
+
+
+def invert_rows(matrices: Array) -> Array:
+    """Invert a stack of matrices."""
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+
+
+def root_rows(matrices: Array) -> Array:
+    """Return R with ``R R' = M`` for a stack of covariances, singular ones too."""
+    if matrices.shape[-1] == 1:
+        return np.asarray(np.sqrt(np.maximum(matrices, 0)))
+    # The symmetric root of the correlations does not depend on units or order.
+    sd = np.sqrt(np.maximum(np.einsum("njj->nj", matrices), 0))
+    unit = np.where(sd > 0, sd, 1)
+    values, vectors = np.linalg.eigh(matrices / unit[:, None] / unit[:, :, None])
+    halves = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    return np.asarray(sd[:, :, None] * (halves @ vectors.transpose(0, 2, 1)))
 
 
 def undefined_rows(values: Array) -> Array:
@@ -38,5 +73,5 @@ def solve_scaled(matrix: Array, rhs: Array) -> Array:
     """Solve a linear system whose unknowns may differ greatly in size."""
     size = np.sqrt(np.abs(np.diag(matrix)))
     size = np.where(size > 0, size, 1.0)
-    by_row = size if rhs.ndim == 1 else size[:, None]
-    return np.linalg.solve(matrix / np.outer(size, size), rhs / by_row) / by_row
+    unit = size if rhs.ndim == 1 else size[:, None]
+    return np.asarray(np.linalg.solve(matrix / np.outer(size, size), rhs / unit) / unit)

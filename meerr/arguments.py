@@ -1,15 +1,16 @@
 """Checks of the arguments that several calls share."""
 
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from meerr.errors import InputError, InputTypeError, warn
 
+Seed = int | np.random.Generator | np.random.RandomState | None
 
-def check_alpha(alpha: Any) -> float:
+
+def check_alpha(alpha: object) -> float:
     """Return ``alpha`` as a float strictly between 0 and 1."""
     if not isinstance(alpha, Real) or isinstance(alpha, bool):
         raise InputTypeError(f"alpha must be a number such as 0.05, not {alpha!r}.")
@@ -30,27 +31,23 @@ def warn_of_level(alpha: float) -> None:
         )
 
 
-def critical_value(alpha: Any) -> float:
+def critical_value(alpha: float, df: float) -> float:
     """Return how many standard errors confidence limits lie from the estimate."""
     warn_of_level(check_alpha(alpha))
-    return float(-special.ndtri(alpha / 2))
+    return float(
+        -(special.stdtrit(df, alpha / 2) if df < np.inf else special.ndtri(alpha / 2))
+    )
 
 
-def check_error_sd(error_sd: Any) -> float | None:
-    """Return ``error_sd`` as a float of 0 or more, or None."""
-    if error_sd is None:
-        return None
-    if not isinstance(error_sd, Real) or isinstance(error_sd, bool):
-        raise InputTypeError(
-            "error_sd must be one number. For an sd that differs by row, name its "
-            "column in the formula, as in N(0, s)."
-        )
-    if not 0 <= float(error_sd) < np.inf:
-        raise InputError(f"error_sd is an sd, so it must be 0 or more, not {error_sd}.")
-    return float(error_sd)
+def two_sided(statistic: float | np.ndarray, df: float) -> np.ndarray:
+    """Return the p-value of a t statistic, or with infinite ``df`` of a normal one."""
+    below = -np.abs(statistic)
+    return np.asarray(
+        2 * (special.stdtr(df, below) if df < np.inf else special.ndtr(below))
+    )
 
 
-def check_count(name: str, value: Any, least: int) -> int:
+def check_count(name: str, value: object, least: int) -> int:
     """Return a whole number of at least ``least``."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(
@@ -59,7 +56,7 @@ def check_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def as_seed(random_state: Any) -> int:
+def as_seed(random_state: Seed) -> int:
     """Return a whole-number seed, drawing one from a generator or from None."""
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**32))

@@ -2,29 +2,33 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 
-from meerr.design.build import Design
-from meerr.design.frames import as_frame
-from meerr.design.options import Options
-from meerr.design.parameters import read_start
-from meerr.design.scope import caller_variables
-from meerr.errors import InputTypeError, require_choice, warn
-from meerr.formula.specification import restate_error
-from meerr.methods.choice import METHODS
-from meerr.methods.record import Record
-from meerr.report import cautions, facts
+from meerr._arrays import Array
+from meerr.arguments import Seed, as_seed, check_count
+from meerr.checks.guards import data_warnings
+from meerr.encoding import reuse
+from meerr.encoding.design import Design
+from meerr.encoding.labels import read_start
+from meerr.encoding.scope import caller_variables
+from meerr.encoding.training import from_arguments
+from meerr.errors import InputError, InputTypeError, require_choice, warn
+from meerr.estimators.base import Settings
+from meerr.estimators.record import Record
+from meerr.estimators.registry import ESTIMATORS, default_method
+from meerr.estimators.simex import EXTRAPOLANTS
+from meerr.prediction.analysis import Analysis
+from meerr.report import facts
 from meerr.report.summary import Summary
+from meerr.resources import computing
 from meerr.results import Results
-from meerr.storage import archive, snapshot
+from meerr.storage import files, pickling
 
 
 class MeasurementErrorModel:
-    """A regression in which one covariate is measured with error.
+    """A regression in which covariates are measured with error.
 
     Make one with `meerr.eiv`, which is `from_formula`.
 
@@ -41,7 +45,8 @@ class MeasurementErrorModel:
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        self.formula, self.nobs = design.specification.text, design.problem.n
+        self.formula = design.specification.text
+        self.nobs = design.problem.n
         self.endog_names = design.outcome.label
         self.exog_names = list(design.predictor.names)
 
@@ -52,11 +57,20 @@ class MeasurementErrorModel:
         data: Any,
         *,
         known: Mapping[str, float] | None = None,
-        family: Any = "gaussian",
-        mean_function: Callable[[Any], Any] | None = None,
+        family: object = "gaussian",
+        sigma_formula: str | None = None,
+        mean_function: Callable[[Array], Array] | None = None,
         parameters: Mapping[str, float] | None = None,
-        working_model: Any = "auto",
-        validation: str | None = None,
+        working_model: object = "auto",
+        validation: str | Mapping[str, str] | None = None,
+        external: Any = None,
+        error_corr: float | Mapping[tuple[str, str], float | str] | None = None,
+        weights: str | ArrayLike | None = None,
+        cluster: str | ArrayLike | None = None,
+        strata: str | ArrayLike | None = None,
+        offset: str | ArrayLike | None = None,
+        exposure: str | ArrayLike | None = None,
+        subset: str | ArrayLike | None = None,
         missing: str = "drop",
     ) -> "MeasurementErrorModel":
         """Make an errors-in-variables model.
@@ -64,26 +78,45 @@ class MeasurementErrorModel:
         Parameters
         ----------
         formula : str
-            ``outcome | measurement`` or ``outcome | measurement | latent``, such as
+            The outcome part, then a measurement part for each latent variable, such as
             ``"y ~ poly(X, 2) + age | W ~ X + N(0, 0.3)"``. A formula is code: it is
             evaluated with your variables and functions.
         data : DataFrame
-            A pandas or polars frame, or a dict of columns. It is never changed.
+            A pandas, polars, Arrow or astropy table, or a dict of columns. It is never
+            changed.
         known : dict, optional
             Fixed values by name. ``sigma`` is the outcome's error sd, and ``df`` the
             degrees of freedom of the t family, 4 by default.
         family : str, statsmodels family or Family
-            "gaussian", "binomial", "poisson", "gamma" or "t".
+            "gaussian", "binomial", "poisson", "negativebinomial", "gamma", "t", "shash"
+            or "cox".
+        sigma_formula : str, optional
+            Terms for log ``sigma``, such as ``"X + female"``.
         mean_function : callable, optional
             Applied to the linear predictor to give the mean, such as ``np.sin``.
         parameters : dict, optional
             Names and start values, for a mean written out in full as in R's ``nls``.
         working_model : str, frozen scipy distribution, or a list of them
-            A guess at the latent variable's law: "auto" (flexible), "normal" or
-            "uniform". It affects precision only. Of a list, the one with the shortest
-            interval is kept.
-        validation : str, optional
-            A column with the latent variable's true value in some rows, else NaN.
+            A guess at the latent variable's distribution: "auto" (flexible), "normal"
+            or "uniform". It affects precision only. Of a list, the one with the
+            shortest interval is kept.
+        validation : str or dict, optional
+            A column with the latent variable's true value in some rows, else NaN. With
+            several latent variables, a dict of such columns by name.
+        external : DataFrame, optional
+            A separate study, whose replicates or true values inform the error only.
+        error_corr : float or dict, optional
+            The correlation of the errors: one number for all pairs, or a dict from a
+            pair of latent names to a number or a column. By default it is estimated
+            from replicates or validated rows, and is otherwise 0.
+        weights, cluster, strata : str or array, optional
+            The sampling design. The weights' scale does not matter, and clusters nest
+            in strata.
+        offset, exposure : str or array, optional
+            Added to the linear predictor; ``exposure`` as its log.
+        subset : str or array, optional
+            True for the rows to fit, or their labels. The others stay in the sampling
+            design, as rows of weight 0 do.
         missing : {"drop", "raise"}
             What to do with incomplete rows.
 
@@ -96,76 +129,116 @@ class MeasurementErrorModel:
         >>> import meerr
         >>> diet = meerr.datasets.load("nhanes_diet")
         >>> formula = "log(hdl) ~ X + age | log(sugar1) + log(sugar2) ~ X + N(0, s)"
-        >>> meerr.eiv(formula, diet).fit().converged
+        >>> meerr.eiv(formula, diet).fit(method="moments").converged
         True
         """
-        with np.errstate(all="ignore"):
-            options = Options.check(
-                known=known,
-                family=family,
-                mean_function=mean_function,
-                parameters=parameters,
-                working_model=working_model,
-                validation=validation,
-                missing=missing,
-            )
-            return cls(Design(formula, as_frame(data), options, caller_variables()))
+        arguments = {
+            "known": known,
+            "family": family,
+            "sigma_formula": sigma_formula,
+            "mean_function": mean_function,
+            "parameters": parameters,
+            "working_model": working_model,
+            "validation": validation,
+            "external": external,
+            "error_corr": error_corr,
+            "weights": weights,
+            "cluster": cluster,
+            "strata": strata,
+            "offset": offset,
+            "exposure": exposure,
+            "subset": subset,
+            "missing": missing,
+        }
+        return cls(from_arguments(formula, data, caller_variables(), arguments))
 
-    def fit(self, method: str = "semiparametric", start_params: Any = None) -> Results:
-        """Fit the model.
+    def fit(
+        self,
+        method: str | None = None,
+        start_params: ArrayLike | Mapping[str, float] | None = None,
+        *,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, object] | None = None,
+        use_t: bool = True,
+        random_state: Seed = 0,
+        draws: int = 200,
+        extrapolant: str = "quadratic",
+        maxiter: int | None = None,
+        disp: bool = True,
+    ) -> Results:
+        """Fit the model, and check its assumptions.
 
         Parameters
         ----------
-        method : {"semiparametric", "naive", "direct"}
-            "semiparametric" corrects for the error by the efficient score. "naive"
-            takes the measurement for the truth. "direct" is a kernel regression on
-            the measurement and the covariates, and has no coefficients.
+        method : str, optional
+            "semiparametric", the default, solves the efficient score. "moments" needs
+            no distribution for the outcome. "regression_calibration", the default for
+            Cox's model, and "simex" are approximate. "naive" takes the measurement for
+            the truth. "direct" is a kernel regression, and has no coefficients.
         start_params : array, dict or Series, optional
             Start values for the coefficients. By default they are searched for.
+        cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster"}, optional
+            The kind of sandwich. The default is "HC3", or "cluster" for a model with
+            clusters or strata.
+        cov_kwds : dict, optional
+            ``{"groups": ...}`` for ``cov_type="cluster"``, as in statsmodels.
+        use_t : bool
+            Whether tests and limits use the t distribution, or the normal.
+        random_state : int or numpy.random.Generator
+            Seeds SIMEX.
+        draws : int
+            SIMEX's data sets at each level of added error.
+        extrapolant : {"quadratic", "linear", "rational"}
+            SIMEX's curve.
+        maxiter : int, optional
+            The most steps that the solver may take.
+        disp : bool
+            Whether a long fit shows its progress in a terminal or a notebook.
 
         Returns
         -------
         Results
         """
-        require_choice("method", method, METHODS)
-        record = Record.fit(
-            self._design, method, read_start(self._design, start_params)
+        model = self._clustered(cov_type, cov_kwds)
+        design = design_of(model)
+        method = default_method(design) if method is None else method
+        require_choice("method", method, ESTIMATORS)
+        require_choice("extrapolant", extrapolant, EXTRAPOLANTS)
+        settings = Settings(
+            start=read_start(design, start_params),
+            cov_type=cov_type,
+            use_t=bool(use_t),
+            seed=as_seed(random_state),
+            draws=check_count("draws", draws, 2),
+            extrapolant=extrapolant,
+            maxiter=None if maxiter is None else check_count("maxiter", maxiter, 1),
         )
-        for trouble in cautions.troubles(self._design, record.fits[0]):
-            warn(trouble)
-        return Results(self, record)
+        # These come first, since they may be why the fit fails.
+        for message in data_warnings(design, ESTIMATORS[method].corrects):
+            warn(message)
+        with computing("meerr: fitting", quiet=not disp):
+            analysis = Analysis(Record.run(design, method, settings))
+            messages = analysis.warnings
+        for message in messages:
+            warn(message)
+        return Results(model, analysis)
 
-    def _on(self, frame: pd.DataFrame) -> "MeasurementErrorModel":
-        """Return the same model on other rows."""
-        return self._like(self.formula, frame, self._design.options)
-
-    def _with_error(self, size: str) -> "MeasurementErrorModel":
-        """Return the same model with the error's size restated, as in ``"sd=0.3"``."""
-        design = self._design
-        formula, unused = restate_error(design.specification, size)
-        known = {k: v for k, v in design.options.known.items() if k not in unused}
-        return self._like(formula, design.frame(), replace(design.options, known=known))
-
-    def _like(
-        self, formula: str, frame: pd.DataFrame, options: Options
+    def _clustered(
+        self, cov_type: str | None, cov_kwds: Mapping[str, object] | None
     ) -> "MeasurementErrorModel":
-        with np.errstate(all="ignore"):
-            return type(self)(
-                Design(formula, frame, options, self._design.scope.captured)
+        if not cov_kwds:
+            return self
+        if cov_type != "cluster" or list(cov_kwds) != ["groups"]:
+            raise InputError(
+                "cov_kwds= takes only {'groups': ...}, with cov_type='cluster'."
             )
-
-    def _restore(self, state: snapshot.FitState) -> Results:
-        return Results(self, snapshot.restore_record(self._design, state))
+        return type(self)(reuse.in_clusters(self._design, cov_kwds["groups"]))
 
     def _summary(self) -> Summary:
         design = self._design
-        blocks = [facts.model_facts(design), facts.measurement_facts(design, None)]
-        return Summary(
-            "Measurement Error Model (not fitted)",
-            self.formula,
-            blocks,
-            design.cautions,
-        )
+        blocks = [facts.model_facts(design), *facts.measurement_facts(design, None)]
+        title = "Measurement Error Model (not fitted)"
+        return Summary(title, self.formula, blocks, design.warnings)
 
     def __repr__(self) -> str:
         return self._summary().as_text()
@@ -176,25 +249,25 @@ class MeasurementErrorModel:
     def __copy__(self) -> "MeasurementErrorModel":
         return type(self)(self._design)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (snapshot.Pickled(self._design),)
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (pickling.PickledDesign(self._design),)
 
 
 eiv = MeasurementErrorModel.from_formula
 
 
-def require_model(model: Any) -> MeasurementErrorModel:
-    """Return a study's model, refusing anything else."""
+def design_of(model: object) -> Design:
+    """Return the design of a study's model, refusing anything that is not a model."""
     if not isinstance(model, MeasurementErrorModel):
         raise InputTypeError(
             f"Expected a model from meerr.eiv, not {type(model).__name__}. For fitted "
             "results, pass results.model."
         )
-    return model
+    return model._design
 
 
 def load(
-    path: str | os.PathLike[str], functions: Mapping[str, Any] | None = None
+    path: str | os.PathLike[str], functions: Mapping[str, object] | None = None
 ) -> Results:
     """Read results that `Results.save` wrote. No code in the file is run.
 
@@ -209,6 +282,5 @@ def load(
     -------
     Results
     """
-    with archive.reading(path) as (header, arrays):
-        record = snapshot.restore(header, arrays, functions or {})
-    return Results(MeasurementErrorModel(record.design), record)
+    record = files.load(path, functions or {})
+    return Results(MeasurementErrorModel(record.design), Analysis(record))

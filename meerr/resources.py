@@ -1,11 +1,13 @@
 """Progress reports, thread limits and the memory check for long computations."""
 
+import os
+import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import psutil
@@ -15,13 +17,53 @@ from tqdm import tqdm
 from meerr.errors import FitError
 
 QUIET_SECONDS = 3.0
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
-_bar: ContextVar[Any] = ContextVar("meerr_progress", default=None)
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_TRIFLING_BYTES = 1e7
+_running: ContextVar[bool] = ContextVar("meerr_running", default=False)
+_bar: ContextVar["tqdm | None"] = ContextVar("meerr_progress", default=None)
+
+
+def shows_progress() -> bool:
+    """Whether someone is watching: a terminal or a notebook, not a log."""
+    if os.environ.get("TQDM_DISABLE"):
+        return False
+    if type(sys.stderr).__module__.startswith("ipykernel"):
+        return True
+    try:
+        return bool(sys.stderr.isatty())
+    except (AttributeError, ValueError):
+        return False
 
 
 @cache
-def _thread_pools() -> Any:
+def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+class _OneBlasThread:
+    """The limit is the process's, so the last job to end is the one that lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._jobs = 0
+        self._limit = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._jobs:
+                limit = _thread_pools().limit(limits=1, user_api="blas")
+                self._limit.enter_context(limit)
+            self._jobs += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._jobs -= 1
+            if not self._jobs:
+                self._limit.close()
+
+
+_one_blas_thread = _OneBlasThread()
 
 
 @contextmanager
@@ -32,26 +74,16 @@ def computing(label: str, *, quiet: bool = False) -> Iterator[None]:
     them down, and their number would change the last digits. Overflow at remote
     quadrature nodes is expected; results are checked for finiteness instead.
     """
-    if _bar.get() is not None:
+    if _running.get():
         yield
         return
-    bar = tqdm(
-        desc=label,
-        bar_format="{desc}{postfix}, step {n} [{elapsed}]",
-        delay=QUIET_SECONDS,
-        leave=False,
-        disable=quiet,
-    )
-    token = _bar.set(bar)
-    try:
-        with (
-            _thread_pools().limit(limits=1, user_api="blas"),
-            np.errstate(all="ignore"),
-        ):
-            yield
-    finally:
-        _bar.reset(token)
-        bar.close()
+    with ExitStack() as stack, _one_blas_thread, np.errstate(all="ignore"):
+        stack.callback(_running.reset, _running.set(True))
+        if not quiet and shows_progress():
+            layout = "{desc}{postfix}, step {n} [{elapsed}]"
+            bar = tqdm(desc=label, bar_format=layout, delay=QUIET_SECONDS, leave=False)
+            stack.callback(_bar.reset, _bar.set(stack.enter_context(bar)))
+        yield
 
 
 def report_step(stage: str) -> None:
@@ -62,20 +94,43 @@ def report_step(stage: str) -> None:
         bar.update()
 
 
-def available_memory() -> float:
-    """Return the bytes this process can still use, within any container limit."""
-    free = float(psutil.virtual_memory().available)
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the limits of this process's control groups, of either version."""
     try:
-        limit = int(_CONTAINER_LIMIT.read_text())
-    except (OSError, ValueError):
-        return free
-    return min(free, limit - psutil.Process().memory_info().rss)
+        lines = _OWN_GROUPS.read_text().splitlines()
+    except OSError:
+        lines = []
+    paths = {Path(line.split(":", 2)[-1].lstrip("/")) for line in lines}
+    groups = {Path(), *paths, *(parent for path in paths for parent in path.parents)}
+    for group in groups:
+        for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
+            try:
+                yield int((_CGROUPS / file).read_text())
+            except (OSError, ValueError):
+                continue
+
+
+def available_memory() -> float:
+    """Return the bytes this process can still use, within any limit set on it."""
+    process = psutil.Process()
+    used = process.memory_info()
+    room = [psutil.virtual_memory().available]
+    room += [limit - used.rss for limit in _cgroup_limits()]
+    if hasattr(process, "rlimit"):
+        spent = {
+            psutil.RLIMIT_AS: used.vms,
+            psutil.RLIMIT_DATA: getattr(used, "data", 0),
+        }
+        for kind, taken in spent.items():
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                room.append(limit - taken)
+    return float(min(room))
 
 
 def require_memory(numbers: float, job: str) -> None:
     """Refuse a job that would hold more 8-byte numbers than memory has room for."""
     needed = 8 * numbers
-    if needed > 1e6 and needed > (free := available_memory()):
+    if needed > _TRIFLING_BYTES and needed > (free := available_memory()):
         raise FitError(
             f"{job} needs about {needed / 1e9:.2g} GB of memory and {free / 1e9:.2g} "
             "GB is free. Use fewer rows or design columns, or a larger machine."

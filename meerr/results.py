@@ -2,31 +2,52 @@
 
 import copy
 import os
+from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
-import numpy as np
 import pandas as pd
 
-from meerr import figures
-from meerr.arguments import as_seed, check_alpha, check_error_sd, warn_of_level
-from meerr.design.center import CenterFunction, center_on_training
-from meerr.design.newdata import Batch, open_batch
-from meerr.errors import FitError, InputError, MeerrError, require_choice, warn
-from meerr.inference import WaldInference
-from meerr.intervals.shapes import SHAPES
-from meerr.methods.base import OwnCenter, Request
-from meerr.methods.calibrations import CALIBRATIONS
-from meerr.methods.policy import Calibration
-from meerr.methods.record import Record
-from meerr.report import cautions, facts
+from meerr.arguments import Seed, check_alpha
+from meerr.encoding.center import CenterFunction
+from meerr.encoding.design import Design
+from meerr.encoding.labels import parameter_ranges
+from meerr.inference.covariance import degrees_of_freedom
+from meerr.inference.wald import WaldInference
+from meerr.intervals.regions import Side
+from meerr.prediction.analysis import Analysis
+from meerr.prediction.intervals import ErrorSd, IntervalOptions
+from meerr.prediction.means import MeanPredictions
+from meerr.report import facts
+from meerr.report.figures import Plots
 from meerr.report.summary import Summary
-from meerr.resources import computing
 from meerr.rule import PredictionRule
-from meerr.storage import archive, snapshot
+from meerr.storage import files, pickling
+from meerr.storage.state import FitState
+
+if TYPE_CHECKING:
+    from meerr.model import MeasurementErrorModel
+
+_NO_LIKELIHOOD = (
+    "the fit solves estimating equations that leave the latent variable's distribution "
+    "open, so it has no likelihood. Compare models with wald_test_terms(), or with "
+    "meerr.studies.cross_validate"
+)
+_NO_RESIDUALS = (
+    "the residuals at the true values are not observed. Judge predictions with "
+    "meerr.studies.cross_validate, and see params['sigma'] for the outcome's scatter"
+)
+_ABSENT = {
+    **dict.fromkeys(("aic", "bic", "llf", "llnull", "llr", "deviance"), _NO_LIKELIHOOD),
+    **dict.fromkeys(("prsquared", "compare_lr_test", "info_criteria"), _NO_LIKELIHOOD),
+    **dict.fromkeys(
+        ("rsquared", "rsquared_adj", "ssr", "ess", "mse_resid"), _NO_RESIDUALS
+    ),
+    **dict.fromkeys(("fvalue", "f_pvalue"), "use f_test() on the terms that you mean"),
+}
 
 
-class Results(WaldInference):
+class Results(WaldInference, MeanPredictions, Plots):
     """A fitted measurement-error model, made by `MeasurementErrorModel.fit`.
 
     Attributes
@@ -36,107 +57,58 @@ class Results(WaldInference):
     nobs : int
         The number of rows used.
     converged : bool
-    error_sd : float
-        The sd of one reading's error; for an sd column, the root mean square.
-    reliability : float
+    cov_type : str
+    use_t : bool
+    df_resid : float
+        The rows less the coefficients, or the clusters less the strata.
+    df_model : float
+        The coefficients, apart from the intercept.
+    error_sd : float or pandas.Series
+        The sd of one reading's error; for an sd that varies, the root mean square.
+        With several measured variables, it is labelled by name.
+    reliability : float or pandas.Series
         The share of the variance of a row's mean reading that is not error.
     """
 
-    def __init__(self, model: Any, record: Record) -> None:
-        super().__init__(record.params, record.covariance)
-        self.model, self._record = copy.copy(model), record
-        # statsmodels' summary_col reads the names there, and they depend on the method.
-        self.model.data = SimpleNamespace(param_names=list(record.params.index))
-        self._design, self._fit = record.design, record.fits[0]
-        self.method, self.nobs = self._fit.name, self._design.problem.n
-        self.converged = bool(self._fit.converged)
-        theta = record.measured_theta
-        self.error_sd = np.nan if theta is None else facts.error_sd(self._design, theta)
-        self.reliability = (
-            np.nan if theta is None else facts.reliability(self._design, theta)
+    def __init__(self, model: "MeasurementErrorModel", analysis: Analysis) -> None:
+        design, record = analysis.design, analysis.record
+        super().__init__(
+            record.estimates, design.predictor.terms, parameter_ranges(design)
         )
-        self._rules: dict[tuple[Any, ...], PredictionRule] = {}
+        self._analysis = analysis
+        self.model = copy.copy(model)
+        # statsmodels' summary_col reads the names there, and they depend on the method.
+        names = list(record.estimates.params.index)
+        vars(self.model)["data"] = SimpleNamespace(param_names=names)
+        self.method = analysis.fit.name
+        self.nobs = design.problem.n
+        self.converged = bool(analysis.fit.converged)
+        self.df_resid = degrees_of_freedom(design.problem.sampling, design.problem.p)
+        self.df_model = float(
+            design.problem.p - ("Intercept" in design.predictor.names)
+        )
+        sizes = facts.error_sizes(design, record.measured_theta)
+        by_name = sizes if len(sizes) > 1 else sizes.iloc[0].to_dict()
+        self.error_sd = by_name["error_sd"]
+        self.reliability = by_name["reliability"]
 
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """`predict` for the training rows."""
-        return self.predict()
+    if not TYPE_CHECKING:  # so that a type checker still sees misspelt names
 
-    @property
-    def resid(self) -> pd.Series:
-        """The outcomes minus `fittedvalues`."""
-        y = open_batch(self._design, None).restore(self._design.problem.y)
-        return y - self.predict()
+        def __getattr__(self, name: str) -> NoReturn:
+            reason = f": {_ABSENT[name]}." if name in _ABSENT else ""
+            raise AttributeError(f"'Results' object has no attribute {name!r}{reason}")
 
-    def predict(
-        self, newdata: Any = None, *, error_sd: float | None = None
-    ) -> pd.Series:
-        """Return the mean of the outcome, given the measurement and the covariates.
-
-        Parameters
-        ----------
-        newdata : DataFrame, dict or Series, optional
-            Measurements and covariates. The default is the training rows.
-        error_sd : float, optional
-            The sd of one reading in the new rows, if it differs from training.
-            With 0, the result is the fitted mean at a true value.
-
-        Returns
-        -------
-        pandas.Series
-            On the index of ``newdata``; NaN for a row with missing values.
-        """
-        if error_sd is not None:
-            self._require_model("error_sd=")
-        batch = open_batch(self._design, newdata, check_error_sd(error_sd))
-        with computing("meerr: predicting"):
-            cached = newdata is None and error_sd is None
-            mean = (
-                self._forecast(batch, cached).mean if batch.problem.n else np.empty(0)
-            )
-        if (bad := ~np.isfinite(mean)).any():
-            raise FitError(
-                f"The prediction overflows in {batch.rows(bad)}. Check their values."
-            )
-        return pd.Series(batch.restore(mean), batch.labels)
-
-    def predict_latent(
-        self, newdata: Any = None, *, error_sd: float | None = None
-    ) -> pd.DataFrame:
-        """Return the latent variable's mean and sd, given measurement and covariates.
-
-        They rest on the working model, unlike the coefficients and the coverage.
-
-        Parameters
-        ----------
-        newdata, error_sd
-            As for `predict`.
+    def diagnostics(self) -> pd.DataFrame:
+        """Return the checks of the model's assumptions.
 
         Returns
         -------
         pandas.DataFrame
-            ``mean`` and ``sd``.
+            A row for each check that applies. ``pvalue`` tests the assumption. ``bias``
+            is the largest bias that the departure implies for a coefficient, in its
+            standard errors. ``remedy`` is what to type.
         """
-        self._require_model("predict_latent")
-        batch = open_batch(self._design, newdata, check_error_sd(error_sd))
-        mean = sd = np.empty(0)
-        with computing("meerr: predicting"):
-            if batch.problem.n:
-                to_latent = self._design.gauge.scale.to_latent
-                mean, sd = self._forecast(batch, False).latent(to_latent)
-        return pd.DataFrame(
-            {"mean": batch.restore(mean), "sd": batch.restore(sd)}, batch.labels
-        )
-
-    def _forecast(self, batch: Batch, cached: bool) -> Any:
-        return self._fit.fitted if cached else self._fit.forecast(batch.problem)
-
-    def _require_model(self, subject: str) -> None:
-        if not self._fit.models_error:
-            raise InputError(
-                f"{subject} needs a model of the error, which method={self.method!r} "
-                "lacks. Use the semiparametric fit."
-            )
+        return self._analysis.diagnostics()
 
     def calibrate(
         self,
@@ -144,9 +116,10 @@ class Results(WaldInference):
         *,
         calibration: str = "auto",
         shape: str = "constant",
+        side: Side = "both",
         center: CenterFunction | None = None,
-        error_sd: float | None = None,
-        random_state: Any = 0,
+        error_sd: ErrorSd = None,
+        random_state: Seed = 0,
     ) -> PredictionRule:
         """Find the width at which intervals cover a share ``1 - alpha`` of new rows.
 
@@ -157,15 +130,19 @@ class Results(WaldInference):
         calibration : {"auto", "efficient", "empirical", "conformal"}
             "efficient" solves the estimating equation, which trusts the model.
             "empirical" ranks leave-one-out residuals. "conformal" refits on half the
-            rows and ranks the rest. "auto" is "efficient" unless the coverage check
-            rejects it at 1%, and then "empirical", with a warning.
-        shape : {"constant", "shortest", "adaptive", "set"}
+            rows and ranks the rest. "auto" is "efficient" where the method has it,
+            unless the coverage check rejects at 1%; otherwise it is "empirical".
+        shape : {"constant", "shortest", "adaptive", "quantile", "set"}
             One width about the mean; one width about the best centre; a width in
-            proportion to the predictive sd; or highest-density sets.
+            proportion to the predictive sd; equal tails; or highest-density sets.
+        side : {"both", "upper", "lower"}
+            With "upper" or "lower", all of ``alpha`` lies beyond that limit, and the
+            other is the end of the outcome's support.
         center : callable, optional
             Your own centre for the constant shape, as a function of the DataFrame.
-        error_sd : float, optional
-            The sd of one reading in the new rows, if it differs from training.
+        error_sd : float or dict, optional
+            The sd of one reading in the new rows, if it differs from training; by name
+            for several variables.
         random_state : int or numpy.random.Generator
             Seeds the conformal split.
 
@@ -173,40 +150,23 @@ class Results(WaldInference):
         -------
         PredictionRule
         """
-        rule = self._rule(
-            alpha, calibration, shape, center, error_sd, as_seed(random_state)
+        options = IntervalOptions.check(
+            self._analysis.design,
+            alpha,
+            calibration=calibration,
+            shape=shape,
+            side=side,
+            center=center,
+            error_sd=error_sd,
+            random_state=random_state,
         )
-        warn_of_level(rule.alpha)
-        for note in rule._calibration.notes:
-            warn(note)
-        return rule
+        return self._rule(options, announce=True)
 
-    def _rule(
-        self,
-        alpha: float,
-        calibration: str = "auto",
-        shape: str = "constant",
-        center: CenterFunction | None = None,
-        error_sd: float | None = None,
-        seed: int = 0,
-    ) -> PredictionRule:
-        require_choice("calibration", calibration, ["auto", *CALIBRATIONS])
-        require_choice("shape", shape, SHAPES)
-        alpha, error_sd = check_alpha(alpha), check_error_sd(error_sd)
-        key = alpha, calibration, shape, None, error_sd, seed
-        if center is None and key in self._rules:
-            return self._rules[key]
-        own = (
-            None
-            if center is None
-            else OwnCenter(*center_on_training(self._design, center))
+    def _rule(self, options: IntervalOptions, announce: bool = False) -> PredictionRule:
+        rule = self._analysis.rule(options)
+        return PredictionRule(
+            rule.announced() if announce else rule, partial(self._rule, options)
         )
-        with computing("meerr: calibrating"):
-            request = Request(alpha, SHAPES[shape], own, error_sd, seed=seed)
-            found = Calibration(self._record.fits, request, calibration)
-        recipe = self, (alpha, calibration, shape, center, error_sd, seed)
-        rule = PredictionRule(self._design, found, center, recipe)
-        return rule if center is not None else self._rules.setdefault(key, rule)
 
     def predict_interval(
         self,
@@ -215,9 +175,10 @@ class Results(WaldInference):
         *,
         calibration: str = "auto",
         shape: str = "constant",
+        side: Side = "both",
         center: CenterFunction | None = None,
-        error_sd: float | None = None,
-        random_state: Any = 0,
+        error_sd: ErrorSd = None,
+        random_state: Seed = 0,
     ) -> pd.DataFrame:
         """Return a prediction interval for each row, from its noisy measurement.
 
@@ -225,7 +186,7 @@ class Results(WaldInference):
         ----------
         newdata : DataFrame, dict or Series, optional
             Measurements and covariates. The default is the training rows.
-        alpha, calibration, shape, center, error_sd, random_state
+        alpha, calibration, shape, side, center, error_sd, random_state
             As for `calibrate`.
 
         Returns
@@ -237,6 +198,7 @@ class Results(WaldInference):
             alpha,
             calibration=calibration,
             shape=shape,
+            side=side,
             center=center,
             error_sd=error_sd,
             random_state=random_state,
@@ -248,8 +210,8 @@ class Results(WaldInference):
         alpha: float = 0.05,
         *,
         calibration: str = "auto",
-        error_sd: float | None = None,
-        random_state: Any = 0,
+        error_sd: ErrorSd = None,
+        random_state: Seed = 0,
     ) -> pd.DataFrame:
         """Return highest-density prediction sets, the shortest on average.
 
@@ -274,7 +236,7 @@ class Results(WaldInference):
         ).predict_set(newdata)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the coefficients, the measurement error and the default interval.
+        """Return the estimates, the measurement, the checks and the default interval.
 
         Parameters
         ----------
@@ -285,24 +247,9 @@ class Results(WaldInference):
         -------
         Summary
         """
-        design, record, alpha = self._design, self._record, check_alpha(alpha)
-        notes = [
-            *cautions.troubles(design, self._fit),
-            *cautions.remarks(design, self._fit),
-        ]
-        try:
-            rule = self._rule(alpha)
-            interval, doubts = rule._facts(), rule._calibration.notes
-        except MeerrError as error:
-            interval, doubts = [], [f"No prediction interval: {error}"]
-        blocks = [
-            facts.model_facts(design) + facts.fit_facts(design, self._fit),
-            facts.measurement_facts(design, record.measured_theta),
-            facts.coefficient_table(self, record.naive_params, alpha),
-            interval,
-        ]
-        title = "Measurement Error Regression Results"
-        return Summary(title, design.specification.text, blocks, [*notes, *doubts])
+        return facts.results_summary(
+            self._analysis, self.tidy(check_alpha(alpha)), alpha
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to a file that `meerr.load` reads.
@@ -314,11 +261,7 @@ class Results(WaldInference):
         ----------
         path : str or path
         """
-        archive.write(path, *snapshot.dump(self._record))
-
-    plot_fit = figures.plot_fit
-    plot_coverage = figures.plot_coverage
-    plot_latent = figures.plot_latent
+        files.save(path, self._analysis.record)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -326,5 +269,18 @@ class Results(WaldInference):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.model._restore, (snapshot.fit_state(self._record),)
+    def __reduce__(self) -> tuple[object, ...]:
+        record = self._analysis.record
+        design = pickling.PickledDesign(record.design)
+        return _unpickle, (type(self.model), design, FitState.of(record))
+
+
+def analysis_of(results: Results) -> Analysis:
+    """Return what lies behind results, for a study."""
+    return results._analysis
+
+
+def _unpickle(
+    kind: type["MeasurementErrorModel"], design: Design, state: FitState
+) -> Results:
+    return Results(kind(design), Analysis(state.restore(design)))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -15,9 +16,8 @@ except ImportError as error:
     ) from error
 
 from meerr._arrays import Array
-from meerr.design.build import Design
-from meerr.design.frames import as_frame, column_names
-from meerr.design.options import Options
+from meerr.encoding.frames import Columns
+from meerr.encoding.training import from_arguments
 from meerr.errors import InputError
 from meerr.formula.specification import parse
 from meerr.model import MeasurementErrorModel
@@ -25,7 +25,7 @@ from meerr.model import MeasurementErrorModel
 __all__ = ["MeasurementErrorRegressor"]
 
 
-class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):
+class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """`meerr.eiv` as a scikit-learn regressor, for DataFrames.
 
     Parameters
@@ -34,6 +34,8 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):
         Its outcome is a plain name, which stands for the ``y`` given to `fit`.
     known, family, mean_function, parameters, working_model, validation, missing
         As for `meerr.eiv`.
+    sigma_formula, external, error_corr, weights, cluster, strata, offset, exposure
+        Likewise. The last five are names of columns, which follow their rows into folds.
     method : str
         As for `MeasurementErrorModel.fit`.
     variables : dict, optional
@@ -43,6 +45,8 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):
     Attributes
     ----------
     results_ : Results
+    feature_names_in_ : numpy.ndarray
+    n_features_in_ : int
     """
 
     def __init__(
@@ -54,17 +58,41 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):
         mean_function: Callable[[Any], Any] | None = None,
         parameters: Mapping[str, float] | None = None,
         working_model: Any = "auto",
-        validation: str | None = None,
+        validation: str | Mapping[str, str] | None = None,
         missing: str = "drop",
         method: str = "semiparametric",
         variables: Mapping[str, Any] | None = None,
+        sigma_formula: str | None = None,
+        external: Any = None,
+        error_corr: float | Mapping[tuple[str, str], float | str] | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
+        strata: str | None = None,
+        offset: str | None = None,
+        exposure: str | None = None,
     ) -> None:
-        self.formula, self.known, self.family = formula, known, family
-        self.mean_function, self.parameters = mean_function, parameters
-        self.working_model, self.validation = working_model, validation
-        self.missing, self.method, self.variables = missing, method, variables
+        self.formula = formula
+        self.known = known
+        self.family = family
+        self.mean_function = mean_function
+        self.parameters = parameters
+        self.working_model = working_model
+        self.validation = validation
+        self.missing = missing
+        self.method = method
+        self.variables = variables
+        self.sigma_formula = sigma_formula
+        self.external = external
+        self.error_corr = error_corr
+        self.weights = weights
+        self.cluster = cluster
+        self.strata = strata
+        self.offset = offset
+        self.exposure = exposure
 
-    def fit(self, X: Any, y: Any = None) -> "MeasurementErrorRegressor":
+    def fit(
+        self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None
+    ) -> "MeasurementErrorRegressor":
         """Fit the model.
 
         Parameters
@@ -73,27 +101,35 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):
             Measurements and covariates.
         y : array, optional
             The outcome, in the order of the rows. By default it is read from ``X``.
+        sample_weight : array, optional
+            Sampling weights, in the order of the rows.
 
         Returns
         -------
         MeasurementErrorRegressor
         """
-        frame, given = as_frame(X, "X"), self.get_params(deep=False)
-        formula, method, variables = (
-            given.pop(key) for key in ("formula", "method", "variables")
-        )
+        frame = Columns.of(X, "X")
+        self.feature_names_in_ = np.array(frame.names, object)
+        self.n_features_in_ = len(frame.names)
+        given = self.get_params(deep=False)
+        for name in ("formula", "method", "variables"):
+            del given[name]
+        if sample_weight is not None:
+            if self.weights is not None:
+                raise InputError("Give weights= or sample_weight, not both.")
+            given["weights"] = np.asarray(sample_weight)
         if y is not None:
             frame = self._with_outcome(frame, np.ravel(y))
-        with np.errstate(all="ignore"):
-            design = Design(formula, frame, Options.check(**given), variables or {})
-        self.results_ = MeasurementErrorModel(design).fit(method)
+        design = from_arguments(self.formula, frame, self.variables or {}, given)
+        self.results_ = MeasurementErrorModel(design).fit(self.method)
         return self
 
-    def _with_outcome(self, frame: pd.DataFrame, y: Array) -> pd.DataFrame:
+    def _with_outcome(self, frame: Columns, y: Array) -> Columns:
         written_out = self.parameters is not None
-        outcome = parse(
-            self.formula, column_names(frame), written_out=written_out
-        ).outcome
+        specification = parse(self.formula, frame.names, written_out=written_out)
+        outcome = specification.outcome.expression
+        if (measurement := specification.outcome.measurement) is not None:
+            outcome = measurement.readings[0]
         if list(outcome.variables) != [outcome.label]:
             raise InputError(
                 "Scores compare predictions with y, so the outcome must be a plain "
@@ -105,7 +141,7 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):
                 f"X has {len(frame)} rows and y has {len(y)} values. Give one for each "
                 "row."
             )
-        return frame.assign(**{outcome.label: y})
+        return frame.with_columns({outcome.label: y})
 
     def predict(self, X: Any) -> Array:
         """Return the mean of the outcome, given measurements and covariates.
@@ -119,7 +155,7 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):
         numpy.ndarray
         """
         check_is_fitted(self)
-        return self.results_.predict(as_frame(X, "X")).to_numpy()
+        return np.asarray(self.results_.predict(Columns.of(X, "X")).to_numpy(copy=True))
 
     def predict_interval(
         self, X: Any, alpha: float = 0.05, **options: Any
@@ -137,4 +173,4 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):
         pandas.DataFrame
         """
         check_is_fitted(self)
-        return self.results_.predict_interval(as_frame(X, "X"), alpha, **options)
+        return self.results_.predict_interval(Columns.of(X, "X"), alpha, **options)

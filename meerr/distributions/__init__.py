@@ -1,1 +1,1 @@
-"""Outcome families, error laws and the working density. Arrays only."""
+"""Outcome families, error distributions and the working density. Arrays only."""

@@ -28,7 +28,7 @@ class Link:
 
         def slope(eta: Array, mean: Array) -> Array:
             step = 1e-6 * (1 + np.abs(eta))
-            return (function(eta + step) - mean) / step
+            return np.asarray((function(eta + step) - mean) / step)
 
         return cls(getattr(function, "__name__", "function"), function, slope)
 

@@ -44,7 +44,7 @@ class Splines:
 
     def __call__(self, x: Array, derivative: int = 0) -> Array:
         """Evaluate every basis function, in a last axis."""
-        return self._spline(np.clip(x, *self.support), derivative)
+        return np.asarray(self._spline(np.clip(x, *self.support), derivative))
 
     def subdivide(self, parts: int) -> Array:
         """Return points that cut each knot interval into equal parts."""
@@ -63,7 +63,7 @@ class Splines:
     def roughness(self) -> Array:
         """Third differences by knot interval: zero for a normal log density."""
         widths = np.diff(self.knots)
-        return self(self.knots[:-1] + widths / 2, 3) * widths[:, None] ** 3
+        return np.asarray(self(self.knots[:-1] + widths / 2, 3) * widths[:, None] ** 3)
 
     def approximate(self, function: Callable[[Array], Array]) -> Array:
         """Return the coefficients of the spline nearest to a function."""
@@ -76,11 +76,31 @@ class Splines:
         return self.approximate(lambda x: x - self.knots[len(self.knots) // 2])
 
 
+def likely_range(w: Array, sd: Array, error_sds: float = 2.0) -> tuple[Array, float]:
+    """Return the measurements, with very noisy ones drawn in, and a margin about them."""
+    margin = error_sds * np.median(sd) + 0.02 * w.std()
+    # A very noisy reading says little about how far X reaches.
+    noise = np.maximum(sd**2 - np.median(sd) ** 2, 0)
+    w = w.mean() + (w - w.mean()) * np.sqrt(w.var() / (w.var() + noise))
+    return w, float(margin)
+
+
+def spline_count(n: int) -> int:
+    """Return the size of the basis for ``n`` rows. It grows slowly, as a sieve must."""
+    return int(np.clip(round(8 + 1.4 * n**0.2), 10, 20))
+
+
+def covering_splines(w: Array, sd: Array) -> Splines:
+    """Return splines that cover the measurements and two error sds more."""
+    w, margin = likely_range(w, sd)
+    return Splines.covering(w, w.min() - margin, w.max() + margin, spline_count(len(w)))
+
+
 @dataclass(frozen=True)
 class WorkingDensity:
     """The working model ``log f(x | z) = spline(x) + x * tilt(z) + constant(z)``.
 
-    With a quadratic spline this is a normal law whose mean is linear in the
+    With a quadratic spline this is a normal distribution whose mean is linear in the
     covariates. Beyond the support it is flat, so that a prediction follows an
     extreme measurement.
     """
@@ -105,7 +125,7 @@ class WorkingDensity:
             log_total[part], means[part] = peak + np.log(total), sums / total[:, None]
         return log_total[row], means[row]
 
-    def blur(self, x: Array) -> Array:
+    def nuisance_score(self, x: Array) -> Array:
         """Return ``f''(x) / f(x)`` as a quadratic in the tilt, (J, 3).
 
         Times the error variance, it is the change that mimics a larger error.
@@ -117,4 +137,4 @@ class WorkingDensity:
         """Return the density at ``x``, averaged over rows with the given tilts."""
         basis = self.splines(x)
         log = basis @ self.coefficients + np.outer(tilt, basis @ self.splines.line)
-        return np.exp(log - self.moments(tilt)[0][:, None]).mean(axis=0)
+        return np.asarray(np.exp(log - self.moments(tilt)[0][:, None]).mean(axis=0))

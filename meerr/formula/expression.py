@@ -4,17 +4,25 @@ import ast
 import copy
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 
 from meerr.formula.source import DEEPEST, QUOTED, Source
 
 # Superscripts count as word characters to ``re``, but here they are powers.
 NAME = r"[^\W\d²³](?:[^\W²³]|[\u0300-\u036f\u0900-\u0dff\u0e31-\u0e4e])*"
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_PIECES = re.compile(rf"{QUOTED}|{NUMBER}|{NAME}(?:\.{NAME})*|[\^²³]|\s", re.DOTALL)
-_SPELLINGS = {"^": "**", "²": "**2", "³": "**3", "TRUE": "True", "FALSE": "False"}
+_PIECES = re.compile(
+    rf"{QUOTED}|{NUMBER}|{NAME}(?:\.{NAME})*|[\^²³&|]|!(?!=)|\s", re.DOTALL
+)
+_SPELLINGS = {
+    **{"^": "**", "²": "**2", "³": "**3", "TRUE": "True", "FALSE": "False"},
+    # Python's words bind as R's signs do: less tightly than a comparison.
+    **{"&": " and ", "|": " or ", "!": " not "},
+    "Boundary.knots": "Boundary_knots",
+}
+_DOTTED_FUNCTIONS = ("as.factor", "as.numeric", "as.integer")
 
 
 @dataclass(frozen=True)
@@ -32,7 +40,9 @@ class Expression:
             return cls(tree.id, tree, source)
         shown = copy.deepcopy(tree)
         for node in ast.walk(shown):
-            if isinstance(node, ast.Name) and not node.id.isidentifier():
+            if not isinstance(node, ast.Name) or node.id in _DOTTED_FUNCTIONS:
+                continue
+            if not node.id.isidentifier():
                 node.id = f"`{node.id}`"
         return cls(ast.unparse(shown), tree, source)
 
@@ -55,7 +65,11 @@ class Expression:
             if piece[0] in "'\"" or (piece in _SPELLINGS and piece not in columns):
                 return _SPELLINGS.get(piece, piece)
             name, dot, rest = piece.partition(".")
-            if piece[0] == "`" or (dot and piece in columns):
+            if (
+                piece[0] == "`"
+                or (dot and piece in columns)
+                or piece in _DOTTED_FUNCTIONS
+            ):
                 name, dot, rest = piece.strip("`"), "", ""
             elif name.isascii():
                 return piece
@@ -66,7 +80,8 @@ class Expression:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                tree = ast.parse(_PIECES.sub(respell, source.text), mode="eval").body
+                text = _PIECES.sub(respell, source.text).strip()
+                tree = ast.parse(text, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             reason = getattr(error, "msg", "it is too involved")
             raise source.error(
@@ -74,13 +89,31 @@ class Expression:
                 "signs in `backticks`."
             ) from None
         _check_depth(tree, source)
-        return cls.of_tree(_Restore(hidden).visit(tree), source)
+        tree = _Restore(hidden).visit(tree)
+        _check_depth(tree, source)
+        return cls.of_tree(tree, source)
+
+    def rewritten(self, change: Callable[[ast.expr], ast.expr]) -> "Expression":
+        """Apply a change to every node, innermost first, and keep the label."""
+        tree = _Rewrite(change).visit(copy.deepcopy(self.tree))
+        assert isinstance(tree, ast.expr)
+        return Expression(self.label, tree, self.source)
 
     def part(self, tree: ast.expr) -> "Expression":
         """Wrap a piece of this expression, pointing at it where it can be found."""
         letters = re.sub(r"\s", "", ast.unparse(tree))
         pattern = r"\s*".join(map(re.escape, letters))
         return Expression.of_tree(tree, self._narrow(pattern))
+
+    @property
+    def arguments(self) -> list["Expression"]:
+        """The arguments of a call, which must all be given by position."""
+        assert isinstance(self.tree, ast.Call)
+        if self.tree.keywords or not self.tree.args:
+            raise self.source.error(
+                f"{called(self.tree)}() takes its columns by position, and no options."
+            )
+        return [self.part(tree) for tree in self.tree.args]
 
     @cached_property
     def functions(self) -> tuple[str, ...]:
@@ -128,8 +161,27 @@ def _check_depth(tree: ast.AST, source: Source) -> None:
         )
 
 
+class _Rewrite(ast.NodeTransformer):
+    def __init__(self, change: Callable[[ast.expr], ast.expr]) -> None:
+        self.change = change
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        node = self.generic_visit(node)
+        return self.change(node) if isinstance(node, ast.expr) else node
+
+
 class _Restore(ast.NodeTransformer):
-    """Put back the hidden names, and read ``Q("name")`` as a name."""
+    """Put back hidden names and logical signs, and read ``Q("name")`` as a name."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        operands = [self.visit(value) for value in node.values]
+        joined: ast.expr = reduce(lambda a, b: ast.BinOp(a, sign, b), operands)
+        return joined
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        sign = ast.Invert() if isinstance(node.op, ast.Not) else node.op
+        return ast.UnaryOp(sign, self.visit(node.operand))
 
     def __init__(self, hidden: dict[str, str]) -> None:
         self.hidden = hidden

@@ -1,6 +1,7 @@
 """The measurement part, ``W ~ a + b*X + c*z + N(0, sd)``."""
 
 import ast
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -8,15 +9,17 @@ from meerr.errors import listing
 from meerr.formula.expression import Expression, called
 from meerr.formula.source import Source
 
-SCALES = ("log", "log2", "log10", "sqrt")
+SCALES = ("log", "log2", "log10", "sqrt", "boxcox")
+SIZES = ("sd", "var", "reliability", "cv")
+_DISTRIBUTIONS = ("N", "Normal", "Laplace", "t")
 _EXAMPLE = "W ~ X + N(0, 0.3)"
 
 
 @dataclass(frozen=True)
 class ErrorTerm:
-    """The error's law and size. ``kind`` is ``sd``, ``var`` or ``reliability``."""
+    """The error's distribution and size. ``kind`` is one of `SIZES`."""
 
-    law: str
+    distribution: str
     kind: str
     size: Expression
     options: dict[str, Expression]
@@ -25,20 +28,24 @@ class ErrorTerm:
 
 @dataclass(frozen=True)
 class Measurement:
-    """The parsed measurement part."""
+    """A parsed measurement part. Under Berkson error the slope is the reading's."""
 
     readings: tuple[Expression, ...]
     latent: str
     scale: str | None  # the function of X that is measured, if any
     slope: Expression  # the latent's term, with the latent replaced by 1
-    shifts: tuple[Expression, ...]
+    bias: tuple[Expression, ...]
     error: ErrorTerm
+    source: Source
+    berkson: bool = False
+    power: Expression | None = None  # of a Box-Cox scale, once it is settled
+    power_estimated: bool = False
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
         """Everything in the part that has to be evaluated."""
         error = self.error
-        others = self.slope, *self.shifts, error.size, *error.options.values()
+        others = self.slope, *self.bias, error.size, *error.options.values()
         return *self.readings, *others
 
 
@@ -48,6 +55,36 @@ def parse_measurement(
     """Parse the part. ``outcome_names`` helps to tell the latent from coefficients."""
     left, right = part.sides(_EXAMPLE)
     readings = _readings(left, columns)
+    terms, error = _terms(right, columns)
+    if _is_berkson(readings, terms, columns, outcome_names):
+        return _berkson(part, readings[0], terms, error, columns, outcome_names)
+    latent = _find_latent(terms, readings, columns, outcome_names)
+    holders = [term for term in terms if latent in term.variables]
+    if len(holders) > 1:
+        raise holders[1].source.error(f"{latent} may stand in one term only.")
+    scale, slope = _split_latent(holders[0], latent)
+    return Measurement(
+        readings=readings,
+        latent=latent,
+        scale=scale,
+        slope=slope,
+        bias=tuple(term for term in terms if term is not holders[0]),
+        error=error,
+        source=part,
+        power=_stated_power([holders[0], *readings]),
+    )
+
+
+def has_error_term(part: Source) -> bool:
+    """Tell a measurement part from a latent part, by an error such as ``N(0, s)``."""
+    named = rf"(?<![\w.])(?:{'|'.join(_DISTRIBUTIONS)})\s*\("
+    return bool(re.search(rf"{named}|\+\s*\w+\(\s*0\s*,", part.text))
+
+
+def _terms(
+    right: Source, columns: Collection[str]
+) -> tuple[list[Expression], ErrorTerm]:
+    """Split the right side into its error and its other terms."""
     whole = Expression.parse(right, columns)
     terms = [whole.part(tree) for tree in _addends(whole.tree)]
     errors = [term for term in terms if _is_error(term.tree)]
@@ -56,21 +93,72 @@ def parse_measurement(
             f"The measurement needs one error term, added as in {_EXAMPLE}. For "
             "multiplicative error write log(W) ~ log(X) + N(0, 0.3)."
         )
-    terms = [term for term in terms if term is not errors[0]]
-    if not terms:
+    error = _error_term(errors[0])
+    if len(terms) == 1:
         raise right.error(f"Name the latent variable here, as in {_EXAMPLE}.")
-    latent = _find_latent(terms, readings, columns, outcome_names)
-    holders = [term for term in terms if latent in term.variables]
-    if len(holders) > 1:
-        raise holders[1].source.error(f"{latent} may stand in one term only.")
-    if latent in errors[0].variables:
-        raise errors[0].source.error(
-            f"An error whose size depends on {latent} is not supported. Use an sd "
-            f"column, or multiplicative error: log(W) ~ log({latent}) + N(0, 0.3)."
+    return [term for term in terms if term is not errors[0]], error
+
+
+def _is_berkson(
+    left: tuple[Expression, ...],
+    terms: list[Expression],
+    columns: Collection[str],
+    outcome_names: Collection[str],
+) -> bool:
+    """Whether the name that the outcome part shares stands on the left."""
+    own = [name for name in left[0].variables if name in outcome_names]
+    right = [name for term in terms for name in term.variables if name in outcome_names]
+    if len(left) > 1 or not own or any(name not in columns for name in right):
+        return False
+    return own[0] not in columns or not right
+
+
+def _berkson(
+    part: Source,
+    left: Expression,
+    terms: list[Expression],
+    error: ErrorTerm,
+    columns: Collection[str],
+    outcome_names: Collection[str],
+) -> Measurement:
+    """Parse ``X ~ a + b*W + N(0, s)``. The first term with a column is the reading."""
+    latent = next(name for name in left.variables if name in outcome_names)
+    scale, unit = _split_latent(left, latent)
+    assigned = [(t, name) for t in terms for name in t.variables if name in columns]
+    if unit.label != "1" or scale == "boxcox" or not assigned:
+        raise part.error(
+            f"Berkson error is written {latent} ~ W + N(0, 0.3), or with log() on both "
+            "sides, where W is the column of assigned values."
         )
-    scale, slope = _split_latent(holders[0], latent)
-    shifts = tuple(term for term in terms if term is not holders[0])
-    return Measurement(readings, latent, scale, slope, shifts, _error_term(errors[0]))
+    holder, column = assigned[0]
+    function, slope = _split_latent(holder, column)
+    reading: ast.expr = ast.Name(column, ast.Load())
+    if function is not None:
+        reading = ast.Call(ast.Name(function, ast.Load()), [reading], [])
+    return Measurement(
+        readings=(holder.part(reading),),
+        latent=latent,
+        scale=scale,
+        slope=slope,
+        bias=tuple(term for term in terms if term is not holder),
+        error=error,
+        source=part,
+        berkson=True,
+    )
+
+
+def _stated_power(expressions: list[Expression]) -> Expression | None:
+    """Return the power that ``boxcox(W, 0.3)`` states, if any expression does."""
+    powers = [
+        expression.part(tree)
+        for expression in expressions
+        for node in ast.walk(expression.tree)
+        if isinstance(node, ast.Call) and called(node) == "boxcox"
+        for tree in (*node.args[1:], *(keyword.value for keyword in node.keywords))
+    ]
+    if len(set(powers)) > 1:
+        raise powers[-1].source.error("Give boxcox() one power throughout its part.")
+    return next(iter(powers), None)
 
 
 def _readings(left: Source, columns: Collection[str]) -> tuple[Expression, ...]:
@@ -95,10 +183,10 @@ def _addends(tree: ast.expr) -> list[ast.expr]:
 
 
 def _is_error(tree: ast.expr) -> bool:
-    """Tell a law from a transform: its first argument is a number."""
+    """Tell a distribution from a transform: its first argument is a number."""
     if not isinstance(tree, ast.Call) or called(tree) is None:
         return False
-    return called(tree) in ("N", "Normal", "Laplace", "t") or (
+    return called(tree) in _DISTRIBUTIONS or (
         len(tree.args) + len(tree.keywords) > 1
         and isinstance((tree.args or [tree])[0], ast.Constant)
     )
@@ -114,17 +202,6 @@ def _find_latent(
     shared = [name for name in dict.fromkeys(names) if name in outcome_names]
     hidden = [name for name in shared if name not in columns]
     if not shared:
-        berkson = [
-            name
-            for reading in readings
-            for name in reading.variables
-            if name in outcome_names and name not in columns
-        ]
-        if berkson:
-            raise readings[0].source.error(
-                f"Berkson error, in which {berkson[0]} scatters about its measurement, "
-                f"is not supported. Classical error is written {_EXAMPLE}."
-            )
         raise terms[0].source.error(
             f"The latent variable ({listing(names) or 'none is named'}) is not in the "
             f"outcome part. Use it there, as in y ~ X | {_EXAMPLE}."
@@ -132,7 +209,8 @@ def _find_latent(
     bare = [term.label for term in terms if term.label in hidden]
     if len(bare) > 1:
         raise terms[1].source.error(
-            f"Several latent variables ({listing(bare)}) are not supported."
+            f"One part measures one latent variable, and this has {listing(bare)}. Give "
+            "each a part of its own, as in | w ~ X + N(0, 0.3) | v ~ V + N(0, 0.5)."
         )
     latent = (bare or hidden or shared)[0]
     for reading in readings:
@@ -152,11 +230,15 @@ def _split_latent(term: Expression, latent: str) -> tuple[str | None, Expression
         if isinstance(tree, ast.Name) and tree.id == latent:
             scales.append(None)
             return ast.Constant(1)
-        if isinstance(tree, ast.Call) and not tree.keywords:
+        if isinstance(tree, ast.Call) and (
+            called(tree) == "boxcox" or not tree.keywords
+        ):
             name = ast.unparse(tree.func).removeprefix("np.")
             arguments = [ast.unparse(argument) for argument in tree.args]
             if name == "log" and len(arguments) == 2:
                 name += arguments.pop()
+            if name == "boxcox":
+                arguments = arguments[:1]
             if name in SCALES and arguments == [latent]:
                 scales.append(name)
                 return ast.Constant(1)
@@ -180,19 +262,21 @@ def _split_latent(term: Expression, latent: str) -> tuple[str | None, Expression
 def _error_term(term: Expression) -> ErrorTerm:
     call = term.tree
     assert isinstance(call, ast.Call)
-    law, given = str(called(call)), {str(k.arg): k.value for k in call.keywords}
+    distribution = str(called(call))
+    given = {str(keyword.arg): keyword.value for keyword in call.keywords}
     center = call.args[0] if call.args else given.pop("mean", None)
     if not (isinstance(center, ast.Constant) and center.value == 0):
         raise term.source.error(
-            f"The error's mean must be 0, as in {law}(0, 0.3). Write a bias as a term: "
-            f"W ~ 0.5 + X + {law}(0, 0.3)."
+            f"The error's mean must be 0. The latent variable, and any bias, are terms "
+            f"of their own: W ~ X + {distribution}(0, 0.3), or W ~ 0.5 + X + "
+            f"{distribution}(0, 0.3)."
         )
     sizes = [("", tree) for tree in call.args[1:2]]
-    sizes += [(k, given.pop(k)) for k in ("sd", "var", "reliability") if k in given]
+    sizes += [(k, given.pop(k)) for k in SIZES if k in given]
     if len(sizes) != 1 or len(call.args) > 2:
         raise term.source.error(
-            f"Give the error's size once: {law}(0, 0.3), {law}(0, var=0.09) or "
-            f"{law}(0, reliability=0.8). Name any other argument, as in df=4."
+            f"Give the error's size once: {distribution}(0, 0.3), {distribution}(0, var=0.09) or "
+            f"{distribution}(0, reliability=0.8). Name any other argument, as in df=4."
         )
     kind, size = sizes[0]
     if (
@@ -203,4 +287,4 @@ def _error_term(term: Expression) -> ErrorTerm:
     ):
         kind, size = "sd", size.left
     options = {name: term.part(tree) for name, tree in given.items()}
-    return ErrorTerm(law, kind or "sd", term.part(size), options, term.source)
+    return ErrorTerm(distribution, kind or "sd", term.part(size), options, term.source)

@@ -1,16 +1,30 @@
-"""The whole formula, ``outcome | measurement | latent``."""
+"""The whole formula, ``outcome | measurement | ... | latent``."""
 
+import ast
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
 
 from meerr.errors import InputTypeError
 from meerr.formula.expression import Expression, called
-from meerr.formula.measurement import Measurement, parse_measurement
+from meerr.formula.measurement import Measurement, has_error_term, parse_measurement
 from meerr.formula.source import Source
 from meerr.formula.terms import Terms, parse_terms, tokenize
 
+MOST_LATENTS = 20
 _EXAMPLE = "y ~ X + age | W ~ X + N(0, 0.3)"
+_WEIGHTS = "Weights are an option, not part of the formula. Pass weights='column'."
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The left side: a value, ``cbind(yes, no)`` or ``Surv([entry,] time, event)``."""
+
+    kind: Literal["value", "cbind", "Surv"]
+    expression: Expression
+    parts: tuple[Expression, ...]
+    measurement: Measurement | None = None  # if the outcome is latent itself
 
 
 @dataclass(frozen=True)
@@ -18,15 +32,17 @@ class Specification:
     """A parsed formula. ``mean`` is one expression when it is written out in full."""
 
     text: str
-    outcome: Expression
+    outcome: Outcome
     mean: Terms | Expression
-    measurement: Measurement
+    latents: tuple[Measurement, ...]  # in the order in which the mean names them
     working: Terms | None
+    dispersion: Terms | None
 
     @property
-    def latent(self) -> str:
-        """The latent variable's name."""
-        return self.measurement.latent
+    def measurements(self) -> tuple[Measurement, ...]:
+        """The latent covariates' parts, then the outcome's."""
+        own = self.outcome.measurement
+        return self.latents if own is None else (*self.latents, own)
 
     @property
     def mean_expressions(self) -> tuple[Expression, ...]:
@@ -34,15 +50,26 @@ class Specification:
         return self.mean.factors if isinstance(self.mean, Terms) else (self.mean,)
 
     @property
-    def working_expressions(self) -> tuple[Expression, ...]:
-        """The factors of the third part."""
-        return self.working.factors if self.working else ()
+    def strata(self) -> tuple[Expression, ...]:
+        """What a Cox model's baseline hazards are grouped by."""
+        return self.mean.strata if isinstance(self.mean, Terms) else ()
+
+    @property
+    def covariate_expressions(self) -> tuple[Expression, ...]:
+        """The factors of the mean, of the latent part and of the dispersion."""
+        others = (terms.factors for terms in (self.working, self.dispersion) if terms)
+        return sum(others, self.mean_expressions)
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
         """Everything in the formula that has to be evaluated."""
-        covariates = *self.mean_expressions, *self.working_expressions
-        return self.outcome, *covariates, *self.measurement.expressions
+        measured = (e for part in self.measurements for e in part.expressions)
+        return *self.outcome.parts, *self.covariate_expressions, *self.strata, *measured
+
+    def rewritten(self, change: Callable[[ast.expr], ast.expr]) -> "Specification":
+        """Apply `Expression.rewritten` to the mean and the dispersion."""
+        dispersion = self.dispersion and self.dispersion.rewritten(change)
+        return replace(self, mean=self.mean.rewritten(change), dispersion=dispersion)
 
 
 def parse(
@@ -51,6 +78,7 @@ def parse(
     *,
     written_out: bool = False,
     reserved: Collection[str] = (),
+    sigma_formula: str | None = None,
 ) -> Specification:
     """Parse a formula for data with the given column names.
 
@@ -60,73 +88,167 @@ def parse(
         raise InputTypeError(
             f"The formula must be text such as {_EXAMPLE!r}, not {type(text).__name__}."
         )
-    source, present = Source.of(text), set(columns)
-    parts = source.split("|")
-    _check_parts(source, parts)
-    left, right = parts[0].sides(_EXAMPLE)
-    if len(left.split("+")) > 1:
-        raise left.error("One outcome is supported. For a sum, write I(a + b).")
-    outcome = Expression.parse(left, present)
-    if called(outcome.tree) == "cbind":
-        raise left.error("One outcome is supported. Give each trial a row of 0 or 1.")
+    source = Source.of(text)
+    present = set(columns)
+    first, measuring, describing = _parts(source)
+    left, right = first.sides(_EXAMPLE)
+    outcome = _outcome(left, present)
 
     tokens = [] if written_out else tokenize(right, present)
     written = Expression.parse(right, present) if written_out else None
     factors = [written] if written else [t.factor for t in tokens if t.factor]
-    names = {name for factor in factors for name in factor.variables}
-    measurement = parse_measurement(parts[1], present, names)
-    latent = measurement.latent
-    taken = {name for e in (outcome, *measurement.readings) for name in e.variables}
-    taken |= {*measurement.error.size.variables, latent, *reserved}
+    names = list(dict.fromkeys(name for factor in factors for name in factor.variables))
+    shared = {*names, *({outcome.expression.label} - present)}
+    parts = [parse_measurement(part, present, shared) for part in measuring]
+    latents, outcome = _assign(parts, names, outcome)
+
+    taken = {name for part in outcome.parts for name in part.variables}
+    for part in parts:
+        taken.update(n for e in (*part.readings, part.error.size) for n in e.variables)
+    taken.update(reserved, (part.latent for part in parts))
     dot = [name for name in columns if name not in taken]
-    mean = written or parse_terms(tokens, right, dot)
-    working = _working(parts[2], latent, present, dot) if len(parts) > 2 else None
-    specification = Specification(text, outcome, mean, measurement, working)
+    specification = Specification(
+        text=text,
+        outcome=outcome,
+        mean=written or parse_terms(tokens, right, dot),
+        latents=latents,
+        working=_working(describing, [part.latent for part in latents], present, dot),
+        dispersion=None
+        if sigma_formula is None
+        else _dispersion(sigma_formula, present, dot),
+    )
     _check_roles(specification, right, present)
     return specification
 
 
-def restate_error(specification: Specification, size: str) -> tuple[str, set[str]]:
-    """Return the formula with another size of error, and the names it no longer has."""
-    text, error = specification.text, specification.measurement.error
-    right = Source.of(text).split("|")[1].split("~")[1]
-    outer = [(at, mark) for at, mark, depth in right.marks() if depth == (mark == "(")]
-    start, stop = next(
-        (start, stop)
-        for (start, mark), (stop, _) in zip(outer, outer[1:])
-        if mark == "(" and re.search(rf"\b{error.law}\s*$", text[:start])
-    )
-    options = "".join(f", {name}={e.label}" for name, e in error.options.items())
-    kept = [e for e in specification.expressions if e is not error.size]
-    unused = set(error.size.variables).difference(*(e.variables for e in kept))
-    return f"{text[:start]}(0, {size}{options}{text[stop:]}", unused
+def restate_error(
+    specification: Specification, sizes: dict[str, str]
+) -> tuple[str, set[str]]:
+    """Return the formula with other sizes of error, and the names it no longer has.
+
+    ``sizes`` has text such as ``"sd=0.3"`` by latent variable.
+    """
+    text = specification.text
+    parts = [part for part in specification.measurements if part.latent in sizes]
+    for part in sorted(parts, key=lambda part: -part.source.start):
+        right = part.source.split("~")[1]
+        outer = [
+            (at, mark) for at, mark, depth in right.marks() if depth == (mark == "(")
+        ]
+        start, stop = next(
+            (start, stop)
+            for (start, mark), (stop, _) in zip(outer, outer[1:])
+            if mark == "("
+            and re.search(rf"\b{part.error.distribution}\s*$", text[:start])
+        )
+        options = "".join(
+            f", {name}={e.label}" for name, e in part.error.options.items()
+        )
+        text = f"{text[:start]}(0, {sizes[part.latent]}{options}{text[stop:]}"
+    replaced = [part.error.size for part in parts]
+    kept = [
+        e for e in specification.expressions if not any(e is old for old in replaced)
+    ]
+    unused = {name for size in replaced for name in size.variables} - {"sigma"}
+    return text, unused.difference(*(e.variables for e in kept))
 
 
-def _check_parts(source: Source, parts: list[Source]) -> None:
-    if len(parts) < 2:
+def _parts(source: Source) -> tuple[Source, list[Source], list[Source]]:
+    """Return the outcome part, the measurement parts and the latent parts."""
+    first, *others = source.split("|")
+    if re.search(r"(?<![\w.])(?:N|Normal|Laplace)\(\s*0\s*,", first.text):
+        raise first.error(
+            "The outcome part takes no error term. For an outcome with known errors, make "
+            "it latent: Y ~ X | W ~ X + N(0, 0.3) | y ~ Y + N(0, y_err). For a known "
+            "scatter, pass known={'sigma': ...}."
+        )
+    if not others:
         raise source.error(
             f"The formula needs a measurement part after a |, as in {_EXAMPLE}."
         )
-    for part in parts:
+    for part in (first, *others):
         if part.text.startswith("weights("):
-            raise part.error("Survey weights are not supported.")
-    for part in parts[2:]:
-        if re.search(r"\+\s*\w+\(\s*0\s*,", part.text):
+            raise part.error(_WEIGHTS)
+    for part in others:
+        if part.text and "~" not in part.text and len(others) > 1:
             raise part.error(
-                "Several latent variables are not supported. Give one measurement part."
+                "Each part after a | needs a ~. Fixed effects go in the outcome part, as "
+                f"in y ~ X + C({part.text}), and clusters in cluster=."
             )
-    if len(parts) > 3:
-        raise parts[3].error("A formula has at most three parts.")
+    measuring = [part for part in others if has_error_term(part)] or others[:1]
+    if len(measuring) > MOST_LATENTS:
+        raise measuring[-1].error(
+            f"A formula may have {MOST_LATENTS} measurement parts."
+        )
+    return first, measuring, [part for part in others if part not in measuring]
 
 
-def _working(part: Source, latent: str, columns: set[str], dot: list[str]) -> Terms:
-    left, right = part.sides(f"{latent} ~ age + s")
-    named = Expression.parse(left, columns)
-    if [name for name in named.variables if name != "np"] != [latent]:
-        raise left.error(f"The third part describes the latent variable, {latent}.")
-    terms = parse_terms(tokenize(right, columns), right, dot)
-    if terms.offsets:
-        raise terms.offsets[0].source.error("The third part takes no offset.")
+def _outcome(left: Source, columns: set[str]) -> Outcome:
+    if len(left.split("+")) > 1:
+        raise left.error("One outcome is supported. For a sum, write I(a + b).")
+    expression = Expression.parse(left, columns)
+    kind = called(expression.tree)
+    if kind == "cbind":
+        if len(expression.arguments) != 2:
+            raise left.error(
+                "One outcome is supported. Counts are written cbind(yes, no)."
+            )
+        return Outcome("cbind", expression, tuple(expression.arguments))
+    if kind == "Surv":
+        if len(expression.arguments) not in (2, 3):
+            raise left.error("Write Surv(time, event), or Surv(entry, time, event).")
+        return Outcome("Surv", expression, tuple(expression.arguments))
+    return Outcome("value", expression, (expression,))
+
+
+def _assign(
+    parts: list[Measurement], names: list[str], outcome: Outcome
+) -> tuple[tuple[Measurement, ...], Outcome]:
+    """Tell the outcome's part from the covariates', and order those as the mean does."""
+    seen = set()
+    for part in parts:
+        if part.latent in seen:
+            raise part.source.error(
+                f"{part.latent} has two measurement parts. Replicates share one, as in "
+                f"w1 + w2 ~ {part.latent} + N(0, s)."
+            )
+        seen.add(part.latent)
+        if part.latent not in names:
+            outcome = replace(outcome, parts=(), measurement=part)
+    latents = [part for part in parts if part.latent in names]
+    if not latents:
+        raise parts[0].source.error(
+            "Only the outcome has a measurement part, so no covariate needs correcting. "
+            "Add one, as in | W ~ X + N(0, 0), or use weighted least squares."
+        )
+    return tuple(sorted(latents, key=lambda part: names.index(part.latent))), outcome
+
+
+def _working(
+    parts: list[Source], latents: list[str], columns: set[str], dot: list[str]
+) -> Terms | None:
+    """Pool the terms of the latent parts."""
+    products: list[tuple[Expression, ...]] = []
+    for part in parts:
+        left, right = part.sides(f"{latents[0]} ~ age + s")
+        named = set(Expression.parse(left, columns).variables) - {"np"}
+        if not named or not named <= set(latents):
+            raise left.error(
+                "A part without an error term describes the latent variable, "
+                f"{' or '.join(latents)}. A measurement part ends in one, such as N(0, s)."
+            )
+        terms = parse_terms(tokenize(right, columns), right, dot)
+        if terms.offsets or terms.strata:
+            raise right.error("The latent part takes no offset and no strata.")
+        products += terms.products
+    return Terms(tuple(dict.fromkeys(products))) if parts else None
+
+
+def _dispersion(text: str, columns: set[str], dot: list[str]) -> Terms:
+    source = Source.of(text).split("~")[-1]
+    terms = parse_terms(tokenize(source, columns), source, dot)
+    if () not in terms.products or terms.strata:
+        raise source.error("sigma_formula keeps its intercept, and takes no strata.")
     return terms
 
 
@@ -134,30 +256,50 @@ def _check_roles(
     specification: Specification, right: Source, columns: set[str]
 ) -> None:
     """Refuse a variable that plays two parts which the model keeps apart."""
-    latent, measurement = specification.latent, specification.measurement
-    if not any(latent in e.variables for e in specification.mean_expressions):
-        raise right.error(f"The latent variable {latent} has dropped out of the mean.")
-    for expression in (specification.outcome, *specification.working_expressions):
-        if latent in expression.variables:
-            raise expression.pointing_at(latent).error(
-                f"The latent variable {latent} cannot stand here."
+    working = specification.working.factors if specification.working else ()
+    for part in specification.latents:
+        latent = part.latent
+        if not any(latent in e.variables for e in specification.mean_expressions):
+            raise right.error(
+                f"The latent variable {latent} has dropped out of the mean."
             )
-    covariates = *specification.mean_expressions, *specification.working_expressions
-    for role, measured in (
-        ("the outcome", [specification.outcome]),
-        ("a reading", measurement.readings),
-    ):
-        for expression in measured:
-            own = [name for name in expression.variables if name in columns]
-            others = [*covariates, *measurement.shifts]
-            if role == "the outcome":
-                others += measurement.readings
-            # A ratio such as y / height may share a column with the covariates.
-            for other in others if len(own) == 1 else ():
-                if own[0] in other.variables:
-                    raise other.pointing_at(own[0]).error(
-                        f"{own[0]} is {role}, so it cannot also stand here."
-                    )
+        others = [p.error.size for p in specification.measurements if p is not part]
+        barred = *specification.outcome.parts, *working, *specification.strata, *others
+        for expression in barred:
+            if latent in expression.variables:
+                raise expression.pointing_at(latent).error(
+                    f"The latent variable {latent} cannot stand here."
+                )
+    covariates = specification.covariate_expressions
     for expression in covariates:
         if called(expression.tree) == "weights":
-            raise expression.source.error("Survey weights are not supported.")
+            raise expression.source.error(_WEIGHTS)
+    bias = [term for part in specification.measurements for term in part.bias]
+    readings = [each for part in specification.measurements for each in part.readings]
+    if specification.outcome.kind == "value":
+        outcome = specification.outcome.parts
+        _refuse_reuse("the outcome", outcome, [*covariates, *bias, *readings], columns)
+    _refuse_reuse("a reading", readings, [*covariates, *bias], columns)
+    for k, part in enumerate(specification.measurements):
+        later = [
+            e for other in specification.measurements[k + 1 :] for e in other.readings
+        ]
+        for reading in set(part.readings) & set(later):
+            raise reading.source.error(
+                f"{reading.label} is a reading of two latent variables. Give each its own."
+            )
+
+
+def _refuse_reuse(
+    role: str,
+    measured: Sequence[Expression],
+    others: Sequence[Expression],
+    columns: set[str],
+) -> None:
+    users = {name: other for other in reversed(others) for name in other.variables}
+    for expression in measured:
+        own = [name for name in expression.variables if name in columns]
+        # A ratio such as y / height may share a column with the covariates.
+        if len(own) == 1 and own[0] in users:
+            source = users[own[0]].pointing_at(own[0])
+            raise source.error(f"{own[0]} is {role}, so it cannot also stand here.")

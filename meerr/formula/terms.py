@@ -5,8 +5,9 @@ would read ``^`` inside a call as exclusive or, and only after a check of the gr
 and of the size, because its expansion can take exponential time.
 """
 
+import ast
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 from formulaic import Formula
@@ -22,6 +23,7 @@ _TOKEN = re.compile(
     r"|(?P<sign>\*\*|%in%|\S))"
 )
 _FOLLOW = re.compile(r"\s*\(|\[|\.\w+")
+_SPECIALS = ("offset", "strata")
 _POWERS = ("^", "**", "²", "³")
 
 
@@ -31,12 +33,19 @@ class Terms:
 
     products: tuple[tuple[Expression, ...], ...]
     offsets: tuple[Expression, ...] = ()
+    strata: tuple[Expression, ...] = ()  # of a Cox model's baseline hazard
 
     @property
     def factors(self) -> tuple[Expression, ...]:
         """Each distinct factor and offset."""
         flat = [factor for product in self.products for factor in product]
         return tuple(dict.fromkeys([*flat, *self.offsets]))
+
+    def rewritten(self, change: Callable[[ast.expr], ast.expr]) -> "Terms":
+        """Apply `Expression.rewritten` to every factor and offset."""
+        new = {factor: factor.rewritten(change) for factor in self.factors}
+        products = tuple(tuple(new[f] for f in product) for product in self.products)
+        return Terms(products, tuple(new[f] for f in self.offsets), self.strata)
 
 
 @dataclass(frozen=True)
@@ -151,6 +160,11 @@ class _Grammar:
             count = self._sum()
             if self._take(")"):
                 return count
+            if bar := self._take("|"):
+                raise bar.source.error(
+                    "Random effects such as (1|g) are not supported. For standard errors "
+                    "that allow for groups pass cluster='g', or fit each level with C(g)."
+                )
         raise self.tokens[self.at].source.error(
             "Expected a variable or a call here. Put arithmetic in I()."
         )
@@ -189,15 +203,19 @@ def parse_terms(tokens: list[Token], source: Source, dot: Sequence[str]) -> Term
         raise source.error(too_wide)
     factors = {name: factor for factor, name in names.items()}
     products, offsets = [], []
+    strata: list[Expression] = []
     for term in expanded:
         if any(f.expr not in factors and f.expr != "1" for f in term.factors):
             raise source.error("A number cannot be crossed with a term. Use I().")
         product = tuple(factors[f.expr] for f in term.factors if f.expr in factors)
-        offset = next((f for f in product if called(f.tree) == "offset"), None)
-        if offset is None:
+        special = next((f for f in product if called(f.tree) in _SPECIALS), None)
+        if special is None:
             products.append(product)
-        elif len(product) == 1:
-            offsets.append(offset)
+        elif len(product) > 1:
+            kind = "An offset" if called(special.tree) == "offset" else "strata()"
+            raise special.source.error(f"{kind} cannot be part of an interaction.")
+        elif called(special.tree) == "offset":
+            offsets.append(special)
         else:
-            raise offset.source.error("An offset cannot be part of an interaction.")
-    return Terms(tuple(dict.fromkeys(products)), tuple(offsets))
+            strata += special.arguments
+    return Terms(tuple(dict.fromkeys(products)), tuple(offsets), tuple(strata))

@@ -2,67 +2,82 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from meerr._arrays import Array
-from meerr.engine.forecast import Densities
-from meerr.intervals.regions import Band, LevelSet, Region
+from meerr.intervals.regions import Band, LevelSet, Quantiles, Region, Side
+from meerr.quadrature.predictive import Densities, PredictiveDistribution
+
+_MOST_ROUNDS = 8  # between a threshold and the shape that depends on it
+
+
+@dataclass(frozen=True)
+class Means:
+    """A prediction that knows only the outcome's mean."""
+
+    mean: Array
+
+
+Prediction = Means | PredictiveDistribution
+
+
+def _distribution(prediction: Prediction) -> PredictiveDistribution:
+    assert isinstance(prediction, PredictiveDistribution)
+    return prediction
 
 
 @dataclass(frozen=True)
 class Shape(ABC):
     """Turns predictions into regions. The flags say what the shape needs."""
 
-    name = ""
-    needs_model = (
-        True  # the outcome's law given W, which only the semiparametric fit has
-    )
-    needs_continuous = False
-    from_moments = True  # rather than from whole densities, which take more memory
-    picks_working_model = False
+    side: Side = "both"
+    name: ClassVar[str]
+    needs_distribution: ClassVar[bool] = True
+    needs_continuous: ClassVar[bool] = False
+    from_moments: ClassVar[bool] = True  # whole densities take more memory
+    takes_side: ClassVar[bool] = True
+    picks_working_model: ClassVar[bool] = False
 
     @abstractmethod
-    def region(self, forecast: Any) -> Region:
-        """Return the regions of the forecast's rows."""
-
-    def refined(self, zeta: float) -> "Shape | None":
-        """Return a better shape for this threshold, if there is one."""
-        return None
+    def region(self, prediction: Prediction) -> Region:
+        """Return the regions of the predicted rows."""
 
     def settled(self, solve: Callable[["Shape"], float]) -> "Shape":
-        """Alternate between the threshold and the shape until they agree."""
-        shape = self
-        if type(self).refined is not Shape.refined:
-            for _ in range(8):
-                if (better := shape.refined(solve(shape))) is None:
-                    break
-                shape = better
-        return shape
+        """Return the shape that agrees with its own threshold."""
+        return self
 
 
-@dataclass(frozen=True)
 class Constant(Shape):
     """The mean, plus or minus ``zeta``."""
 
     name = "constant"
-    needs_model = False
+    needs_distribution = False
 
-    def region(self, forecast: Any) -> Region:
-        return Band(forecast.mean)
+    def region(self, prediction: Prediction) -> Region:
+        return Band(prediction.mean, side=self.side)
 
 
-@dataclass(frozen=True)
 class Adaptive(Shape):
     """The mean, plus or minus ``zeta`` predictive sds."""
 
     name = "adaptive"
 
-    def region(self, forecast: Any) -> Region:
-        sd = forecast.sd
-        return Band(forecast.mean, sd)
+    def region(self, prediction: Prediction) -> Region:
+        sd = _distribution(prediction).sd
+        return Band(prediction.mean, sd, self.side)
+
+
+class EqualTails(Shape):
+    """The same predictive probability beyond each limit."""
+
+    name = "quantile"
+    from_moments = False
+
+    def region(self, prediction: Prediction) -> Region:
+        return Quantiles(list(_distribution(prediction).densities()), self.side)
 
 
 @dataclass(frozen=True)
@@ -73,55 +88,66 @@ class Shortest(Shape):
     name = "shortest"
     needs_continuous = True
     from_moments = False
+    takes_side = False
     picks_working_model = True
 
-    def region(self, forecast: Any) -> Region:
+    def region(self, prediction: Prediction) -> Region:
         if self.half_width is None:
-            return Band(forecast.mean)
-        center = np.empty(len(forecast.rows.w))
-        for part in forecast.densities():
-            center[part.index] = part.shift + _best_window(part, self.half_width)
+            return Band(prediction.mean)
+        distribution = _distribution(prediction)
+        center = np.empty(len(distribution.rows.w))
+        for part in distribution.densities():
+            center[part.index] = _best_window(part, self.half_width)
         return Band(center)
 
-    def refined(self, zeta: float) -> Shape | None:
-        if self.half_width and abs(zeta / self.half_width - 1) < 0.005:
-            return None
-        return Shortest(zeta)
+    def settled(self, solve: Callable[[Shape], float]) -> Shape:
+        shape = self
+        for _ in range(_MOST_ROUNDS):
+            zeta = solve(shape)
+            if shape.half_width and abs(zeta / shape.half_width - 1) < 0.005:
+                break
+            shape = replace(shape, half_width=zeta)
+        return shape
 
 
-@dataclass(frozen=True)
 class HighestDensity(Shape):
     """All outcomes whose predictive density is above a level common to all rows."""
 
     name = "set"
     from_moments = False
+    takes_side = False
 
-    def region(self, forecast: Any) -> Region:
-        return LevelSet(list(forecast.densities()))
+    def region(self, prediction: Prediction) -> Region:
+        return LevelSet(list(_distribution(prediction).densities()))
 
 
 def _best_window(part: Densities, half_width: float) -> Array:
     """Return the centre of the window that holds the most probability."""
-    y, index = part.y, np.arange(len(part.y))
-    cells = (part.values[:, 1:] + part.values[:, :-1]) * np.diff(y) / 2
+    y = part.y
+    index = np.arange(len(y))
+    scale = part.scale if np.ptp(part.scale) else part.scale[:1]
+    half = half_width / scale[:, None]
+    cells = (part.values[:, 1:] + part.values[:, :-1]) * np.diff(y) * scale[:, None] / 2
     cdf = np.hstack([np.zeros((len(cells), 1)), np.cumsum(cells, axis=1)])
 
     def cdf_at(points: Array) -> Array:
         at = np.interp(points, y, index)
         cell = np.minimum(at.astype(int), len(y) - 2)
-        return cdf[:, cell] + (at - cell) * cells[:, cell]
+        rise = np.take_along_axis(cells, cell, 1)
+        return np.asarray(np.take_along_axis(cdf, cell, 1) + (at - cell) * rise)
 
     mean = cells @ (y[1:] + y[:-1]) / (2 * cdf[:, -1])
     # Where many windows hold nearly everything, prefer the one about the mean.
-    gain = cdf_at(y + half_width) - cdf_at(y - half_width)
-    gain -= 1e-3 * ((y - mean[:, None]) / half_width) ** 2
-    best, rows = np.clip(gain.argmax(axis=1), 1, len(y) - 2), np.arange(len(gain))
-    left, middle, right = (gain[rows, best + k] for k in (-1, 0, 1))
+    gain = cdf_at(y + half) - cdf_at(y - half)
+    gain -= 1e-3 * ((y - mean[:, None]) / half) ** 2
+    best = np.clip(gain.argmax(axis=1), 1, len(y) - 2)
+    left, middle, right = (gain[np.arange(len(gain)), best + k] for k in (-1, 0, 1))
     vertex = (left - right) / (2 * np.minimum(left + right - 2 * middle, -1e-300))
-    return np.interp(best + np.clip(vertex, -1, 1), index, y)
+    center = np.interp(best + np.clip(vertex, -1, 1), index, y)
+    return np.asarray(part.shift + part.scale * center)
 
 
 SHAPES: dict[str, Shape] = {
     shape.name: shape
-    for shape in (Constant(), Shortest(), Adaptive(), HighestDensity())
+    for shape in (Constant(), Shortest(), Adaptive(), EqualTails(), HighestDensity())
 }

@@ -1,34 +1,49 @@
 """Drawing. Each function takes plain arrays and returns the figure."""
 
-from collections.abc import Mapping
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from meerr._arrays import Array, subsample
+from meerr._arrays import Array, ceil_div
+from meerr._subsample import subsample
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 _PALETTE = (BLUE, "#56B4E9", ORANGE, "#E69F00", "#009E73", "#F0E442", "#CC79A7")
 
 
-def axes(ax: Any, xlabel: str, ylabel: str) -> Any:
+def panels(count: int, size: tuple[float, float] = (6.4, 4.2)) -> list[Axes]:
+    """Return the axes of a new figure, two abreast."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib: install meerr's plot extra."
+        ) from error
+    figure = plt.figure(figsize=size, layout="constrained")
+    return [
+        figure.add_subplot(ceil_div(count, 2), min(count, 2), k + 1)
+        for k in range(count)
+    ]
+
+
+def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     """Return labelled axes, making new ones if none were given."""
-    if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError(
-                "Plots need matplotlib: install meerr's plot extra."
-            ) from error
-        ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+    ax = panels(1)[0] if ax is None else ax
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def finish(ax: Any) -> Any:
+def finish(ax: Axes) -> Figure:
     """Add the legend and return the figure."""
     for text in ax.legend(
         fontsize="small", framealpha=0.85, edgecolor="none"
@@ -38,13 +53,13 @@ def finish(ax: Any) -> Any:
 
 
 def draw_fit(
-    ax: Any,
+    ax: Axes,
     points: tuple[Array, Array],
     grid: Array,
     curves: Mapping[str, Array],
     band: tuple[Array, Array],
     band_label: str,
-) -> Any:
+) -> Figure:
     """Draw the data, the fitted curves and the prediction band."""
     shown = subsample(len(points[0]), 4000)
     alpha = float(np.clip(12 / np.sqrt(len(shown)), 0.2, 0.7))
@@ -60,8 +75,8 @@ def draw_fit(
 
 
 def draw_coverage(
-    ax: Any, x: Array, nominal: Array, counts: Array, observed: Mapping[str, Array]
-) -> Any:
+    ax: Axes, x: Array, nominal: Array, counts: float, observed: Mapping[str, Array]
+) -> Figure:
     """Draw observed coverage over the nominal level and its binomial noise."""
     noise = 2 * np.sqrt(nominal * (1 - nominal) / counts)
     upper = np.minimum(nominal + noise, 1)
@@ -77,8 +92,8 @@ def draw_coverage(
 
 
 def draw_latent(
-    ax: Any, w: Array, grid: Array, density: Array, labels: tuple[str, str]
-) -> Any:
+    ax: Axes, w: Array, grid: Array, density: Array, labels: tuple[str, str]
+) -> Figure:
     """Draw the histogram of the measurement under the latent variable's density."""
     bins = int(np.clip(np.sqrt(len(w)), 10, 50))
     ax.hist(w, bins, density=True, color=GREY, alpha=0.35, label=labels[0])
@@ -87,7 +102,7 @@ def draw_latent(
     return finish(ax)
 
 
-def draw_boxes(ax: Any, groups: Mapping[str, Mapping[str, Array]]) -> Any:
+def draw_boxes(ax: Axes, groups: Mapping[str, Mapping[str, Array]]) -> Figure:
     """Draw groups of boxes, each box in its method's colour."""
     names = list(dict.fromkeys(name for boxes in groups.values() for name in boxes))
     for k, name in enumerate(names):
@@ -110,7 +125,9 @@ def draw_boxes(ax: Any, groups: Mapping[str, Mapping[str, Array]]) -> Any:
     return finish(ax)
 
 
-def draw_path(ax: Any, x: Array, values: Array, failed: Array) -> Any:
+def draw_path(
+    ax: Axes, x: Array, values: Array, failed: Array, impossible: Array
+) -> Figure:
     """Draw an estimate along ``x``, with any limits, and mark where it failed."""
     ax.plot(x, values[0], "o-", color=BLUE, ms=4, label="estimate")
     if len(values) == 1:
@@ -121,7 +138,114 @@ def draw_path(ax: Any, x: Array, values: Array, failed: Array) -> Any:
         ax.fill_between(
             x, *values[1:], color=BLUE, alpha=0.14, lw=0, label="confidence limits"
         )
-    if failed.any():
-        foot, place = np.full(failed.sum(), 0.03), ax.get_xaxis_transform()
-        ax.plot(x[failed], foot, "x", color=ORANGE, transform=place, label="fit failed")
+    marks = {"fit failed": (failed, "x"), "ruled out by the data": (impossible, "^")}
+    for label, (marked, style) in marks.items():
+        if marked.any():
+            foot = np.full(marked.sum(), 0.03)
+            ax.plot(
+                x[marked],
+                foot,
+                style,
+                color=ORANGE,
+                transform=ax.get_xaxis_transform(),
+                label=label,
+            )
+    return finish(ax)
+
+
+def _ratio_axis(ax: Axes, which: str) -> None:
+    """Put an axis on the log scale, with plain numbers."""
+    from matplotlib import ticker
+
+    (ax.set_xscale if which == "x" else ax.set_yscale)("log")
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    lower, upper = axis.get_view_interval()
+    wide = upper / lower > 8
+    axis.set_major_locator(
+        ticker.LogLocator(subs=(1, 2, 5)) if wide else ticker.AutoLocator()
+    )
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def draw_curve(
+    ax: Axes,
+    grid: Array,
+    curves: Mapping[str, Array],
+    band: tuple[Array, Array, str],
+    rug: Array,
+    null: float | None,
+) -> Figure:
+    """Draw curves over a band, with a rug. A ``null`` of 1 gives a log scale."""
+    ax.fill_between(grid, band[0], band[1], color=BLUE, alpha=0.16, lw=0, label=band[2])
+    for (label, values), color, style in zip(
+        curves.items(), (BLUE, ORANGE), ("-", "--")
+    ):
+        ax.plot(grid, values, style, color=color, lw=2, label=label)
+    if null is not None:
+        ax.axhline(null, color=GREY, lw=0.8)
+    rug = rug[(rug >= grid.min()) & (rug <= grid.max())]
+    rug = rug[subsample(len(rug), 600)]
+    foot = np.full(len(rug), 0.015)
+    ax.plot(rug, foot, "|", color=GREY, alpha=0.3, transform=ax.get_xaxis_transform())
+    ax.margins(y=0.1)
+    if null == 1:
+        _ratio_axis(ax, "y")
+    return finish(ax)
+
+
+def draw_coefficients(
+    ax: Axes, names: Sequence[str], tables: Mapping[str, Array], null: float
+) -> Figure:
+    """Draw estimates and their limits, (3, names) for each fit."""
+    for k, ((label, values), color, marker) in enumerate(
+        zip(tables.items(), (BLUE, ORANGE), "os")
+    ):
+        height = np.arange(len(names)) + 0.22 * (k - (len(tables) - 1) / 2)
+        ax.hlines(height, values[1], values[2], color=color, lw=1.6)
+        ax.plot(values[0], height, marker, color=color, ms=5, label=label)
+    ax.axvline(null, color=GREY, lw=0.8)
+    ax.set_yticks(range(len(names)), names, parse_math=False)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    if null == 1:
+        _ratio_axis(ax, "x")
+    return finish(ax)
+
+
+def draw_trend(ax: Axes, x: Array, values: Array, level: float) -> Figure:
+    """Draw the means of some values in bins of ``x``, against the level expected."""
+    bins = np.array_split(np.argsort(x), int(np.clip(len(x) // 50, 2, 12)))
+    errors = [2 * values[each].std() / np.sqrt(len(each)) for each in bins]
+    middles = [np.median(x[each]) for each in bins]
+    means = [values[each].mean() for each in bins]
+    ax.errorbar(
+        middles, means, errors, fmt="o", color=BLUE, ms=4, label="bin mean ± 2 se"
+    )
+    ax.axhline(level, color=ORANGE, ls="--", label="model")
+    ax.margins(y=0.25)
+    return finish(ax)
+
+
+def draw_quantiles(ax: Axes, expected: Array, observed: Array) -> Figure:
+    """Draw a quantile-quantile plot."""
+    ax.plot(
+        expected,
+        observed,
+        ".",
+        color=BLUE,
+        ms=3,
+        label="data",
+        rasterized=len(expected) > 2000,
+    )
+    ax.plot(expected[[0, -1]], expected[[0, -1]], "--", color=ORANGE, label="model")
+    return finish(ax)
+
+
+def draw_extrapolation(
+    ax: Axes, points: tuple[Array, Array], curve: tuple[Array, Array]
+) -> Figure:
+    """Draw SIMEX's estimates, and their extrapolation back to no error."""
+    ax.plot(*curve, "--", color=GREY, label="extrapolant")
+    ax.plot(*points, "o", color=ORANGE, label="fits with added error")
+    ax.plot(curve[0][:1], curve[1][:1], "D", color=BLUE, label="SIMEX estimate")
     return finish(ax)

@@ -10,41 +10,12 @@ from itertools import zip_longest
 import numpy as np
 import pandas as pd
 
+from meerr._arrays import ceil_div
+from meerr.report.escaping import latex, spreadsheet
+
 WIDTH = 88
+_DECIMALS = {"z": 2, "t": 2, "P>|z|": 3, "P>|t|": 3, "check, p": 3, "bias / se": 2}
 Facts = Sequence[tuple[str, str]]
-_LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "²": "$^2$",
-    "µ": r"$\mu$",
-    **{
-        letter: f"$\\{name}$"
-        for letter, name in zip(
-            "αβγδεζηθλμρστ",
-            [
-                "alpha",
-                "beta",
-                "gamma",
-                "delta",
-                "epsilon",
-                "zeta",
-                "eta",
-                "theta",
-                "lambda",
-                "mu",
-                "rho",
-                "sigma",
-                "tau",
-            ],
-        )
-    },
-}
 
 
 def number(value: float) -> str:
@@ -77,7 +48,8 @@ class Summary:
         blocks: Sequence[Facts | pd.DataFrame],
         notes: Sequence[str] = (),
     ) -> None:
-        self._title, self._formula = title, " ".join(formula.split())
+        self._title = title
+        self._formula = " ".join(formula.split())
         self._blocks = [block for block in blocks if len(block)]
         self.notes = list(notes)
         self.tables = [
@@ -129,29 +101,33 @@ class Summary:
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX that needs no package."""
-        lines = [r"\begin{center}", rf"\textbf{{{_latex(self._title)}}}", ""]
-        lines += [rf"\texttt{{{_latex(self._formula)}}}", ""]
+        lines = [r"\begin{center}", rf"\textbf{{{latex(self._title)}}}", ""]
+        lines += [rf"\texttt{{{latex(self._formula)}}}", ""]
         for block in self._blocks:
             cells, is_table = _cells(block), isinstance(block, pd.DataFrame)
             columns = "l" + "r" * (len(cells[0]) - 1) if is_table else "lrlr"
-            rows = [" & ".join(map(_latex, row)) + r" \\" for row in cells]
+            rows = [" & ".join(map(latex, row)) + r" \\" for row in cells]
             rows[0] += r" \hline" * is_table
             lines += [r"\medskip", rf"\begin{{tabular}}{{{columns}}} \hline", *rows]
             lines += [r"\hline \end{tabular}", ""]
         lines.append(r"\end{center}")
-        return "\n".join([*lines, *(f"\n{_latex(note)}" for note in self.notes)])
+        return "\n".join([*lines, *(f"\n{latex(note)}" for note in self.notes)])
 
     def as_csv(self) -> str:
         """Return the summary as CSV, with coefficients at full precision."""
         out = io.StringIO()
         writer = csv.writer(out, lineterminator="\n")
-        writer.writerows([[self._title], ["Formula", self._formula]])
+        rows: list[Sequence[object]] = [[self._title], ["Formula", self._formula]]
         for block in self._blocks:
             if isinstance(block, pd.DataFrame):
-                block.to_csv(out, lineterminator="\n")
+                rows += [
+                    ["", *block.columns],
+                    *block.astype(object).where(block.notna(), "").itertuples(),
+                ]
             else:
-                writer.writerows(block)
-        writer.writerows(["Note", note] for note in self.notes)
+                rows += block
+        rows += [["Note", note] for note in self.notes]
+        writer.writerows(map(spreadsheet, row) for row in rows)
         return out.getvalue()
 
     def __repr__(self) -> str:
@@ -161,26 +137,23 @@ class Summary:
         return self.as_html()
 
 
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
+def _cell(column: str, value: float | str) -> str:
+    if isinstance(value, str):
+        return value
+    if column in _DECIMALS and abs(value) < 1e5:
+        return f"{value:.{_DECIMALS[column]}f}"
+    return number(value)
 
 
 def _cells(block: Facts | pd.DataFrame) -> list[list[str]]:
     """Lay a block out as rows of text: a headed table, or facts two abreast."""
     if not isinstance(block, pd.DataFrame):
-        half = -(-len(block) // 2)
+        half = ceil_div(len(block), 2)
         pairs = zip_longest(block[:half], block[half:], fillvalue=("", ""))
         return [[*left, *right] for left, right in pairs]
-    fixed = {"z": "{:.2f}", "P>|z|": "{:.3f}"}
     rows = [["", *block.columns]]
-    for name, row in zip(block.index, block.to_numpy()):
-        cells = (
-            fixed[column].format(value)
-            if column in fixed and abs(value) < 1e5
-            else number(value)
-            for column, value in zip(block.columns, row)
-        )
-        rows.append([str(name), *cells])
+    for name, *values in block.itertuples():
+        rows.append([str(name), *map(_cell, block.columns, values)])
     return rows
 
 

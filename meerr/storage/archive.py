@@ -1,7 +1,9 @@
 """The file: a zip of one JSON header and numeric ``.npy`` arrays."""
 
+import hashlib
 import io
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -9,38 +11,53 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from meerr._arrays import Array
 from meerr._version import __version__
 from meerr.errors import InputError, InputTypeError, MeerrError
+from meerr.resources import require_memory
+from meerr.storage.members import Contents
 
-FORMAT_VERSION = 1
-_HEADER = "meerr.json"
-_DAMAGE = (
+FORMAT_VERSION = 2
+DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError),
-    *(KeyError, IndexError, ValueError, TypeError, AttributeError, OSError),
+    *(LookupError, ValueError, TypeError, AttributeError, OSError, OverflowError),
+    *(AssertionError, StopIteration),
 )
+_HEADER = "meerr.json"
+_DIGEST = "sha256"
 
 
-def _as_path(path: Any) -> Path:
+def _as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"path must be a file name, not {type(path).__name__}.")
     return Path(path).expanduser()
 
 
-def write(path: Any, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
+def _digest(members: Mapping[str, bytes]) -> bytes:
+    """Return a checksum of all members, which shows if one was replaced."""
+    total = hashlib.sha256()
+    for name in sorted(members.keys() - {_DIGEST}):
+        total.update(name.encode() + hashlib.sha256(members[name]).digest())
+    return total.hexdigest().encode()
+
+
+def write(path: object, contents: Contents) -> None:
     """Write beside the target and rename, so that a failure leaves the old file."""
     target = _as_path(path).resolve()
     if not target.parent.is_dir() or target.is_dir():
         raise InputError(
             f"Cannot save to {str(path)!r}. Name a file in a folder that exists."
         )
-    text = json.dumps(
-        {"format": FORMAT_VERSION, "written_by": __version__, **header}, indent=1
-    )
+    header = {"format": FORMAT_VERSION, "written_by": __version__, **contents.header}
+    members = {_HEADER: json.dumps(header, indent=1).encode()}
+    for name, array in contents.arrays.items():
+        buffer = io.BytesIO()
+        np.save(buffer, array, allow_pickle=False)
+        members[f"{name}.npy"] = buffer.getvalue()
+    members[_DIGEST] = _digest(members)
     temporary = target.with_name(f".meerr-{uuid.uuid4().hex}.tmp")
     try:
         with open(temporary, "xb") as file:
@@ -49,11 +66,8 @@ def write(path: Any, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> 
             with zipfile.ZipFile(
                 file, "w", zipfile.ZIP_DEFLATED, compresslevel=1
             ) as zipped:
-                zipped.writestr(_HEADER, text)
-                for name, array in arrays.items():
-                    buffer = io.BytesIO()
-                    np.save(buffer, array, allow_pickle=False)
-                    zipped.writestr(f"{name}.npy", buffer.getvalue())
+                for name, data in members.items():
+                    zipped.writestr(name, data)
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)
@@ -61,8 +75,20 @@ def write(path: Any, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> 
         temporary.unlink(missing_ok=True)
 
 
+def _array(data: bytes) -> Array:
+    """Read an array, first checking that it is as large as it says."""
+    buffer = io.BytesIO(data)
+    np.lib.format.read_magic(buffer)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(buffer)
+    if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize != len(
+        buffer.read()
+    ):
+        raise ValueError("an array does not hold the numbers that it declares")
+    return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
+
+
 @contextmanager
-def reading(path: Any) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
+def reading(path: object) -> Iterator[Contents]:
     """Open a file. Any misfit with the format, here or in the block, is damage."""
     source = _as_path(path)
     if not source.is_file():
@@ -72,24 +98,27 @@ def reading(path: Any) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
     with open(source, "rb") as file:
         try:
             with zipfile.ZipFile(file) as zipped:
-                header = json.loads(zipped.read(_HEADER))
-                if header["format"] > FORMAT_VERSION:
-                    raise InputError(
-                        f"{str(path)!r} has format {header['format']}, from meerr "
-                        f"{header.get('written_by')}; this is meerr {__version__}, "
-                        f"which reads up to format {FORMAT_VERSION}. Upgrade meerr."
-                    )
-                arrays = {
-                    name[:-4]: np.load(
-                        io.BytesIO(zipped.read(name)), allow_pickle=False
-                    )
-                    for name in zipped.namelist()
-                    if name.endswith(".npy")
-                }
-            yield header, arrays
+                declared = sum(member.file_size for member in zipped.infolist())
+                require_memory(declared / 4, f"{str(path)!r}, unless it is damaged,")
+                members = {name: zipped.read(name) for name in zipped.namelist()}
+            header = json.loads(members[_HEADER])
+            if header["format"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{str(path)!r} has format {header['format']}, from meerr "
+                    f"{header.get('written_by')}; this is meerr {__version__}, "
+                    f"which reads up to format {FORMAT_VERSION}. Upgrade meerr."
+                )
+            checked = header["format"] > 1 or _DIGEST in members
+            if checked and members[_DIGEST] != _digest(members):
+                raise ValueError("its checksum is wrong")
+            names = [name for name in members if name.endswith(".npy")]
+            arrays = {
+                name.removesuffix(".npy"): _array(members.pop(name)) for name in names
+            }
+            yield Contents(header, arrays)
         except MeerrError:
             raise
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise InputError(
                 f"{str(path)!r} is damaged, or is not a file of meerr results "
                 f"({error!r}). Restore it from a copy, or fit and save again."

@@ -1,5 +1,6 @@
 """Options, constants and row labels as plain data, and back."""
 
+import re
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meerr.design.options import Options
-from meerr.distributions.families import FAMILIES, StudentT
+from meerr.distributions.families import FAMILIES
+from meerr.encoding.options import Options
 from meerr.errors import InputError, listing
 
 _LINKS = [
@@ -25,7 +26,7 @@ _LINKS = [
     "InverseSquared",
     "Power",
 ]
-_STATSMODELS_FAMILIES = ("Gaussian", "Binomial", "Poisson", "Gamma")
+_STATSMODELS_FAMILIES = ("Gaussian", "Binomial", "Poisson", "Gamma", "NegativeBinomial")
 _PASS_AGAIN = {"kind": "passed again"}
 
 
@@ -82,6 +83,7 @@ def pack_options(options: Options) -> dict[str, Any]:
         "family": _pack_family(options.family),
         "mean_function": pack(options.mean_function),
         "working_model": [_pack_working(model) for model in options.working_model],
+        "error_corr": pack(options.error_corr),
     }
 
 
@@ -92,16 +94,15 @@ def unpack_options(data: Mapping[str, Any], functions: Mapping[str, Any]) -> Opt
         | {
             "family": _unpack_family(data["family"], functions),
             "mean_function": unpack("mean_function", data["mean_function"], functions),
-            "working_model": [
-                _unpack_working(m, functions) for m in data["working_model"]
-            ],
+            "working_model": _unpack_working_models(data["working_model"], functions),
+            "error_corr": unpack("error_corr", data.get("error_corr"), functions),
         }
     )
 
 
 def _pack_family(family: Any) -> Any:
     family = family() if isinstance(family, type) else family
-    if type(family) in FAMILIES.values() and not isinstance(family, StudentT):
+    if type(family) in FAMILIES.values() and not vars(family):
         return family.name
     link: Any = getattr(family, "link", None)
     parts = type(family).__module__, type(link).__module__
@@ -129,7 +130,8 @@ def _unpack_family(data: Any, functions: Mapping[str, Any]) -> Any:
         raise ValueError(f"{listing([data['name'], data['link']])} is not a family")
     link = getattr(families.links, data["link"])
     link = link() if data["power"] is None else link(float(data["power"]))
-    return getattr(families, data["name"])(link, check_link=False)
+    options = {"alpha": 1.0} if data["name"] == "NegativeBinomial" else {}
+    return getattr(families, data["name"])(link, check_link=False, **options)
 
 
 def _pack_working(model: Any) -> Any:
@@ -148,14 +150,43 @@ def _pack_working(model: Any) -> Any:
     }
 
 
+def _unpack_working_models(data: list[Any], functions: Mapping[str, Any]) -> list[Any]:
+    """Take those to be passed again from the whole list, or from a list of them alone."""
+    again = [k for k, entry in enumerate(data) if entry == _PASS_AGAIN]
+    given = functions.get("working_model")
+    models = dict(enumerate(data))
+    if again and isinstance(given, list | tuple):
+        if len(given) not in (len(data), len(again)):
+            raise InputError(
+                f"Pass the {len(data)} working models again, in their order."
+            )
+        chosen = [given[k] for k in again] if len(given) == len(data) else given
+        models.update(zip(again, chosen))
+    return [_unpack_working(model, functions) for model in models.values()]
+
+
 def _unpack_working(data: Any, functions: Mapping[str, Any]) -> Any:
     if not isinstance(data, dict) or data["kind"] != "scipy":
         return unpack("working_model", data, functions)
     from scipy import stats
 
-    if not isinstance(law := getattr(stats, data["name"]), stats.rv_continuous):
+    if not isinstance(
+        distribution := getattr(stats, data["name"]), stats.rv_continuous
+    ):
         raise ValueError(f"{data['name']!r} is not a distribution")
-    return law(*unpack("", data["args"], {}), **unpack("", data["kwds"], {}))
+    return distribution(*unpack("", data["args"], {}), **unpack("", data["kwds"], {}))
+
+
+def _zone_name(zone: object) -> str:
+    """Return a name from which pandas makes the time zone again, or else UTC."""
+    file = str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")[2]
+    for name in (str(zone), f"dateutil/{file}" if file else ""):
+        try:
+            if name and pd.Timestamp(0, tz=name).tz is not None:
+                return name
+        except (LookupError, ValueError, TypeError):
+            continue
+    return "UTC"
 
 
 def pack_index(index: pd.Index) -> list[dict[str, Any]]:
@@ -169,7 +200,7 @@ def pack_index(index: pd.Index) -> list[dict[str, Any]]:
         if isinstance(level, pd.RangeIndex):
             entry["range"] = [level.start, level.stop, level.step]
         elif isinstance(level, pd.DatetimeIndex):
-            zone = level.tz and str(level.tz)
+            zone = level.tz and _zone_name(level.tz)
             entry |= {"times": level.asi8.tolist(), "unit": level.unit, "zone": zone}
         else:
             plain = (pack(label) for label in level)
@@ -190,8 +221,11 @@ def unpack_index(data: list[dict[str, Any]]) -> pd.Index:
             level = pd.DatetimeIndex(
                 np.array(entry["times"], f"datetime64[{entry['unit']}]")
             )
-            if entry["zone"]:
-                level = level.tz_localize("UTC").tz_convert(entry["zone"])
+            if zone := entry["zone"]:
+                # Format 1 has the repr of a dateutil zone.
+                if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", zone):
+                    zone = f"dateutil/{found[1]}"
+                level = level.tz_localize("UTC").tz_convert(_zone_name(zone))
         else:
             level = pd.Index(entry["labels"])
         levels.append(level.rename(entry["name"]))

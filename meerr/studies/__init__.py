@@ -5,6 +5,7 @@ backend, and a fit that fails is recorded, never dropped.
 """
 
 from meerr.studies.alzheimers import alzheimers_data, alzheimers_study
+from meerr.studies.comparison import compare_methods
 from meerr.studies.crossvalidation import cross_validate
 from meerr.studies.figures import plot_sensitivity, plot_study
 from meerr.studies.scenarios import Scenario, paper_scenario
@@ -16,6 +17,7 @@ __all__ = [
     "Scenario",
     "alzheimers_data",
     "alzheimers_study",
+    "compare_methods",
     "cross_validate",
     "paper_scenario",
     "plot_sensitivity",

@@ -1,26 +1,27 @@
 """The Alzheimer's analysis of Jiang and Ma, and simulated data to run it on."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from meerr._arrays import Array
-from meerr.arguments import as_seed, check_alpha, check_count
-from meerr.design.frames import get_column
+from meerr.arguments import Seed, as_seed, check_alpha, check_count
+from meerr.encoding.frames import Columns
+from meerr.encoding.newdata import read_outcome
+from meerr.encoding.reuse import on_rows
 from meerr.errors import InputError
-from meerr.model import MeasurementErrorModel, require_model
+from meerr.model import MeasurementErrorModel, design_of
 from meerr.studies.running import Row, generator, recording, run
-from meerr.studies.scoring import Methods, read_methods, rules
+from meerr.studies.scoring import Methods, MethodsArgument, read_methods, rules
 
 # Mean and sd of CSF amyloid-beta 42 without and with the disease, from the paper.
 _ABETA = np.array([[199.748, 51.30], [135.465, 37.57]])
 _SUBJECTS, _CASES = 669, 220
 
 
-def alzheimers_data(n: int = _SUBJECTS, random_state: Any = 0) -> pd.DataFrame:
+def alzheimers_data(n: int = _SUBJECTS, random_state: Seed = 0) -> pd.DataFrame:
     """Simulate subjects like those in the paper's ADNI sample. None is a real person.
 
     The shares of women and of cases, the mean age, and the mean and sd of amyloid in
@@ -63,10 +64,10 @@ def alzheimers_study(
     diagnosis: str = "alzheimers",
     splits: int = 100,
     *,
-    methods: Any = None,
+    methods: MethodsArgument = None,
     alpha: float = 0.1,
     n_jobs: int | None = None,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Diagnose from predicted amyloid, over repeated two-thirds splits.
@@ -92,8 +93,8 @@ def alzheimers_study(
         A row for each ``split`` and ``method``: ``coverage``, ``length``,
         ``auc_interval``, ``auc_mean``, ``failed`` and any ``message``.
     """
-    frame = require_model(model)._design.frame()
-    column = get_column(frame, diagnosis)
+    frame = design_of(model).frame()
+    column = Columns.of(frame).get(diagnosis)
     if (
         not column.isin([0, 1]).all()
         or column.value_counts().reindex([0, 1]).fillna(0).min() < 6
@@ -123,13 +124,16 @@ def _diagnose(
     # Splitting within each diagnosis leaves both in both parts.
     for group in (np.flatnonzero(case), np.flatnonzero(~case)):
         train[rng.choice(group, round(2 * len(group) / 3), replace=False)] = True
-    fitted, rows = cache(lambda: model._on(frame[train])), []
+    fitted = cache(
+        lambda: type(model)(on_rows(design_of(model), np.flatnonzero(train)))
+    )
+    rows = []
     for status, rule in rules(fitted, methods, alpha, as_seed(rng)):
         measures = ["coverage", "length", "auc_interval", "auc_mean"]
         row = {"split": split} | status | dict.fromkeys(measures, np.nan)
         if rule is not None:
             with recording(row):
-                y = rule._outcomes(frame)
+                y = read_outcome(design_of(fitted()), frame)
                 cases, y = y[train & case], y[~train]
                 error = cases.std(ddof=1) / np.sqrt(len(cases))
                 limit = cases.mean() - special.ndtri(alpha / 2) * error

@@ -1,17 +1,17 @@
 """Cross-validation of the methods on a user's own model and data."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array
-from meerr.arguments import as_seed, check_alpha, check_count
+from meerr.arguments import Seed, as_seed, check_alpha, check_count
+from meerr.encoding.reuse import on_rows
 from meerr.errors import InputError
-from meerr.model import MeasurementErrorModel, require_model
+from meerr.model import MeasurementErrorModel, design_of
 from meerr.studies.running import Row, generator, run
-from meerr.studies.scoring import Methods, read_methods, score
+from meerr.studies.scoring import Methods, MethodsArgument, read_methods, score
 
 
 def cross_validate(
@@ -19,13 +19,15 @@ def cross_validate(
     folds: int = 5,
     repeats: int = 1,
     *,
-    methods: Any = None,
+    methods: MethodsArgument = None,
     alpha: float = 0.05,
     n_jobs: int | None = None,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Refit methods without each fold of the model's rows, and score them on it.
+
+    Clusters stay whole, and the scores are weighted as the model is.
 
     Parameters
     ----------
@@ -44,19 +46,20 @@ def cross_validate(
         A row for each ``split`` and method, with the number of test ``rows`` and the
         measures that `simulate` gives.
     """
-    frame, seed = require_model(model)._design.frame(), as_seed(random_state)
-    if check_count("folds", folds, 2) > len(frame):
-        raise InputError(
-            f"folds={folds} is more than the {len(frame)} rows. Use fewer."
-        )
+    design, seed = design_of(model), as_seed(random_state)
+    sampling = design.problem.sampling.take(np.argsort(design.order))
+    unit = sampling.unit_of_row()
+    count = int(unit.max()) + 1
+    if check_count("folds", folds, 2) > count:
+        kind = "rows" if sampling.cluster is None else "clusters"
+        raise InputError(f"folds={folds} is more than the {count} {kind}. Use fewer.")
     splits = [
-        held
+        np.isin(unit, held)
         for repeat in range(check_count("repeats", repeats, 1))
-        for held in np.array_split(
-            generator(seed, repeat).permutation(len(frame)), folds
-        )
+        for held in np.array_split(generator(seed, repeat).permutation(count), folds)
     ]
-    shared = read_methods(methods), check_alpha(alpha), seed
+    shared = sampling.weights, read_methods(methods), check_alpha(alpha), seed
+    frame = design.frame()
     tasks = [(model, frame, k, held, *shared) for k, held in enumerate(splits)]
     return run(_validate, tasks, "cross-validating", n_jobs, progress)
 
@@ -66,12 +69,13 @@ def _validate(
     frame: pd.DataFrame,
     split: int,
     held: Array,
+    weights: Array,
     methods: Methods,
     alpha: float,
     seed: int,
 ) -> list[Row]:
-    train = frame.iloc[np.delete(np.arange(len(frame)), held)]
-    rows = score(
-        cache(lambda: model._on(train)), frame.iloc[held], methods, alpha, seed
+    training = cache(
+        lambda: type(model)(on_rows(design_of(model), np.flatnonzero(~held)))
     )
-    return [{"split": split, "rows": len(held)} | row for row in rows]
+    rows = score(training, frame[held], methods, alpha, seed, weights[held])
+    return [{"split": split, "rows": int(held.sum())} | row for row in rows]

@@ -1,6 +1,6 @@
 """Plots of the studies' tables."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -8,8 +8,14 @@ from meerr.errors import InputError, listing, require_choice
 from meerr.report import plots
 from meerr.studies.scoring import grouping
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def plot_study(study: pd.DataFrame, measure: str = "length", *, ax: Any = None) -> Any:
+
+def plot_study(
+    study: pd.DataFrame, measure: str = "length", *, ax: "Axes | None" = None
+) -> "Figure":
     """Draw a box for each method, side by side within each scenario.
 
     Parameters
@@ -40,8 +46,12 @@ def plot_study(study: pd.DataFrame, measure: str = "length", *, ax: Any = None) 
 
 
 def plot_sensitivity(
-    table: pd.DataFrame, parameter: str, by: str = "error_sd", *, ax: Any = None
-) -> Any:
+    table: pd.DataFrame,
+    parameter: str,
+    by: str = "error_sd",
+    *,
+    ax: "Axes | None" = None,
+) -> "Figure":
     """Plot a coefficient with its confidence limits against the assumed error.
 
     Parameters
@@ -71,4 +81,7 @@ def plot_sensitivity(
     values = rows[columns].mask(rows["failed"], axis=0).to_numpy().T
     xlabel = "assumed " + by.replace("_", " ")
     ax = plots.axes(ax, xlabel, parameter if own else "prediction interval's length")
-    return plots.draw_path(ax, rows[by].to_numpy(), values, rows["failed"].to_numpy())
+    impossible = rows.get("impossible", rows["failed"] & False).to_numpy()
+    return plots.draw_path(
+        ax, rows[by].to_numpy(), values, rows["failed"].to_numpy(), impossible
+    )

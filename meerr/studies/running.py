@@ -31,7 +31,7 @@ def run(
         f"meerr: {label}",
         len(tasks),
         leave=False,
-        disable=not progress,
+        disable=not (progress and resources.shows_progress()),
         delay=resources.QUIET_SECONDS,
     )
     table = pd.DataFrame([row for rows in shown for row in rows])

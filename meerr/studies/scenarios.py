@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array
-from meerr.arguments import as_seed, check_count
+from meerr.arguments import Seed, as_seed, check_count
 from meerr.errors import InputError, require_choice
 from meerr.model import MeasurementErrorModel, eiv
 
@@ -34,7 +34,7 @@ class Scenario:
     formula: str
     options: Mapping[str, Any] = field(default_factory=dict)
 
-    def draw(self, n: int, random_state: Any = 0) -> pd.DataFrame:
+    def draw(self, n: int, random_state: Seed = 0) -> pd.DataFrame:
         """Return simulated rows.
 
         Parameters
@@ -65,7 +65,7 @@ class Scenario:
 
 def bump(t: Array) -> Array:
     """Return ``exp(-t**2)``, the paper's third mean function."""
-    return np.exp(-t * t)
+    return np.asarray(np.exp(-t * t))
 
 
 _SIGMA, _ERROR_SD = 0.1, 0.3
@@ -97,7 +97,7 @@ def paper_scenario(simulation: int | str = 1, mean_model: int = 1) -> Scenario:
 
     With ``t = 1 + 4 X + X**2 + Z1 + 0.5 Z2``, the outcome is a function of ``t`` plus
     noise of sd 0.1, and ``W`` is ``X`` plus error of sd 0.3. The model knows both sds,
-    and takes both laws to be normal.
+    and takes both distributions to be normal.
 
     Parameters
     ----------

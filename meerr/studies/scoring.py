@@ -1,13 +1,16 @@
 """The methods that a study compares, and their scores on held-out rows."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from meerr._arrays import Array
+from meerr.encoding.design import Design
+from meerr.encoding.newdata import read_outcome
 from meerr.errors import InputError, InputTypeError, listing, require_choice
-from meerr.model import MeasurementErrorModel
+from meerr.model import MeasurementErrorModel, design_of
 from meerr.results import Results
 from meerr.rule import PredictionRule
 from meerr.studies.running import Row, recording
@@ -19,12 +22,22 @@ PAPER_METHODS: Methods = {
     for number, method in enumerate(["semiparametric", "direct", "naive"], 1)
     for letter, calibration in {"s": "efficient", "c": "conformal"}.items()
 }
-_OPTIONS = ("method", "start_params", "calibration", "shape", "center", "error_sd")
+_OPTIONS = (
+    "method",
+    "start_params",
+    "calibration",
+    "shape",
+    "side",
+    "center",
+    "error_sd",
+)
+# The paper's names, or options by a name of the user's.
+MethodsArgument = str | Iterable[str] | Mapping[str, Mapping[str, Any]] | None
 _MEASURES = ["coverage", "length", "rmse", "zeta", "zeta_bse"]
 _DETAILS = ["calibration", "failed", "message", "replication", "split", "rows"]
 
 
-def read_methods(methods: Any) -> Methods:
+def read_methods(methods: MethodsArgument) -> Methods:
     """Return the options of each method, by its name."""
     if methods is None:
         return PAPER_METHODS
@@ -57,10 +70,8 @@ def rules(
     fits: dict[str, tuple[Row, Results | None]] = {}
     for name, given in methods.items():
         options = dict(given)
-        kind, start = (
-            options.pop("method", "semiparametric"),
-            options.pop("start_params", None),
-        )
+        kind = options.pop("method", None)
+        start = options.pop("start_params", None)
         key = repr((kind, start))
         if key not in fits:
             status: Row = {}
@@ -82,30 +93,35 @@ def score(
     methods: Methods,
     alpha: float,
     seed: int,
+    weights: Array | None = None,
 ) -> list[Row]:
     """Return each method's coverage, length and error on the test rows."""
-    rows, test = [], test.reset_index(drop=True)
+    rows = []
+    test = test.reset_index(drop=True)
     for row, rule in rules(make_model, methods, alpha, seed):
         row |= dict.fromkeys(_MEASURES, np.nan) | {"calibration": ""}
         if rule is not None:
             with recording(row):
-                row |= _measure(rule, test)
+                row |= _measure(rule, design_of(make_model()), test, weights)
         rows.append(row)
     return rows
 
 
-def _measure(rule: PredictionRule, test: pd.DataFrame) -> Row:
-    y = rule._outcomes(test)
+def _measure(
+    rule: PredictionRule, design: Design, test: pd.DataFrame, weights: Array | None
+) -> Row:
+    y = read_outcome(design, test)
     pieces = (rule.predict_set if rule.shape == "set" else rule.predict_interval)(test)
     pieces = pieces.assign(y=y[pieces.index]).dropna()
     if pieces.empty:
         raise InputError("No test row is complete. Check the data for missing values.")
-    count = pieces.index.nunique()
+    weights = np.ones(len(test)) if weights is None else weights
+    shares = weights[pieces.index] / weights[pieces.index.unique()].sum()
     errors = pieces["y"] - pieces.get("center", np.nan)
     return {
-        "coverage": pieces["y"].between(pieces["lower"], pieces["upper"]).sum() / count,
-        "length": (pieces["upper"] - pieces["lower"]).sum() / count,
-        "rmse": np.sqrt((errors**2).mean()),
+        "coverage": shares @ pieces["y"].between(pieces["lower"], pieces["upper"]),
+        "length": shares @ (pieces["upper"] - pieces["lower"]),
+        "rmse": np.sqrt(shares @ errors**2),
         "zeta": rule.zeta,
         "zeta_bse": rule.bse,
         "calibration": rule.calibration,

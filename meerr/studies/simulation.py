@@ -2,16 +2,15 @@
 
 from collections.abc import Iterable
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from meerr.arguments import as_seed, check_alpha, check_count
+from meerr.arguments import Seed, as_seed, check_alpha, check_count
 from meerr.errors import InputTypeError
 from meerr.studies.running import Row, generator, run
 from meerr.studies.scenarios import Scenario
-from meerr.studies.scoring import Methods, read_methods, score
+from meerr.studies.scoring import Methods, MethodsArgument, read_methods, score
 
 
 def simulate(
@@ -19,11 +18,11 @@ def simulate(
     n: int | Iterable[int] = 500,
     replications: int = 100,
     *,
-    methods: Any = None,
+    methods: MethodsArgument = None,
     alpha: float = 0.1,
     test_rows: int = 10_000,
     n_jobs: int | None = None,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Fit methods to simulated data sets, and score their intervals on fresh rows.

@@ -1,14 +1,16 @@
 """How the results depend on the assumed size of the error."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from meerr.arguments import check_alpha
-from meerr.errors import InputError, InputTypeError
-from meerr.model import MeasurementErrorModel, require_model
+from meerr.checks.diagnostics import is_contradicted
+from meerr.encoding.reuse import with_error
+from meerr.errors import InputError, InputTypeError, require_choice
+from meerr.model import MeasurementErrorModel, design_of
+from meerr.results import analysis_of
 from meerr.studies.running import Row, recording, run
 
 _RELIABILITIES = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5)
@@ -19,6 +21,8 @@ def sensitivity(
     *,
     error_sd: Iterable[float] | None = None,
     reliability: Iterable[float] | None = None,
+    latent: str | None = None,
+    method: str | None = None,
     alpha: float = 0.05,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -32,6 +36,10 @@ def sensitivity(
     error_sd, reliability : list of float, optional
         The values to assume for one reading. Give one of the two; the default is
         reliabilities from 1 down to 0.5.
+    latent : str, optional
+        Whose error is varied; by default the first latent variable's.
+    method : str, optional
+        As for ``fit``.
     alpha : float
         One minus the level of the confidence and prediction intervals.
     n_jobs, progress
@@ -42,12 +50,16 @@ def sensitivity(
     pandas.DataFrame
         A row for each value and ``parameter``: ``error_sd``, ``reliability``, the
         ``estimate``, its ``bse``, ``lower`` and ``upper`` confidence limits, the mean
-        ``length`` of the prediction intervals, ``failed`` and any ``message``.
+        ``length`` of the prediction intervals, ``impossible`` where the data rule that
+        error out, ``failed`` and any ``message``.
     """
-    gauge = require_model(model)._design.gauge
+    parts = {part.device.name: part for part in design_of(model).measurements.parts}
+    latent = next(iter(parts)) if latent is None else latent
+    require_choice("latent", latent, parts)
+    part = parts[latent]
     if error_sd is not None and reliability is not None:
         raise InputError("Give error_sd= or reliability=, not both.")
-    if gauge.per_row:
+    if part.per_row or part.device.depends_on_truth:
         raise InputError(
             "This model has an sd for each row, which one assumed value would erase. "
             "Refit it with the column scaled, as in N(0, 1.2 * s)."
@@ -64,30 +76,42 @@ def sensitivity(
         numbers = np.empty(0)
     if numbers.ndim != 1 or not len(numbers) or not np.isfinite(numbers).all():
         raise InputTypeError(f"{kind}= takes a list of numbers, not {values!r}.")
-    tasks = [(model, kind, float(value), check_alpha(alpha)) for value in numbers]
+    shared = model, latent, method, check_alpha(alpha)
+    tasks = [(*shared, kind, float(value)) for value in numbers]
     return run(_assume, tasks, "refitting", n_jobs, progress)
 
 
 def _assume(
-    model: MeasurementErrorModel, kind: str, value: float, alpha: float
+    model: MeasurementErrorModel,
+    latent: str,
+    method: str | None,
+    alpha: float,
+    kind: str,
+    value: float,
 ) -> list[Row]:
-    spread = model._design.gauge.spread
-    sd = value if kind == "error_sd" else np.sqrt(max(1 - value, 0) * spread)
-    assumed = {"error_sd": sd, "reliability": 1 - sd**2 / spread, kind: value}
+    design = design_of(model)
+    part = next(
+        part for part in design.measurements.parts if part.device.name == latent
+    )
+    spread, berkson = part.spread, part.device.part.berkson
+    share = max(1 - value, 0) / (max(value, 1e-300) if berkson else 1)
+    sd = value if kind == "error_sd" else np.sqrt(share * spread)
+    reliability = spread / (spread + sd**2) if berkson else 1 - sd**2 / spread
+    assumed = {"error_sd": sd, "reliability": reliability, kind: value}
     table = pd.DataFrame(
         np.nan, model.exog_names, ["estimate", "bse", "lower", "upper", "length"]
     )
-    status: dict[str, Any] = {}
+    status: Row = {"impossible": reliability <= 0}
     with recording(status):
         size = f"{kind.removeprefix('error_')}={value!r}"
-        results = model._with_error(size).fit()
+        results = type(model)(with_error(design, {latent: size})).fit(method)
         status["failed"] = not results.converged
-        limits, intervals = (
-            results.conf_int(alpha),
-            results.predict_interval(alpha=alpha),
-        )
+        status["impossible"] = is_contradicted(analysis_of(results).findings)
+        limits = results.conf_int(alpha)
         columns = results.params, results.bse, limits[0], limits[1]
-        table = pd.DataFrame(dict(zip(table.columns, columns)))
-        table["length"] = (intervals["upper"] - intervals["lower"]).mean()
+        table = pd.DataFrame(dict(zip(table.columns, columns))).assign(length=np.nan)
+        if not design.outcome.survival:
+            intervals = results.predict_interval(alpha=alpha)
+            table["length"] = (intervals["upper"] - intervals["lower"]).mean()
     records = table.rename_axis("parameter").reset_index().to_dict("records")
     return [assumed | record | status for record in records]

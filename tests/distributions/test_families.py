@@ -42,12 +42,12 @@ def outcomes(name, n, seed=0):
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_law_agrees_with_scipy(name):
-    family, law = FAMILIES[name](), SCIPY[name]
+    family, distribution = FAMILIES[name](), SCIPY[name]
     y = np.array([0.0, 1.0] if family.discrete else [0.2, 0.9, 2.0])
-    expected = law.logpmf(y) if family.discrete else law.logpdf(y)
+    expected = distribution.logpmf(y) if family.discrete else distribution.logpdf(y)
     assert_close(family.logpdf(y, MEAN, SIGMA), expected)
-    assert_close(family.cdf(y, MEAN, SIGMA), law.cdf(y))
-    assert_close(family.variance(MEAN, SIGMA), law.var())
+    assert_close(family.cdf(y, MEAN, SIGMA), distribution.cdf(y))
+    assert_close(family.variance(MEAN, SIGMA), distribution.var())
     numerical = meerr.Family.scores(family, y, MEAN, SIGMA)
     for own, other in zip(family.scores(y, MEAN, SIGMA), numerical):
         assert_close(own + 0 * y, other, 1e-6)

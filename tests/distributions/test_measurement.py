@@ -1,4 +1,4 @@
-"""Error laws and error designs."""
+"""Error distributions and error designs."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import meerr
 from benchmarks.designs import DESIGNS
-from meerr.distributions.laws import LaplaceError, NormalError, StudentError
+from meerr.distributions.error import LaplaceError, NormalError, StudentError
 from tests.helpers import (
     assert_close,
     assert_within_errors,
@@ -21,15 +21,15 @@ Z = np.linspace(-4, 4, 17)
 
 
 @pytest.mark.parametrize(
-    ("law", "expected"),
+    ("distribution", "expected"),
     [
         (NormalError(), stats.norm()),
         (LaplaceError(), stats.laplace(scale=0.5**0.5)),
         (StudentError(5), stats.t(5, scale=0.6**0.5)),
     ],
 )
-def test_laws_agree_with_scipy(law, expected):
-    assert_close(law.logpdf(Z), expected.logpdf(Z))
+def test_laws_agree_with_scipy(distribution, expected):
+    assert_close(distribution.logpdf(Z), expected.logpdf(Z))
 
 
 def test_mean_of_two_laplace_errors_has_its_closed_form():

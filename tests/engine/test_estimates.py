@@ -8,11 +8,11 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from meerr.engine import root
 from scipy import optimize, stats
 
 import meerr
 from benchmarks import robustness
-from meerr.engine import root
 from meerr.studies import paper_scenario
 from meerr.studies.running import generator
 from tests.helpers import (
@@ -75,7 +75,7 @@ def test_small_error_costs_each_row_no_more_nodes(data):
         results = fit(
             f"y ~ poly(X, 2) | W ~ X + N(0, {share} * sd(W))", simulated(3000)
         )
-        blocks = results._fit.estimate.plan.layout[0].blocks
+        blocks = results._fit.estimate.discretization.layout[0].blocks
         return sum((a.stop - a.start) * (b.stop - b.start) for a, b in blocks)
 
     assert work(0.01) < 2 * work(0.4)
@@ -102,14 +102,14 @@ def test_units_and_row_order_do_not_matter(powers, shift, seed):
     assert_close(moved.calibrate().bse / a, plain.calibrate().bse, 1e-4)
 
 
-@pytest.mark.parametrize("law", ["skewed", "two-humped"])
+@pytest.mark.parametrize("distribution", ["skewed", "two-humped"])
 @pytest.mark.parametrize(
     "working_model",
     ["normal", "uniform", stats.uniform(-1, 2)],
     ids=["normal", "uniform", "narrow"],
 )
-def test_wrong_working_model_leaves_no_bias(law, working_model):
-    data = robustness.rows(law, 5000, np.random.default_rng(0))
+def test_wrong_working_model_leaves_no_bias(distribution, working_model):
+    data = robustness.rows(distribution, 5000, np.random.default_rng(0))
     results = fit(robustness.FORMULA, data, working_model=working_model)
     assert_within_errors(results, robustness.TRUTH | {"sigma": 0.5})
     assert results.bse["X"] < 0.05
@@ -140,7 +140,7 @@ def test_sigma_that_collapses_is_held_and_reported(seed):
 
 
 def test_false_root_is_not_called_converged():
-    # With 50 rows and a wrong error law, this score has a root at a slope of 24.
+    # With 50 rows and a wrong error distribution, this score has a root at a slope of 24.
     scenario, rng = paper_scenario("A2", 1), generator(0, 100, 19)
     data, _ = scenario.generate(100, rng), scenario.generate(10_000, rng)
     results = scenario.model(data).fit()

@@ -8,13 +8,13 @@ from scipy import stats
 
 import meerr
 from meerr.distributions.working import Splines
-from meerr.engine.estimate import estimate, find_start
-from meerr.engine.posterior import expectations, lay_out
-from meerr.engine.projection import build_lattice, project
-from meerr.engine.sandwich import differentiate
+from meerr.estimators.base import Request
+from meerr.estimators.semiparametric.estimate import estimate, find_start
+from meerr.estimators.semiparametric.fit import Semiparametric
+from meerr.estimators.semiparametric.jacobian import differentiate
+from meerr.estimators.semiparametric.projection import project, projection_grid
 from meerr.intervals.shapes import Constant
-from meerr.methods.base import Request
-from meerr.methods.semiparametric import Semiparametric
+from meerr.quadrature.posterior import expectations, group_rows
 from meerr.resources import computing
 from meerr.studies import paper_scenario
 from tests.helpers import ERROR, FORMULA, simulated
@@ -27,18 +27,20 @@ def solved(problem, working_model="auto"):
 
 def mean_scores(fit, row, x):
     """Return E[S* | x, z] and E[S_eff | x, z] in sds, by a fine rule in W and Y."""
-    problem, plan = fit.problem, fit.plan
+    problem, discretization = fit.problem, fit.discretization
     joint, own = problem.joint(fit.state), problem.rows(fit.state).take([row])
-    stratum = plan.layout[0]
-    lattice = build_lattice(joint, stratum, own.sd[0], plan.pace, problem.n)
-    system = project(joint, own, stratum, lattice, False)
+    group = discretization.layout[0]
+    lattice = projection_grid(
+        joint, group, own.sd[0], discretization.steepness, problem.n
+    )
+    system = project(joint, own, group, lattice, False)
 
     z = np.linspace(-6, 6, 49) + 0.037
     errors, noise = (grid.ravel() for grid in np.meshgrid(z, z))
     weights = stats.norm.pdf(errors) * stats.norm.pdf(noise) * (z[1] - z[0]) ** 2
     mean = joint.mean(joint.curves(np.array([x])) @ own.loadings[0])
     rows = replace(own.take(np.zeros(len(errors), int)), w=x + own.sd * errors)
-    layout = lay_out(joint, rows, plan.pace, bounded=True)
+    layout = group_rows(joint, rows, discretization.steepness, bounded=True)
     seen = expectations(joint, rows, layout, mean + joint.sigma * noise, False)
     efficient = seen.scores - seen.basis @ system.score
     return weights @ np.array([seen.scores, efficient]) / np.sqrt(system.score_variance)
@@ -63,7 +65,7 @@ def test_score_has_mean_zero_given_x_and_z(terms, options, working_model):
         axis=(0, 2)
     )
     # The splines leave a ripple in x, larger under the uniform's hard edges. It
-    # cancels over a smooth law of X.
+    # cancels over a smooth distribution of X.
     assert efficient < min(
         {"normal": 0.01, "uniform": 0.06}[working_model], working / 2
     )
@@ -104,11 +106,13 @@ def test_doubling_the_nodes_changes_nothing_that_matters(mean_model):
 def test_jacobian_agrees_with_moving_each_parameter():
     formula = "y ~ X * age + gender | W + W2 ~ X + N(0, s)"
     fit = solved(meerr.eiv(formula, simulated())._design.problem)
-    jacobian = differentiate(fit.plan, fit.state, fit.root.evaluation)[0]
+    jacobian = differentiate(fit.discretization, fit.state, fit.root.evaluation)[0]
     for k in np.flatnonzero(fit.problem.scored | fit.problem.staged):
         step = 1e-4 * (np.arange(len(fit.state.theta)) == k)
         up, down = (
-            fit.plan.evaluate(replace(fit.state, theta=fit.state.theta + move)).scores
+            fit.discretization.evaluate(
+                replace(fit.state, theta=fit.state.theta + move)
+            ).scores
             for move in (step, -step)
         )
         np.testing.assert_allclose(

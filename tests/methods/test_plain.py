@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from meerr.estimators.smoother import Smoother
 from scipy import stats
 
-from meerr.engine.kernel import Smoother
 from tests.helpers import (
     ERROR,
     FORMULA,

@@ -43,8 +43,8 @@ def test_generators_draw_the_papers_laws(simulation, latent, error, noise):
             mean.format("1 + 4*true_X + true_X**2 + Z1 + Z2/2")
         )
         drawn = rows["true_X"], (rows["W"] - rows["true_X"]) / 0.3, residual / 0.1
-        for values, law in zip(drawn, (latent, error, noise)):
-            assert stats.kstest(values, law.cdf).pvalue > 0.001
+        for values, distribution in zip(drawn, (latent, error, noise)):
+            assert stats.kstest(values, distribution.cdf).pvalue > 0.001
 
 
 def test_simulation_is_tidy(study):

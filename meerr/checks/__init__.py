@@ -1,0 +1,1 @@
+"""Tests of a model's assumptions, with the bias that a departure implies."""

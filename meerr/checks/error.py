@@ -1,0 +1,175 @@
+"""Tests of the error's variance and shape, from replicates and validated rows."""
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from meerr._arrays import Array, by_row, solve_scaled
+from meerr.checks.finding import Finding, smallest_pvalue
+from meerr.checks.repeats import Repeats, Response
+from meerr.core.influence import Influence
+from meerr.core.whitening import least_squares
+from meerr.distributions.error import ErrorDistribution, StudentError
+from meerr.encoding.design import Design
+from meerr.estimators.record import Record
+from meerr.inference.covariance import covariance, variance
+
+_CAP = 6.0  # on an error, in mean absolute errors, so that one outlier decides nothing
+_DEGREES = (3, 4, 5, 6, 8, 12, 20)  # among which the remedy's t is chosen
+_APPROXIMATE = 'method="regression_calibration"'
+
+
+def check_error_variance(
+    record: Record, k: int, repeats: Repeats, response: Response
+) -> Finding:
+    """Test whether the errors' size changes with the true value.
+
+    Under an additive normal error, replicates' scatter is independent of their mean. A
+    bend is sought in what the outcome and covariates say of X instead, since heavy
+    tails alone would bend the scatter in the mean reading.
+    """
+    problem = record.design.problem
+    w = problem.measurement.variables[k].locate(problem.layout, record.fit.theta)[0]
+    middle, spread = repeats.level.mean(), repeats.level.std() + 1e-300
+    own = [np.tanh((repeats.level - middle) / (2 * spread))]
+    everywhere = [np.tanh((w - middle) / (2 * spread))]
+    if repeats.rows is not None and not problem.measured.berkson:
+        given = np.column_stack([problem.y, problem.observations.features])
+        guess = least_squares(given, w, problem.weights)
+        bend = np.minimum((guess - guess.mean()) ** 2 / (guess.var() + 1e-300), 4)
+        if len(np.unique(bend[repeats.rows][:200].round(6))) > 2:
+            own.append(bend[repeats.rows])
+            everywhere.append(bend)
+    center = repeats.mean(np.column_stack(own))
+    probes = np.column_stack(own) - center
+
+    # The root mean square of df normal errors has this mean, in sds.
+    half = repeats.df / 2
+    expected = np.exp(special.gammaln(half + 0.5) - special.gammaln(half)) / np.sqrt(
+        half
+    )
+    size = np.sqrt(repeats.squares / repeats.df) / expected
+    excess = size / repeats.mean(size) - 1
+    sampling = repeats.sampling
+    terms = by_row(excess, probes)
+    observed = np.diag(covariance(Influence.of_mean(terms, sampling.weights), sampling))
+    implied = repeats.mean(excess**2) * repeats.mean(probes**2) / len(size)
+    statistics = repeats.mean(terms) / np.sqrt(np.maximum(observed, implied) + 1e-300)
+
+    def measure() -> Array:
+        gram = by_row(sampling.weights, probes).T @ probes / len(size)
+        slopes = solve_scaled(gram + 1e-12 * np.eye(len(gram)), repeats.mean(terms))
+        return response.to_sd((np.column_stack(everywhere) - center) @ slopes)
+
+    design = record.design
+    device = design.measurements.devices[k]
+    remedy, alternative = _variance_remedies(design, k)
+    return Finding(
+        name="error variance",
+        pvalue=smallest_pvalue(statistics, sampling),
+        departure=f"the error of {device.label} changes in size with {device.name}",
+        remedy=lambda: remedy,
+        measure=measure,
+        alternative=alternative,
+    )
+
+
+def _boxcox(design: Design, k: int) -> str:
+    """Return the measurement part on a Box-Cox scale, if it can be put on one."""
+    device = design.measurements.devices[k]
+    names = device.reading_columns
+    plain = len(names) == len(device.readings) > 1 and not device.bias
+    if not plain or device.part.scale == "boxcox" or device.validation:
+        return ""
+    columns = [design.table.columns.get(name) for name in names]
+    if not all(isinstance(c, np.ndarray) and np.nanmin(c) > 0 for c in columns):
+        return ""
+    quoted = (name if name.isidentifier() else f"`{name}`" for name in names)
+    left = " + ".join(f"boxcox({name})" for name in quoted)
+    size = device.size.unknown or f"s_{device.name}"
+    return f"{left} ~ boxcox({device.name}) + N(0, {size})"
+
+
+def _stands_alone(design: Design) -> bool:
+    measurement = design.problem.measurement
+    return len(measurement.variables) == 1 and not design.outcome.survival
+
+
+def _variance_remedies(design: Design, k: int) -> tuple[str, str]:
+    device, transform = design.measurements.devices[k], _boxcox(design, k)
+    if (
+        not _stands_alone(design)
+        or device.part.berkson
+        or device.part.scale == "boxcox"
+    ):
+        return transform or _APPROXIMATE, ""
+    return f"N(0, exp(sd_0 + sd_1*{device.scale.label}))", transform
+
+
+def _geary(size: Array, mass: Array) -> tuple[float, Array]:
+    """Return the log of the root mean square over the mean size, and the rows' terms.
+
+    The test is that of Geary, *The ratio of the mean deviation to the standard deviation
+    as a test of normality*.
+    """
+    mass = mass / mass.sum()
+    size = np.minimum(size, _CAP * (mass @ size))
+    first, second = mass @ size, mass @ size**2
+    return float(np.log(second) / 2 - np.log(first)), size**2 / (
+        2 * second
+    ) - size / first
+
+
+def _expected_geary(distribution: ErrorDistribution, count: int) -> tuple[float, float]:
+    """Return the ratio for the mean of ``count`` errors, and one row's variance."""
+    z = np.arange(0.005, 40, 0.01)
+    mass = np.exp(distribution.of_mean(count).logpdf(z))
+    ratio, terms = _geary(z, mass)
+    return ratio, float(np.cov(terms, aweights=mass, ddof=0))
+
+
+@cache
+def _student_geary(df: int, count: int) -> float:
+    return _expected_geary(StudentError(df), count)[0]
+
+
+def check_error_shape(
+    record: Record, k: int, repeats: Repeats, response: Response
+) -> Finding:
+    """Test whether the errors' tails are those of their stated distribution."""
+    design = record.design
+    device = design.measurements.devices[k]
+    # A contrast of two errors is closer to normal than one error is.
+    validated = repeats.validated.mean() > 0.5
+    rows = np.flatnonzero(repeats.validated == validated)
+    count = 1 if validated else 2
+    sampling = repeats.sampling.take(rows)
+    ratio, terms = _geary(np.abs(repeats.error[rows]) + 1e-300, sampling.weights)
+    expected, spread = _expected_geary(device.distribution, count)
+    observed = variance(Influence.of_mean(terms, sampling.weights), sampling)
+    statistic = (ratio - expected) / np.sqrt(max(observed, spread / len(rows)))
+    # As in a normal whose variance is lognormal.
+    excess = 3 * count * (np.exp(8 * ratio) - np.exp(8 * expected)) / (np.pi / 2) ** 4
+
+    def remedy() -> str:
+        size = device.part.error.size.label
+        kind = device.part.error.kind
+        size = size if kind == "sd" else f"{kind}={size}"
+        if ratio < _student_geary(_DEGREES[-1], count):
+            normal = device.distribution.closed_under_averaging
+            return _APPROXIMATE if normal else f"N(0, {size})"
+        if not _stands_alone(design):
+            return _boxcox(design, k) or _APPROXIMATE
+        df = min(_DEGREES, key=lambda df: abs(_student_geary(df, count) - ratio))
+        return f"t(0, {size}, df={df})"
+
+    tails = "heavier" if ratio > expected else "lighter"
+    return Finding(
+        name="error shape",
+        pvalue=smallest_pvalue(np.array([statistic]), sampling),
+        departure=f"the error of {device.label} has {tails} tails than the "
+        f"{device.distribution.name} distribution",
+        remedy=remedy,
+        measure=lambda: response.to_kurtosis(excess),
+    )

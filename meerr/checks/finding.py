@@ -1,0 +1,54 @@
+"""The outcome of one check of an assumption."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.arguments import two_sided
+from meerr.core.observations import Sampling
+from meerr.inference.covariance import degrees_of_freedom
+
+# A departure counts as real below this p-value, which keeps five checks together
+# under 1% of false alarms.
+REAL = 1e-3
+# It counts as harmful from this bias on, in standard errors. At half of one, 95%
+# limits cover 92%.
+HARMFUL = 0.5
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A test, with the bias that the departure implies. That is worked out on demand."""
+
+    name: str
+    pvalue: float
+    departure: str  # a clause that says what is wrong
+    remedy: Callable[[], str]
+    # The biases of the coefficients in their standard errors, or NaN if unknown.
+    measure: Callable[[], Array]
+    alternative: str = ""
+    contradiction: bool = False  # whether it is worth a warning, whatever the bias
+
+    @cached_property
+    def biases(self) -> Array:
+        """The size of each coefficient's bias, in its standard errors."""
+        return np.abs(self.measure())
+
+    @property
+    def bias(self) -> float:
+        """The largest of the `biases`."""
+        return float(self.biases.max())
+
+    @property
+    def matters(self) -> bool:
+        """Whether the departure is both real and harmful."""
+        return self.pvalue < REAL and (self.contradiction or self.bias > HARMFUL)
+
+
+def smallest_pvalue(statistics: Array, sampling: Sampling) -> float:
+    """Return Bonferroni's p-value for the largest of some t statistics."""
+    df = degrees_of_freedom(sampling, 1)
+    return float(min(1.0, len(statistics) * two_sided(statistics, df).min()))

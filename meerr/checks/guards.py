@@ -1,0 +1,189 @@
+"""Warnings of data that do not mean what the formula says, and of a doubtful fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from meerr._arrays import Array, average
+from meerr._subsample import subsample
+from meerr.core.calibration import noise_weights
+from meerr.core.problem import Problem
+from meerr.encoding.design import Design
+from meerr.errors import MeerrError
+from meerr.estimators.base import Fit
+from meerr.estimators.record import Record
+from meerr.estimators.semiparametric.fit import efficient_part
+from meerr.inference.covariance import covariance, degrees_of_freedom
+
+_PROBED_ROWS = 5000
+_FEW_CLUSTERS = 8  # degrees of freedom
+_ROUGH_MEAN = 0.05  # an interpolation error, in outcome sds
+_FAR_ROW = 6.0  # sds from the other rows, before a row's influence is looked into
+_INFLUENTIAL = 3.0  # standard errors by which one row moves a coefficient
+
+
+def reliability(problem: Problem, theta: Array, k: int) -> float:
+    """Return the share of the variance of a row's mean reading that is not error."""
+    variable = problem.measurement.unvalidated().variables[k]
+    w, sd = variable.locate(problem.layout, theta)
+    weights = problem.weights * noise_weights(w[:, None], sd[:, None] ** 2)
+    spread = average((w - average(w, weights)) ** 2, weights) * len(w) / (len(w) - 1)
+    noise = average(sd**2, weights)
+    return float(spread / (spread + noise) if variable.berkson else 1 - noise / spread)
+
+
+def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
+    """Yield what is wrong with the rows, whatever a fit makes of them."""
+    yield from _totals_row(design)
+    sampling = design.problem.sampling
+    df = degrees_of_freedom(sampling, 0)
+    if sampling.cluster is not None and df < _FEW_CLUSTERS:
+        yield (
+            f"There are few clusters: they leave {df:g} degrees of freedom, so the standard "
+            "errors are rough and may be too small. Use smaller clusters if the design allows."
+        )
+    for k in range(len(design.latents) if corrects else 0):
+        if not design.problem.measurement.variables[k].berkson:
+            yield from _misclassification(design, k)
+            yield from _sd_from_reading(design, k)
+
+
+def _totals_row(design: Design) -> Iterator[str]:
+    table = design.table
+    names = [*design.outcome.columns, *design.measurements.devices[0].reading_columns]
+    columns = [c for c in map(table.columns.get, names) if isinstance(c, np.ndarray)]
+    if len(columns) < 2:
+        return
+    is_total = np.ones(len(table), bool)
+    for column in columns:
+        total = np.nansum(column)
+        is_total &= (np.abs(2 * column - total) < 1e-4 * abs(total)) & (column != 0)
+        if not is_total.any():
+            return
+    yield (
+        f"In {table.rows(is_total)} the values are the totals of the other rows, which gives "
+        "it great influence on the fit. Drop it."
+    )
+
+
+def _misclassification(design: Design, k: int) -> Iterator[str]:
+    part = design.measurements.parts[k]
+    rows = design.table.take(subsample(len(design.table), _PROBED_ROWS))
+    with np.errstate(all="ignore"):
+        values = part.device.values(rows)
+    if part.variance and len(np.unique(values[np.isfinite(values)])) == 2:
+        yield (
+            f"{part.device.label} takes only two values, so its error is misclassification, "
+            "which depends on the true value. meerr corrects additive error only, and these "
+            "estimates are biased. Use a method for misclassification, such as MC-SIMEX."
+        )
+
+
+def _sd_from_reading(design: Design, k: int) -> Iterator[str]:
+    """Warn of an sd that was worked out from the reading, and so shares its error."""
+    part = design.measurements.parts[k]
+    device = part.device
+    if not part.per_row:
+        return
+    readings = design.problem.measurement.variables[k].readings
+    rows = subsample(len(readings.mean), _PROBED_ROWS)
+    rows = rows[np.argsort(readings.mean[rows])]
+    w, sd = readings.mean[rows], readings.relative_sd[rows]
+    derived = bool(set(device.size_columns) & set(device.reading_columns))
+    if not derived and len(np.unique(sd)) > 5:
+        # An sd that follows the true value would scatter about its trend in W.
+        unexplained = np.mean(np.diff(sd) ** 2) / (2 * sd.var())
+        derived = unexplained < 0.1 * np.median(sd**2) / w.var()
+    if derived:
+        yield (
+            f"The error's sd, {device.size.label}, is a function of the reading itself, so it "
+            "shares the reading's error and biases the fit. Let it depend on the true value "
+            f"instead, as in N(0, {_as_multiple(w, sd)}*{device.name}) or N(0, cv={_as_multiple(w, sd)})."
+        )
+
+
+def _as_multiple(w: Array, sd: Array) -> str:
+    return f"{np.median(sd / (np.abs(w) + 1e-300)):.2g}"
+
+
+def fit_warnings(record: Record) -> Iterator[str]:
+    """Yield what puts a fit in doubt, apart from its assumptions."""
+    design, fit = record.design, record.fit
+    if not fit.converged:
+        yield (
+            "The fit did not converge, so its estimates and standard errors cannot be "
+            "trusted. Try start_params, a simpler mean, or known values for sigma or "
+            "the error sd."
+        )
+    if fit.reported.any() and not design.interpolation_error(fit.theta) < _ROUGH_MEAN:
+        yield (
+            "At these estimates the mean has a jump, a pole or a wiggle too sharp to "
+            "be interpolated in the latent variable, so the fit cannot be trusted. Try "
+            "other start values, or write the mean as terms with mean_function."
+        )
+    if efficient_part(fit):
+        yield from design.warnings
+    if fit.corrects and not design.instruments:
+        yield from _vague_latents(design.problem, fit.theta)
+    if fit.reported.any() and not any(_totals_row(design)):
+        yield from _influential_row(record)
+    yield from fit.warnings(design)
+
+
+def _vague_latents(problem: Problem, theta: Array) -> Iterator[str]:
+    for k, variable in enumerate(problem.measurement.latents):
+        if variable.berkson or variable.readings.validated.any():
+            continue
+        share = reliability(problem, theta, k)
+        # The relative standard error of the latent variable's variance is over a fifth.
+        if np.sqrt(2 / problem.n) * (1 - share) > 0.2 * share:
+            yield (
+                f"With a reliability of {share:.2f} and {problem.n:,} rows, the data barely "
+                f"show how {variable.name} varies, and the standard errors may be too "
+                "small. Add rows, replicates or validated values."
+            )
+
+
+def _farthest_row(problem: Problem) -> int | None:
+    """Return the row that lies farthest from the rest, if it could matter."""
+    columns = [variable.readings.mean for variable in problem.measurement.latents]
+    if np.isinf(problem.family.support[1]) and not problem.observations.survival:
+        columns.append(problem.y)
+    n = problem.n
+    squares = np.max(
+        [(c - c.mean()) ** 2 / (c.var() + 1e-300) for c in columns], axis=0
+    )
+    row = int(squares.argmax())
+    against_others = squares[row] * n / max(n - 1 - squares[row], 1e-9)
+    return row if against_others > max(_FAR_ROW**2, np.sqrt(n)) else None
+
+
+def _moves(whole: Fit, rest: Problem) -> Array:
+    """Return how far the coefficients move without a row, in standard errors."""
+    without, unwhiten = whole.refit(rest), rest.mean.unwhiten
+    span = rest.layout.span("mean")
+    spread = covariance(without.influence, rest.sampling)[span, span]
+    change = unwhiten @ (whole.theta - without.theta)[span]
+    return np.asarray(np.abs(change) / np.sqrt(np.diag(unwhiten @ spread @ unwhiten.T)))
+
+
+def _influential_row(record: Record) -> Iterator[str]:
+    design, problem = record.design, record.design.problem
+    row = _farthest_row(problem)
+    if row is None:
+        return
+    rest = problem.take(np.delete(np.arange(problem.n), row))
+    try:
+        # The naive fit is quick, and spares most refits.
+        moves = _moves(record.naive, rest)
+        if moves.max() > _INFLUENTIAL and record.fit.corrects:
+            moves = _moves(record.fit, rest)
+    except (MeerrError, np.linalg.LinAlgError):
+        return
+    if moves.max() > _INFLUENTIAL:
+        marked = np.arange(problem.n) == design.order[row]
+        yield (
+            f"One row has great influence: without {design.table.rows(marked)}, "
+            f"{design.predictor.names[moves.argmax()]} moves by {moves.max():.2g} standard "
+            "errors. Check that it is data, and not a total or a slip."
+        )

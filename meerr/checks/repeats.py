@@ -1,0 +1,135 @@
+"""What replicates and validated rows show of one variable's errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from meerr._arrays import Array, average, by_row
+from meerr.core.first_stage import validation_residuals
+from meerr.core.measurement import Measured
+from meerr.core.observations import Sampling
+from meerr.core.problem import Problem
+from meerr.estimators.record import Record
+
+LEAST_ROWS = 20  # with a replicate or a true value, for a check to be made
+_SD_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """The rows that show their errors, in the study or else in its substudy."""
+
+    rows: Array | None  # the study's positions; None for a substudy
+    sampling: Sampling
+    squares: Array  # each row's sum of squared errors, for a relative sd of 1
+    df: Array
+    level: Array  # the true value where it is known, and else the mean reading
+    error: Array  # one validated error, or else the contrast of two readings
+    validated: Array
+
+    @classmethod
+    def of(cls, record: Record, k: int) -> "Repeats | None":
+        """Return them for the k-th measured variable, if there are enough."""
+        problem, theta = record.design.problem, record.fit.theta
+        external = problem.measurement.external
+        for measurement in filter(None, (problem.measurement, external)):
+            variable = measurement.variables[k]
+            readings = variable.readings
+            validated = readings.validated
+            df = readings.count - 1 + validated
+            rows = np.flatnonzero((df > 0) & (readings.relative_sd > 0))
+            if len(rows) < LEAST_ROWS:
+                continue
+            residual = validation_residuals(variable, problem.layout, theta)
+            squares = readings.within_ss + np.where(validated, residual, 0) ** 2
+            level = variable.locate(problem.layout, theta)[0]
+            if variable.berkson:
+                level = readings.mean
+            error = np.where(validated, residual, readings.contrast)
+            own = measurement is problem.measurement
+            unit = readings.relative_sd[rows]
+            if not squares.any():
+                return None
+            return cls(
+                rows=rows if own else None,
+                sampling=problem.sampling.take(rows)
+                if own
+                else Sampling.simple(len(rows)),
+                squares=squares[rows] / unit**2,
+                df=df[rows],
+                level=level[rows],
+                error=error[rows] / unit,
+                validated=validated[rows],
+            )
+        return None
+
+    def mean(self, values: Array) -> Array:
+        """Return the weighted mean over these rows."""
+        return average(values, self.sampling.weights)
+
+
+class Response:
+    """How the coefficients answer to a change in one variable's errors."""
+
+    def __init__(self, record: Record, k: int) -> None:
+        self._record = record
+        self._k = k
+
+    def _changed(self, change: Callable[[Measured, Problem], Measured]) -> Array:
+        """Return the rows' influence under a change, or NaN if it is unknown."""
+
+        def apply(problem: Problem) -> Problem:
+            measurement = problem.measurement.each(
+                lambda k, variable: (
+                    change(variable, problem) if k == self._k else variable
+                )
+            )
+            return replace(problem, measurement=measurement)
+
+        problem = self._record.design.problem
+        rows = self._record.fit.response(apply)
+        return np.full((problem.n, problem.p), np.nan) if rows is None else rows
+
+    @cached_property
+    def _base(self) -> Array:
+        return self._changed(lambda variable, _: variable)
+
+    @cached_property
+    def _by_log_sd(self) -> Array:
+        def widen(variable: Measured, _: Problem) -> Measured:
+            relative_sd = variable.readings.relative_sd * (1 + _SD_STEP)
+            return replace(
+                variable, readings=replace(variable.readings, relative_sd=relative_sd)
+            )
+
+        return np.asarray((self._changed(widen) - self._base) / _SD_STEP)
+
+    def to_sd(self, log_ratio: Array | float) -> Array:
+        """Return the bias, in standard errors, if the rows' sds are off by this log."""
+        moves = by_row(log_ratio * np.ones(len(self._base)), self._by_log_sd)
+        return self._record.in_standard_errors(moves.mean(axis=0))
+
+    def to_kurtosis(self, excess: float) -> Array:
+        """Return the bias, in standard errors, if one reading's error has this excess.
+
+        By Edgeworth's expansion it is the fourth cumulant over 24, times the mean fourth
+        derivative of the influence in the measurement.
+        """
+        theta = self._record.fit.theta
+
+        def shifted(sds: int) -> Array:
+            def shift(variable: Measured, problem: Problem) -> Measured:
+                w, sd = variable.locate(problem.layout, theta)
+                return variable.placed_at(w + sds * sd, problem.layout, theta)
+
+            return self._changed(shift)
+
+        near, far = shifted(1) + shifted(-1), shifted(2) + shifted(-2)
+        fourth = far - 4 * near + 6 * self._base
+        count = self._record.design.problem.measurement.variables[
+            self._k
+        ].readings.count
+        moves = by_row(excess / (24 * count), fourth)
+        return self._record.in_standard_errors(moves.mean(axis=0))

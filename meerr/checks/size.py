@@ -1,0 +1,151 @@
+"""The error's size, held against the data wherever they can contradict it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from meerr._arrays import Array, average
+from meerr.arguments import two_sided
+from meerr.checks.finding import Finding
+from meerr.checks.repeats import LEAST_ROWS, Repeats, Response
+from meerr.core.calibration import noise_weights
+from meerr.core.influence import Influence
+from meerr.core.whitening import least_squares
+from meerr.estimators.record import Record
+from meerr.estimators.semiparametric.fit import efficient_part
+from meerr.inference.covariance import degrees_of_freedom, variance
+
+_TRIFLING_RATIO = 0.1  # the log of two sds' ratio that only a bias can make matter
+_BOUNDED_ROWS = 50_000
+
+
+def check_error_size(
+    record: Record, k: int, repeats: Repeats | None, response: Response
+) -> Iterator[Finding]:
+    """Yield a finding for each way in which the data bear on the error's size."""
+    problem = record.design.problem
+    variable = problem.measurement.variables[k]
+    if variable.tied or problem.layout.has_role(variable.block("error"), "in_score"):
+        return
+    stated = not record.design.measurements.devices[k].size.unknowns
+    if repeats is not None and stated and not variable.sd_function:
+        yield _against_repeats(record, k, repeats, response)
+    outcome = len(problem.measurement.latents)
+    shared = any(pair.second == outcome for pair in problem.measurement.pairs)
+    if k == outcome or variable.berkson or problem.instrumented:
+        return
+    if not shared and not variable.sd_function and problem.n >= LEAST_ROWS + problem.p:
+        yield from _against_outcome(record, k, response)
+    if not k:
+        yield from _at_sigma_bound(record, response)
+
+
+def _against_repeats(
+    record: Record, k: int, repeats: Repeats, response: Response
+) -> Finding:
+    problem, sampling = record.design.problem, repeats.sampling
+    stated = problem.measurement.variables[k].variance(problem.layout, record.fit.theta)
+    seen = float(repeats.mean(repeats.squares) / repeats.mean(repeats.df))
+    terms = (repeats.squares / seen - repeats.df) / repeats.mean(repeats.df)
+    observed = variance(Influence.of_mean(terms, sampling.weights), sampling)
+    log_ratio = np.log(seen / (stated + 1e-300))
+    statistic = log_ratio / np.sqrt(max(observed, 2 / repeats.df.sum()))
+    part = record.design.measurements.parts[k]
+    device = part.device
+    source = "validated rows" if repeats.validated.all() else "replicates"
+    origins = "".join(
+        f", from {name} ({origin})" for name, origin in device.origins.items()
+    )
+    departure = (
+        f"the {source} put the error sd of {device.name} at {np.sqrt(seen):.3g}, and "
+        f"the model says {np.sqrt(stated):.3g}{origins}"
+    )
+    remedy = f"N(0, {device.name}_error_sd)"
+    if part.per_row:
+        departure = f"the {source} scatter {np.sqrt(seen):.3g} times as much as {device.size.label} says"
+        remedy = f"N(0, {np.sqrt(seen):.3g} * {device.size.label})"
+    return Finding(
+        name="error size",
+        pvalue=float(two_sided(statistic, degrees_of_freedom(sampling, 0))),
+        departure=departure,
+        remedy=lambda: remedy,
+        measure=lambda: response.to_sd(min(np.expm1(log_ratio), 100) / 2),
+        contradiction=abs(log_ratio) / 2 > _TRIFLING_RATIO,
+    )
+
+
+def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Finding]:
+    """Test that the error is no more than the outcome and covariates leave of W."""
+    problem, theta = record.design.problem, record.fit.theta
+    layout, variable = problem.layout, problem.measurement.variables[k]
+    w, sd = variable.locate(layout, theta)
+    if not sd.any():
+        return
+    weights = problem.weights * noise_weights(w[:, None], sd[:, None] ** 2)
+    weights /= weights.mean()
+    y = (problem.y - problem.y.mean()) / (problem.y.std() or 1.0)
+    given = np.column_stack([y, y**2, problem.observations.features])
+    squares = (w - least_squares(given, w, weights)) ** 2
+    squares *= problem.n / (problem.n - given.shape[1] - 1)
+    left, noise = float(average(squares, weights)), float(average(sd**2, weights))
+    influence = Influence.of_mean(squares / left - sd**2 / noise, weights)
+    if layout.has_role(variable.block("error"), "first_stage"):
+        marks = layout.marks(variable.block("error"))
+        influence += record.fit.influence @ (-1.0 * marks / theta[marks])
+    spread = max(variance(influence, problem.sampling), 2 / problem.n)
+    statistic = np.log(left / noise + 1e-300) / np.sqrt(spread)
+    pvalue = (
+        float(two_sided(statistic, degrees_of_freedom(problem.sampling, problem.p))) / 2
+    )
+
+    part = record.design.measurements.parts[k]
+    device = part.device
+    shrink = min(left / noise, 1.0)
+    most = variable.variance(layout, theta) * shrink
+    least = 1 - most / part.spread
+    limit = f"an sd of at most {np.sqrt(most):.3g} and a reliability of at least {least:.3g}"
+    remedy = f"N(0, reliability={min(np.ceil(100 * least) / 100, 1):g})"
+    if part.per_row:
+        limit = f"sds of at most {np.sqrt(shrink):.3g} times {device.size.label}"
+        remedy = f"N(0, {np.sqrt(shrink):.3g} * {device.size.label})"
+    yield Finding(
+        name="error size",
+        pvalue=pvalue if statistic < 0 else 1 - pvalue,
+        departure=f"the error of {device.name} cannot be so large: {record.design.outcome.label} "
+        f"and the covariates predict {device.label} well enough to imply {limit}",
+        remedy=lambda: remedy,
+        measure=lambda: (
+            response.to_sd((shrink - 1) / 2) if shrink < 1 else np.zeros(problem.p)
+        ),
+        contradiction=True,
+    )
+
+
+def _at_sigma_bound(record: Record, response: Response) -> Iterator[Finding]:
+    """Test whether sigma's score asks for less than no scatter."""
+    fit = efficient_part(record.fit)
+    if fit is None or not fit.problem.layout.value(fit.at_bound, "sigma"):
+        return
+    problem, solved = fit.problem, fit.solved
+    (column,) = np.flatnonzero(problem.layout.marks("sigma")[problem.layout.in_score])
+    scores = solved.root.evaluation.scores[:, column]
+    influence = (
+        Influence.of_rows(scores)
+        + solved.influence @ solved.derivatives.jacobian[column]
+    )
+    statistic = scores.mean() / np.sqrt(variance(influence, problem.sampling) + 1e-300)
+
+    def measure() -> Array:
+        return np.full(problem.p, np.nan)
+
+    yield Finding(
+        name="error size",
+        pvalue=float(
+            two_sided(statistic, degrees_of_freedom(problem.sampling, problem.p))
+        ),
+        departure=f"the stated error would scatter {record.design.outcome.label} more than "
+        "it is scattered, even with sigma at 0",
+        remedy=lambda: "meerr.studies.sensitivity(model)",
+        measure=measure,
+        contradiction=True,
+    )

@@ -1,0 +1,1 @@
+"""Parameters, observations, and the outcome and measurement models. Arrays only."""

@@ -1,0 +1,163 @@
+"""The linear predictor, bound to rows.
+
+Most have the form ``eta(x, z) = curves(x) @ loadings(z, beta)``. The curves are shared
+by all rows and the first is constant. The integrals see a row only through its few
+loadings, which is what spares them from clustering Z.
+
+One latent variable is an array (n,), and several are (n, d).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meerr._arrays import Array, by_row, row_dot, slices
+
+_ROWS_AT_ONCE = 4096  # keeps a product in the cache
+# Values of the latent variables for every row, each with its probability.
+Points = Iterable[tuple[Array, float]]
+
+
+@dataclass(frozen=True)
+class BoundMean:
+    """A predictor whose latent variables are set, or averaged out."""
+
+    predictor: Callable[[Array], Array]  # beta -> (n,)
+    gradient: Callable[[Array], Array]  # beta -> (n, p)
+
+
+@dataclass(frozen=True)
+class Mean(ABC):
+    """A linear predictor. Its coefficients are whitened: users see ``unwhiten @ beta``."""
+
+    unwhiten: Array  # (user's coefficients, p)
+    start: Array | None  # given when the predictor is not linear in beta
+
+    @abstractmethod
+    def take(self, index: Array) -> "Mean":
+        """Select rows."""
+
+    @abstractmethod
+    def averaged(self, points: Points) -> BoundMean:
+        """Return the predictor's expectation over some values of X."""
+
+    def bound(self, x: Array) -> BoundMean:
+        """Return the predictor with one latent value for each row."""
+        return self.averaged([(x, 1.0)])
+
+    def at(self, beta: Array, x: Array) -> Array:
+        """Evaluate the predictor with one latent value for each row."""
+        return self.bound(x).predictor(beta)
+
+
+@dataclass(frozen=True)
+class CurveMean(Mean):
+    """A predictor of the form ``curves(x) @ loadings(z, beta)``."""
+
+    curves: Callable[[Array], Array]  # (J,) or (J, d) -> (J, T)
+
+    @abstractmethod
+    def take(self, index: Array) -> "CurveMean":
+        """Select rows."""
+
+    @abstractmethod
+    def loadings(self, beta: Array) -> Array:
+        """Return each row's weights on the curves, (n, T)."""
+
+    @abstractmethod
+    def pull_back(self, beta: Array, by_loading: Array) -> Array:
+        """Turn derivatives in the loadings (n, T) into those in beta (n, p)."""
+
+    def averaged(self, points: Points) -> BoundMean:
+        parts = (self.curves(x) * share for x, share in points)
+        return self.with_curves(sum(parts, next(parts)))
+
+    def with_curves(self, curves: Array) -> BoundMean:
+        """Return the predictor, given each row's values of the curves."""
+        return BoundMean(
+            predictor=lambda beta: row_dot(curves, self.loadings(beta)),
+            gradient=lambda beta: self.pull_back(beta, curves),
+        )
+
+
+@dataclass(frozen=True)
+class FactoredMean(CurveMean):
+    """A design whose every column is a function of X times a function of Z."""
+
+    columns: Array  # (n, p), the functions of Z
+    mixing: Array  # (p, T), each column's function of X in terms of the curves
+    offset: Array  # (n,)
+
+    def take(self, index: Array) -> "FactoredMean":
+        return replace(self, columns=self.columns[index], offset=self.offset[index])
+
+    def loadings(self, beta: Array) -> Array:
+        out: Array = self.columns @ by_row(self.unwhiten @ beta, self.mixing)
+        out[:, 0] += self.offset
+        return out
+
+    def pull_back(self, beta: Array, by_loading: Array) -> Array:
+        out = np.empty((len(self.columns), self.unwhiten.shape[1]))
+        for part in slices(len(out), _ROWS_AT_ONCE):
+            scaled = (by_loading[part] @ self.mixing.T) * self.columns[part]
+            np.matmul(scaled, self.unwhiten, out=out[part])
+        return out
+
+
+@dataclass(frozen=True)
+class TabulatedMean(CurveMean):
+    """Any other predictor in one latent variable, tabulated in X and interpolated.
+
+    ``evaluate(coefficients, index)`` returns the loadings of the indexed rows.
+    """
+
+    evaluate: Callable[[Array, Array], Array]
+    index: Array
+    step: float
+
+    def take(self, index: Array) -> "TabulatedMean":
+        return replace(self, index=self.index[index])
+
+    def loadings(self, beta: Array) -> Array:
+        return self.evaluate(self.unwhiten @ beta, self.index)
+
+    def pull_back(self, beta: Array, by_loading: Array) -> Array:
+        base = self.loadings(beta)
+        moved = (self.loadings(beta + h) for h in self.step * np.eye(len(beta)))
+        rises = [row_dot(by_loading, other - base) for other in moved]
+        return np.asarray(np.column_stack(rises) / self.step)
+
+
+@dataclass(frozen=True)
+class PointwiseMean(Mean):
+    """Any other predictor in several latent variables, evaluated as it is written.
+
+    Both functions take the user's coefficients, the rows' positions and their X.
+    """
+
+    evaluate: Callable[[Array, Array, Array], Array]
+    differentiate: Callable[[Array, Array, Array], Array]
+    index: Array
+
+    def take(self, index: Array) -> "PointwiseMean":
+        return replace(self, index=self.index[index])
+
+    def averaged(self, points: Points) -> BoundMean:
+        listed = list(points)
+
+        def expect(function: Callable[..., Array], beta: Array) -> Array:
+            coefficients = self.unwhiten @ beta
+            parts = (function(coefficients, self.index, x) * s for x, s in listed)
+            return sum(parts, next(parts))
+
+        if self.start is None:
+            zero = np.zeros(len(self.unwhiten))
+            offset = expect(self.evaluate, zero)
+            design = expect(self.differentiate, zero) @ self.unwhiten
+            return BoundMean(lambda beta: offset + design @ beta, lambda beta: design)
+        return BoundMean(
+            predictor=lambda beta: expect(self.evaluate, beta),
+            gradient=lambda beta: expect(self.differentiate, beta) @ self.unwhiten,
+        )

@@ -1,0 +1,100 @@
+"""The rows of a study, apart from their measurements, and how they were sampled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meerr._arrays import Array
+
+
+def _take(values: Array | None, index: Array) -> Array | None:
+    return None if values is None else values[index]
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The sampling design. Without clusters, each row is a sampling unit."""
+
+    weights: Array  # (n,), with mean 1
+    weighted: bool = False
+    cluster: Array | None = None  # (n,), codes that are distinct across strata
+    stratum: Array | None = None  # (n,), codes
+    # (strata,), counting units whose rows all left the fit, as a domain analysis does
+    units: Array | None = None
+
+    @classmethod
+    def simple(cls, n: int) -> "Sampling":
+        """Return independent rows of equal weight."""
+        return cls(np.ones(n))
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether rows are independent and of equal weight."""
+        return not self.weighted and self.units is None
+
+    def take(self, index: Array) -> "Sampling":
+        """Select rows."""
+        weights = self.weights[index]
+        if self.weighted and len(weights):
+            weights = weights / weights.mean()
+        return replace(
+            self,
+            weights=weights,
+            cluster=_take(self.cluster, index),
+            stratum=_take(self.stratum, index),
+        )
+
+    def unit_of_row(self) -> Array:
+        """Return each row's sampling unit, numbered from 0."""
+        if self.cluster is None:
+            return np.arange(len(self.weights))
+        return np.asarray(np.unique(self.cluster, return_inverse=True)[1])
+
+    def totals(self, values: Array) -> Array:
+        """Sum the columns of ``values`` within each sampling unit."""
+        if self.cluster is None:
+            return values
+        unit = self.unit_of_row()
+        return np.column_stack([np.bincount(unit, column) for column in values.T])
+
+    def own_totals(self, values: Array) -> Array:
+        """Return, for each row, the `totals` of its unit."""
+        if self.cluster is None:
+            return values
+        return np.asarray(self.totals(values)[self.unit_of_row()])
+
+
+@dataclass(frozen=True)
+class Survival:
+    """When each row was at risk: after ``entry`` and up to ``time``."""
+
+    entry: Array  # (n,)
+    time: Array  # (n,)
+    baseline: Array  # (n,), codes of the groups that share a baseline hazard
+
+    def take(self, index: Array) -> "Survival":
+        """Select rows."""
+        return Survival(self.entry[index], self.time[index], self.baseline[index])
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Outcomes and error-free covariates."""
+
+    y: Array  # (n,); a share of the trials for counts, and the event for survival
+    features: Array  # (n, f), the mean's error-free covariates
+    covariates: Array  # (n, q), of the working density; whitened
+    sampling: Sampling
+    trials: Array | None = None  # (n,)
+    survival: Survival | None = None
+
+    def take(self, index: Array) -> "Observations":
+        """Select rows."""
+        return Observations(
+            y=self.y[index],
+            features=self.features[index],
+            covariates=self.covariates[index],
+            sampling=self.sampling.take(index),
+            trials=_take(self.trials, index),
+            survival=self.survival and self.survival.take(index),
+        )

@@ -1,0 +1,73 @@
+"""The outcome model: a family, with predictors for its mean and its dispersion."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.core.means import FactoredMean, Mean
+from meerr.core.parameters import Block, Layout
+from meerr.distributions.family import Family
+from meerr.distributions.links import IDENTITY, LINKS, Link
+
+# A longer step in a shape changes the density beyond what its scores foresee.
+_SHAPE_STRIDE = 0.3
+
+
+@dataclass(frozen=True)
+class OutcomeModel:
+    """``Y | X, Z``, where ``log(sd) = log(sigma) + dispersion(x, z)``."""
+
+    family: Family
+    link: Link
+    mean: Mean
+    dispersion: FactoredMean | None = None
+
+    def take(self, index: Array) -> "OutcomeModel":
+        """Select rows."""
+        dispersion = self.dispersion and self.dispersion.take(index)
+        return replace(self, mean=self.mean.take(index), dispersion=dispersion)
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether the predictor merely shifts the outcome's distribution."""
+        return self.family.location and self.link is IDENTITY
+
+    def family_at(self, layout: Layout, theta: Array) -> Family:
+        """Return the family with its shapes set."""
+        names = self.family.estimated_shapes
+        values = {name: layout.value(theta, shape_block(name)) for name in names}
+        return self.family.with_shapes(values)
+
+    def response(self, eta: Array) -> Array:
+        """Return the outcome's mean at values of the predictor."""
+        return self.family.clip(self.link.mean(eta))
+
+    def slope(self, eta: Array, mean: Array) -> Array | float:
+        """Return the derivative of `response`: flat where the link overshoots."""
+        slope = self.link.slope(eta, mean)
+        if self.link is LINKS[self.family.link] or np.isinf(self.family.support).all():
+            return slope
+        return np.where(self.link.mean(eta) == mean, slope, 0.0)
+
+
+def shape_block(name: str) -> str:
+    """Return the name of the block that holds a family's shape."""
+    return f"shape:{name}"
+
+
+def shape_blocks(family: Family, known: dict[str, float]) -> list[Block]:
+    """Return a block for each of a family's shapes."""
+    return [
+        Block(
+            name=shape_block(name),
+            labels=(name,),
+            values=np.array([known.get(name, getattr(family, name))], float),
+            roles=("fixed" if name in known else "in_score",),
+            lower=lower,
+            upper=upper,
+            positive=lower > 0 and upper / lower > 100,
+            stride=_SHAPE_STRIDE,
+        )
+        for name, (lower, upper) in family.estimated_shapes.items()
+    ]

@@ -1,0 +1,132 @@
+"""How a mean depends on its latent variables: as lines, curves or a polynomial."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import comb
+
+import numpy as np
+from scipy.stats import qmc
+
+from meerr._arrays import Array
+from meerr.core.means import FactoredMean
+from meerr.core.problem import Problem
+
+Powers = tuple[int, ...]
+_MOST_DEGREE = 8
+_MOST_MONOMIALS = 300
+_TOLERANCE = 1e-9  # of an identity, against the size of the curves
+
+
+def _box(problem: Problem) -> tuple[Array, Array]:
+    """Return the middle and the half-width of the latent variables' supports."""
+    supports = np.array([v.support for v in problem.measurement.latents])
+    return supports.mean(axis=1), np.ptp(supports, axis=1) / 2
+
+
+def _curves(problem: Problem) -> Callable[[Array], Array]:
+    curves = problem.curve_mean.curves
+    return lambda x: curves(x if problem.several else x[:, 0])
+
+
+def _probes(d: int, count: int) -> Array:
+    """Return evenly spread points of the cube from -1 to 1."""
+    return np.asarray(2 * qmc.Halton(d, scramble=False).random(count + 1)[1:] - 1)
+
+
+def straight_variables(problem: Problem) -> Array:
+    """Mark the latent variables that enter as lines, apart from all the others."""
+    d = len(problem.measurement.latents)
+    if not isinstance(problem.mean, FactoredMean):
+        return np.zeros(d, bool)
+    middle, half = _box(problem)
+    curves = _curves(problem)
+    x = middle + half * _probes(d, 40) / 2
+    base = curves(x)
+    rises = [curves(x + step / 2) - base for step in np.diag(half)]
+    slack = _TOLERANCE * np.abs(base).max()
+    return np.array([np.ptp(rise, axis=0).max() < slack for rise in rises])
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """Curves that are polynomials in ``(x - middle) / half``."""
+
+    middle: Array  # (d,)
+    half: Array  # (d,)
+    powers: list[Powers]
+    coefficients: Array  # (monomials, T)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Polynomial | None":
+        """Return the mean's curves as polynomials, if that is what they are."""
+        latents = problem.measurement.latents
+        if not isinstance(problem.mean, FactoredMean):
+            return None
+        if any(variable.power is not None for variable in latents):
+            return None
+        d = len(latents)
+        middle, half = _box(problem)
+        for degree in range(1, _MOST_DEGREE + 1):
+            if comb(degree + d, d) > _MOST_MONOMIALS:
+                break
+            t = _probes(d, 3 * comb(degree + d, d) + 60)
+            values = _curves(problem)(middle + half * t)
+            if not np.isfinite(values).all():
+                break
+            powers = _powers(d, degree)
+            monomials = np.prod(t[:, None] ** np.array(powers), axis=2)
+            fitted = np.linalg.lstsq(monomials, values, rcond=None)[0]
+            slack = _TOLERANCE * np.abs(values).max()
+            if np.abs(monomials @ fitted - values).max() < slack:
+                used = np.abs(fitted).max(axis=1) > slack
+                kept = list(itertools.compress(powers, used))
+                return cls(middle, half, kept, fitted[used])
+        return None
+
+    def moments(self, mean: Array, covariance: Array) -> "NormalMoments":
+        """Return the moments of the standardised variables under a normal."""
+        unit = np.outer(self.half, self.half)
+        return NormalMoments((mean - self.middle) / self.half, covariance / unit)
+
+    def expected_curves(self, mean: Array, covariance: Array) -> Array:
+        """Return the curves' expectations when X is normal, (n, T)."""
+        moments = self.moments(mean, covariance)
+        monomials = np.array([moments(powers) for powers in self.powers])
+        return np.asarray(monomials.T @ self.coefficients)
+
+
+def _powers(d: int, degree: int) -> list[Powers]:
+    """Return the powers of every monomial up to a total degree."""
+    choices = itertools.combinations_with_replacement(range(d + 1), degree)
+    return [tuple(choice.count(j) for j in range(d)) for choice in choices]
+
+
+class NormalMoments:
+    """``E(X**powers)`` for normal X, by ``M(a + j) = mean_j M(a) + C_jk a_k M(a - k)``.
+
+    With minus the error covariance for C, this is the Hermite recursion, and gives
+    unbiased estimates of the powers of X from W (Stefanski, *Unbiased estimation of a
+    nonlinear function of a normal mean with application to measurement error models*).
+    """
+
+    def __init__(self, mean: Array, covariance: Array) -> None:
+        self._mean = np.ascontiguousarray(mean.T)
+        self._covariance = covariance
+        self._known: dict[Powers, Array] = {(0,) * mean.shape[1]: np.ones(len(mean))}
+
+    def __call__(self, powers: Powers) -> Array:
+        """Return one moment for each row."""
+        if powers not in self._known:
+            j = int(np.flatnonzero(powers)[0])
+            rest = lowered(powers, j)
+            total = self._mean[j] * self(rest)
+            for k in np.flatnonzero(rest).tolist():
+                total += rest[k] * self._covariance[:, j, k] * self(lowered(rest, k))
+            self._known[powers] = total
+        return self._known[powers]
+
+
+def lowered(powers: Powers, j: int) -> Powers:
+    """Return the powers with one less of variable ``j``."""
+    return (*powers[:j], powers[j] - 1, *powers[j + 1 :])

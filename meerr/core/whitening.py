@@ -1,0 +1,99 @@
+"""Changes of coordinates that make results independent of the columns' units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from meerr._arrays import Array, by_row, slices
+from meerr.errors import InputError, listing
+
+
+def _triangle(columns: Array) -> Array:
+    """Return R of the QR decomposition, a few rows at a time."""
+    parts = [np.linalg.qr(columns[part], "r") for part in slices(len(columns), 4096)]
+    return np.asarray(np.linalg.qr(np.vstack(parts), "r"))
+
+
+def unwhitening(design: Array, names: list[str]) -> Array:
+    """Return M such that ``design @ M`` is orthonormal, refusing collinear columns."""
+    root = _triangle(design) / np.sqrt(len(design))
+    size = np.linalg.norm(root, axis=0)
+    if not np.isfinite(size).all():
+        raise InputError(
+            f"The design column {listing(np.array(names)[~np.isfinite(size)])} is "
+            "undefined, or too large to square. Rescale it or change its transform."
+        )
+    for k in np.flatnonzero(np.abs(np.diag(root)) <= 1e-9 * size):
+        weights = np.linalg.lstsq(root[:k, :k] / size[:k], root[:k, k], rcond=None)[0]
+        partners = [n for n, w in zip(names, weights) if abs(w) > 1e-6 * size[k]]
+        cause = f"is collinear with {listing(partners)}" if partners else "is always 0"
+        raise InputError(
+            f"The design column {names[k]!r} {cause}, so its coefficient cannot be "
+            "estimated. Remove one of the terms."
+        )
+    root *= np.sign(np.diag(root))[:, None]
+    return np.asarray(linalg.solve_triangular(root, np.eye(len(root))))
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """Centres covariates and makes them orthonormal, dropping redundant ones."""
+
+    center: Array
+    rotation: Array
+
+    @classmethod
+    def learn(cls, columns: Array) -> "Whitening":
+        """Learn the map from the training covariates."""
+        center, size = columns.mean(axis=0), columns.std(axis=0)
+        size = np.where(size > 1e-12 * np.abs(center), size, np.inf)
+        standard = (columns - center) / size
+        values, vectors = np.linalg.eigh(standard.T @ standard / len(columns))
+        keep = values > 1e-9
+        return cls(center, vectors[:, keep] / np.sqrt(values[keep]) / size[:, None])
+
+    def __call__(self, columns: Array) -> Array:
+        """Apply the map."""
+        return np.asarray((columns - self.center) @ self.rotation)
+
+    def without_columns(self) -> "Whitening":
+        """Return the map that keeps nothing."""
+        return Whitening(self.center, self.rotation[:, :0])
+
+
+def least_squares(columns: Array, values: Array, weights: Array) -> Array:
+    """Return the fitted values of a weighted regression with an intercept."""
+    design = np.column_stack([np.ones(len(columns)), Whitening.learn(columns)(columns)])
+    weighted = by_row(weights, design)
+    slopes = np.linalg.solve(weighted.T @ design, weighted.T @ values)
+    return np.asarray(design @ slopes)
+
+
+@dataclass(frozen=True)
+class Explained:
+    """How much of the measurement some covariates explain."""
+
+    n: int
+    count: int
+    left: float  # the residual variance
+    total: float
+
+    @classmethod
+    def by(cls, columns: Array, w: Array) -> "Explained":
+        """Regress the measurement on the columns."""
+        white = Whitening.learn(columns)(columns)
+        slopes = white.T @ w / len(w)
+        return cls(len(w), len(slopes), w.var() - slopes @ slopes, w.var())
+
+    def f_statistic(self, smaller: "Explained | None" = None) -> float:
+        """Return F against a smaller set of covariates, by default none."""
+        count, left = (smaller.count, smaller.left) if smaller else (0, self.total)
+        gain = (left - self.left) / max(self.count - count, 1)
+        return gain * (self.n - self.count - 1) / max(self.left, 1e-300)
+
+    @property
+    def pvalue(self) -> float:
+        """The p-value of the test that they explain nothing."""
+        df = self.count, self.n - self.count - 1
+        return float(special.fdtrc(*df, self.f_statistic())) if min(df) > 0 else 1.0

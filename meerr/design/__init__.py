@@ -1,1 +1,0 @@
-"""DataFrames to arrays, with the training encoding frozen for new rows."""

@@ -1,0 +1,1 @@
+"""Tables and terms, turned into the arrays of `meerr.core`."""

@@ -1,0 +1,246 @@
+"""A formula with every name resolved, and the training rows that it reads."""
+
+import ast
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from meerr._arrays import Array
+from meerr.distributions.family import Family
+from meerr.encoding.frames import Columns
+from meerr.encoding.functions import CATEGORY_FUNCTIONS
+from meerr.encoding.matrix import TermMatrix
+from meerr.encoding.measurement import Device
+from meerr.encoding.options import Options
+from meerr.encoding.outcome import OutcomeEncoding
+from meerr.encoding.predictor import LinearPredictor, Predictor, WrittenPredictor
+from meerr.encoding.scales import Latents
+from meerr.encoding.scope import Scope
+from meerr.encoding.table import Table, read_like, read_training
+from meerr.encoding.units import require_one_unit, require_squared_unit
+from meerr.errors import InputError, listing, suggest, warn
+from meerr.formula.expression import called
+from meerr.formula.specification import Specification
+from meerr.formula.terms import Terms
+
+_FEWEST_ROWS = 4  # below this, not even the design's columns can be counted
+
+
+def _distinct(*lists: list[str]) -> list[str]:
+    return list(dict.fromkeys(name for names in lists for name in names))
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """The parts of a formula, ready to be evaluated."""
+
+    specification: Specification
+    latents: Latents
+    devices: list[Device]
+    outcome: OutcomeEncoding
+    predictor: Predictor
+    dispersion: LinearPredictor | None
+    working: TermMatrix | None
+
+    @classmethod
+    def of(cls, spec: Specification, options: Options, scope: Scope) -> "Compiled":
+        """Resolve every name."""
+        validation = _validation_columns(spec, options)
+        devices = [
+            Device.compile(part, scope, validation.get(part.latent))
+            for part in spec.measurements
+        ]
+        latents = Latents(
+            tuple(device.scale for device in devices[: len(spec.latents)])
+        )
+        of_outcome = devices[-1] if spec.outcome.measurement else None
+        outcome = OutcomeEncoding.compile(spec, scope, of_outcome)
+        predictor: Predictor
+        if isinstance(spec.mean, Terms):
+            predictor = LinearPredictor(
+                spec.mean, scope, latents, intercept=not outcome.survival
+            )
+        else:
+            predictor = WrittenPredictor(
+                spec.mean, scope, latents, options.parameters or {}
+            )
+        dispersion = (
+            LinearPredictor(spec.dispersion, scope, latents)
+            if spec.dispersion
+            else None
+        )
+        if dispersion and not dispersion.matrix.separable:
+            raise InputError(
+                "In sigma_formula, a latent variable meets a column only through : or *, "
+                "as in X:female, and stands in no offset."
+            )
+        working = (
+            TermMatrix(spec.working, scope, latents.names) if spec.working else None
+        )
+        return cls(spec, latents, devices, outcome, predictor, dispersion, working)
+
+    @property
+    def _working_columns(self) -> list[str]:
+        factors = self.working.factors if self.working else []
+        return _distinct(*(factor.variable.columns for factor in factors))
+
+    @property
+    def instruments(self) -> list[str]:
+        """The columns that only the latent part has."""
+        return [
+            name for name in self._working_columns if name not in self.predictor.columns
+        ]
+
+    @property
+    def covariates(self) -> list[str]:
+        """The error-free columns that a prediction needs."""
+        return _distinct(
+            self.predictor.columns,
+            self._working_columns,
+            self.dispersion.columns if self.dispersion else [],
+            *(device.bias_columns for device in self.devices),
+        )
+
+    def check_names(self, options: Options, scope: Scope, family: Family) -> None:
+        """Refuse a known value that nothing uses, and warn of a hidden column."""
+        for device in self.devices:
+            if device.name in scope.columns and device.name != device.validation:
+                warn(
+                    f"The column {device.name!r} is not used: {device.name} names the latent "
+                    f"variable. If it holds true values, pass validation={device.name!r}."
+                )
+        usable = {*scope.used, "sigma", *family.estimated_shapes}
+        usable.update(["df"] if options.family == "t" else [])
+        for name in options.known.keys() - usable:
+            unknowns = _distinct(*(device.unknowns for device in self.devices))
+            raise InputError(
+                f"known= has {name!r}, which is neither sigma nor a name in the formula."
+                + suggest(name, [*usable, *unknowns])
+            )
+
+    def read(
+        self, frame: Columns, options: Options, wanted: Array, external: Columns | None
+    ) -> tuple[Table, Array]:
+        """Read the columns, and drop incomplete rows once for all parts.
+
+        Returns the rows that are kept, and a mask of them.
+        """
+        readings = _distinct(*(device.reading_columns for device in self.devices))
+        stated = options.error_corr if isinstance(options.error_corr, list) else []
+        sizes = _distinct(
+            *(device.size_columns for device in self.devices),
+            [value for _, _, value in stated if isinstance(value, str)],
+        )
+        of_readings = set(readings)
+        sizes = [name for name in sizes if name not in of_readings]
+        needed = _distinct(self.outcome.columns, self.covariates, sizes)
+        truths = [device.validation for device in self.devices if device.validation]
+        names = _distinct(needed, readings, truths)
+        if external is not None:  # what only the substudy has is missing here
+            lacking = [
+                n for n in (*readings, *truths) if n in external and n not in frame
+            ]
+            names = [name for name in names if name not in lacking]
+        self._check_units(frame)
+        used = set(names)
+        in_order = _distinct([name for name in frame.names if name in used], names)
+        table = read_training(frame, in_order, self._marked())
+        complete = table.complete(needed)
+        for device in self.devices:
+            complete &= device.has_reading(table)
+        lost = wanted & ~complete
+        keep = wanted & complete
+        if lost.any() and (options.missing == "raise" or keep.sum() < _FEWEST_ROWS):
+            gaps = [
+                n for n in (*needed, *readings) if not table.complete([n])[lost].all()
+            ]
+            remedy = ", or pass missing='drop'." if keep.sum() >= _FEWEST_ROWS else "."
+            raise InputError(
+                f"Values of {listing(gaps)} are missing in {table.rows(lost)}, leaving "
+                f"{keep.sum()} complete rows. Fill them in{remedy}"
+            )
+        if keep.sum() < _FEWEST_ROWS:
+            raise InputError(
+                f"There are {keep.sum()} usable rows, too few for any model."
+            )
+        return _kept(table, keep), keep
+
+    def read_external(self, frame: Columns, training: Table) -> Table:
+        """Read a substudy's readings and true values, keeping rows with all variables."""
+        names = []
+        for device in self.devices:
+            present = [r for r in device.readings if all(n in frame for n in r.columns)]
+            if not present and device is not self.outcome.device:
+                raise InputError(
+                    f"external=: {frame.absence(device.reading_columns[0])}"
+                )
+            names += [name for reading in present for name in reading.columns]
+            names += [n for n in [device.validation] if n is not None and n in frame]
+        needed = _distinct(*(d.bias_columns for d in self.devices))
+        table = read_like(frame, _distinct(names, needed), training)
+        keep = table.complete(needed)
+        for device in self.devices[: len(self.latents)]:
+            keep &= device.has_reading(table)
+        return table.take(np.flatnonzero(keep))
+
+    def _marked(self) -> set[str]:
+        """Return the columns that the formula declares to be categories."""
+        spec = self.specification
+        marked = {expression.label for expression in spec.strata}
+        for expression in (*spec.outcome.parts, *spec.covariate_expressions):
+            for node in ast.walk(expression.tree):
+                if isinstance(node, ast.Call) and called(node) in CATEGORY_FUNCTIONS:
+                    marked.update(ast.unparse(argument) for argument in node.args[:1])
+        return marked
+
+    def _check_units(self, frame: Columns) -> None:
+        def present(names: list[str]) -> list[str]:
+            return [name for name in names if name in frame]
+
+        for variable in (*self.outcome.variables, *self.predictor.variables):
+            require_one_unit(frame, present(variable.columns), strictly=False)
+        for device in self.devices:
+            plain = present([reading.label for reading in device.readings])
+            size = present([device.size.variable.label])
+            if device.part.error.kind == "var" and plain and size:
+                require_squared_unit(frame, size[0], plain[0])
+            elif device.part.error.kind == "sd" and plain:
+                require_one_unit(frame, [*plain, *size], strictly=True)
+            together = [
+                *device.reading_columns,
+                *device.size_columns,
+                str(device.validation),
+            ]
+            require_one_unit(frame, present(together), strictly=False)
+
+
+def _kept(table: Table, keep: Array) -> Table:
+    if keep.all():
+        return table
+    table = table.take(np.flatnonzero(keep))
+    return table.with_columns(
+        {
+            name: column.remove_unused_categories()
+            for name, column in table.columns.items()
+            if isinstance(column, pd.Categorical)
+        }
+    )
+
+
+def _validation_columns(spec: Specification, options: Options) -> dict[str, str]:
+    names = [part.latent for part in spec.measurements]
+    given = options.validation
+    if isinstance(given, str):
+        if len(spec.latents) > 1:
+            raise InputError(
+                "With several latent variables, validation= is a dict by name, such as "
+                f"{{{names[0]!r}: {given!r}}}."
+            )
+        return {names[0]: given}
+    for name in (given or {}).keys() - set(names):
+        raise InputError(
+            f"validation= names {name!r}, and the latent variables are "
+            f"{listing(names)}.{suggest(name, names)}"
+        )
+    return given or {}

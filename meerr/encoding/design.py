@@ -1,0 +1,189 @@
+"""The training rows as a `Problem`, with the frozen encoding that made them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from meerr._arrays import Array
+from meerr._subsample import subsample
+from meerr.core.means import TabulatedMean
+from meerr.core.measurement import MeasurementModel
+from meerr.core.observations import Observations, Sampling
+from meerr.core.outcome import OutcomeModel
+from meerr.core.parameters import Role
+from meerr.core.problem import Problem
+from meerr.core.whitening import Whitening
+from meerr.distributions.family import Family
+from meerr.distributions.links import Link
+from meerr.distributions.working import Splines
+from meerr.encoding.compiled import Compiled
+from meerr.encoding.frames import Columns
+from meerr.encoding.measurements import Measurements
+from meerr.encoding.options import Options
+from meerr.encoding.outcome import OutcomeEncoding, OutcomeValues
+from meerr.encoding.predictor import Predictor
+from meerr.encoding.scales import Latents
+from meerr.encoding.scope import Scope
+from meerr.encoding.table import Table
+from meerr.formula.specification import Specification
+
+_COMPARED_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """What gives the internal parameters their meaning. Saved results keep it."""
+
+    splines: Splines  # of the first latent variable
+    unwhiten: Array
+    whitening: Whitening  # of the working density's covariates
+    unwhiten_dispersion: Array | None = None
+    supports: Array | None = None  # (latent variables, 2)
+    order: Array | None = None  # the table's positions of the problem's rows
+    roles: Mapping[str, tuple[Role, ...]] | None = None
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Turns any complete rows into arrays, as it did the training rows."""
+
+    compiled: Compiled
+    outcome: OutcomeEncoding
+    measurements: Measurements
+    family: Family
+    link: Link
+    coordinates: Coordinates
+
+    def working_columns(self, table: Table, own: Array) -> Array:
+        """Return the working density's covariates, given the mean's ``own``."""
+        working = self.compiled.working
+        return working.of_covariates(table) if working else own
+
+    def bind(
+        self, table: Table, values: OutcomeValues, sampling: Sampling
+    ) -> tuple[Observations, OutcomeModel]:
+        """Encode the outcome's side of the rows."""
+        predictor, coordinates = self.compiled.predictor, self.coordinates
+        own = predictor.covariates(table)
+        covariates = np.empty((len(table), 0))
+        if coordinates.whitening.rotation.shape[1]:
+            covariates = coordinates.whitening(self.working_columns(table, own))
+        dispersion = None
+        terms, unwhiten = self.compiled.dispersion, coordinates.unwhiten_dispersion
+        if terms is not None and unwhiten is not None:
+            # The first direction is the constant, for which sigma itself stands.
+            dispersion = terms.factored(table, terms.covariates(table), unwhiten[:, 1:])
+        mean = predictor.bind(table, own, coordinates.unwhiten)
+        observations = Observations(
+            y=values.y,
+            features=own,
+            covariates=covariates,
+            sampling=sampling,
+            trials=values.trials,
+            survival=values.survival,
+        )
+        return observations, OutcomeModel(self.family, self.link, mean, dispersion)
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula bound to its training rows.
+
+    ``table`` holds the rows used, in the user's order. ``problem`` holds them sorted,
+    so that their order cannot matter; its rows are those of the table at ``order``.
+    """
+
+    options: Options
+    scope: Scope
+    schema: Schema
+    table: Table
+    external: Table | None
+    source: Columns
+    kept: Array  # marks the source's rows that the table has
+    dropped: int
+    order: Array
+    problem: Problem
+    warnings: tuple[str, ...] = ()  # of an error sd that is barely identified
+
+    @property
+    def specification(self) -> Specification:
+        """The parsed formula."""
+        return self.schema.compiled.specification
+
+    @property
+    def latents(self) -> Latents:
+        """The latent covariates."""
+        return self.schema.compiled.latents
+
+    @property
+    def predictor(self) -> Predictor:
+        """The mean's encoding."""
+        return self.schema.compiled.predictor
+
+    @property
+    def outcome(self) -> OutcomeEncoding:
+        """The outcome's encoding."""
+        return self.schema.outcome
+
+    @property
+    def measurements(self) -> Measurements:
+        """The measurements' encodings."""
+        return self.schema.measurements
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """What gives the internal parameters their meaning."""
+        return self.schema.coordinates
+
+    @property
+    def instruments(self) -> list[str]:
+        """The instrumental variables."""
+        return self.schema.compiled.instruments
+
+    def frame(self) -> pd.DataFrame:
+        """Return the rows used, with all the columns that they came with."""
+        frame = self.source.to_frame().loc[self.kept].copy()
+        for name, column in self.table.columns.items():
+            if isinstance(column, np.ndarray) and name in frame.columns:
+                frame[name] = column  # as fitted, whatever the caller has done since
+        return frame
+
+    def with_iterations(self, iterations: int | None) -> "Design":
+        """Return the design with a limit on its solver's steps."""
+        if iterations is None:
+            return self
+        return replace(self, problem=replace(self.problem, iterations=iterations))
+
+    def bind(
+        self, table: Table, values: OutcomeValues, measurement: MeasurementModel
+    ) -> Problem:
+        """Return the problem on other complete rows."""
+        observations, outcome = self.schema.bind(
+            table, values, Sampling.simple(len(table))
+        )
+        return replace(
+            self.problem,
+            observations=observations,
+            outcome=outcome,
+            measurement=measurement,
+        )
+
+    def interpolation_error(self, theta: Array) -> float:
+        """Return how far the tabulated mean is from the formula's, in outcome sds."""
+        if not isinstance(self.problem.mean, TabulatedMean):
+            return 0.0
+        index = subsample(self.problem.n, _COMPARED_ROWS)
+        part = self.problem.take(index)
+        table = self.table.take(self.order[index])
+        beta = part.beta(theta)
+        t = np.clip(part.locate(theta)[0], *part.splines.support)
+        with np.errstate(all="ignore"):
+            exact = self.predictor.exactly(table, t, self.coordinates.unwhiten @ beta)
+            means = part.outcome.response(np.array([exact, part.mean.at(beta, t)]))
+            sigma = float(
+                np.sqrt(part.layout.value(theta, "sigma") + part.typical_noise)
+            )
+            gaps = np.diff(part.family.stabilize(means, sigma), axis=0)
+            return float(np.sqrt(np.mean(gaps**2)))

@@ -1,0 +1,134 @@
+"""The internal parameters under the user's names and in the user's units."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meerr._arrays import Array
+from meerr.encoding.design import Design
+from meerr.errors import InputError, listing
+
+
+def _names(design: Design) -> Array:
+    layout = design.problem.layout
+    names = np.array(
+        [label for block in layout.blocks for label in block.labels], object
+    )
+    if design.problem.outcome.dispersion is not None:
+        names[layout.span("sigma")] = "sigma:Intercept"
+    if design.problem.several:
+        for variable in design.problem.measurement.latents:
+            names[layout.span(variable.block("power"))] = f"boxcox({variable.name})"
+    return names
+
+
+def _in_user_units(design: Design, theta: Array) -> tuple[Array, Array]:
+    """Return the parameters as they are reported, and the Jacobian of that map."""
+    problem, layout = design.problem, design.problem.layout
+    values = theta.copy()
+    inner = np.ones(len(theta))
+    outer = np.eye(len(theta))
+    mean = layout.span("mean")
+    outer[mean, mean] = design.coordinates.unwhiten
+    as_sds = []
+    if (unwhiten := design.coordinates.unwhiten_dispersion) is None:
+        as_sds.append("sigma")
+    else:
+        sigma = layout.span("sigma")
+        values[sigma] = np.log(theta[sigma]) / 2
+        inner[sigma] = 0.5 / theta[sigma]
+        both = np.flatnonzero(layout.marks("sigma", "dispersion"))
+        outer[both, layout.span("dispersion")] = unwhiten[:, 1:]
+    for part, variable in zip(design.measurements.parts, problem.measurement.variables):
+        slope = layout.span(variable.block("slope"))
+        outer[slope, slope] = 1 / part.slope_factor
+        if part.device.part.error.kind != "var":
+            as_sds.append(variable.block("error"))
+    roots = layout.marks(*as_sds)
+    values[roots] = np.sqrt(theta[roots])
+    inner[roots] = 0.5 / np.where(values[roots] > 0, values[roots], np.inf)
+    return outer @ values, outer * inner
+
+
+def _reported_order(design: Design, reported: Array) -> Array:
+    """Return positions in the layout's order, but a part's terms as they were written."""
+    layout = design.problem.layout
+    order = np.arange(len(layout))
+    for device, variable in zip(
+        design.measurements.devices, design.problem.measurement.variables
+    ):
+        terms = *device.part.bias, device.part.slope
+        own = layout.marks(variable.block("bias"), variable.block("slope"))
+        order[own] = order[own][
+            np.argsort([t.source.start for t in terms], kind="stable")
+        ]
+    return order[reported[order]]
+
+
+def label_parameters(
+    design: Design, theta: Array, covariance: Array, reported: Array, at_bound: Array
+) -> tuple[pd.Series, pd.DataFrame]:
+    """Return the estimates and their covariance. A parameter on a bound has none."""
+    values, jacobian = _in_user_units(design, theta)
+    matrix = jacobian @ covariance @ jacobian.T
+    matrix[at_bound] = matrix[:, at_bound] = np.nan
+    order = _reported_order(design, reported)
+    index = pd.Index(_names(design)[order], dtype=object)
+    if index.has_duplicates:
+        raise InputError(
+            f"Two parameters would be named {listing(index[index.duplicated()])}. "
+            "Rename the column or the parameter."
+        )
+    matrix = matrix[np.ix_(order, order)]
+    return pd.Series(values[order], index), pd.DataFrame(matrix, index, index)
+
+
+def parameter_ranges(design: Design) -> pd.DataFrame:
+    """Return the ``lower`` and ``upper`` values that each bounded parameter can have."""
+    problem, layout = design.problem, design.problem.layout
+    lower = np.where(layout.each("lower") >= 0, 0.0, -np.inf)
+    upper = np.full(len(layout), np.inf)
+    if problem.outcome.dispersion is not None:
+        lower = layout.put(lower, "sigma", -np.inf)
+    for pair in problem.measurement.pairs:
+        lower, upper = (
+            layout.put(lower, pair.block, -1),
+            layout.put(upper, pair.block, 1),
+        )
+    for part, variable in zip(design.measurements.latents, problem.measurement.latents):
+        # A single reading's error cannot vary more than the reading does.
+        if (
+            not variable.berkson
+            and not variable.readings.repeats
+            and not design.external
+        ):
+            as_variance = part.device.part.error.kind == "var"
+            most = part.spread if as_variance else np.sqrt(part.spread)
+            upper = layout.put(upper, variable.block("error"), most)
+    bounded = np.isfinite(lower) & (layout.estimated | layout.marks("sigma"))
+    table = pd.DataFrame({"lower": lower, "upper": upper}, _names(design))[bounded]
+    return table[~table.index.duplicated()]
+
+
+def read_start(design: Design, given: Any) -> Array | None:
+    """Return start values for the coefficients in the internal coordinates."""
+    if given is None:
+        return None
+    names = design.predictor.names
+    if isinstance(given, Mapping | pd.Series) and all(name in given for name in names):
+        given = [given[name] for name in names]
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    sizes = len(names), int(design.problem.layout.estimated.sum())
+    if values.ndim != 1 or len(values) not in sizes or not np.isfinite(values).all():
+        raise InputError(
+            f"start_params needs a finite number for each of {listing(names, 20)}, in "
+            "that order or by name."
+        )
+    return np.asarray(
+        np.linalg.solve(design.coordinates.unwhiten, values[: len(names)])
+    )

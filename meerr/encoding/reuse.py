@@ -1,0 +1,109 @@
+"""The same model again: on other rows, with another error, or in clusters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from meerr._arrays import Array
+from meerr.encoding.design import Design
+from meerr.encoding.frames import Columns
+from meerr.encoding.options import Options
+from meerr.encoding.sampling import attach
+from meerr.encoding.table import Table
+from meerr.encoding.training import Origin, encode
+from meerr.errors import InputError, collecting_warnings
+from meerr.formula.specification import restate_error
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """All that `encode` needs to make a design again, exactly."""
+
+    formula: str
+    table: Table
+    external: Table | None
+    options: Options
+    variables: Mapping[str, Any]
+    origin: Origin
+
+    @classmethod
+    def of(cls, design: Design) -> "Blueprint":
+        """Take a design apart."""
+        layout = design.problem.layout
+        roles = {block.name: block.roles for block in layout.blocks}
+        origin = Origin(
+            dialect=design.scope.dialect,
+            coordinates=replace(design.coordinates, order=design.order, roles=roles),
+            units=design.problem.sampling.units,
+            dropped=design.dropped,
+            column_units=design.table.units,
+        )
+        return cls(
+            formula=design.specification.text,
+            table=design.table,
+            external=design.external,
+            options=design.options,
+            variables=design.scope.captured,
+            origin=origin,
+        )
+
+    def build(self, frame: Columns | None = None) -> Design:
+        """Encode the table, or else ``frame``. Its warnings were given before."""
+        frame = Columns.of(self.table.to_frame()) if frame is None else frame
+        external = (
+            None if self.external is None else Columns.of(self.external.to_frame())
+        )
+        with collecting_warnings([]):
+            return encode(
+                self.formula, frame, self.options, self.variables, external, self.origin
+            )
+
+
+def on_rows(design: Design, rows: Array) -> Design:
+    """Return the model on some of its rows. Strata go, since they may lose clusters."""
+    blueprint = Blueprint.of(design)
+    origin = replace(blueprint.origin, coordinates=None, units=None, dropped=None)
+    options = replace(design.options, strata=None)
+    frame = Columns.of(design.frame().iloc[rows])
+    return replace(blueprint, options=options, origin=origin).build(frame)
+
+
+def with_error(design: Design, sizes: dict[str, str]) -> Design:
+    """Return the model with errors restated by latent variable, as in ``"sd=0.3"``."""
+    formula, unused = restate_error(design.specification, sizes)
+    known = {k: v for k, v in design.options.known.items() if k not in unused}
+    blueprint = Blueprint.of(design)
+    # A substudy may be left with nothing to inform.
+    others = [d for d in design.measurements.devices if d.name not in sizes]
+    own = [d for d in design.measurements.devices if d.name in sizes]
+    unknown = any(d.unknowns for d in others) or any(
+        set(d.unknowns) - unused for d in own
+    )
+    return replace(
+        blueprint,
+        formula=formula,
+        external=blueprint.external if unknown else None,
+        options=replace(design.options, known=known),
+        origin=replace(blueprint.origin, coordinates=None),
+    ).build()
+
+
+def in_clusters(design: Design, groups: object) -> Design:
+    """Return the model with ``cluster=groups``, given for all rows or for those used."""
+    if design.options.cluster is not None:
+        raise InputError("The model already has cluster=. Leave cov_kwds out.")
+    frame = design.source
+    if not isinstance(groups, str) and getattr(groups, "__len__", int)() == len(
+        design.table
+    ):
+        frame = Columns.of(design.frame())
+    frame, named = attach(frame, {"cluster": groups})
+    reserved = [*design.options.reserved, *named["reserved"]]
+    options = replace(design.options, cluster=named["cluster"], reserved=reserved)
+    if isinstance(groups, str) and groups in design.table.columns:
+        options = replace(
+            options, reserved=[name for name in reserved if name != groups]
+        )
+    blueprint = Blueprint.of(design)
+    origin = replace(blueprint.origin, coordinates=None, units=None)
+    return replace(blueprint, options=options, origin=origin).build(frame)

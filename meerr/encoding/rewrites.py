@@ -1,0 +1,140 @@
+"""Changes to a specification that depend on the data or on the caller's constants."""
+
+import ast
+import copy
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+
+from meerr._arrays import Array
+from meerr.core.first_stage import power_equation
+from meerr.distributions.boxcox import boxcox
+from meerr.encoding.measurement import Device, constant
+from meerr.encoding.scope import Scope
+from meerr.encoding.table import Table
+from meerr.errors import FitError, MeerrError
+from meerr.formula.expression import Expression, called
+from meerr.formula.measurement import Measurement
+from meerr.formula.specification import Specification
+from meerr.formula.terms import Terms
+
+_POWERS = np.linspace(-1.5, 2.5, 17)  # among which a Box-Cox power is bracketed
+
+
+def with_offsets(
+    spec: Specification, offset: str | None, exposure: str | None
+) -> Specification:
+    """Add the columns of ``offset=`` and ``exposure=`` to the mean."""
+    source = spec.outcome.expression.source
+    trees: list[ast.expr] = [ast.Name(offset, ast.Load())] if offset else []
+    if exposure:
+        trees.append(
+            ast.Call(ast.Name("log", ast.Load()), [ast.Name(exposure, ast.Load())], [])
+        )
+    if not trees:
+        return spec
+    if not isinstance(spec.mean, Terms):
+        raise source.error("A written mean takes no offset= or exposure=. Write it in.")
+    added = tuple(Expression.of_tree(tree, source) for tree in trees)
+    return replace(spec, mean=replace(spec.mean, offsets=spec.mean.offsets + added))
+
+
+def _is_exact(part: Measurement, scope: Scope) -> bool:
+    plain = len(part.readings) == 1 and not part.bias and part.slope.label == "1"
+    size = part.error.size
+    if not plain or part.scale or not all(scope.origin(n) for n in size.variables):
+        return False
+    try:
+        return constant(size, scope) == (part.error.kind == "reliability")
+    except MeerrError:
+        return False
+
+
+def without_exact(spec: Specification, scope: Scope) -> tuple[Specification, list[str]]:
+    """Turn latent variables that have no error into covariates, and name them.
+
+    One is always kept.
+    """
+    exact = {p.latent: p.readings[0] for p in spec.latents if _is_exact(p, scope)}
+    if len(exact) == len(spec.latents):
+        del exact[spec.latents[0].latent]
+
+    def substitute(node: ast.expr) -> ast.expr:
+        if isinstance(node, ast.Name) and node.id in exact:
+            return copy.deepcopy(exact[node.id].tree)
+        return node
+
+    if not exact:
+        return spec, []
+    latents = tuple(part for part in spec.latents if part.latent not in exact)
+    return replace(spec.rewritten(substitute), latents=latents), list(exact)
+
+
+def needs_power(part: Measurement) -> bool:
+    """Whether the part has a Box-Cox transform."""
+    return part.scale == "boxcox" or any("boxcox" in r.functions for r in part.readings)
+
+
+def estimate_power(device: Device, tables: list[Table], weights: Array) -> float:
+    """Find the power at which the replicates' scatter does not depend on their level.
+
+    The device's readings have the power 1, so that they are the raw ones less 1.
+    """
+    part = device.part
+    raw = np.hstack([device.values(table) for table in tables]) + 1
+    weights = np.append(weights, np.ones(raw.shape[1] - len(weights)))
+    df = np.isfinite(raw).sum(axis=0) - 1
+    if np.count_nonzero(df > 0) < 10 or any(
+        called(r.tree) != "boxcox" for r in part.readings
+    ):
+        raise part.source.error(
+            "The Box-Cox power is estimated from replicates in at least 10 rows, as in "
+            "boxcox(w1) + boxcox(w2) ~ boxcox(X) + N(0, s). Or state it: boxcox(W, 0.3)."
+        )
+    repeated = df > 0
+    raw = raw[:, repeated] / np.nanmedian(raw)
+
+    def equation(power: float) -> float:
+        values = boxcox(raw, power)
+        mean = np.nanmean(values, axis=0)
+        within_ss = np.nansum((values - mean) ** 2, axis=0)
+        return float(
+            power_equation(mean, within_ss, df[repeated], weights[repeated]).sum()
+        )
+
+    signs = np.sign([equation(power) for power in _POWERS])
+    crossings = np.flatnonzero(np.diff(signs) > 0)
+    if not len(crossings):
+        raise FitError(
+            f"No Box-Cox power from {_POWERS[0]:g} to {_POWERS[-1]:g} makes the error of "
+            f"{device.name} even. Let its sd depend on it, as in "
+            f"N(0, exp(a + b*{device.name}))."
+        )
+    k = min(crossings, key=lambda k: abs(_POWERS[k] - 0.5))
+    return float(optimize.brentq(equation, *_POWERS[k : k + 2], xtol=1e-12))
+
+
+def with_power(spec: Specification, part: Measurement, power: float) -> Specification:
+    """Give the power to each ``boxcox`` of the part's readings or latent variable."""
+    value = ast.Constant(power)
+
+    def of_reading(node: ast.expr) -> ast.expr:
+        if isinstance(node, ast.Call) and called(node) == "boxcox":
+            return ast.Call(node.func, [node.args[0], value], [])
+        return node
+
+    def of_latent(node: ast.expr) -> ast.expr:
+        bare = ast.unparse(node) == f"boxcox({part.latent})"
+        return of_reading(node) if bare else node
+
+    settled = replace(
+        part,
+        readings=tuple(reading.rewritten(of_reading) for reading in part.readings),
+        power=Expression.of_tree(value, part.source),
+        power_estimated=part.power is None,
+    )
+    latents = tuple(
+        settled if each.latent == part.latent else each for each in spec.latents
+    )
+    return replace(spec.rewritten(of_latent), latents=latents)

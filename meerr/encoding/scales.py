@@ -1,0 +1,110 @@
+"""The scale on which the latent variable is measured, and its support there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.distributions.boxcox import boxcox, inverse_boxcox
+from meerr.distributions.working import Splines, likely_range, spline_count
+from meerr.errors import InputError
+
+_Map = Callable[[Array], Array]
+_MAPS: dict[str | None, tuple[_Map, _Map]] = {
+    None: (lambda x: x, lambda t: t),
+    "log": (np.log, np.exp),
+    "log2": (np.log2, np.exp2),
+    "log10": (np.log10, lambda t: 10.0**t),
+    "sqrt": (np.sqrt, lambda t: t * np.abs(t)),
+}
+
+
+@dataclass(frozen=True)
+class LatentScale:
+    """Converts between the latent variable and the function of it that is measured."""
+
+    name: str
+    function: str | None
+    power: float = 1.0  # of a Box-Cox transform
+
+    @property
+    def label(self) -> str:
+        """The measured function, as written."""
+        return f"{self.function}({self.name})" if self.function else self.name
+
+    def to_measured(self, x: Array) -> Array:
+        """Apply the function."""
+        if self.function == "boxcox":
+            return boxcox(x, self.power)
+        return _MAPS[self.function][0](x)
+
+    def to_latent(self, t: Array) -> Array:
+        """Undo the function."""
+        if self.function == "boxcox":
+            return inverse_boxcox(t, self.power)
+        return _MAPS[self.function][1](t)
+
+
+@dataclass(frozen=True)
+class Latents:
+    """The latent covariates. One is an array (n,), and several are (n, d)."""
+
+    scales: tuple[LatentScale, ...]
+
+    def __len__(self) -> int:
+        return len(self.scales)
+
+    def __getitem__(self, position: int) -> LatentScale:
+        return self.scales[position]
+
+    @property
+    def names(self) -> list[str]:
+        """Their names."""
+        return [scale.name for scale in self.scales]
+
+    def by_name(self, t: Array) -> dict[str, Array]:
+        """Turn values on the measured scales into the formula's variables."""
+        columns = [t] if t.ndim == 1 else t.T
+        return {s.name: s.to_latent(column) for s, column in zip(self.scales, columns)}
+
+    def to_latent(self, t: Array) -> Array:
+        """Undo each variable's function, along the last axis."""
+        columns = [scale.to_latent(t[..., k]) for k, scale in enumerate(self.scales)]
+        return np.stack(columns, axis=-1)
+
+
+def choose_splines(
+    w: Array, sd: Array, defined: Callable[[float, float], bool], error_sds: float = 2.0
+) -> Splines:
+    """Cover the measurements and some error sds more, where the mean is defined.
+
+    ``defined(lower, upper)`` says whether the mean is finite on a range.
+    """
+    w, margin = likely_range(w, sd, error_sds)
+    lower, upper = w.min() - margin, w.max() + margin
+    if not defined(lower, upper):
+        first, last = np.quantile(w, [0.4, 0.6])
+        if not defined(first, last):
+            raise InputError(
+                "The mean is infinite or undefined at typical values of the "
+                f"measurement ({first:.4g} to {last:.4g}). Check its transforms and "
+                "start values."
+            )
+        lower = _edge(first, lower, lambda end: defined(end, last), w, margin)
+        upper = _edge(last, upper, lambda end: defined(first, end), w, margin)
+    return Splines.covering(w, lower, upper, spline_count(len(w)))
+
+
+def _edge(
+    good: float, end: float, defined: Callable[[float], bool], w: Array, margin: float
+) -> float:
+    """Find where the mean stops being defined, and stay a little inside."""
+    if defined(end):
+        return end
+    inward = np.sign(good - end)
+    for _ in range(24):
+        middle = (good + end) / 2
+        good, end = (middle, end) if defined(middle) else (good, middle)
+    gaps = inward * (w - good)
+    return float(good + inward * max(margin / 20, gaps[gaps > 0].min() / 100))

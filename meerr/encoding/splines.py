@@ -1,0 +1,146 @@
+"""``bs`` and ``ns`` with R's arguments and R's knots, on formulaic's bases."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from formulaic.transforms import TRANSFORMS
+from scipy import linalg
+from scipy.interpolate import BSpline
+
+from meerr._arrays import Array
+from meerr.formula.terms import MOST_COLUMNS
+
+MOST_DEGREE = 30
+State = dict[str, Any]
+
+
+def whole(name: str, value: float, least: int, most: int = MOST_COLUMNS) -> int:
+    """Return a size as an integer, refusing one outside its limits."""
+    if (
+        np.ndim(value)
+        or isinstance(value, bool)
+        or value != int(value)
+        or value < least
+    ):
+        raise ValueError(f"{name} must be one whole number, from {least} up")
+    if value > most:
+        raise ValueError(f"{name} is over its limit of {most} design columns")
+    return int(value)
+
+
+def _ends(x: Array, both: Sequence[float] | None, options: dict[str, Any]) -> Array:
+    """Take the boundary knots out of the options, under either library's names."""
+    lower, upper = (np.nanmin(x), np.nanmax(x)) if both is None else sorted(both)
+    given = options.pop("lower_bound", None), options.pop("upper_bound", None)
+    return np.array(
+        [own if g is None else g for own, g in zip((lower, upper), given)], float
+    )
+
+
+def _inner_knots(x: Array, count: int, knots: Any, ends: Array) -> Array:
+    """Return the given knots sorted, or else quantiles of the values within the ends."""
+    if knots is not None:
+        knots = np.sort(np.atleast_1d(np.asarray(knots, float)))
+        whole("the number of knots", len(knots), 0)
+        if not ((knots >= ends[0]) & (knots <= ends[1])).all():
+            raise ValueError(
+                f"its knots must lie between {ends[0]:.6g} and {ends[1]:.6g}"
+            )
+        return np.asarray(knots)
+    inside = x[(x >= ends[0]) & (x <= ends[1])]
+    knots = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1])
+    # As in R, a quantile that ties with an end moves an eighth of the way inward.
+    for end, other in (ends, ends[::-1]):
+        rest = np.append(knots[knots != end], other)
+        nearest = rest[np.argmin(np.abs(rest - end))]
+        knots = np.where(knots == end, end + (nearest - end) / 8, knots)
+    return np.asarray(knots)
+
+
+def _require_one(df: float | None, knots: Any) -> None:
+    if df is not None and knots is not None:
+        raise ValueError("give df or knots, not both")
+
+
+def bs(
+    x: Any,
+    df: float | None = None,
+    knots: Any = None,
+    degree: float = 3,
+    intercept: bool = False,
+    *,
+    Boundary_knots: Sequence[float] | None = None,
+    _state: State,
+    **options: Any,
+) -> Any:
+    """Return B-splines, which go on as polynomials beyond their ends."""
+    x = np.asarray(x, float)
+    if not _state:
+        _require_one(df, knots)
+        degree = whole("degree", degree, 0, MOST_DEGREE)
+        intercept = bool(options.pop("include_intercept", intercept))
+        fixed = degree + intercept
+        count = 0 if df is None else whole("df", df, fixed) - fixed
+        ends = _ends(x, Boundary_knots, options)
+        _state["arguments"] = {
+            "knots": _inner_knots(x, count, knots, ends).tolist(),
+            "degree": degree,
+            "include_intercept": intercept,
+            "lower_bound": ends[0],
+            "upper_bound": ends[1],
+            "extrapolation": "extend",
+            **options,
+        }
+    return TRANSFORMS["bs"](x, **_state["arguments"], _state=_state)
+
+
+def ns(
+    x: Any,
+    df: float | None = None,
+    knots: Any = None,
+    *,
+    Boundary_knots: Sequence[float] | None = None,
+    intercept: bool = False,
+    _state: State,
+    **options: Any,
+) -> Any:
+    """Return natural cubic splines, centred on the training rows."""
+    x = np.asarray(x, float)
+    if not _state:
+        _require_one(df, knots)
+        count = 0 if df is None else whole("df", df, 1 + intercept) - 1 - intercept
+        options.setdefault("constraints", None if intercept else "center")
+        if df is not None and options["constraints"] is None and not intercept:
+            count -= 1
+        ends = _ends(x, Boundary_knots, options)
+        inner = _inner_knots(x, count, knots, ends)
+        bounds = {"lower_bound": ends[0], "upper_bound": ends[1]}
+        _state["arguments"] = {"knots": inner.tolist(), **bounds, **options}
+        # formulaic's basis needs inner knots, all of them distinct.
+        if not len(inner) or not np.diff(inner).all():
+            _state["own"] = _NaturalBasis(inner, ends, None if intercept else x)
+    if "own" in _state:
+        return dict(enumerate(_state["own"](x).T, 1))
+    return TRANSFORMS["cr"](x, **_state["arguments"], _state=_state)
+
+
+class _NaturalBasis:
+    """B-splines constrained to be straight at the ends, and to average 0 on ``x``."""
+
+    def __init__(self, inner: Array, ends: Array, x: Array | None) -> None:
+        knots = np.pad([ends[0], *inner, ends[1]], 3, mode="edge")
+        every = BSpline(knots, np.eye(len(knots) - 4), 3)
+        self._ends = ends
+        self._spline = BSpline(knots, linalg.null_space(every(ends, 2)), 3)
+        if x is not None:
+            centered = linalg.null_space(self(x).mean(axis=0)[None])
+            # Each column rises from the first knot to the last.
+            rise = np.diff(self(ends) @ centered, axis=0)
+            centered *= np.where(rise < 0, -1, 1)
+            self._spline = BSpline(knots, self._spline.c @ centered, 3)
+
+    def __call__(self, x: Array) -> Array:
+        inside = np.clip(x, *self._ends)
+        slope = self._spline(inside, 1)
+        return np.asarray(self._spline(inside) + (x - inside)[:, None] * slope)

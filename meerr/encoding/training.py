@@ -1,0 +1,506 @@
+"""From a formula and a table to a `Design`, one step at a time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.core.first_stage import estimate_measurement, pooled
+from meerr.core.measurement import Measured, MeasurementModel
+from meerr.core.outcome import shape_blocks
+from meerr.core.parameters import Block, Layout, Role
+from meerr.core.problem import Problem
+from meerr.core.whitening import Explained, Whitening, unwhitening
+from meerr.distributions.working import Splines
+from meerr.encoding import identification, rewrites
+from meerr.encoding.compiled import Compiled
+from meerr.encoding.design import Coordinates, Design, Schema
+from meerr.encoding.frames import Columns
+from meerr.encoding.functions import CURRENT, Dialect
+from meerr.encoding.measurement import MeasurementEncoding
+from meerr.encoding.measurements import Measurements, stated_correlations
+from meerr.encoding.options import ROW_OPTIONS, Options
+from meerr.encoding.outcome import OutcomeValues
+from meerr.encoding.sampling import SamplingColumns, attach
+from meerr.encoding.scales import choose_splines
+from meerr.encoding.scope import Scope
+from meerr.errors import InputError
+from meerr.formula.specification import parse
+
+_PROBES = 64  # values at which a mean is tried on a range
+_BERKSON_SDS = 6.0  # X really lies this far beyond the assigned values
+_USEFUL_COVARIATES = 0.01  # the p-value below which they tilt the working density
+_LEAST_SD = 0.02  # of an sd that depends on X, against its value at the median
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a design comes from, if not straight from the user."""
+
+    trusted: bool = True  # whether the formula may run any code
+    dialect: Dialect = CURRENT
+    coordinates: Coordinates | None = None  # with these, the model was accepted before
+    units: Array | None = None  # the sampling units in each stratum
+    dropped: int | None = None
+    column_units: Mapping[str, str] | None = None
+
+
+def encode(
+    formula: str,
+    frame: Columns,
+    options: Options,
+    variables: Mapping[str, Any],
+    external: Columns | None = None,
+    origin: Origin = Origin(),  # noqa: B008
+) -> Design:
+    """Check and encode the training rows."""
+    with np.errstate(all="ignore"):
+        return _Training(formula, frame, options, variables, external, origin).design()
+
+
+class _Training:
+    """The steps of `encode`, with what they share."""
+
+    def __init__(
+        self,
+        formula: str,
+        frame: Columns,
+        options: Options,
+        variables: Mapping[str, Any],
+        external: Columns | None,
+        origin: Origin,
+    ) -> None:
+        self.frame = frame
+        self.options = options
+        self.origin = origin
+
+        names = list(
+            dict.fromkeys([*frame.names, *(external.names if external else [])])
+        )
+        spec = parse(
+            formula,
+            names,
+            written_out=options.parameters is not None,
+            reserved=[*options.other_columns, *names[len(set(frame.names)) :]],
+            sigma_formula=options.sigma_formula,
+        )
+        self.family, self.link = options.outcome_distribution(spec.outcome.kind)
+        self.scope = Scope(
+            frame, options.known, variables, origin.trusted, origin.dialect
+        )
+        if external is not None:
+            read = (
+                n for p in spec.measurements for r in p.readings for n in r.variables
+            )
+            self.scope.columns.update(name for name in read if name in external)
+        spec = rewrites.with_offsets(spec, options.offset, options.exposure)
+        spec, self.exact = rewrites.without_exact(spec, self.scope)
+        compiled = Compiled.of(spec, options, self.scope)
+        compiled.check_names(options, self.scope, self.family)
+        identification.check_combination(spec, options, self.family, compiled.devices)
+
+        design = SamplingColumns(frame, options)
+        table, self.kept = compiled.read(frame, options, design.wanted, external)
+        self.sampling, columns = design.of_rows(self.kept, origin.units)
+        self.table = replace(
+            table.with_columns(columns), units=origin.column_units or table.units
+        )
+        self.external = (
+            None if external is None else compiled.read_external(external, self.table)
+        )
+        self.tables = (
+            [self.table] if self.external is None else [self.table, self.external]
+        )
+        self.compiled = self._with_powers(compiled)
+
+    def _with_powers(self, compiled: Compiled) -> Compiled:
+        """Settle each Box-Cox power, and resolve the formula again."""
+        spec = compiled.specification
+        for device in compiled.devices[: len(spec.latents)]:
+            if device.part.berkson or not rewrites.needs_power(device.part):
+                continue
+            if "boxcox" in self.scope.captured:  # the caller's own function
+                continue
+            power = device.scale.power
+            if device.part.power is None:
+                power = rewrites.estimate_power(
+                    device, self.tables, self.sampling.weights
+                )
+            spec = rewrites.with_power(spec, device.part, power)
+        if spec is compiled.specification:
+            return compiled
+        return Compiled.of(spec, self.options, self.scope)
+
+    def design(self) -> Design:
+        table, family = self.table, self.family
+        outcome = self.compiled.outcome.learn(table, self.scope, family)
+        self.scope.seal()
+        measurements, measurement = self._measurements()
+        values = outcome.read(table)
+        outcome.check(values.y, family, table)
+
+        blocks = self._measurement_blocks(measurements, measurement)
+        scale = self._sigma_block(values, measurements)
+        measurement, splines = self._with_supports(
+            measurement, Layout((scale, *blocks))
+        )
+        layout, theta = self._calibrate_sd_functions(
+            measurement, Layout((scale, *blocks))
+        )
+        w = self._placed(measurement, layout, theta)
+        gradient = self.compiled.predictor.learn(table, w, splines)
+        coordinates = self._coordinates(
+            measurement, layout, theta, w, gradient, splines
+        )
+
+        schema = Schema(
+            self.compiled, outcome, measurements, family, self.link, coordinates
+        )
+        observations, model = schema.bind(table, values, self.sampling)
+        layout = self._whole_layout(layout, coordinates)
+
+        problem = Problem(observations, model, measurement, layout, splines)
+        if measurement.of_outcome:
+            known = estimate_measurement(
+                measurement, layout, self.sampling.weights
+            ).theta
+            noise = measurement.variables[-1].locate(layout, known)[1] ** 2
+            problem = replace(
+                problem, typical_noise=float(np.median(noise) or noise.mean())
+            )
+            if not problem.typical_noise + layout.value(layout.start, "sigma"):
+                raise InputError(
+                    "With sigma known to be 0, the outcome's errors cannot be 0 too."
+                )
+        order = coordinates.order
+        if order is None:
+            first = measurement.first.locate(Layout((scale, *blocks)), theta)[0]
+            order = _canonical_order(
+                first, values.y, gradient, coordinates, observations.covariates
+            )
+        problem, warnings = self._identified(problem.take(order))
+        dropped = self.origin.dropped
+        return Design(
+            options=self.options,
+            scope=self.scope,
+            schema=schema,
+            table=table,
+            external=self.external,
+            source=self.frame,
+            kept=self.kept,
+            dropped=len(self.frame) - len(table) if dropped is None else dropped,
+            order=order,
+            problem=problem,
+            warnings=warnings,
+        )
+
+    def _measurements(self) -> tuple[Measurements, MeasurementModel]:
+        devices = self.compiled.devices
+        parts = tuple(
+            MeasurementEncoding.learn(device, self.table) for device in devices
+        )
+        names = [device.name for device in devices]
+        stated = stated_correlations(self.options.error_corr, names, self.exact)
+        measurements = Measurements(parts, self.compiled.outcome.device is not None)
+        measurements = measurements.with_correlations(stated, self.tables)
+        measurement = measurements.read(self.table)
+        if self.external is None:
+            return measurements, measurement
+        external = measurements.read_external(self.external)
+        informative = zip(devices, external.variables)
+        if not any(d.unknowns and v.readings.repeats for d, v in informative):
+            raise InputError(
+                "external= has nothing to inform. It needs replicates, or the true values "
+                "that validation= names, and the formula needs an unknown such as N(0, s)."
+            )
+        return measurements, replace(measurement, external=external)
+
+    def _measurement_blocks(
+        self, measurements: Measurements, measurement: MeasurementModel
+    ) -> list[Block]:
+        blocks = []
+        alone = len(measurements.parts) == 1
+        for part, own, seen in zip(
+            measurements.parts, measurement.variables, pooled(measurement).variables
+        ):
+            readings = seen.readings
+            validated = bool(readings.validated.any())
+            identification.check_estimable(
+                part.device, validated, readings.repeats, alone
+            )
+            blocks += part.blocks(own, readings.repeats)
+        return blocks + [correlation.block for correlation in measurements.correlations]
+
+    def _sigma_block(self, values: OutcomeValues, measurements: Measurements) -> Block:
+        known, first = self.options.known, measurements.parts[0]
+        variance = known.get("sigma", 1.0) ** 2
+        if first.device.tied:
+            variance = 0.2 * min(
+                first.spread / (first.variance + 1e-300), values.y.var()
+            )
+        if values.trials is not None:
+            variance = 1 / np.round(np.median(values.trials))
+        role: Role = (
+            "in_score" if self.family.has_scale and "sigma" not in known else "fixed"
+        )
+        return Block.single("sigma", "sigma", variance, role, positive=True)
+
+    def _with_supports(
+        self, measurement: MeasurementModel, layout: Layout
+    ) -> tuple[MeasurementModel, Splines]:
+        """Choose where each latent variable may lie, and the first one's splines."""
+        saved = self.origin.coordinates
+        if saved is not None:
+            splines = [saved.splines]
+            supports = (
+                [saved.splines.support] if saved.supports is None else saved.supports
+            )
+        else:
+            # An sd that depends on X needs a support first, so it starts as a constant.
+            constants = measurement.first.block("sd_constants")
+            plain = layout.with_role(constants, "fixed")
+            theta = estimate_measurement(
+                measurement, plain, self.sampling.weights
+            ).theta
+            located = [
+                variable.locate(plain, theta) for variable in measurement.latents
+            ]
+            middle = np.array([np.median(w) for w, _ in located])
+            splines = [
+                self._splines(k, variable, *located[k], middle, plain)
+                for k, variable in enumerate(measurement.latents)
+            ]
+            supports = [each.support for each in splines]
+
+        def supported(k: int, variable: Measured) -> Measured:
+            if k == len(supports):
+                return variable
+            return replace(
+                variable, support=(float(supports[k][0]), float(supports[k][1]))
+            )
+
+        return measurement.each(supported), splines[0]
+
+    def _splines(
+        self,
+        k: int,
+        variable: Measured,
+        w: Array,
+        sd: Array,
+        middle: Array,
+        layout: Layout,
+    ) -> Splines:
+        if np.ptp(w) == 0:
+            label = self.compiled.devices[k].label
+            raise InputError(f"The measurement {label} is the same in every row.")
+        predictors = [
+            self.compiled.predictor,
+            *filter(None, [self.compiled.dispersion]),
+        ]
+        mixed = any(
+            variable.name in v.expression.variables and v.columns
+            for predictor in predictors
+            for v in predictor.variables
+        )
+        rows = np.repeat(np.arange(len(w)), 2) if mixed else np.zeros(_PROBES, int)
+        table = self.table.only(self.compiled.covariates).take(rows)
+        function = variable.sd_function
+        if function is not None:
+            constants = layout.get(layout.start, variable.block("sd_constants"))
+            if not len(constants):
+                sd = np.abs(function(w, constants)) / np.sqrt(variable.readings.count)
+                sd = np.full(len(w), np.nanmedian(sd))
+
+        def defined(lower: float, upper: float) -> bool:
+            own = (
+                np.resize([lower, upper], len(rows))
+                if mixed
+                else np.linspace(lower, upper, len(rows))
+            )
+            t = np.tile(middle, (len(rows), 1))
+            t[:, k] = own
+            if function is not None:
+                # Unknown constants are tried at 1, which shows where an sd must vanish.
+                probes = np.append(middle[k], np.linspace(lower, upper, _PROBES))
+                typical, *sizes = function(probes, constants)
+                if not np.min(sizes) > (0 if len(constants) else _LEAST_SD * typical):
+                    return False
+            return all(
+                p.defined(table, t if len(middle) > 1 else own) for p in predictors
+            )
+
+        if function is not None and not defined(middle[k], middle[k] + 1e-9):
+            raise self.compiled.devices[k].part.error.source.error(
+                f"This sd is not above 0 at a typical measurement, {middle[k]:.4g}. For an "
+                "X of either sign use a form such as exp(a + b*X) or sqrt(a^2 + (b*X)^2)."
+            )
+        return choose_splines(w, sd, defined, _BERKSON_SDS if variable.berkson else 2.0)
+
+    def _calibrate_sd_functions(
+        self, measurement: MeasurementModel, layout: Layout
+    ) -> tuple[Layout, Array]:
+        """Run the first stage, and make an sd function's typical value the error's sd."""
+        theta = estimate_measurement(measurement, layout, self.sampling.weights).theta
+        variable = measurement.first
+        if variable.sd_function is None:
+            return layout, theta
+        name = variable.block("sd_constants")
+        constants = layout.get(theta, name)
+        w = np.clip(variable.locate(layout, theta)[0], *variable.support)
+        typical = np.mean(variable.sd_function(w, constants) ** 2, keepdims=True)
+        error = replace(layout[variable.block("error")], values=typical)
+        layout = layout.with_block(error)
+        if len(constants):
+            step = 1e-5 * np.maximum(np.abs(constants), 1e-3)
+            layout = layout.with_block(
+                replace(layout[name], values=constants, step=step)
+            )
+        return layout, layout.put(theta, error.name, typical)
+
+    def _placed(
+        self, measurement: MeasurementModel, layout: Layout, theta: Array
+    ) -> Array:
+        """Return the measurements within their supports, as the mean takes them."""
+        columns = [
+            np.clip(v.locate(layout, theta)[0], *v.support) for v in measurement.latents
+        ]
+        return np.column_stack(columns) if len(columns) > 1 else columns[0]
+
+    def _coordinates(
+        self,
+        measurement: MeasurementModel,
+        layout: Layout,
+        theta: Array,
+        w: Array,
+        gradient: Array,
+        splines: Splines,
+    ) -> Coordinates:
+        compiled, table = self.compiled, self.table
+        dispersion = compiled.dispersion
+        of_dispersion = (
+            None if dispersion is None else dispersion.learn(table, w, splines)
+        )
+        if compiled.working:
+            compiled.working.learn(table, None)
+        if self.origin.coordinates is not None:
+            return self.origin.coordinates
+        names = compiled.predictor.names
+        identification.require_rows(len(table), len(names))
+        if compiled.outcome.survival:  # a constant cancels from the partial likelihood
+            gradient = gradient - gradient.mean(axis=0)
+        unwhiten = unwhitening(gradient, names)
+        own = compiled.predictor.covariates(table)
+        self._check_errors(measurement, layout, theta, own)
+        whitening = Whitening.learn(
+            compiled.working.of_covariates(table) if compiled.working else own
+        )
+        located = (
+            variable.locate(layout, theta)[0] for variable in measurement.latents
+        )
+        useless = all(
+            Explained.by(own, each).pvalue > _USEFUL_COVARIATES for each in located
+        )
+        if measurement.first.berkson or (useless and not compiled.working):
+            # Covariates that say nothing about X would only add noise to predictions.
+            whitening = whitening.without_columns()
+        if dispersion is not None and of_dispersion is not None:
+            of_dispersion = unwhitening(
+                of_dispersion, [f"sigma:{n}" for n in dispersion.names]
+            )
+        supports = np.array([variable.support for variable in measurement.latents])
+        return Coordinates(splines, unwhiten, whitening, of_dispersion, supports)
+
+    def _check_errors(
+        self, measurement: MeasurementModel, layout: Layout, theta: Array, own: Array
+    ) -> None:
+        for variable, device in zip(measurement.latents, self.compiled.devices):
+            open_size = variable.tied or layout.has_role(
+                variable.block("error"), "in_score"
+            )
+            if not (open_size or variable.berkson or variable.readings.validated.all()):
+                label = device.label.replace(", ", " + ")
+                identification.check_error_size(
+                    *variable.locate(layout, theta), own, label
+                )
+        if len(measurement.variables) > 1:
+            identification.check_error_covariance(measurement, layout, theta, own)
+
+    def _whole_layout(self, of_measurement: Layout, coordinates: Coordinates) -> Layout:
+        """Put the outcome's blocks before the measurement's."""
+
+        def free(name: str, labels: list[str]) -> Block:
+            role: Role = "in_score"
+            return Block(
+                name, tuple(labels), np.zeros(len(labels)), (role,) * len(labels)
+            )
+
+        sigma, *measuring = of_measurement.blocks
+        blocks = [free("mean", self.compiled.predictor.names), sigma]
+        if (dispersion := self.compiled.dispersion) is not None:
+            labels = [f"sigma:{name}" for name in dispersion.names[1:]]
+            blocks.append(replace(free("dispersion", labels), stride=0.3))
+        blocks += shape_blocks(self.family, self.options.known)
+        return Layout((*blocks, *measuring))
+
+    def _identified(self, problem: Problem) -> tuple[Problem, tuple[str, ...]]:
+        """Settle how an error sd is estimated that no replicate reveals."""
+        error = problem.layout[problem.measured.block("error")]
+        warning = ""
+        if error.roles == ("in_score",):
+            instruments = self.compiled.instruments
+            strength = _instrument_strength(problem) if instruments else None
+            warning = identification.check_error_identified(
+                problem, error.labels[0], strength
+            )
+            if instruments and identification.has_one_slope(problem):
+                layout = problem.layout.with_role(error.name, "first_stage")
+                problem = replace(problem, layout=layout, instrumented=True)
+        saved = self.origin.coordinates
+        if saved is not None and saved.roles is not None:
+            blocks = (
+                replace(b, roles=saved.roles[b.name]) for b in problem.layout.blocks
+            )
+            problem = replace(problem, layout=Layout(tuple(blocks)))
+        return problem, (warning,) if warning else ()
+
+
+def _instrument_strength(problem: Problem) -> float:
+    """Return the F statistic of the instruments, given the mean's covariates."""
+    w = problem.locate(problem.layout.start)[0]
+    own = problem.observations.features
+    both = Explained.by(np.hstack([own, problem.observations.covariates]), w)
+    return both.f_statistic(Explained.by(own, w))
+
+
+def _canonical_order(
+    w: Array, y: Array, gradient: Array, coordinates: Coordinates, covariates: Array
+) -> Array:
+    """Sort by the measurement, settling ties by the rest of the row.
+
+    Files of format 1 do not store this order, so it must never change.
+    """
+    order = np.argsort(w)
+    if (np.diff(w[order]) > 0).all():
+        return order
+    parts = gradient @ coordinates.unwhiten, covariates
+    rest = sum(np.abs(part) @ np.sqrt(2 + np.arange(part.shape[1])) for part in parts)
+    return np.lexsort((np.round(rest, 7), y, w))
+
+
+def from_arguments(
+    formula: str,
+    data: object,
+    variables: Mapping[str, Any],
+    arguments: Mapping[str, Any],
+) -> Design:
+    """Encode the arguments of `meerr.eiv`, as the user gave them."""
+    given = dict(arguments)
+    external = given.pop("external", None)
+    by_row = {option: given.pop(option, None) for option in ROW_OPTIONS}
+    frame, named = attach(Columns.of(data), by_row)
+    with np.errstate(all="ignore"):
+        options = Options.check(**given, **named)
+    substudy = None if external is None else Columns.of(external, "external")
+    return encode(formula, frame, options, variables, substudy)

@@ -1,1 +1,0 @@
-"""Quadrature, the projection, solvers and the sandwich. Arrays only."""

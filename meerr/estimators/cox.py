@@ -1,0 +1,94 @@
+"""Cox's partial likelihood, with Efron's ties, strata, late entry and weights.
+
+statsmodels' version takes no weights and loops over event times, which is too slow
+for SIMEX. The formulas are those of Therneau and Grambsch, *Modeling Survival Data*.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meerr._arrays import Array, by_row
+from meerr.core.observations import Survival
+
+
+@dataclass(frozen=True)
+class PartialPoint:
+    """The partial likelihood at one linear predictor."""
+
+    log_likelihood: float
+    scores: Array  # (n, p), the weighted score residuals
+    information: Array
+    expected: Array  # (n,), each row's expected number of events
+
+
+def _sums(codes: Array, values: Array, size: int) -> Array:
+    return np.column_stack([np.bincount(codes, column, size) for column in values.T])
+
+
+class PartialLikelihood:
+    """Risk sets as ranges of event times, so that each sum is a running total."""
+
+    def __init__(self, survival: Survival, event: Array, weights: Array) -> None:
+        self._weights = weights
+        self._events = np.flatnonzero(event)
+        distinct = np.unique(survival.time[self._events])
+        # One integer key orders times within a stratum, and strata one after another.
+        base = survival.baseline * (len(distinct) + 1)
+        leaves = base + np.searchsorted(distinct, survival.time, "right")
+        enters = base + np.searchsorted(distinct, survival.entry, "right")
+        keys, self._time, ties = np.unique(
+            leaves[self._events], return_inverse=True, return_counts=True
+        )
+        self._size = len(keys)
+        # A row is at risk at the event times from `first` up to, not including, `last`.
+        self._first = np.searchsorted(keys, enters, "right")
+        self._last = np.searchsorted(keys, leaves, "right")
+        self._ties = ties[self._time]
+        order = np.argsort(self._time, kind="stable")
+        rank = np.empty(len(order))
+        rank[order] = np.arange(len(order)) - np.repeat(np.cumsum(ties) - ties, ties)
+        self._fraction = rank / self._ties
+        self._shared = self._tied(weights[self._events, None])[:, 0] / self._ties
+
+    def _tied(self, values: Array) -> Array:
+        """Return, for each event, the sum over the events at its time."""
+        return _sums(self._time, values, self._size)[self._time]
+
+    def _at_risk(self, values: Array) -> Array:
+        """Return, for each event, Efron's sum over the rows at risk."""
+        changes = _sums(self._last, values, self._size + 1)
+        changes -= _sums(self._first, values, self._size + 1)
+        totals = np.cumsum(changes[::-1], axis=0)[::-1][1:]
+        gone = by_row(self._fraction, self._tied(values[self._events]))
+        return np.asarray(totals[self._time] - gone)
+
+    def _while_at_risk(self, values: Array) -> Array:
+        """Return, for each row, Efron's sum over the events that it was at risk for."""
+        running = np.cumsum(_sums(self._time + 1, values, self._size + 1), axis=0)
+        totals = running[self._last] - running[self._first]
+        totals[self._events] -= self._tied(by_row(self._fraction, values))
+        return np.asarray(totals)
+
+    def __call__(self, eta: Array, design: Array) -> PartialPoint:
+        """Evaluate the likelihood and its derivatives in the design's coefficients."""
+        events, weights = self._events, self._weights
+        eta = np.clip(eta - eta.mean(), -200, 200)
+        design = design - design.mean(axis=0)
+        risk = np.exp(eta)
+        with_one = np.column_stack([np.ones(len(eta)), design])
+        sums = self._at_risk(by_row(weights * risk, with_one))
+        means = by_row(1 / sums[:, 0], sums)
+        hazard = self._shared / sums[:, 0]
+        accrued = by_row(risk, self._while_at_risk(by_row(hazard, means)))
+        expected = accrued[:, 0]
+        scores = accrued[:, 1:] - by_row(expected, design)
+        scores[events] += design[events] - by_row(
+            1 / self._ties, self._tied(means[:, 1:])
+        )
+        information = design.T @ by_row(weights * expected, design)
+        information -= means[:, 1:].T @ by_row(self._shared, means[:, 1:])
+        value = weights[events] @ eta[events] - self._shared @ np.log(sums[:, 0])
+        return PartialPoint(
+            float(value), by_row(weights, scores), information, expected
+        )

@@ -1,0 +1,168 @@
+"""Everything that one call of ``fit`` produced."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from meerr._arrays import Array, by_row
+from meerr.core.calibration import precision_weights
+from meerr.core.first_stage import first_stage
+from meerr.core.influence import Influence
+from meerr.core.problem import Problem
+from meerr.encoding.design import Design
+from meerr.encoding.labels import label_parameters
+from meerr.errors import FitError, InputError, require_choice
+from meerr.estimators.base import Fit, Settings, leverage
+from meerr.estimators.naive import Naive
+from meerr.estimators.registry import ESTIMATORS, require_applicable
+from meerr.inference.covariance import (
+    DEFAULT_KIND,
+    LEVERAGE_POWERS,
+    SmallSample,
+    degrees_of_freedom,
+)
+from meerr.inference.wald import Estimates
+from meerr.resources import computing
+
+
+@dataclass(frozen=True)
+class Record:
+    """The fits, best first, with the labelled estimates of the best."""
+
+    design: Design
+    fits: Sequence[Fit]
+    settings: Settings
+    estimates: Estimates
+
+    @classmethod
+    def run(cls, design: Design, method: str, settings: Settings) -> "Record":
+        """Fit a design by a method."""
+        problem = design.problem
+        kind = _covariance_kind(problem, settings.cov_type)
+        try:
+            with computing("meerr: fitting"):
+                require_applicable(design, method)
+                limited = design.with_iterations(settings.maxiter)
+                fits = ESTIMATORS[method].estimate(limited, settings)
+                best = fits[0]
+                correction = _correction(best, kind)
+                covariance = correction.covariance(best.influence, problem.sampling)
+                if not np.isfinite(covariance.sum() + best.theta.sum()):
+                    raise np.linalg.LinAlgError
+        except np.linalg.LinAlgError:
+            raise FitError(
+                "The fit failed: the data do not determine some parameter, or the "
+                "outcome is an exact function of the covariates (for a binary outcome, "
+                "separation). Simplify the mean, give start_params, or fix sigma or "
+                "the error sd with known=."
+            ) from None
+        labelled = label_parameters(
+            design, best.theta, covariance, best.reported, best.at_bound
+        )
+        df = (
+            degrees_of_freedom(problem.sampling, problem.p)
+            if settings.use_t
+            else np.inf
+        )
+        return cls(design, fits, settings, Estimates(*labelled, kind, df))
+
+    @property
+    def fit(self) -> Fit:
+        """The best fit."""
+        return self.fits[0]
+
+    def covariance(self, influence: Influence) -> Array:
+        """Return the covariance of other estimates, of the kind that was reported."""
+        correction = _correction(self.fit, self.estimates.cov_type)
+        return correction.covariance(influence, self.design.problem.sampling)
+
+    def in_standard_errors(self, change: Array) -> Array:
+        """Express a change in the internal coefficients in the reported ones' errors."""
+        names = self.design.predictor.names
+        errors = np.sqrt(np.diag(self.estimates.covariance.loc[names, names]))
+        return np.asarray(self.design.coordinates.unwhiten @ change / errors)
+
+    @cached_property
+    def measured_theta(self) -> Array | None:
+        """Parameters with the error's size, unless this method leaves it unknown."""
+        problem = self.design.problem
+        if self.fit.corrects:
+            return self.fit.theta
+        with np.errstate(all="ignore"):
+            return None if problem.error_in_score else first_stage(problem).theta
+
+    @cached_property
+    def naive(self) -> Fit:
+        """The fit that ignores the error, in the same basin as this one."""
+        fit, problem = self.fit, self.design.problem
+        if isinstance(fit, Naive):
+            return fit
+        with computing("meerr: naive fit"):
+            return Naive(problem, problem.beta(fit.theta) if fit.corrects else None)
+
+    @cached_property
+    def as_naive(self) -> "Record":
+        """The record of the `naive` fit, with the same kind of covariance."""
+        naive, kind = self.naive, self.estimates.cov_type
+        covariance = _correction(naive, kind).covariance(
+            naive.influence, naive.problem.sampling
+        )
+        labelled = label_parameters(
+            self.design, naive.theta, covariance, naive.reported, naive.at_bound
+        )
+        return Record(
+            self.design,
+            [naive],
+            self.settings,
+            Estimates(*labelled, kind, self.estimates.df),
+        )
+
+    @property
+    def naive_params(self) -> pd.Series | None:
+        """The naive estimates, where they are a comparison for corrected ones."""
+        if not self.fit.corrects:
+            return None
+        params = self.as_naive.estimates.params
+        return params if self.naive.converged else params * np.nan
+
+
+def _covariance_kind(problem: Problem, asked: str | None) -> str:
+    if asked is not None:
+        require_choice("cov_type", asked, [*LEVERAGE_POWERS, "cluster"])
+    if problem.sampling.units is None:
+        if asked == "cluster":
+            raise InputError(
+                "cov_type='cluster' needs cov_kwds={'groups': ...}, or a model made with "
+                "cluster=."
+            )
+        # Leverage belongs to a regression on rows, which a partial likelihood is not.
+        return asked or ("HC1" if problem.observations.survival else DEFAULT_KIND)
+    if asked in LEVERAGE_POWERS:
+        raise InputError(
+            f"cov_type={asked!r} is for independent rows, and this model has cluster= or "
+            "strata=. Leave cov_type out."
+        )
+    return "cluster"
+
+
+def _correction(fit: Fit, kind: str) -> SmallSample:
+    problem = fit.problem
+    if not LEVERAGE_POWERS.get(kind) or not fit.reported.any():
+        return SmallSample(kind, problem.p)
+    mean, beta = problem.at_face_value(), problem.beta(fit.theta)
+    gradient, weights = mean.gradient(beta), problem.weights
+    if fit.corrects:
+        weights = precision_weights(problem, *problem.measure(fit.theta))
+    if not problem.outcome.is_additive:
+        eta = mean.predictor(beta)
+        fitted = problem.outcome.response(eta)
+        gradient = by_row(
+            problem.link.slope(eta, fitted) * np.ones(problem.n), gradient
+        )
+        weights = weights / problem.family.variance(fitted, 1.0)
+        if problem.observations.trials is not None:
+            weights = weights * problem.observations.trials
+    return SmallSample(kind, problem.p, leverage(gradient, weights))

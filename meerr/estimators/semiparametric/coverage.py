@@ -1,0 +1,189 @@
+"""The left side of the equation for ``zeta``, as a function of the regions' ends."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.core.joint import State
+from meerr.core.problem import Problem
+from meerr.distributions.family import Family, Sigma
+from meerr.estimators.semiparametric.estimate import Estimate
+from meerr.estimators.semiparametric.projection import measurement_rule
+from meerr.quadrature.posterior import group_rows, posteriors
+from meerr.quadrature.predictive import PredictiveDistribution
+
+# How much finer than the projection's the measurement rule is. Coverage of a discrete
+# outcome moves in steps.
+_FINER = 1.5
+_FINER_DISCRETE = 8.0
+_LEAST_WEIGHT = 1e-6  # of a node that counts, against its cell's largest
+
+
+@dataclass(frozen=True)
+class _Pairs:
+    """The joint distribution of measurement and X, with the outcome's given both."""
+
+    mass: Array
+    mean: Array
+    sigma: Sigma
+    family: Family
+
+    def cdf(self, y: Array, pairs: Array | slice) -> Array:
+        """Return the outcome's distribution function at some pairs."""
+        sigma = self.sigma if isinstance(self.sigma, float) else self.sigma[pairs]
+        return self.family.cdf(y, self.mean[pairs], sigma)
+
+
+class Coverage:
+    """The estimated probability that a new outcome falls in its region.
+
+    In Jiang and Ma, *Prediction in Measurement Error Models*, that is the left side of
+    the equation for zeta: ``mean_i c(Z_i)' E*(B | O_i)`` with ``A c = E*[B(X) 1{covered}]``. The
+    right side is integrated over *cells*, each an anchor row with one value of the
+    measurement, and over *pairs* of a cell and a node. ``target`` holds the training
+    rows as the new device would measure them.
+    """
+
+    def __init__(self, estimate: Estimate, target: Problem) -> None:
+        self.estimate = estimate
+        self.family = target.family
+        state = estimate.state
+        anchors = target.take(estimate.discretization.anchor_rows)
+        joint, rows = anchors.joint(state), anchors.rows(state)
+        finer = _FINER_DISCRETE if self.family.discrete else _FINER
+        rules = [
+            measurement_rule(joint, joint.distribution.of_mean(int(count)), sd, finer)
+            for sd, count in zip(rows.sd, rows.count)
+        ]
+        w, self._weights = (np.concatenate(column) for column in zip(*rules))
+        self._sizes = [len(rule[0]) for rule in rules]
+        self._anchor = np.repeat(np.arange(anchors.n), self._sizes)
+        self.source = estimate.discretization.anchor_rows[self._anchor]
+        self.cells = anchors.take(self._anchor).placed_at(w, state.theta)
+        self.predictive = estimate.predictive(self.cells)
+        self._layout = group_rows(
+            joint, self.predictive.rows, estimate.discretization.steepness, bounded=True
+        )
+        self._pair_up()
+        self._base = self._distribution(state)
+        per_basis = estimate.adjoint / self._by_basis(self._base.mass)
+        self._signed = self._base.mass * (per_basis @ self._basis.T).ravel()[self._slot]
+
+    def _pair_up(self) -> None:
+        """Keep the pairs that matter, and note each one's cell, anchor and node."""
+        self._basis = np.vstack([group.grid.basis for group in self._layout])
+        self._masks = []
+        cells, nodes = [], []
+        first = 0
+        joint, rows = self.predictive.joint, self.predictive.rows
+        for group in self._layout:
+            positions = first + np.arange(len(group.grid.x))
+            for block in posteriors(joint, rows, [group]):
+                self._masks.append(block.weight > _LEAST_WEIGHT)
+                row, node = np.nonzero(self._masks[-1])
+                cells.append(block.index[row])
+                own = row if group.node_map is None else node
+                nodes.append(positions[block.nodes][own])
+            first += len(positions)
+        self._cell = np.concatenate(cells)
+        self._slot = self._anchor[self._cell] * len(self._basis) + np.concatenate(nodes)
+
+    def _distribution(self, state: State) -> _Pairs:
+        joint, rows = self.cells.joint(state), self.cells.rows(state)
+        log = np.empty(self.cells.n)
+        mass, mean, sigmas = [], [], []
+        for block, mask in zip(posteriors(joint, rows, self._layout), self._masks):
+            log[block.index] = block.log_likelihood
+            mass.append((block.weight / block.total)[mask])
+            mean.append(block.mean[mask])
+            if rows.dispersion.shape[1]:
+                sigmas.append(np.broadcast_to(block.sigma, mask.shape)[mask])
+        peaks = np.maximum.reduceat(log, np.cumsum([0, *self._sizes[:-1]]))
+        weights = np.exp(np.maximum(log - peaks[self._anchor], -200)) * self._weights
+        total = np.concatenate(mass) * weights[self._cell]
+        sigma = np.concatenate(sigmas) if sigmas else joint.sigma
+        return _Pairs(total, np.concatenate(mean), sigma, joint.family)
+
+    def _by_basis(self, mass: Array) -> Array:
+        shape = len(self._sizes), len(self._basis)
+        by_node = np.bincount(self._slot, mass, shape[0] * shape[1]).reshape(shape)
+        return np.asarray(by_node @ self._basis + 1e-300)
+
+    def _covered(self, lower: Array, upper: Array, distribution: _Pairs) -> Array:
+        """Return each pair's probability of an outcome within its cell's region."""
+        out = np.zeros(len(self._cell))
+        lower, upper = self.family.snap(lower, upper)
+        lower = self.family.just_below(lower)
+        for low, high in zip(lower.T, upper.T):
+            absent = np.isnan(low)
+            pairs = np.flatnonzero(~absent[self._cell]) if absent.any() else slice(None)
+            cell = self._cell[pairs]
+            unbounded = np.isposinf(high).all()
+            out[pairs] += 1 if unbounded else distribution.cdf(high[cell], pairs)
+            if not np.isneginf(low).all():
+                out[pairs] -= distribution.cdf(low[cell], pairs)
+        return out
+
+    def __call__(self, lower: Array, upper: Array) -> float:
+        """Return the estimated coverage of regions with these ends at the cells."""
+        return float(self._signed @ self._covered(lower, upper, self._base))
+
+    def _share(self, lower: Array, upper: Array, distribution: _Pairs) -> Array:
+        covered = self._covered(lower, upper, distribution)
+        return self._by_basis(distribution.mass * covered) / self._by_basis(
+            distribution.mass
+        )
+
+    def linearize(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Return each training row's term, and the mean's gradient at fixed ends."""
+        estimate = self.estimate
+        share = self._share(lower, upper, self._base)
+        evaluation = estimate.root.evaluation
+        terms = estimate.discretization.spread(
+            evaluation.coefficients(share), evaluation.basis
+        )
+        gradient = np.zeros(len(estimate.state.theta))
+        for entry, distribution in zip(estimate.derivatives.sensitivities, self._moved):
+            rise = (
+                self._share(lower, upper, distribution) - share
+            ) / entry.perturbation.size
+            change = entry.change * share + entry.adjoint * rise
+            gradient[entry.perturbation.columns] += change.sum(axis=(1, 2))
+        return terms[:, 0], gradient
+
+    def end_densities(self, ends: Array) -> Array:
+        """Return the rate at which coverage grows as each end moves outward."""
+        base = self._base
+        family = base.family
+        out = np.zeros(ends.shape)
+        if family.discrete and self.cells.observations.trials is None:
+            ends = np.round(ends)
+        for k, column in enumerate(ends.T):
+            density = np.exp(family.logpdf(column[self._cell], base.mean, base.sigma))
+            sums = np.bincount(self._cell, self._signed * density, len(ends))
+            out[:, k] = np.where(family.possible(column), sums, 0)
+        return out
+
+    @cached_property
+    def _moved(self) -> list[_Pairs]:
+        entries = self.estimate.derivatives.sensitivities
+        return [self._distribution(entry.perturbation.state) for entry in entries]
+
+    @cached_property
+    def perturbed_predictions(self) -> list[PredictiveDistribution]:
+        """The cells' forecasts under each of the estimate's perturbations."""
+        states = (perturbation.state for perturbation in self.estimate.perturbations)
+        return [
+            self.predictive.perturbed(self.cells.joint(s), self.cells.rows(s))
+            for s in states
+        ]
+
+    @cached_property
+    def cell_multipliers(self) -> list[Array]:
+        """Each perturbation's multipliers at the cells."""
+        return [
+            perturbation.multipliers(self.cells)
+            for perturbation in self.estimate.perturbations
+        ]

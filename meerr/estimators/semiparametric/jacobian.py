@@ -1,0 +1,192 @@
+"""Derivatives of the estimating equations, and the influence of each row."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meerr._arrays import Array, row_dot, solve_scaled
+from meerr._subsample import subsample
+from meerr.core.influence import Influence
+from meerr.core.joint import State
+from meerr.core.means import FactoredMean
+from meerr.core.parameters import STEP, Layout
+from meerr.core.problem import Problem
+from meerr.estimators.semiparametric.score import Discretization, Evaluation
+from meerr.resources import report_step
+
+# Above twice this many rows, derivatives are averaged over a subsample of this size.
+JACOBIAN_ROWS = 25_000
+_SCALING_ROWS = 500
+
+
+@dataclass(frozen=True)
+class Perturbation:
+    """A small move of the state that stands for a move of several parameters.
+
+    A row's derivative in the parameters at ``columns`` is its change under the move,
+    times its ``multipliers``, over ``size``. So a design of any width needs only one
+    move for each curve. Columns count through ``theta``, then the working density's
+    spline coefficients, then the slopes of its tilt.
+    """
+
+    state: State
+    size: float
+    columns: Array
+    multipliers: Callable[[Problem], Array]
+
+
+def _ones(problem: Problem) -> Array:
+    return np.ones((problem.n, 1))
+
+
+def _predictor_step(problem: Problem, state: State) -> float:
+    """Return a step in the linear predictor that is small beside the outcome's sd."""
+    part = problem.take(subsample(problem.n, _SCALING_ROWS))
+    joint = part.joint(state)
+    w = np.clip(part.locate(state.theta)[0], *problem.splines.support)
+    eta = part.predictor_at(state, w)
+    mean = part.outcome.response(eta)
+    variance = joint.family.variance(mean, joint.sigma)
+    information = part.outcome.slope(eta, mean) ** 2 / variance
+    return float(STEP / np.sqrt(np.mean(information) + 1e-300))
+
+
+def model_perturbations(problem: Problem, state: State) -> Iterator[Perturbation]:
+    """Yield perturbations that cover the estimated parameters of ``theta``."""
+    layout, theta = problem.layout, state.theta
+    step = _predictor_step(problem, state)
+    sizes = layout.put(layout.steps(theta), "mean", step)
+    singly = layout.estimated
+    if isinstance(problem.mean, FactoredMean):
+        singly = singly & ~layout.marks("mean")
+        columns = np.flatnonzero(layout.marks("mean"))
+        for unit in np.eye(problem.mean.mixing.shape[1]):
+
+            def multipliers(rows: Problem, unit: Array = unit) -> Array:
+                by_loading = np.broadcast_to(unit, (rows.n, len(unit)))
+                return rows.curve_mean.pull_back(problem.beta(theta), by_loading)
+
+            moved = replace(state, loading_shift=step * unit)
+            yield Perturbation(moved, step, columns, multipliers)
+    for k in np.flatnonzero(singly):
+        moved = replace(state, theta=theta + sizes * (np.arange(len(theta)) == k))
+        yield Perturbation(moved, sizes[k], np.array([k]), _ones)
+
+
+def working_perturbations(state: State) -> Iterator[Perturbation]:
+    """Yield perturbations that cover the working density's parameters."""
+    working, first = state.working, len(state.theta)
+    for k, unit in enumerate(np.eye(working.splines.size), first):
+        moved = replace(working, coefficients=working.coefficients + STEP * unit)
+        yield Perturbation(replace(state, working=moved), STEP, np.array([k]), _ones)
+    if len(working.slopes):
+        size = STEP / np.ptp(working.splines.support)
+        yield Perturbation(
+            state=replace(state, tilt_shift=size),
+            size=size,
+            columns=first + working.splines.size + np.arange(len(working.slopes)),
+            multipliers=lambda rows: rows.working_covariates(state.theta),
+        )
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """How the adjoint of the coverage equation moves under a perturbation."""
+
+    perturbation: Perturbation
+    adjoint: Array  # (c, M, K), weighted by the perturbation's multipliers
+    change: Array  # (c, M, K), its derivative
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """The Jacobian of the mean score in ``theta``, and the sensitivities."""
+
+    jacobian: Array
+    sensitivities: list[Sensitivity]
+
+
+def telling_rows(scores: Array, size: int) -> tuple[Array, Array]:
+    """Return about ``size`` rows, and the inverse of each one's chance of selection.
+
+    That chance grows with the size of a row's standardised scores, so that rows of a
+    rare level, a rare outcome or a large weight are all kept. The sample is systematic
+    along the rows, which are sorted by their measurement.
+    """
+    n, width = scores.shape
+    inverse = solve_scaled(scores.T @ scores / n, np.eye(width))
+    importance = 1 + row_dot(scores @ inverse, scores) / width
+    chance = np.minimum(importance * size / importance.sum(), 1)
+    index = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
+    return index, 1 / chance[index]
+
+
+def thinned(discretization: Discretization, scores: Array, size: int) -> Discretization:
+    """Return the discretization on `telling_rows`, or as it is if rows are few."""
+    problem = discretization.problem
+    if problem.n <= 2 * size:
+        return discretization
+    index, inflation = telling_rows(scores, size)
+    return discretization.on_subsample(index, problem.weights[index] * inflation)
+
+
+def differentiate(
+    discretization: Discretization, state: State, base: Evaluation
+) -> Derivatives:
+    """Differentiate by finite differences.
+
+    Each perturbation solves the projection afresh, so everything that depends on the
+    parameters moves with them.
+    """
+    perturbations = list(model_perturbations(discretization.problem, state))
+    part = thinned(discretization, base.scores, JACOBIAN_ROWS)
+    if part is not discretization:
+        base = part.evaluate(state)
+    problem = part.problem
+    jacobian = np.zeros((base.scores.shape[1], len(state.theta)))
+    sensitivities = []
+    for each in perturbations:
+        report_step("standard errors")
+        moved = part.evaluate(each.state)
+        multipliers = each.multipliers(problem)
+        change = (moved.scores - base.scores).T @ multipliers
+        jacobian[:, each.columns] += change / (problem.n * each.size)
+        adjoint = part.adjoint(base, multipliers)
+        rise = (part.adjoint(moved, multipliers) - adjoint) / each.size
+        sensitivities.append(Sensitivity(each, adjoint, rise))
+    return Derivatives(jacobian, sensitivities)
+
+
+def inverse_jacobian(
+    layout: Layout, scores: Array, jacobian: Array, at_bound: Array
+) -> Array:
+    """Return the matrix that turns a row of scores into its influence on ``theta``.
+
+    Parameters ``at_bound`` count as known, and their equations are left out.
+    """
+    free = layout.in_score & ~at_bound
+    equations = free[layout.in_score]
+    size = np.sqrt(np.einsum("nk,nk->k", scores, scores) / len(scores))[equations]
+    units = np.outer(size, size)
+    inverse = np.linalg.inv(jacobian[equations][:, free] / units) / units
+    out = np.zeros((len(equations), len(layout)))
+    out[np.ix_(equations, free)] = -inverse.T
+    return out
+
+
+def stacked_influence(
+    layout: Layout, scores: Array, jacobian: Array, first: Influence, at_bound: Array
+) -> Influence:
+    """Return the influence on ``theta`` of equations that follow a first stage.
+
+    With ``J`` the Jacobian and ``g`` the influence on the first stage, it is
+    ``-inv(J_score) (S + J_first g)`` (Stefanski and Boos, *The calculus of
+    M-estimation*).
+    """
+    inverse = inverse_jacobian(layout, scores, jacobian, at_bound)
+    own = Influence.of_rows(scores @ inverse)
+    if not layout.first_stage.any():
+        return own
+    carried: Array = jacobian[:, layout.first_stage].T @ inverse
+    return own + first @ carried + first.placed(layout.first_stage)

@@ -1,0 +1,231 @@
+"""The working likelihood, which supplies the working density and the start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meerr._arrays import Array, by_row, solve_scaled
+from meerr.core.joint import State
+from meerr.core.problem import Problem
+from meerr.distributions.working import Splines, WorkingDensity
+from meerr.errors import FitError
+from meerr.estimators.semiparametric.steps import Bounds
+from meerr.quadrature.nodes import MeanSteepness, needs_new_nodes
+from meerr.quadrature.posterior import ErrorGroup, expectations, group_rows
+from meerr.resources import report_step
+
+_SMOOTHING = (0.02, 1e4)  # the least and greatest weight of the roughness penalty
+_SMOOTHING_ITERATIONS = 25  # after which the weight stays, so that steps can converge
+_SECANTS = 4
+
+
+@dataclass(frozen=True)
+class WorkingFit:
+    """A maximum of the working likelihood."""
+
+    state: State
+    log_likelihood: float
+    influence: Array  # (n, K + q), of the spline coefficients and the tilt's slopes
+
+
+@dataclass(frozen=True)
+class _Point:
+    x: Array
+    state: State
+    log_likelihood: float
+    scores: Array  # sampling weights included
+    stiffness: Array  # curvature that the scores' outer product cannot see
+
+
+def _spline_directions(splines: Splines, flexible: bool) -> tuple[Array, Array]:
+    """Return directions for the coefficients, and the roughness of each.
+
+    The first two span the normal densities and are not penalised.
+    """
+    roughness = splines.roughness
+    values, vectors = np.linalg.eigh(roughness.T @ roughness)
+    smooth = vectors[:, :3] - vectors[:, :3].mean(axis=0)
+    normal = np.linalg.svd(smooth, full_matrices=False)[0][:, :2]
+    if not flexible:
+        return normal, np.zeros(2)
+    return np.hstack([normal, vectors[:, 3:]]), np.append([0, 0], values[3:])
+
+
+def unseen_directions(problem: Problem, theta: Array) -> Array:
+    """Project on coefficients that these rows lack, as a subsample may a rare level."""
+    x = problem.argument(problem.inside(problem.measure(theta)[0]), theta)
+    design = problem.mean.bound(x).gradient(problem.beta(theta))
+    values, vectors = np.linalg.eigh(design.T @ design)
+    unseen = vectors[:, values < 1e-9 * values[-1]]
+    return np.asarray(unseen @ unseen.T)
+
+
+class _Objective:
+    """The likelihood in one vector: the parameters in score, spline, tilt."""
+
+    def __init__(self, problem: Problem, start: State, flexible: bool) -> None:
+        self.problem = problem
+        self.theta = start.theta
+        self.flexible = flexible
+        layout = problem.layout
+        self.directions, rough = _spline_directions(problem.splines, flexible)
+        if problem.measured.berkson:  # X given W is known, so the density stays flat
+            self.directions, rough = self.directions[:, :0], rough[:0]
+        with_level = np.column_stack([self.directions, np.ones(problem.splines.size)])
+        spline = np.linalg.lstsq(with_level, start.working.coefficients, rcond=None)[0]
+        parts = start.theta[layout.in_score], spline[:-1], start.working.slopes
+        self.start = np.concatenate(parts)
+        self.cuts = np.cumsum([len(parts[0]), len(parts[1])])
+        self.roughness = np.zeros(len(self.start))
+        self.roughness[slice(*self.cuts)] = rough
+        self.of_mean = np.flatnonzero(layout.marks("mean")[layout.in_score])
+        self._unseen = unseen_directions(problem, start.theta)
+        self._laid_at: State | None = None
+        self._groups: list[ErrorGroup] = []
+
+    def __call__(self, x: Array) -> _Point:
+        report_step("working likelihood")
+        problem, splines = self.problem, self.problem.splines
+        theta = self.theta.copy()
+        theta[problem.layout.in_score], spline, slopes = np.split(x, self.cuts)
+        coefficients = self.directions @ spline
+        state = State(
+            theta, WorkingDensity(splines, coefficients, slopes, self.flexible)
+        )
+        joint, rows = problem.joint(state), problem.rows(state)
+        if self._laid_at is None or needs_new_nodes(problem, self._laid_at, state):
+            steepness = MeanSteepness.measure(joint, rows, problem.y)
+            self._groups = group_rows(joint, rows, steepness, bounded=True, y=problem.y)
+            self._laid_at = state
+        seen = expectations(joint, rows, self._groups, problem.y)
+        log_total, expected = state.working.moments(rows.tilt)
+        gap = by_row(problem.weights, seen.basis - expected)
+        by_model = problem.parameter_scores(state, seen.scores)
+        by_tilt = by_row(gap @ splines.line, problem.working_covariates(theta))
+        scores = np.hstack([by_model, gap @ self.directions, by_tilt])
+        total = float(np.sum(problem.weights * (seen.log_likelihood - log_total)))
+        return _Point(x, state, total, scores, self._stiffness(scores, gap))
+
+    def _stiffness(self, scores: Array, gap: Array) -> Array:
+        # Where the density has mass and no row lies, the rows' scores do not vary.
+        stiffness = np.zeros((scores.shape[1],) * 2)
+        own = slice(*self.cuts)
+        excess = np.abs(gap.sum(axis=0))
+        stiffness[own, own] = (self.directions.T * excess) @ self.directions / 2
+        if count := len(self.of_mean):
+            typical = np.sum(scores[:, self.of_mean] ** 2) / count
+            stiffness[np.ix_(self.of_mean, self.of_mean)] = self._unseen * typical
+        return stiffness
+
+
+def maximize(
+    problem: Problem,
+    start: State,
+    bounds: Bounds,
+    *,
+    flexible: bool,
+    tolerance: float,
+    iterations: int = 60,
+) -> WorkingFit:
+    """Maximise the working likelihood, with a normal or a flexible density.
+
+    Steps use the scores' outer product, corrected by recent secants. The roughness
+    penalty follows the Fellner-Schall update. ``tolerance`` is in log-likelihood.
+    """
+    objective = _Objective(problem, start, flexible)
+    rough = objective.roughness
+    point = objective(objective.start)
+    if not np.isfinite(point.log_likelihood + point.scores.sum()):
+        raise FitError(
+            "The likelihood is not finite at the start values. Check that the mean is "
+            "defined over the range of the measurement, or give start_params."
+        )
+    bounds = bounds.take(problem.layout.in_score, len(point.x) - objective.cuts[0])
+    secants: list[tuple[Array, Array]] = []
+    smoothing = 1.0
+    settled = not rough.any()
+    for iteration in range(iterations):
+        information = _information(point, problem.weights, secants[-_SECANTS:])
+        penalty = smoothing * rough
+        gradient = point.scores.sum(axis=0) - penalty * point.x
+        step, _ = bounds.step(information + np.diag(penalty), gradient, point.x)
+        smoothed = iteration >= _SMOOTHING_ITERATIONS
+        if rough.any() and not smoothed:
+            smoothing, settled = _smooth(information, rough, smoothing, point.x + step)
+            penalty = smoothing * rough
+            gradient = point.scores.sum(axis=0) - penalty * point.x
+            step, _ = bounds.step(information + np.diag(penalty), gradient, point.x)
+        if step @ gradient < 2 * tolerance and (settled or smoothed):
+            break
+        if problem.link.forward is None and len(objective.of_mean):
+            # A long step can land on the side of another, lower peak.
+            size, move = (np.linalg.norm(v[objective.of_mean]) for v in (point.x, step))
+            step *= min(1, 0.2 * (1 + size) / move)
+        trial = _search(objective, point, step, step @ gradient, penalty)
+        if trial is None:
+            if not secants:
+                break
+            secants.clear()
+            continue
+        fall = point.scores.sum(axis=0) - trial.scores.sum(axis=0)
+        secants.append((trial.x - point.x, fall))
+        point = trial
+    hessian = _information(point, problem.weights, []) + np.diag(smoothing * rough)
+    centered = point.scores - point.scores.mean(axis=0)
+    influence = problem.n * solve_scaled(hessian, centered.T).T
+    _, spline, slopes = np.split(influence, objective.cuts, axis=1)
+    influence = np.hstack([spline @ objective.directions.T, slopes])
+    return WorkingFit(point.state, point.log_likelihood, influence)
+
+
+def _information(
+    point: _Point, weights: Array, secants: list[tuple[Array, Array]]
+) -> Array:
+    centered = point.scores - np.outer(weights, point.scores.mean(axis=0))
+    centered = by_row(weights**-0.5, centered)
+    matrix: Array = centered.T @ centered + point.stiffness
+    # The small ridge covers a level that a subsample of the rows happens to lack.
+    matrix += np.diag(1e-8 * np.diag(matrix) + 1e-300)
+    for move, fall in secants:
+        expected = matrix @ move
+        curvature = move @ expected
+        if move @ fall > 0.05 * curvature > 0:
+            matrix += np.outer(fall, fall) / (move @ fall)
+            matrix -= np.outer(expected, expected) / curvature
+    return matrix
+
+
+def _smooth(
+    information: Array, rough: Array, smoothing: float, x: Array
+) -> tuple[float, bool]:
+    """Update the penalty's weight, and say whether it has stopped mattering."""
+
+    def freedom(weight: float) -> float:
+        penalty = np.diag(weight * rough)
+        shrunk = np.trace(solve_scaled(information + penalty, penalty))
+        return float(np.count_nonzero(rough) - shrunk)
+
+    before = freedom(smoothing)
+    update = np.clip(before / (rough @ x**2 + 1e-300), smoothing / 5, smoothing * 20)
+    update = float(np.clip(update, *_SMOOTHING))
+    return update, abs(freedom(update) - before) < 0.25
+
+
+def _search(
+    objective: _Objective, point: _Point, step: Array, rise: float, penalty: Array
+) -> _Point | None:
+    """Backtrack along a step until the penalised likelihood rises."""
+    base = point.log_likelihood - penalty @ point.x**2 / 2
+    length = 1.0
+    for _ in range(8):
+        try:
+            trial = objective(point.x + length * step)
+        except FitError:  # a wild step, too steep to integrate
+            length /= 10
+            continue
+        gain = trial.log_likelihood - penalty @ trial.x**2 / 2 - base
+        if gain > 0 and np.isfinite(gain + trial.scores.sum()):
+            return trial
+        best = rise * length / (2 * (rise * length - gain))
+        length *= float(np.clip(np.nan_to_num(best), 0.1, 0.5))
+    return None

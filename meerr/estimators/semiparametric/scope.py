@@ -1,0 +1,114 @@
+"""Which designs the efficient score serves, and in what form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.core.first_stage import first_stage
+from meerr.core.problem import Problem
+from meerr.core.reduction import CurveProblem, IndexProblem
+from meerr.core.structure import straight_variables
+from meerr.encoding.design import Design
+from meerr.errors import InputError, listing
+from meerr.estimators.regression_calibration import RegressionCalibration
+from meerr.estimators.semiparametric.estimate import WorkingModel
+
+
+def _outcome_error_correlates(problem: Problem) -> bool:
+    outcome = len(problem.measurement.latents)
+    return any(pair.second == outcome for pair in problem.measurement.pairs)
+
+
+def refusal(design: Design) -> str | None:
+    """Say why the efficient score cannot fit a design, if it cannot."""
+    problem = design.problem
+    if design.outcome.survival:
+        return "has no efficient score for Cox's model"
+    if not problem.several and not _outcome_error_correlates(problem):
+        return None
+    straight = straight_variables(problem)
+    if straight.all() and not _outcome_error_correlates(problem):
+        dispersion = problem.outcome.dispersion
+        if dispersion is not None and dispersion.mixing.shape[1] > 1:
+            return "takes no latent variable in sigma_formula when there are several"
+        return None
+    normal = problem.family.name == "gaussian" and problem.outcome.is_additive
+    if np.count_nonzero(~straight) > 1 or not normal:
+        return (
+            "takes several latent variables only through one linear index or, for a "
+            "normal outcome, as one curve beside lines"
+        )
+    if problem.outcome.dispersion is not None:
+        return "takes no sigma_formula with a curve beside lines"
+    return None
+
+
+def reduced(problem: Problem, start: Array | None) -> Problem:
+    """Return the problem in one latent variable, set up near a rough estimate."""
+    if not problem.several and not _outcome_error_correlates(problem):
+        return problem
+    rough = RegressionCalibration(problem, start).regression
+    layout = problem.layout
+    theta = first_stage(problem).theta
+    theta = layout.put(theta, "mean", rough.beta if start is None else start)
+    if "sigma" in rough.nuisance and layout.has_role("sigma", "in_score"):
+        theta = layout.put(theta, "sigma", rough.nuisance["sigma"][0] / 2)
+    return reduced_at(problem, theta)
+
+
+def reduced_at(problem: Problem, theta: Array) -> Problem:
+    """Return the problem in one latent variable, set up at ``theta``."""
+    straight = straight_variables(problem)
+    if straight.all() and not _outcome_error_correlates(problem):
+        return IndexProblem.of(problem, theta)
+    if not straight.all():
+        return CurveProblem.of(problem, theta, int(np.argmin(straight)))
+    # Any line could be the curve. Taking the noisiest makes their order immaterial.
+    w, errors = problem.measure(theta)
+    noise = np.einsum("njj->j", errors) / w.var(axis=0)
+    return CurveProblem.of(problem, theta, int(np.argmax(noise)))
+
+
+def working_models(design: Design) -> list[WorkingModel]:
+    """Return the working models, with any density put on the measured scale."""
+    given = design.options.working_model
+    fixed = [model for model in given if model not in ("auto", "normal")]
+    if design.instruments and fixed:
+        raise InputError(
+            f"The instrument {listing(design.instruments)} acts through the working "
+            "model's mean, which a fixed working model lacks. Use working_model='auto' "
+            "or 'normal'."
+        )
+    if design.problem.several and not all(isinstance(model, str) for model in given):
+        raise InputError(
+            "A scipy working_model describes one latent variable. With several, use "
+            "'auto', 'normal' or 'uniform'."
+        )
+    if design.problem.measured.berkson:
+        return ["uniform"]
+    if design.problem.measured.tied:
+        # For a line, the efficient score under a normal is Deming's own estimator.
+        given = ["normal" if model == "auto" else model for model in given]
+    to_latent = design.latents[0].to_latent
+    step = 1e-6 * np.ptp(design.problem.splines.support)
+
+    def density(frozen: Any) -> Callable[[Array], Array]:
+        def at(t: Array) -> Array:
+            x = to_latent(t)
+            return np.asarray(frozen.pdf(x) * (to_latent(t + step) - x) / step)
+
+        return at
+
+    return [model if isinstance(model, str) else density(model) for model in given]
+
+
+def numbers_held(problem: Problem) -> float:
+    """Return about how many numbers a fit holds at once."""
+    middle = np.array([np.mean(v.support) for v in problem.measurement.latents])
+    x = problem.argument(middle[None], problem.layout.start)
+    curves = problem.curve_mean.curves(x).shape[1]
+    return float(
+        problem.n * (6 * curves + 6 * problem.p + 2 * problem.splines.size + 30)
+    )

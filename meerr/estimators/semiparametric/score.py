@@ -1,0 +1,225 @@
+"""The efficient score of every row."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meerr._arrays import Array, as_slice, by_row, slices
+from meerr.core.joint import Joint, Rows, State
+from meerr.core.problem import Problem
+from meerr.estimators.semiparametric.anchors import Anchors, choose_anchors
+from meerr.estimators.semiparametric.projection import (
+    ProjectionGrid,
+    System,
+    project,
+    projection_grid,
+    with_outcomes,
+)
+from meerr.quadrature.nodes import MeanSteepness
+from meerr.quadrature.posterior import ErrorGroup, expectations, group_rows, subgroup
+from meerr.resources import report_step
+
+# Coverage of a discrete outcome has kinks in Z that the adaptive choice cannot see.
+_DISCRETE_ANCHORS = 24
+# Interpolation may err by this share of a standard error, within limits in score sds.
+_INTERPOLATION_ERROR = 0.15
+_TOLERANCES = 5e-4, 3e-3
+_ROWS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The efficient scores at one state, with the pieces that calibration reuses."""
+
+    scores: Array  # (n, parameters in score), sampling weights included
+    basis: Array  # (n, K), E*(B | O)
+    solvers: Array  # (M, K, K), inv(A) diag(E*B) at each anchor
+    covariances: Array  # (M, Q, Q), of the efficient basic scores at each anchor
+
+    def coefficients(self, share: Array) -> Array:
+        """Solve ``A c = E*[B 1{event}]``, given that as a share (M, K) of ``E*[B]``."""
+        return np.asarray(self.solvers @ share[:, :, None])
+
+
+@dataclass(frozen=True)
+class Discretization:
+    """Nodes and anchors chosen at one state and kept for nearby ones.
+
+    Holding them fixed makes the score a smooth function of the parameters.
+    """
+
+    problem: Problem
+    state: State
+    steepness: MeanSteepness
+    groups: list[ErrorGroup]
+    anchors: list[Anchors]  # one for each group
+    anchor_rows: Array
+    anchored: Problem  # the anchors' rows
+    sites: list[tuple[ErrorGroup, ProjectionGrid]]  # one for each anchor
+
+    @classmethod
+    def choose(
+        cls,
+        problem: Problem,
+        state: State,
+        features: Array | None = None,
+        at_least: int = 0,
+    ) -> "Discretization":
+        """Lay out nodes and anchors.
+
+        ``features`` adds directions in which rows differ, and ``at_least`` sets a
+        least number of anchors.
+        """
+        joint, rows = problem.joint(state), problem.rows(state)
+        steepness = MeanSteepness.measure(joint, rows, problem.y)
+        groups = group_rows(joint, rows, steepness, bounded=True, y=problem.y)
+        context = _context(problem, joint, rows, steepness)
+        if features is not None:
+            context = np.hstack([context, features])
+        if problem.family.discrete:
+            at_least = max(at_least, _DISCRETE_ANCHORS)
+        if problem.measured.berkson:  # nothing is projected, so one anchor will do
+            context, at_least = np.zeros((problem.n, 1)), 0
+        anchors, sites = [], []
+        for group in groups:
+            site = _Sites(joint, rows, group, steepness, problem.n)
+            tolerance = _INTERPOLATION_ERROR / np.sqrt(len(group.index))
+            tolerance = np.clip(tolerance, *_TOLERANCES) / problem.refine**2
+            own = choose_anchors(context[group.index], site.solve, tolerance, at_least)
+            anchors.append(own)
+            sites += [(group, site.grid(position)) for position in own.rows]
+        chosen = np.concatenate([g.index[a.rows] for g, a in zip(groups, anchors)])
+        anchored = problem.take(chosen)
+        return cls(problem, state, steepness, groups, anchors, chosen, anchored, sites)
+
+    def on_subsample(self, index: Array, weights: Array) -> "Discretization":
+        """Return the same nodes and anchors, for some sorted rows with new weights."""
+        position = np.full(self.problem.n, -1)
+        position[index] = np.arange(len(index))
+        groups, anchors = [], []
+        for group, own in zip(self.groups, self.anchors):
+            kept = position[group.index] >= 0
+            groups.append(subgroup(group, kept, position))
+            anchors.append(replace(own, weights=own.weights[:, kept]))
+        problem = self.problem.take(index).with_weights(weights)
+        return replace(self, problem=problem, groups=groups, anchors=anchors)
+
+    def systems(self, state: State, joint: Joint) -> list[System]:
+        """Solve the projection at each anchor."""
+        if state is self.state and joint.departures is None:
+            return [system for own in self.anchors for system in own.systems]
+        rows = self.anchored.rows(state)
+        return [
+            project(joint, rows.take(slice(k, k + 1)), group, grid)
+            for k, (group, grid) in enumerate(self.sites)
+        ]
+
+    def evaluate(self, state: State) -> Evaluation:
+        """Return ``S_eff = S* - a(Z)' E*(B | O)`` for every row."""
+        problem = self.problem
+        joint = problem.joint(state)
+        systems = self.systems(state, joint)
+        observed = expectations(joint, problem.rows(state), self.groups, problem.y)
+        basic = observed.scores
+        # Under Berkson error X has no unknown density, and S* is the likelihood's score.
+        if not problem.measured.berkson:
+            coefficients = np.array([system.score for system in systems])
+            basic -= self.spread(coefficients, observed.basis)
+        if joint.with_error_sd:
+            # The projection would remove this part too, but only roughly, and what is
+            # left of the score can be far smaller than it.
+            basic[:, -1] -= observed.nuisance_score
+        scores = problem.parameter_scores(state, basic)
+        solvers = np.array([system.solver for system in systems])
+        covariances = np.array([system.covariance for system in systems])
+        return Evaluation(scores, observed.basis, solvers, covariances)
+
+    def _parts(self) -> list[tuple[Array | slice, slice, Array]]:
+        """Cut the rows into runs: their index, their anchors, and their weights."""
+        parts = []
+        first = 0
+        for group, anchors in zip(self.groups, self.anchors):
+            own = slice(first, first + len(anchors.rows))
+            for part in slices(len(group.index), _ROWS_AT_ONCE):
+                index = as_slice(group.index[part])
+                parts.append((index, own, anchors.weights[:, part]))
+            first = own.stop
+        return parts
+
+    def spread(self, coefficients: Array, basis: Array) -> Array:
+        """Apply anchors' coefficients (M, K, Q) to the rows by interpolation."""
+        out = np.empty((len(basis), coefficients.shape[2]))
+        for index, own, weights in self._parts():
+            at_anchors = basis[index] @ coefficients[own]
+            out[index] = np.einsum("mr,mrq->rq", weights, at_anchors)
+        return out
+
+    def adjoint(self, evaluation: Evaluation, multipliers: Array) -> Array:
+        """Return L (c, M, K) such that ``mean(multipliers * c(Z)'b) = sum(L * share)``.
+
+        Here ``c = coefficients(share)``. One such solve serves every event.
+        """
+        basis = evaluation.basis
+        multipliers = by_row(self.problem.weights, multipliers)
+        sums = np.zeros((len(self.sites), multipliers.shape[1], basis.shape[1]))
+        for index, own, weights in self._parts():
+            sums[own] += (weights[:, None] * multipliers[index].T) @ basis[index]
+        return np.asarray((sums @ evaluation.solvers).transpose(1, 0, 2) / len(basis))
+
+
+class _Sites:
+    """The projection's grids for rows of one group, shared where their sds agree."""
+
+    def __init__(
+        self,
+        joint: Joint,
+        rows: Rows,
+        group: ErrorGroup,
+        steepness: MeanSteepness,
+        n: int,
+    ) -> None:
+        self._joint = joint
+        self._rows = rows
+        self._group = group
+        self._steepness = steepness
+        self._n = n
+        self._by_sd: dict[float, ProjectionGrid] = {}
+
+    def _row(self, position: int) -> Rows:
+        return self._rows.take(self._group.index[[position]])
+
+    def grid(self, position: int) -> ProjectionGrid:
+        row = self._row(position)
+        sd = float(row.sd[0])
+        if sd not in self._by_sd:
+            self._by_sd[sd] = projection_grid(
+                self._joint, self._group, sd, self._steepness, self._n
+            )
+        return with_outcomes(self._joint, row, self._by_sd[sd])
+
+    def solve(self, position: int) -> System:
+        report_step("choosing anchors")
+        row, grid = self._row(position), self.grid(position)
+        return project(self._joint, row, self._group, grid, probe=True)
+
+
+def _context(
+    problem: Problem, joint: Joint, rows: Rows, steepness: MeanSteepness
+) -> Array:
+    """Return the numbers through which the system depends on a row, on like scales."""
+    probes = np.quantile(rows.w[:: max(1, len(rows.w) // 2000)], np.linspace(0, 1, 41))
+    curves = joint.curves(np.clip(probes, *joint.working.splines.support))
+    if joint.is_additive:
+        curves = (curves - curves.mean(axis=0)) / joint.sigma / max(steepness.spread, 1)
+    else:
+        level = rows.loadings.mean(axis=0) @ curves.T
+        curves = curves / (level.std() + rows.loadings[:, 0].std() + 1e-300)
+    root = np.asarray(np.linalg.qr(curves / np.sqrt(len(curves)), mode="r"))
+    if problem.several:
+        noise = np.log(np.where(rows.sd > 0, rows.sd, 1.0))
+    else:
+        readings = problem.measured.readings
+        noise = np.log(np.where(readings.relative_sd > 0, readings.relative_sd, 1.0))
+        noise = noise - np.log(readings.count) / 2
+    tilt = rows.tilt * probes.std()
+    return np.column_stack([rows.loadings @ root.T, tilt, noise, rows.dispersion])

@@ -1,0 +1,158 @@
+"""Start values: a first working density, and the likelihood's first maximum."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from meerr._arrays import Array, average
+from meerr._subsample import subsample
+from meerr.core.joint import State
+from meerr.core.outcome import shape_block
+from meerr.core.problem import Problem
+from meerr.distributions.working import WorkingDensity
+from meerr.estimators.regression import regress
+from meerr.estimators.search import search_coefficients, search_rows, size_penalty
+from meerr.estimators.semiparametric.likelihood import maximize
+from meerr.estimators.semiparametric.steps import Bounds
+
+Candidate = tuple[State, Bounds]
+
+_LEAST_RELIABILITY = 0.05  # of the first working density
+_LEAST_SIGMA = 0.05  # against the scatter that measurement error causes
+_SIGMA_ROOM = 8.0  # the largest variance, against a start of half of all the scatter
+_ERROR_SHARES = 1e-4, 0.95  # of the measurement's variance
+_FIRST_ROWS = 1000
+_ROWS_PER_PARAMETER = 100
+
+
+def normal_guess(problem: Problem, theta: Array) -> tuple[WorkingDensity, Array, Array]:
+    """Match a normal working density to the moments of the measurements.
+
+    Returns it with the mean and sd of each row's X given its measurement.
+    """
+    w, sd = problem.locate(theta)
+    splines = problem.splines
+    covariates = problem.working_covariates(theta)
+    if problem.measured.berkson:
+        return WorkingDensity(splines, np.zeros(splines.size), np.empty(0)), w, sd
+    # A reading that is nearly all noise would swamp the moments.
+    usual = sd <= max(3 * np.median(sd), np.ptp(np.quantile(w, [0.1, 0.9])))
+    middle = w[usual].mean()
+    slopes = np.linalg.lstsq(covariates[usual], w[usual] - middle, rcond=None)[0]
+    expected = middle + covariates @ slopes
+    scatter = np.mean((w - expected)[usual] ** 2)
+    variance = max(scatter - np.mean(sd[usual] ** 2), _LEAST_RELIABILITY * scatter)
+    spline = splines.approximate(lambda x: -((x - middle) ** 2) / (2 * variance))
+    reliability = variance / (variance + sd**2)
+    x = np.clip(expected + reliability * (w - expected), *splines.support)
+    working = WorkingDensity(splines, spline, slopes / variance)
+    return working, x, sd * np.sqrt(reliability)
+
+
+def variance_bounds(problem: Problem, state: State, x: Array, sd: Array) -> Bounds:
+    """Keep the two variances where the integrals can still be resolved."""
+    layout, theta = problem.layout, state.theta
+    joint = problem.joint(state)
+    sides = [np.clip(x + k * sd, *problem.splines.support) for k in (-1, 1)]
+    low, high = (joint.stable(problem.predictor_at(state, side)) for side in sides)
+    induced = np.median((high - low) ** 2) / 4
+    scatter = layout.value(theta, "sigma")
+    lower = scatter * np.clip(_LEAST_SIGMA**2 * induced, 1e-8, _LEAST_SIGMA**2)
+    upper = _SIGMA_ROOM * joint.sigma**2
+    bounds = Bounds.of(layout)
+    if problem.error_in_score:
+        w, error_sd = problem.locate(theta)
+        least, most = np.multiply(_ERROR_SHARES, w.var() / np.mean(error_sd**2))
+        if problem.measured.tied:
+            return bounds.limited(layout, "sigma", least * scatter, most * scatter)
+        block = problem.measured.block("error")
+        error = layout.value(theta, block)
+        bounds = bounds.limited(layout, block, least * error, most * error)
+    return bounds.limited(layout, "sigma", lower, upper)
+
+
+def _candidate(
+    problem: Problem, state: State, x: Array, sd: Array, known: float | None
+) -> Candidate:
+    """Give a state with trial coefficients its ``sigma`` and its bounds."""
+    layout, family = problem.layout, problem.family
+    if family.has_scale and not problem.measured.tied:
+        mean = problem.outcome.response(problem.predictor_at(state, x))
+        squares = (problem.y - mean) ** 2 / family.variance(mean, 1.0)
+        scatter = max(float(average(squares, problem.weights)) / 2, known or 1e-300)
+        state = replace(state, theta=layout.put(state.theta, "sigma", scatter))
+    bounds = variance_bounds(problem, state, x, sd)
+    if known is not None:
+        upper = bounds.range(layout, "sigma")[1]
+        bounds = bounds.limited(layout, "sigma", max(known, 1e-8 * upper), upper)
+    return state, bounds
+
+
+def first_fit(problem: Problem, theta: Array, beta: Array | None) -> Candidate:
+    """Fit the likelihood with a normal working density, from the best start found.
+
+    A known ``sigma`` is approached from above: the likelihood is smoother there.
+    """
+    layout = problem.layout
+    working, x, sd = normal_guess(problem, theta)
+    if beta is not None:
+        trials = [beta]
+    elif problem.searched:
+        trials = search_coefficients(problem, x[:, None], sd[:, None])
+    else:
+        trials = [regress(problem, problem.mean.bound(x)).beta]
+    known = None
+    loose = problem
+    if problem.family.has_scale and not layout.has_role("sigma", "in_score"):
+        known = layout.value(theta, "sigma")
+        loose = replace(problem, layout=layout.with_role("sigma", "in_score"))
+    states = [State(layout.put(theta, "mean", trial), working) for trial in trials]
+    candidates = [_candidate(problem, state, x, sd, known) for state in states]
+    state, bounds = _play_off(loose, candidates) if len(trials) > 1 else candidates[0]
+    size = max(_FIRST_ROWS, _ROWS_PER_PARAMETER * len(theta))
+    part = loose.take(subsample(problem.n, size))
+    for stage in _stages(part):
+        state = maximize(stage, state, bounds, flexible=False, tolerance=0.5).state
+    if known is not None:
+        state = replace(state, theta=layout.put(state.theta, "sigma", known))
+    return state, bounds
+
+
+def _stages(problem: Problem) -> list[Problem]:
+    """Return the problem, after one with its shapes held if it also has a dispersion.
+
+    Fitted first, heavy tails would soak up an sd that varies.
+    """
+    shapes = problem.family.estimated_shapes
+    if not shapes or problem.outcome.dispersion is None:
+        return [problem]
+    layout = problem.layout
+    for name in shapes:
+        layout = layout.with_role(shape_block(name), "fixed")
+    return [replace(problem, layout=layout), problem]
+
+
+def _play_off(problem: Problem, candidates: list[Candidate]) -> Candidate:
+    """Climb from each start on coarse nodes, dropping those that fall far behind."""
+    part = replace(problem.take(search_rows(problem, 2)), refine=0.6)
+    for iterations in (3, 6, 25):
+        climbed = []
+        for state, bounds in candidates:
+            fit = maximize(
+                part,
+                state,
+                bounds,
+                flexible=False,
+                tolerance=0.3,
+                iterations=iterations,
+            )
+            merit = fit.log_likelihood - size_penalty(part.beta(fit.state.theta))
+            climbed.append((float(merit), fit.state, bounds))
+        climbed.sort(key=lambda entry: -entry[0])
+        cut = climbed[0][0] - 5 - 0.3 * part.n / iterations
+        candidates = [
+            (state, bounds) for merit, state, bounds in climbed if merit > cut
+        ]
+        if len(candidates) == 1:
+            break
+    return candidates[0]

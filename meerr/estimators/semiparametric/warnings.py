@@ -1,0 +1,75 @@
+"""What a user should be told about a root of the efficient score."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from meerr._subsample import subsample
+from meerr.core.instrumental import instrumental_variance
+from meerr.encoding.design import Design
+from meerr.estimators.semiparametric.estimate import Estimate
+
+_PROBED_ROWS = 2000
+
+
+def fit_warnings(design: Design, solved: Estimate) -> Iterator[str]:
+    """Yield what puts the estimates in doubt."""
+    problem, at_bound = solved.problem, solved.root.at_bound
+    layout = problem.layout
+    error = layout[problem.measured.block("error")]
+    if problem.instrumented and instrumental_variance(problem).clipped:
+        yield (
+            f"The instruments put {error.labels[0]} at the edge of what is possible, "
+            "and it was moved just inside. Check that they bear on the outcome only "
+            "through the latent variable."
+        )
+    if layout.value(at_bound, error.name):
+        yield (
+            f"{error.labels[0]} is on a bound, so the data say little about it. It is "
+            "treated as known there, which understates the standard errors. Give its "
+            "value with known=."
+        )
+    miss = max(anchors.error for anchors in solved.discretization.anchors)
+    if miss * np.sqrt(problem.n) > 1:
+        yield (
+            "The rows differ in too many ways for the correction to be computed to "
+            "full accuracy, so coefficients may be biased by part of a standard "
+            "error. Use fewer interactions with the latent variable."
+        )
+    if _leaves_support(solved):
+        yield (
+            f"The {problem.link.name} link gives an impossible mean at values of the "
+            "latent variable that some rows may have, so predictions near them are "
+            f"unreliable. The {problem.family.link} link avoids that."
+        )
+
+
+def _leaves_support(solved: Estimate) -> bool:
+    """Whether the mean is impossible within two error sds of some measurement."""
+    part = solved.problem.take(subsample(solved.problem.n, _PROBED_ROWS))
+    w, sd = part.locate(solved.state.theta)
+    lower, upper = part.family.support
+    sides = (np.clip(w + k * sd, *part.splines.support) for k in (-2, 2))
+    with np.errstate(all="ignore"):
+        eta = np.array([part.predictor_at(solved.state, x) for x in sides])
+        mean = part.link.mean(eta)
+    return bool(((mean < lower) | (mean > upper)).any())
+
+
+def fit_notes(solved: Estimate) -> Iterator[str]:
+    """Yield what the summary mentions without a warning."""
+    problem, at_bound = solved.problem, solved.root.at_bound
+    layout = problem.layout
+    if layout.value(at_bound, "sigma"):
+        yield (
+            "sigma is on its lower bound: measurement error explains nearly all the "
+            "scatter. It is treated as known there, which barely affects intervals."
+        )
+    for block in layout.blocks:
+        if block.name.startswith("shape:") and layout.value(at_bound, block.name):
+            yield f"{block.labels[0]} is on a bound, and is treated as known there."
+    if problem.measured.berkson:
+        yield (
+            "Under Berkson error the efficient score is the likelihood's. Intervals use "
+            "ranked residuals."
+        )

@@ -1,0 +1,211 @@
+"""SIMEX: add more error, watch the estimates drift, and extrapolate back to none.
+
+The method is that of Cook and Stefanski, *Simulation-extrapolation estimation in
+parametric measurement error models*. Its variance is that of Carroll, Küchenhoff,
+Lombard and Stefanski, *Asymptotics for the SIMEX estimator in nonlinear measurement
+error models*.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from meerr._arrays import Array, apply_rows, root_rows, solve_scaled
+from meerr.core.influence import Influence
+from meerr.core.means import BoundMean
+from meerr.core.problem import Problem
+from meerr.encoding.design import Design
+from meerr.estimators.base import Saved, Settings
+from meerr.estimators.corrected import Corrected, first_stage_slopes, with_first_stage
+from meerr.estimators.regression import regressor
+from meerr.estimators.regression_calibration import RegressionCalibration
+from meerr.estimators.separation import refuse_separation
+from meerr.resources import report_step
+
+# Added error variance, in multiples of the error's own.
+MULTIPLES = np.array([0.0, 0.5, 1.0, 1.5, 2.0])
+EXTRAPOLANTS = ("linear", "quadratic", "rational")
+_SLOPE_DRAWS = 6  # that show how the first stage moves the estimates
+
+
+def extrapolate(path: Array, extrapolant: str, at: Array) -> tuple[Array, Array]:
+    """Return one coefficient's fitted curve ``at`` some multiples, and its gradient.
+
+    The gradient, in the values of ``path``, has a row for each of them.
+    """
+    if extrapolant == "rational":
+        return _rational(path, at)
+    degree = 1 + EXTRAPOLANTS.index(extrapolant)
+
+    def basis(multiples: Array) -> Array:
+        return np.vander(multiples, degree + 1)
+
+    gradient = basis(at) @ np.linalg.pinv(basis(MULTIPLES))
+    return gradient @ path, gradient
+
+
+def _rational(path: Array, at: Array) -> tuple[Array, Array]:
+    """Fit ``a + b m / (1 + c m)``, which is exact for a straight line.
+
+    There ``c`` is one minus the reliability. It is kept below 1, where the curve would
+    have its pole at no error.
+    """
+
+    def linear_part(c: float, m: Array) -> Array:
+        return np.column_stack([np.ones(len(m)), m / (1 + c * m)])
+
+    def solve(c: float) -> Array:
+        return np.linalg.lstsq(linear_part(c, MULTIPLES), path, rcond=None)[0]
+
+    def loss(c: float) -> float:
+        return float(np.sum((linear_part(c, MULTIPLES) @ solve(c) - path) ** 2))
+
+    most = 0.85
+    c = optimize.minimize_scalar(loss, bounds=(0, most), options={"xatol": 1e-8}).x
+
+    def jacobian(m: Array) -> Array:
+        inside = 1e-4 < c < most - 1e-4
+        return np.column_stack([linear_part(c, m), inside * (m / (1 + c * m)) ** 2])
+
+    gradient = jacobian(at) @ np.linalg.pinv(jacobian(MULTIPLES))
+    return linear_part(c, at) @ solve(c), gradient
+
+
+@dataclass(frozen=True)
+class _Level:
+    """The average fit at one multiple of added error."""
+
+    beta: Array
+    influence: Influence
+    converged: bool
+
+
+class Simex(Corrected):
+    """The extrapolated coefficients. ``path`` has the user's at each of `MULTIPLES`."""
+
+    name = "simex"
+
+    def __init__(
+        self, problem: Problem, settings: Settings, saved: Saved | None = None
+    ) -> None:
+        self.problem = problem
+        self.settings = settings
+        self._saved = saved or self._simulate()
+        self.path = self._saved["path"]
+        self.converged = bool(self._saved["converged"])
+        self._finish(self._saved["beta"])
+
+    @classmethod
+    def refusal(cls, design: Design) -> str | None:
+        latents = design.problem.measurement.latents
+        if latents[0].berkson:
+            return "adds classical error, and this is Berkson error"
+        if not all(
+            variable.distribution.closed_under_averaging for variable in latents
+        ):
+            return "needs a normal error"
+        return RegressionCalibration.refusal(design)
+
+    @classmethod
+    def estimate(cls, design: Design, settings: Settings) -> list["Simex"]:
+        refuse_separation(design)
+        return [cls(design.problem, settings)]
+
+    @classmethod
+    def restore(cls, design: Design, saved: Saved, settings: Settings) -> "Simex":
+        return cls(design.problem, settings, saved)
+
+    def arrays(self) -> dict[str, Array]:
+        return dict(self._saved)
+
+    def refit(self, problem: Problem) -> "Simex":
+        return Simex(problem, self.settings)
+
+    @property
+    def influence(self) -> Influence:
+        of_mean = Influence(self._saved["influence"], self._saved["external"])
+        return with_first_stage(self.problem, self.first, of_mean)
+
+    def _simulate(self) -> dict[str, Array]:
+        problem, unwhiten = self.problem, self.problem.mean.unwhiten
+        start = self.settings.start
+        if start is None and problem.searched:
+            start = RegressionCalibration(problem).regression.beta
+        levels = []
+        for multiple in MULTIPLES:
+            levels.append(self._level(multiple, start))
+            start = levels[-1].beta
+        path = np.array([unwhiten @ level.beta for level in levels])
+        no_error = np.array([-1.0])
+        found = [
+            extrapolate(each, self.settings.extrapolant, no_error) for each in path.T
+        ]
+        values, gradients = (np.concatenate(part) for part in zip(*found))
+        whiten = np.linalg.inv(unwhiten)
+        parts = [
+            level.influence @ (unwhiten.T * gradient @ whiten.T)
+            for level, gradient in zip(levels, gradients.T)
+        ]
+        influence = sum(parts[1:], parts[0])
+        return {
+            "beta": whiten @ values,
+            "path": path,
+            "influence": influence.rows,
+            "external": influence.external,
+            "converged": np.array(all(level.converged for level in levels)),
+        }
+
+    def _noisier(
+        self, theta: Array, multiple: float, draws: int
+    ) -> Iterator[BoundMean]:
+        """Yield the mean at remeasured values. All multiples share their draws."""
+        problem = self.problem
+        w, errors = problem.measure(theta)
+        root = root_rows(multiple * errors)
+        rng = np.random.default_rng(self.settings.seed)
+        for draw in range(draws if multiple else 1):
+            # Draws come in opposite pairs, which cancels their first-order noise.
+            if draw % 2 == 0:
+                noise = apply_rows(root, rng.standard_normal(w.shape))
+            x = w - noise if draw % 2 else w + noise
+            yield problem.mean.bound(problem.defined_argument(x, theta))
+
+    def _level(self, multiple: float, start: Array | None) -> _Level:
+        problem, theta = self.problem, self.first.theta
+        own = regressor(problem)
+        betas, converged = [], True
+        scores = np.zeros((problem.n, problem.p))
+        information = np.zeros((problem.p, problem.p))
+        for mean in self._noisier(theta, multiple, self.settings.draws):
+            report_step("simulating")
+            fit = own.fit(mean, start)
+            start = fit.beta
+            betas.append(fit.beta)
+            converged &= fit.converged
+            scores += fit.scores
+            information += fit.information
+        beta = np.mean(betas, axis=0)
+        inverse = solve_scaled(information / len(betas), np.eye(problem.p))
+        influence = Influence.of_rows(scores @ inverse * problem.n / len(betas))
+
+        def change(theta: Array) -> Array:
+            means = self._noisier(theta, multiple, _SLOPE_DRAWS)
+            return np.asarray(
+                inverse @ np.mean([own.score(m, beta) for m in means], axis=0)
+            )
+
+        if problem.layout.first_stage.any():
+            influence += self.first.influence @ first_stage_slopes(
+                problem, theta, change
+            )
+        return _Level(beta, influence, converged)
+
+    def notes(self, design: Design) -> Iterator[str]:
+        yield (
+            f"SIMEX is approximate: its {self.settings.extrapolant} extrapolant, from "
+            f"{self.settings.draws} draws, may leave part of the bias. Its intervals use "
+            "ranked residuals."
+        )
+        yield from super().notes(design)

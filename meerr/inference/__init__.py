@@ -1,0 +1,1 @@
+"""From influence to covariance, and from covariance to tests."""

@@ -1,0 +1,78 @@
+"""From influence and sampling design to covariance, for every estimate and for v*."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meerr._arrays import Array, by_row
+from meerr.core.influence import Influence
+from meerr.core.observations import Sampling
+
+# The power of ``1 - leverage`` that divides a row's influence, by statsmodels' names.
+LEVERAGE_POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
+DEFAULT_KIND = "HC3"
+# A row that has a level to itself has leverage 1, and no residual to inflate.
+_MOST_LEVERAGE = 0.9
+
+
+def covariance(influence: Influence, sampling: Sampling) -> Array:
+    """Return the sandwich covariance.
+
+    With ``t`` the totals of the ``m`` sampling units of a stratum, it is the sum over
+    strata of ``m / (m - 1) * sum((t - mean(t)) (t - mean(t))')``, over ``n**2``
+    (Binder, *On the variances of asymptotically normal estimators from complex
+    surveys*). Independent rows go without the factor.
+    """
+    n = len(influence.rows)
+    totals = sampling.totals(influence.rows)
+    if sampling.units is None:
+        mean = totals.mean(axis=0)
+        meat = totals.T @ totals - n * np.outer(mean, mean)
+    else:
+        stratum = np.zeros(len(totals), int)
+        if sampling.stratum is not None:
+            stratum[sampling.unit_of_row()] = sampling.stratum
+        units = sampling.units
+        factor = units / np.maximum(units - 1, 1)
+        sums = np.array([np.bincount(stratum, t, len(units)) for t in totals.T])
+        meat = totals.T @ by_row(factor[stratum], totals)
+        meat -= (sums * factor / units) @ sums.T
+    return np.asarray(meat / n**2 + influence.external.T @ influence.external)
+
+
+def variance(influence: Influence, sampling: Sampling) -> float:
+    """Return the `covariance` of one estimate."""
+    return max(float(covariance(influence, sampling).item()), 0.0)
+
+
+def degrees_of_freedom(sampling: Sampling, coefficients: int) -> float:
+    """Return clusters minus strata, or for single rows the residual freedom."""
+    n = len(sampling.weights)
+    if sampling.units is None:
+        return float(n - coefficients)
+    design = float(sampling.units.sum() - len(sampling.units))
+    return design if sampling.cluster is not None else min(design, n - coefficients)
+
+
+@dataclass(frozen=True)
+class SmallSample:
+    """A correction of the sandwich for few rows.
+
+    The kinds are those of MacKinnon and White, *Some heteroskedasticity-consistent
+    covariance matrix estimators with improved finite sample properties*.
+    """
+
+    kind: str  # a key of LEVERAGE_POWERS, or "cluster"
+    coefficients: int
+    leverage: Array | None = None
+
+    def covariance(self, influence: Influence, sampling: Sampling) -> Array:
+        """Return the corrected `covariance`."""
+        n = len(influence.rows)
+        if self.leverage is not None:
+            kept = 1 - np.clip(self.leverage, 0, _MOST_LEVERAGE)
+            rows = by_row(kept ** -LEVERAGE_POWERS[self.kind], influence.rows)
+            influence = Influence(rows, influence.external)
+        spent = {"HC1": n, "cluster": n - 1}.get(self.kind)
+        factor = 1.0 if spent is None else spent / (n - self.coefficients)
+        return factor * covariance(influence, sampling)

@@ -1,0 +1,96 @@
+"""The ways to find a threshold, for any fit."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.errors import FitError, InputError, warn
+from meerr.intervals.request import Calibrated, Predictor, Request
+from meerr.intervals.shapes import Shape
+from meerr.intervals.threshold import (
+    order_statistic,
+    ranked,
+    rows_needed,
+    smooth_quantile,
+)
+
+
+def efficient(fit: Predictor, request: Request) -> Calibrated:
+    """Solve the method's own estimating equation."""
+    return fit.efficient(request)
+
+
+def _settle_in_sample(fit: Predictor, request: Request) -> Shape:
+    def quantile(shape: Shape) -> float:
+        scores = shape.region(fit.fitted).score(fit.problem.y)
+        return float(np.quantile(scores, 1 - request.alpha))
+
+    return request.shape.settled(quantile)
+
+
+def empirical(fit: Predictor, request: Request) -> Calibrated:
+    """Take the quantile of the training scores, each as if its row were left out."""
+    problem, alpha = fit.problem, request.alpha
+    shape = _settle_in_sample(fit, request)
+    if request.center is None:
+        scores = fit.held_out(shape)
+    else:
+        scores = request.about(request.center.values).score(problem.y)
+    quantile = order_statistic if problem.family.discrete else smooth_quantile
+    zeta = quantile(scores, alpha, problem.weights)
+    return Calibrated(
+        fit, shape, ranked(scores, alpha, zeta, problem.sampling, problem.n)
+    )
+
+
+def conformal(fit: Predictor, request: Request) -> Calibrated:
+    """Refit on a random half of the units, and rank the scores of the other half."""
+    problem, alpha = fit.problem, request.alpha
+    if problem.n // 2 < rows_needed(alpha):
+        raise InputError(
+            f"A conformal bound at alpha={alpha:g} needs {2 * rows_needed(alpha)} rows "
+            f"({rows_needed(alpha)} in the held-out half), and there are {problem.n}. "
+            "Use more rows, a larger alpha, or calibration='efficient'."
+        )
+    unit = problem.sampling.unit_of_row()
+    shuffled = np.random.default_rng(request.seed).permutation(unit.max() + 1)
+    held = np.isin(unit, shuffled[: len(shuffled) // 2])
+    other = problem.take(np.flatnonzero(held)).unvalidated()
+    shape = request.shape
+    if request.center is None:
+        fit = _refit(fit, np.flatnonzero(~held))
+        shape = _settle_in_sample(fit, request)
+        scores = shape.region(fit.predictive(other)).score(other.y)
+    else:
+        scores = request.about(request.center.values[held]).score(other.y)
+    zeta = order_statistic(scores, alpha, other.weights)
+    return Calibrated(
+        fit, shape, ranked(scores, alpha, zeta, other.sampling, problem.n)
+    )
+
+
+def _refit(fit: Predictor, rows: Array) -> Predictor:
+    half = fit.problem.take(rows)
+    varied = np.ptp(fit.problem.observations.features, axis=0) > 0
+    try:
+        if (np.ptp(half.observations.features, axis=0)[varied] == 0).any():
+            raise np.linalg.LinAlgError
+        refitted = fit.refit(half)
+    except np.linalg.LinAlgError:
+        raise FitError(
+            "The model cannot be fitted to the random half that conformal calibration "
+            "uses, most likely because a rare level is missing from it. Merge rare "
+            "levels, or use calibration='empirical'."
+        ) from None
+    if not refitted.converged:
+        warn(
+            "The fit to half the rows did not converge. The conformal interval keeps "
+            "its coverage, but may be longer than it need be."
+        )
+    return refitted
+
+
+CALIBRATIONS: dict[str, Callable[[Predictor, Request], Calibrated]] = {
+    function.__name__: function for function in (efficient, empirical, conformal)
+}

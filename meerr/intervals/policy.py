@@ -1,0 +1,164 @@
+"""Which calibration serves a request, and rows with another number of readings."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from meerr.errors import InputError, warn
+from meerr.intervals.calibrations import CALIBRATIONS
+from meerr.intervals.request import Calibrated, CenterError, Predictor, Request
+from meerr.intervals.threshold import Check, rows_needed
+
+CHECK_LEVEL = 0.01
+_NO_OTHER = (
+    "Only the efficient calibration can serve here, so it is kept, but its intervals "
+    "may not cover as stated."
+)
+
+
+class Calibration:
+    """A request, calibrated.
+
+    ``main`` is the threshold for rows like the commonest training rows, ``used`` the
+    calibration that gave it, and ``notes`` what the user should be warned of.
+    """
+
+    def __init__(self, fits: Sequence[Predictor], request: Request, asked: str) -> None:
+        if request.error_sd is not None:
+            fits = [fit.for_another_device() for fit in fits]
+        self.request = request
+        self._asked = asked
+        self._fit = fit = fits[0]
+        self.used = asked
+        if asked == "auto":
+            self.used = "efficient" if fit.has_equation else "empirical"
+        self.notes: list[str] = []
+        self.check: Check | None = None
+        self._seen = np.bincount(fit.problem.counts)
+        self._by_count: dict[int, Calibrated] = {}
+        self._refuse_impossible()
+        if not fit.converged:
+            self.notes.append(
+                "The fit did not converge, so these intervals are in doubt."
+            )
+        # Conformal coverage allows no choice made on the held-out rows.
+        choose = request.shape.picks_working_model and asked != "conformal"
+        fits = fits if choose else [fit]
+        fits = [each for each in fits if each.converged] or fits
+        own = self._efficient(fits) if self.used == "efficient" else None
+        self._own = own or self._shortest(fits)
+        self._fit = self._own.fit if self.used == "efficient" else fit
+        self._follows = self.used == "efficient" and fit.follows_device
+        commonest = int(self._seen.argmax())
+        mixed = np.count_nonzero(self._seen) > 1
+        self.count = commonest if self._follows and mixed else None
+        self.main = self.for_count(commonest)
+
+    def _refuse_impossible(self) -> None:
+        fit, shape = self._fit, self.request.shape
+        problem = fit.problem
+        if problem.observations.survival is not None:
+            raise InputError(
+                "family='cox' has no prediction intervals, since it leaves the baseline "
+                "hazard unspecified. predict_curve gives hazard ratios with their limits."
+            )
+        if shape.needs_distribution and not fit.has_distribution:
+            raise InputError(
+                f"The shape {shape.name!r} needs the outcome's distribution given the "
+                f"measurement, which method={fit.name!r} lacks here. Use "
+                "shape='constant', or the semiparametric fit of one curve or one index."
+            )
+        if shape.needs_continuous and problem.family.discrete:
+            raise InputError(
+                f"The shape {shape.name!r} needs a continuous outcome. For the "
+                f"{problem.family.name} family, predict_set() gives the smallest sets."
+            )
+        if not shape.from_moments and problem.observations.trials is not None:
+            raise InputError(
+                f"The shape {shape.name!r} does not serve cbind() counts. Use "
+                "shape='adaptive', whose widths follow the trials."
+            )
+        if shape.side != "both" and not shape.takes_side:
+            raise InputError(
+                f"side= does not go with the shape {shape.name!r}. Use shape='quantile'."
+            )
+        if self.request.center is not None and shape.name != "constant":
+            raise InputError(f"center= goes with shape='constant', not {shape.name!r}.")
+        if self.request.error_sd is not None:
+            self._require_following("error_sd=")
+
+    def _require_following(self, subject: str) -> None:
+        if self._fit.follows_device and self._asked in ("auto", "efficient"):
+            return
+        culprit = f"calibration={self._asked!r}"
+        if not self._fit.follows_device:
+            berkson = self._fit.problem.measured.berkson
+            culprit = "a Berkson model" if berkson else f"method={self._fit.name!r}"
+        raise InputError(
+            f"{subject} means another device, which {culprit} cannot follow: it knows "
+            "only the training residuals. Use the semiparametric fit of classical "
+            "error, with calibration='efficient'."
+        )
+
+    def _shortest(self, fits: Sequence[Predictor]) -> Calibrated:
+        """Calibrate each fit for the training device, and keep the best."""
+        request = replace(self.request, error_sd=None)
+        each = (CALIBRATIONS[self.used](fit, request) for fit in fits)
+        return min(each, key=lambda calibrated: calibrated.threshold.zeta)
+
+    def _efficient(self, fits: Sequence[Predictor]) -> Calibrated | None:
+        """Calibrate by the estimating equation, unless ``auto`` has to give it up."""
+        auto = self._asked == "auto"
+        may_leave = auto and self.request.error_sd is None
+        try:
+            own = self._shortest(fits)
+        except CenterError as error:
+            reason = f"The efficient calibration cannot use this center: {error}."
+            if not may_leave:
+                raise InputError(f"{reason} Use calibration='empirical'.") from None
+            self._leave(reason)
+            return None
+        self.check = own.check
+        if not auto or own.check is None or not own.check.pvalue < CHECK_LEVEL:
+            return own
+        if may_leave and own.fit.problem.n >= rows_needed(self.request.alpha):
+            self._leave(_rejection(own.check))
+            return None
+        self.notes.append(f"{_rejection(own.check)} {_NO_OTHER}")
+        return own
+
+    def _leave(self, reason: str) -> None:
+        self.used = "empirical"
+        self.notes.append(f"{reason} The empirical calibration is used instead.")
+
+    def for_count(self, count: int) -> Calibrated:
+        """Return the threshold for rows with this many readings."""
+        seen = count < len(self._seen) and self._seen[count] > 0
+        uniform = np.count_nonzero(self._seen) == 1
+        if seen and (not self._follows or (uniform and self.request.error_sd is None)):
+            return self._own
+        if not self._follows:
+            trained = ", ".join(map(str, np.flatnonzero(self._seen)))
+            self._require_following(f"Going from {trained} readings a row to {count}")
+            if self.check is None:
+                raise InputError(
+                    f"{self.notes[-1]} It cannot serve another number of readings."
+                )
+            warn(
+                f"{_rejection(self.check)} These rows have a new number of readings. "
+                f"{_NO_OTHER}"
+            )
+        if count not in self._by_count:
+            several = len(self._fit.problem.measurement.variables) > 1
+            request = replace(self.request, count=None if several else count)
+            self._by_count[count] = self._fit.efficient(request)
+        return self._by_count[count]
+
+
+def _rejection(check: Check) -> str:
+    return (
+        f"The coverage check rejects the model (p = {check.pvalue:.2g}): its "
+        f"intervals cover {check.observed:.1%} of the training rows where it expects "
+        f"{check.expected:.1%}, so the outcome's or the error's distribution is wrong."
+    )

@@ -1,1 +1,0 @@
-"""The three kinds of fit, behind one interface. Arrays only."""

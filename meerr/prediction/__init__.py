@@ -1,0 +1,1 @@
+"""What a fit says of the user's rows: means, curves and intervals."""

@@ -1,0 +1,55 @@
+"""A fit, with its checks and its calibrated rules kept for reuse."""
+
+from functools import cached_property
+
+import pandas as pd
+
+from meerr.checks.diagnostics import (
+    departure_warning,
+    diagnostics_table,
+    find_departures,
+)
+from meerr.checks.finding import Finding
+from meerr.checks.guards import fit_warnings
+from meerr.estimators.record import Record
+from meerr.prediction.intervals import IntervalOptions, Rule
+from meerr.resources import computing
+
+
+class Analysis:
+    """What results, summaries and plots all draw on."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.design = record.design
+        self.fit = record.fit
+        self._rules: dict[IntervalOptions, Rule] = {}
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """The checks of the model's assumptions."""
+        with computing("meerr: checking"):
+            return find_departures(self.record)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What puts the fit in doubt."""
+        with computing("meerr: checking"):
+            names = self.design.predictor.names
+            return [
+                *fit_warnings(self.record),
+                *departure_warning(self.findings, names),
+            ]
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Return the checks as a table."""
+        with computing("meerr: checking"):
+            return diagnostics_table(self.findings)
+
+    def rule(self, options: IntervalOptions) -> Rule:
+        """Calibrate intervals, once for each choice of options."""
+        if options.center is not None:  # a function may not give the same twice
+            return Rule(self.record, options)
+        if options not in self._rules:
+            self._rules[options] = Rule(self.record, options)
+        return self._rules[options]

@@ -1,0 +1,291 @@
+"""The methods of `Results` that predict means."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from meerr._arrays import Array, row_dot
+from meerr.arguments import critical_value
+from meerr.encoding.newdata import Batch, new_columns, open_batch
+from meerr.errors import FitError, InputError, collecting_warnings
+from meerr.estimators.base import Fit
+from meerr.prediction.analysis import Analysis
+from meerr.prediction.curve import curve, limits
+from meerr.prediction.intervals import ErrorSd, IntervalOptions
+from meerr.quadrature.predictive import PredictiveDistribution
+from meerr.resources import computing
+
+
+def require_correction(fit: Fit, subject: str) -> None:
+    """Refuse what only a fit with a model of the error can do."""
+    if not fit.corrects:
+        raise InputError(
+            f"{subject} needs a model of the error, which method={fit.name!r} lacks. "
+            "Use the semiparametric fit."
+        )
+
+
+def _means(fit: Fit, batch: Batch, as_fitted: bool) -> Array:
+    if not batch.problem.n:
+        return np.empty(0)
+    with computing("meerr: predicting"):
+        mean = (fit.fitted if as_fitted else fit.predictive(batch.problem)).mean
+    if (bad := ~np.isfinite(mean)).any():
+        raise FitError(
+            f"The prediction overflows in {batch.rows(bad)}. Check their values."
+        )
+    return mean
+
+
+class Prediction:
+    """Predicted means with their standard errors, made by `Results.get_prediction`.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : numpy.ndarray
+    """
+
+    def __init__(self, analysis: Analysis, newdata: Any) -> None:
+        self._analysis = analysis
+        self._newdata = newdata
+        batch = open_batch(analysis.design, newdata)
+        self._labels = batch.labels
+        mean = _means(analysis.fit, batch, newdata is None)
+        variance = np.empty(0)
+        if len(mean):
+            with computing("meerr: predicting"):
+                linear = analysis.fit.linearize(batch.problem)
+                covariance = analysis.record.covariance(linear.influence)
+            variance = row_dot(linear.gradient @ covariance, linear.gradient)
+        self.predicted_mean = batch.in_user_order(mean)
+        self.se_mean = batch.in_user_order(np.sqrt(np.maximum(variance, 0)))
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Return lower and upper limits, a row for each row predicted.
+
+        Parameters
+        ----------
+        obs : bool
+            Whether they are for a new outcome, or for the mean.
+        alpha : float
+            One minus the level.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        analysis = self._analysis
+        if obs:
+            rule = analysis.rule(
+                IntervalOptions.check(analysis.design, alpha)
+            ).announced()
+            with collecting_warnings([]):  # any about these rows were given already
+                return np.asarray(rule.intervals(self._newdata)[["lower", "upper"]])
+        half = critical_value(alpha, analysis.record.estimates.df) * self.se_mean
+        with np.errstate(all="ignore"):
+            return limits(self.predicted_mean, half, analysis.design.problem.link).T
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the means, their confidence limits and the prediction intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper`` and, except for
+            Cox's model, ``obs_ci_lower`` and ``obs_ci_upper``.
+        """
+        table = pd.DataFrame(
+            {"mean": self.predicted_mean, "mean_se": self.se_mean}, self._labels
+        )
+        table[["mean_ci_lower", "mean_ci_upper"]] = self.conf_int(alpha=alpha)
+        if not self._analysis.design.outcome.survival:
+            table[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(True, alpha)
+        return table
+
+
+class MeanPredictions:
+    """Predictions of the outcome's mean and of the latent variables."""
+
+    _analysis: Analysis
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """`predict` for the training rows."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcomes minus `fittedvalues`."""
+        design = self._analysis.design
+        if design.outcome.survival:
+            raise InputError(
+                "Cox's model predicts no outcome, so it has no such residuals."
+            )
+        return open_batch(design, None).in_user_order(design.problem.y) - self.predict()
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """`resid` over the outcome's sd given the measurement."""
+        design, fit = self._analysis.design, self._analysis.fit
+        problem, residual = design.problem, self.resid
+        batch = open_batch(design, None)
+        with computing("meerr: predicting"):
+            if isinstance(fit.fitted, PredictiveDistribution):
+                return residual / batch.in_user_order(fit.fitted.sd)
+            family = problem.outcome.family_at(problem.layout, fit.theta)
+            trials = problem.observations.trials
+            variance = family.variance(
+                fit.fitted.mean, 1.0 if trials is None else trials**-0.5
+            )
+            scaled = residual / batch.in_user_order(
+                np.sqrt(variance) * np.ones(problem.n)
+            )
+        if not family.has_scale:
+            return scaled
+        return scaled / np.sqrt((scaled**2).sum() / (problem.n - problem.p))
+
+    def _rows(self, newdata: Any, exog: Any, **arrays: ArrayLike | None) -> Any:
+        if exog is not None and newdata is not None:
+            raise InputError("exog= is another name for newdata. Give one of the two.")
+        rows = newdata if exog is None else exog
+        if all(value is None for value in arrays.values()):
+            return rows
+        design = self._analysis.design
+        return new_columns(design, design.frame() if rows is None else rows, arrays)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        *,
+        error_sd: ErrorSd = None,
+        exog: Any = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> pd.Series:
+        """Return the mean of the outcome, given the measurements and the covariates.
+
+        For ``cbind`` counts that is the proportion, and for Cox's model the hazard
+        relative to a linear predictor of 0.
+
+        Parameters
+        ----------
+        newdata : DataFrame, dict or Series, optional
+            Measurements and covariates. The default is the training rows.
+        error_sd : float or dict, optional
+            The sd of one reading in the new rows, if it differs from training; by name
+            for several variables. With 0, the result is the mean at a true value.
+        exog : DataFrame, optional
+            statsmodels' name for ``newdata``.
+        offset, exposure : array, optional
+            The new rows' values, for a model that was made with that option.
+
+        Returns
+        -------
+        pandas.Series
+            On the index of ``newdata``; NaN for a row with missing values.
+        """
+        design, fit = self._analysis.design, self._analysis.fit
+        if error_sd is not None:
+            require_correction(fit, "error_sd=")
+        rows = self._rows(newdata, exog, offset=offset, exposure=exposure)
+        batch = open_batch(design, rows, design.measurements.stated_sds(error_sd))
+        mean = _means(fit, batch, rows is None and error_sd is None)
+        return pd.Series(batch.in_user_order(mean), batch.labels)
+
+    def get_prediction(
+        self,
+        newdata: Any = None,
+        *,
+        exog: Any = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> Prediction:
+        """Return `predict` with standard errors and limits, as statsmodels does.
+
+        Parameters
+        ----------
+        newdata, exog, offset, exposure
+            As for `predict`.
+
+        Returns
+        -------
+        Prediction
+            Call its ``summary_frame(alpha)``.
+        """
+        rows = self._rows(newdata, exog, offset=offset, exposure=exposure)
+        return Prediction(self._analysis, rows)
+
+    def predict_latent(
+        self, newdata: Any = None, *, error_sd: ErrorSd = None
+    ) -> pd.DataFrame:
+        """Return the latent variables' means and sds, given readings and covariates.
+
+        They rest on the working model, unlike the coefficients and the coverage.
+
+        Parameters
+        ----------
+        newdata, error_sd
+            As for `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``mean`` and ``sd``. With several latent variables, those stand under each
+            one's name.
+        """
+        design, fit = self._analysis.design, self._analysis.fit
+        require_correction(fit, "predict_latent")
+        batch = open_batch(design, newdata, design.measurements.stated_sds(error_sd))
+        names = design.latents.names
+        mean = sd = np.empty((0, len(names)))
+        if batch.problem.n:
+            with computing("meerr: predicting"):
+                mean, sd = fit.latent(batch.problem, design.latents.to_latent)
+        values = np.dstack([mean, sd]).reshape(len(mean), 2 * len(names))
+        columns = pd.MultiIndex.from_product([names, ["mean", "sd"]])
+        table = pd.DataFrame(batch.in_user_order(values), batch.labels, columns)
+        return table if len(names) > 1 else table[names[0]].copy()
+
+    def predict_curve(
+        self,
+        at: Any,
+        alpha: float = 0.05,
+        *,
+        reference: Mapping[str, object] | None = None,
+        exponentiate: bool = False,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Return the mean at true values of the latent variables, with its limits.
+
+        Parameters
+        ----------
+        at : dict or DataFrame
+            Values of latent variables and covariates, such as ``{"X": grid}``. Those
+            that it lacks are averaged over the training rows, which count as fixed.
+        alpha : float
+            One minus the confidence level.
+        reference : dict, optional
+            Values to compare with, such as ``{"X": 3.0}``. The result is then the
+            difference on the link's scale.
+        exponentiate : bool
+            Whether to turn differences into odds, rate or hazard ratios.
+        simultaneous : bool
+            Whether the limits hold for all rows of ``at`` at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, a row for each row of ``at``.
+        """
+        with computing("meerr: predicting"):
+            return curve(
+                self._analysis.record, at, alpha, reference, exponentiate, simultaneous
+            )

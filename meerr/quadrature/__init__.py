@@ -1,0 +1,1 @@
+"""Integrals over the latent variable: nodes, posterior and prediction."""

@@ -1,0 +1,313 @@
+"""The working posterior of the latent variable, in cache-sized blocks of rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meerr._arrays import Array, as_slice, ceil_div, row_dot, slices
+from meerr.core.joint import Joint, Rows
+from meerr.distributions.error import ErrorDistribution
+from meerr.distributions.family import Sigma
+from meerr.quadrature.nodes import Grid, MeanSteepness, NodeMap, widest_error
+
+BLOCK = 40_000  # numbers in one rows-by-nodes array
+EXACT = 2e-5  # an error sd below this share of the support biases nothing
+_NEGLIGIBLE = -28.0  # a log posterior weight, against the row's largest
+_WIDE = 100  # from this many nodes on, a few are tried first
+_PROBE = 4  # one in so many
+_MERGED_WIDTH = 1.2  # how many more nodes a block may take on, to save a call
+_SD_RATIO = 4.0  # between the largest and the smallest error of a group
+_CALL_COST = 10_000  # the overhead of one block, in numbers processed
+
+
+@dataclass(frozen=True)
+class ErrorGroup:
+    """Rows of like error, which share nodes. Exact rows have no node_map."""
+
+    index: Array
+    distribution: ErrorDistribution
+    node_map: NodeMap | None
+    grid: Grid
+    blocks: list[tuple[slice, slice]]  # of the index, and of the nodes
+
+
+def group_rows(
+    joint: Joint,
+    rows: Rows,
+    steepness: MeanSteepness,
+    *,
+    bounded: bool,
+    y: Array | None = None,
+) -> list[ErrorGroup]:
+    """Group rows by the size and distribution of their error, and give each group nodes.
+
+    ``bounded`` keeps the nodes on the support, as estimation does. With ``y``, rows
+    of like outcome share a block, which then needs fewer nodes.
+    """
+    if y is not None and joint.is_additive:
+        y = y - rows.loadings[:, 0]
+    floor = EXACT * np.ptp(joint.working.splines.support)
+    if np.ptp(rows.sd) == 0 and np.ptp(rows.count) == 0:
+        groups = [np.arange(len(rows.w))]
+    else:
+        ratio = rows.sd.max() / np.maximum(rows.sd, floor)
+        size = np.floor(np.log(ratio) / np.log(_SD_RATIO))
+        key = size + (
+            0 if joint.distribution.closed_under_averaging else 100 * rows.count
+        )
+        key[rows.sd < floor] = -1
+        groups = [np.flatnonzero(key == value) for value in np.unique(key)]
+    return [_group(joint, rows, index, steepness, bounded, y) for index in groups]
+
+
+def _group(
+    joint: Joint,
+    rows: Rows,
+    index: Array,
+    steepness: MeanSteepness,
+    bounded: bool,
+    y: Array | None,
+) -> ErrorGroup:
+    w, sd = rows.w[index], rows.sd[index]
+    if (w[1:] < w[:-1]).any():
+        order = np.argsort(w)
+        index, w = index[order], w[order]
+    distribution = joint.distribution.of_mean(int(rows.count[index[0]]))
+    if sd.max() < EXACT * np.ptp(joint.working.splines.support):
+        blocks = [(part, part) for part in slices(len(w), BLOCK)]
+        grid = Grid.at(joint, w, np.zeros(len(w)))
+        return ErrorGroup(index, distribution, None, grid, blocks)
+    node_map = NodeMap(joint, steepness, distribution, sd.min())
+    reach = distribution.reach * sd.max() * widest_error(joint)
+    grid = Grid.on(joint, *node_map.near(w, reach, bounded))
+    edges, blocks = _blocks(w, grid.x, reach, y is not None)
+    # Sorting scatters the rows in memory, which pays only if nodes can be dropped.
+    if y is not None and any(nodes.stop - nodes.start >= _WIDE for _, nodes in blocks):
+        runs = np.split(index, edges[1:-1])
+        index = np.concatenate([run[np.argsort(y[run], kind="stable")] for run in runs])
+    return ErrorGroup(index, distribution, node_map, grid, blocks)
+
+
+def subgroup(group: ErrorGroup, kept: Array, position: Array) -> ErrorGroup:
+    """Keep the marked rows of a group, under their new ``position``, on its nodes."""
+    index = position[group.index[kept]]
+    if group.node_map is None:
+        grid = group.grid.take(kept)
+        blocks = [(part, part) for part in slices(len(index), BLOCK)]
+        return replace(group, index=index, grid=grid, blocks=blocks)
+    before = np.append(0, np.cumsum(kept))
+    blocks = []
+    for part, nodes in group.blocks:
+        rows = slice(before[part.start], before[part.stop])
+        if blocks:
+            last_rows, last_nodes = blocks[-1]
+            both = slice(last_nodes.start, nodes.stop)
+            width = both.stop - both.start
+            alike = width <= _MERGED_WIDTH * (nodes.stop - nodes.start)
+            if alike and (rows.stop - last_rows.start) * width <= BLOCK:
+                blocks[-1] = slice(last_rows.start, rows.stop), both
+                continue
+        if rows.stop > rows.start:
+            blocks.append((rows, nodes))
+    return replace(group, index=index, blocks=blocks)
+
+
+def _blocks(
+    w: Array, x: Array, reach: float, narrowed: bool
+) -> tuple[Array, list[tuple[slice, slice]]]:
+    """Cut sorted rows into runs that reach the same nodes, and those into blocks."""
+    stride = max(1, int(np.sqrt(_CALL_COST * len(x) / len(w))), len(x) // 40)
+    edges = np.unique(np.append(np.searchsorted(w, x[stride::stride]), [0, len(w)]))
+    first = np.minimum(np.searchsorted(x, w[edges[:-1]] - reach), len(x) - 1)
+    last = np.maximum(np.searchsorted(x, w[edges[1:] - 1] + reach), first + 1)
+    blocks = []
+    for start, stop, left, right in zip(edges, edges[1:], first, last):
+        room = BLOCK * (2 if narrowed and right - left >= _WIDE else 1)
+        pieces = ceil_div((stop - start) * (right - left), room)
+        size = ceil_div(stop - start, pieces)
+        for row in range(start, stop, size):
+            blocks.append((slice(row, min(row + size, stop)), slice(left, right)))
+    return edges, blocks
+
+
+@dataclass
+class Block:
+    """The posterior of some rows on the nodes that they share."""
+
+    index: Array  # (r,)
+    group: ErrorGroup
+    nodes: slice | Array
+    z: Array  # (r, J), the error in sds
+    eta: Array  # (r, J)
+    mean: Array  # (r, J)
+    sigma: Sigma  # a number, (r, 1) or (r, J)
+    weight: Array  # (r, J), proportional to the posterior
+    total: Array  # (r, 1), its row sums
+    peak: Array  # (r, 1), the log of the factor taken out
+
+    @property
+    def x(self) -> Array:
+        """The nodes, shaped to broadcast against the weights."""
+        x = self.group.grid.x[self.nodes]
+        return x[:, None] if self.group.node_map is None else x
+
+    def expect(self, table: Array, values: Array | float = 1.0) -> Array:
+        """Return ``E*[values * table(X)]`` for a table on the group's grid."""
+        weight = self.weight if isinstance(values, float) else self.weight * values
+        if self.group.node_map is None:
+            return weight * table[self.nodes]
+        out = weight @ table[self.nodes]
+        out *= 1 / self.total
+        return out
+
+    def average(self, values: Array) -> Array:
+        """Return ``E*[values]``."""
+        if values.shape != self.weight.shape:
+            values = np.broadcast_to(values, self.weight.shape)
+        return np.asarray(np.einsum("rj,rj->r", self.weight, values) / self.total[:, 0])
+
+    @property
+    def log_likelihood(self) -> Array:
+        """The log density of the rows, up to the working density's normaliser."""
+        return (self.peak + np.log(self.total))[:, 0]
+
+
+def posteriors(
+    joint: Joint, rows: Rows, layout: list[ErrorGroup], y: Array | None = None
+) -> Iterator[Block]:
+    """Yield the posterior of X given W and Z, and given Y too if it is passed."""
+    for group in layout:
+        group = _under(joint, rows, group)
+        integrand = _Integrand(joint, rows, group, y)
+        for part, reached in group.blocks:
+            index = group.index[part]
+            nodes = integrand.narrow(index, reached)
+            z, eta, mean, sigma, log = integrand(index, nodes)
+            peak = log.max(axis=1, keepdims=True)
+            log -= peak
+            # The floor avoids subnormal numbers, which are very slow.
+            weight = np.exp(np.maximum(log, -300.0, out=log), out=log)
+            total = weight.sum(axis=1, keepdims=True)
+            if group.node_map is not None:
+                peak -= np.log(rows.sd[index, None])
+            yield Block(index, group, nodes, z, eta, mean, sigma, weight, total, peak)
+
+
+def _under(joint: Joint, rows: Rows, group: ErrorGroup) -> ErrorGroup:
+    """Bring a group's tables up to date. An exact row's node is its measurement."""
+    if group.node_map is None:
+        w = rows.w[group.index]
+        if (w != group.grid.x).any():
+            return replace(group, grid=Grid.at(joint, w, group.grid.log_weight))
+    return replace(group, grid=group.grid.under(joint))
+
+
+class _Integrand:
+    """The log of the joint density, for the rows and nodes of one group."""
+
+    def __init__(
+        self, joint: Joint, rows: Rows, group: ErrorGroup, y: Array | None
+    ) -> None:
+        self.joint = joint
+        self.rows = rows
+        self.group = group
+        self.y = y
+        grid, working = group.grid, joint.working
+        self._prior = grid.basis @ working.coefficients + grid.log_weight
+        if grid.sd_profile is not None and group.node_map is not None:
+            self._prior -= np.log(grid.sd_profile)
+        self._line = grid.basis @ working.splines.line
+        self._tilted = rows.tilt.any()
+
+    def __call__(
+        self, index: Array, nodes: slice | Array
+    ) -> tuple[Array, Array, Array, Sigma, Array]:
+        """Return the error in sds, the predictor, mean, sigma and log density."""
+        joint, rows, grid = self.joint, self.rows, self.group.grid
+        distribution = self.group.distribution
+        exact = self.group.node_map is None
+        if exact:
+            z = np.zeros((len(index), 1))
+            eta = row_dot(rows.loadings[index], grid.curves[nodes])[:, None]
+            log = (self._prior[nodes] + rows.tilt[index] * self._line[nodes])[:, None]
+        else:
+            # Rows run along memory: they usually outnumber the nodes, and numpy is
+            # fastest on long runs.
+            z = (rows.w[index] - grid.x[nodes, None]).T
+            z *= 1 / rows.sd[index, None]
+            if grid.sd_profile is not None:
+                z /= grid.sd_profile[nodes]
+            eta = (grid.curves[nodes] @ rows.loadings[index].T).T
+            log = distribution.logpdf(z)
+            log += self._prior[nodes]
+            if self._tilted:
+                log += (rows.tilt[index] * self._line[nodes, None]).T
+        mean = joint.outcome.response(eta)
+        sigma = joint.sigma_at(
+            rows.dispersion[index], grid.dispersion[nodes], paired=exact
+        )
+        if self.y is None:
+            # A row must not feel nodes that only its neighbours brought along.
+            np.subtract(log, 1e3, out=log, where=np.abs(z) > distribution.reach)
+        else:
+            log += joint.family.logpdf(self.y[index, None], mean, sigma)
+        return z, eta, mean, sigma, log
+
+    def narrow(self, index: Array, nodes: slice) -> slice | Array:
+        """Drop the nodes that the outcomes rule out, judging by a few of them."""
+        width = nodes.stop - nodes.start
+        if self.y is None or self.group.node_map is None or width < _WIDE:
+            return nodes
+        log = self(index, slice(nodes.start, nodes.stop, _PROBE))[-1]
+        log -= log.max(axis=1, keepdims=True)
+        alive = ~(log.max(axis=0) < _NEGLIGIBLE)
+        alive[:-1] |= alive[1:]
+        return np.asarray(
+            nodes.start + np.flatnonzero(np.repeat(alive, _PROBE)[:width])
+        )
+
+
+@dataclass(frozen=True)
+class Expectations:
+    """What the observed rows say under the working model."""
+
+    log_likelihood: Array  # (n,)
+    basis: Array  # (n, K), E*(B | O)
+    scores: Array  # (n, Q), the basic working scores S*
+    nuisance_score: Array  # (n,), what of the error sd's score X's density can mimic
+
+
+def expectations(
+    joint: Joint, rows: Rows, layout: list[ErrorGroup], y: Array
+) -> Expectations:
+    """Average the splines and the full-data scores over each row's posterior."""
+    n, curves = rows.loadings.shape
+    further = curves + max(rows.dispersion.shape[1], 1)
+    log_likelihood = np.empty(n)
+    basis = np.empty((n, joint.working.splines.size))
+    scores = np.zeros((n, further + joint.further_scores + joint.with_error_sd))
+    nuisance = np.zeros(n)
+    for block in posteriors(joint, rows, layout, y):
+        index, group = block.index, block.group
+        by_mean, by_sigma, *others = joint.scores(
+            y[index, None], block.mean, block.sigma, block.x
+        )
+        slope = joint.outcome.slope(block.eta, block.mean)
+        if not isinstance(slope, float):
+            by_mean = by_mean * slope
+        at = as_slice(index)
+        log_likelihood[at] = block.log_likelihood
+        basis[at] = block.expect(group.grid.basis)
+        scores[at, :curves] = block.expect(group.grid.curves, by_mean)
+        if joint.dispersion_curves is None:
+            scores[at, curves] = block.average(by_sigma)
+        else:
+            scores[at, curves:further] = block.expect(group.grid.dispersion, by_sigma)
+        for k, values in enumerate(others, further):
+            scores[at, k] = block.average(values)
+        if joint.with_error_sd and group.node_map is not None:
+            scores[at, -1] = block.average(group.distribution.scale_score(block.z))
+            by_power = block.expect(joint.working.nuisance_score(group.grid.x))
+            nuisance[at] = row_dot(by_power, rows.tilt[index, None] ** np.arange(3))
+    return Expectations(log_likelihood, basis, scores, nuisance * rows.sd**2)

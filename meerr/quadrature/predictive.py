@@ -1,0 +1,165 @@
+"""The distribution of the outcome, and of X, given only the measurement and the covariates."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import convolve1d
+
+from meerr._arrays import Array, slices
+from meerr.core.joint import Joint, Rows
+from meerr.distributions.family import Family
+from meerr.quadrature.nodes import MeanSteepness
+from meerr.quadrature.posterior import Block, ErrorGroup, group_rows, posteriors
+from meerr.resources import require_memory
+
+_BINS_PER_SD = 3
+_WIDEST_KERNEL = 30  # in sds
+# Where a row's density is tabulated if its sd is its own, in predictive sds.
+_OWN_SCALE = 0.75 * np.sinh(np.linspace(-3.6, 3.6, 73))
+_LEAST_MASS = 1e-6  # of a node that still shapes the density
+
+
+@dataclass(frozen=True)
+class Densities:
+    """Some rows' predictive densities, at the outcomes ``shift + scale * y``."""
+
+    index: Array  # (r,)
+    shift: Array  # (r,)
+    y: Array  # (M,)
+    values: Array  # (r, M)
+    scale: Array  # (r,)
+
+
+class PredictiveDistribution:
+    """Predictions for some rows under the working model."""
+
+    def __init__(
+        self,
+        joint: Joint,
+        rows: Rows,
+        steepness: MeanSteepness,
+        layouts: dict[bool, list[ErrorGroup]] | None = None,
+    ) -> None:
+        self.joint = joint
+        self.rows = rows
+        self._steepness = steepness
+        self._layouts = {} if layouts is None else layouts
+
+    @property
+    def family(self) -> Family:
+        """The outcome's family."""
+        return self.joint.family
+
+    def perturbed(self, joint: Joint, rows: Rows) -> "PredictiveDistribution":
+        """Return the forecast at a slightly different state, on the same nodes."""
+        return PredictiveDistribution(joint, rows, self._steepness, self._layouts)
+
+    def _blocks(self, fine: bool) -> Iterator[Block]:
+        if fine not in self._layouts:
+            steepness = self._steepness if fine else self._steepness.for_moments()
+            self._layouts[fine] = group_rows(
+                self.joint, self.rows, steepness, bounded=False
+            )
+        return posteriors(self.joint, self.rows, self._layouts[fine])
+
+    @cached_property
+    def mean(self) -> Array:
+        """``E(Y | W, Z)``."""
+        out = np.empty(len(self.rows.w))
+        for block in self._blocks(fine=False):
+            out[block.index] = block.average(block.mean)
+        return out
+
+    @cached_property
+    def sd(self) -> Array:
+        """``sd(Y | W, Z)``. Computing it also yields `mean`."""
+        mean, variance = np.empty((2, len(self.rows.w)))
+        for block in self._blocks(fine=False):
+            mean[block.index] = center = block.average(block.mean)
+            noise = self.family.variance(block.mean, block.sigma)
+            squares = (block.mean - center[:, None]) ** 2 + noise
+            variance[block.index] = block.average(squares)
+        self.mean = mean
+        return np.sqrt(variance)
+
+    def latent(self, transform: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Return the mean and sd of ``transform(X)``."""
+        mean, variance = np.empty((2, len(self.rows.w)))
+        for block in self._blocks(fine=False):
+            x = transform(block.x)
+            mean[block.index] = center = block.average(x)
+            variance[block.index] = block.average((x - center[:, None]) ** 2)
+        return mean, np.sqrt(variance)
+
+    def densities(self) -> Iterator[Densities]:
+        """Yield ``f(y | W, Z)``: the means, binned finely, smoothed by the family."""
+        if self.rows.dispersion.shape[1]:
+            yield from self._mixtures()
+            return
+        family, sigma = self.family, self.joint.sigma
+        margin = int(min(family.reach(sigma), _WIDEST_KERNEL) * _BINS_PER_SD)
+        for block in self._blocks(fine=True):
+            shift, bins, mass = self._binned(block, margin if family.location else 0)
+            means = family.clip(family.restore(bins / _BINS_PER_SD, sigma))
+            if family.location:
+                y = means
+                gaps = family.restore(
+                    np.arange(-margin, margin + 1) / _BINS_PER_SD, sigma
+                )
+                kernel = np.exp(family.logpdf(gaps, np.zeros(1), sigma))
+                values = convolve1d(mass, kernel, axis=1, mode="constant")
+            else:
+                wider = np.arange(bins[0] - margin, bins[-1] + margin) / _BINS_PER_SD
+                y = family.restore(wider, sigma)
+                if family.discrete:
+                    low, high = bins[[0, -1]] / _BINS_PER_SD
+                    y = family.outcomes(low, high, sigma, 0.3)[0]
+                values = mass @ np.exp(family.logpdf(y, means[:, None], sigma))
+            yield Densities(block.index, shift, y, values, np.ones(len(shift)))
+
+    def _mixtures(self) -> Iterator[Densities]:
+        """Sum the densities node by node, as an sd that varies makes necessary."""
+        scale = self.sd
+        shift = self.mean
+        for block in self._blocks(fine=True):
+            mass = block.weight / block.total
+            sigma = np.broadcast_to(block.sigma, mass.shape)
+            values = np.empty((len(mass), len(_OWN_SCALE)))
+            for part in slices(len(mass), 32):
+                row, node = np.nonzero(mass[part] > _LEAST_MASS)
+                own = block.index[part][row]
+                y = shift[own, None] + scale[own, None] * _OWN_SCALE
+                at = row + part.start, node, None
+                log = self.family.logpdf(y, block.mean[at], sigma[at])
+                terms = np.where(self.family.possible(y), np.exp(log), 0) * mass[at]
+                starts = np.flatnonzero(np.diff(row, prepend=-1))
+                values[part] = np.add.reduceat(terms, starts)
+            own = block.index
+            yield Densities(own, shift[own], _OWN_SCALE, values, scale[own])
+
+    def _binned(self, block: Block, margin: int) -> tuple[Array, Array, Array]:
+        """Share each node's mass between the two bins nearest its mean."""
+        joint, count = self.joint, len(block.index)
+        shift = np.zeros(count)
+        if self.family.location:
+            if joint.is_additive:
+                shift += self.rows.loadings[block.index, 0]
+            # By whole bins, so that centring a row leaves its binning as it was.
+            unit = self.family.restore(np.ones(1), joint.sigma)[0] / _BINS_PER_SD
+            shift += unit * np.round((block.average(block.mean) - shift) / unit)
+        position = self.family.stabilize(block.mean - shift[:, None], joint.sigma)
+        position *= _BINS_PER_SD
+        mass = block.weight / block.total
+        present = position[mass > 1e-9]
+        first, last = np.floor(present.min()) - margin, np.floor(present.max()) + margin
+        require_memory(count * (last - first) * 6, "The predictive density")
+        width = int(last - first) + 2
+        position = np.clip(position - first, 0, width - 1 - 1e-9)
+        cell = position.astype(int)
+        upper = mass * (position - cell)
+        cell += width * np.arange(count)[:, None]
+        binned = np.bincount(cell.ravel(), (mass - upper).ravel(), count * width)
+        binned += np.bincount(cell.ravel() + 1, upper.ravel(), count * width)
+        return shift, first + np.arange(width), binned.reshape(count, width)

@@ -1,0 +1,102 @@
+"""Users' text, kept as text in LaTeX and in spreadsheets."""
+
+import unicodedata
+
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
+    "varsigma sigma tau upsilon phi chi psi omega"
+)
+_CAPITALS = dict(
+    zip(
+        "ΓΔΘΛΞΠΣΥΦΨΩ",
+        [
+            "Gamma",
+            "Delta",
+            "Theta",
+            "Lambda",
+            "Xi",
+            "Pi",
+            "Sigma",
+            "Upsilon",
+            "Phi",
+            "Psi",
+            "Omega",
+        ],
+    )
+)
+_SIGNS = dict(
+    zip(
+        "≥≤≠≈±×·∞→µ∼",
+        [
+            "geq",
+            "leq",
+            "neq",
+            "approx",
+            "pm",
+            "times",
+            "cdot",
+            "infty",
+            "rightarrow",
+            "mu",
+            "sim",
+        ],
+    )
+)
+_COMMANDS = (
+    {chr(ord("α") + k): name for k, name in enumerate(_GREEK.split())}
+    | _CAPITALS
+    | _SIGNS
+)
+_LATEX = {
+    **{character: f"$\\{name}$" for character, name in _COMMANDS.items()},
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo")),
+    **{character: f"$^{k}$" for k, character in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{character: f"$_{k}$" for k, character in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{character: f"{{{character}}}" for character in "[]*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "°": r"$^\circ$",
+    "−": "$-$",
+    "–": "--",
+    "—": "---",
+    "ß": r"\ss{}",
+    "ø": r"\o{}",
+    "æ": r"\ae{}",
+}
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0308\u030a\u030c\u0327", "`'^~=\"rvc")
+)
+
+
+def _latex_character(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    if character.isspace():
+        return " "
+    if character.isascii() and character.isprintable():
+        return character
+    base, *marks = list(unicodedata.normalize("NFD", character))
+    if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    return f"{{[}}U+{ord(character):04X}{{]}}"
+
+
+def latex(text: str) -> str:
+    """Return ASCII that pdflatex compiles. A sign that it lacks shows as its code point."""
+    return "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
+
+
+def spreadsheet(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if not isinstance(cell, str) or not cell.lstrip().startswith(tuple("=+-@")):
+        return cell
+    try:
+        float(cell)
+    except ValueError:
+        return f"'{cell}"
+    return cell

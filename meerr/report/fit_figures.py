@@ -1,0 +1,160 @@
+"""What goes into the plots of a fit's data, intervals and latent variable."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr._subsample import subsample
+from meerr.core.problem import Problem
+from meerr.encoding.design import Design
+from meerr.encoding.newdata import open_batch, read_outcome
+from meerr.errors import InputError
+from meerr.estimators.semiparametric.fit import efficient_part
+from meerr.prediction.analysis import Analysis
+from meerr.prediction.intervals import IntervalOptions
+from meerr.prediction.means import require_correction
+from meerr.report import plots
+from meerr.resources import computing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_LEVELS = np.array([0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+_LEAST_ROWS = 20
+
+
+def measurement_label(design: Design, k: int, corrects: bool) -> str:
+    """Name a variable's measurement, as it is plotted."""
+    part = design.measurements.parts[k]
+    device = part.device
+    label = f"mean of {device.label}" if len(device.readings) > 1 else device.label
+    systematic = device.bias or device.slope.unknown or part.slope_factor != 1
+    return f"{label}, less its bias" if systematic and corrects else label
+
+
+def _typical_row(problem: Problem) -> int:
+    """Return the row nearest the middle in its covariates and its precision."""
+    readings = problem.measured.readings
+    columns = np.column_stack(
+        [problem.observations.features, readings.relative_sd, readings.count]
+    )
+    size = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), 1)
+    return int(
+        np.argmin((((columns - np.median(columns, axis=0)) / size) ** 2).sum(axis=1))
+    )
+
+
+def fit_figure(analysis: Analysis, options: IntervalOptions, ax: Axes | None) -> Figure:
+    """Return `meerr.Results.plot_fit`."""
+    design, fit = analysis.design, analysis.fit
+    if options.center or options.shape == "set" or options.side != "both":
+        raise InputError(
+            "plot_fit draws the model's own intervals: no center, no sets, no side."
+        )
+    if design.problem.several:
+        raise InputError(
+            "plot_fit draws one latent variable. For several, use plot_curve."
+        )
+    rule = analysis.rule(options).announced()
+    problem = design.problem.unvalidated()
+    typical = _typical_row(problem)
+
+    def typical_at(w: Array) -> Problem:
+        return problem.take(np.full(len(w), typical)).placed_at(w, fit.theta)
+
+    w = problem.locate(fit.theta)[0]
+    y = problem.y
+    grid = np.linspace(w.min(), w.max(), 200)
+    label = design.outcome.label
+    line = typical_at(grid)
+    with computing("meerr: plotting"):
+        if (
+            problem.family.location
+            and np.ptp(problem.observations.features, axis=0).any()
+        ):
+            y = y - fit.fitted.mean + fit.predictive(typical_at(w)).mean
+            label += ", at typical covariates"
+        curves = {f"{fit.name} fit": fit.predictive(line).mean}
+        if fit.corrects:
+            truth = problem.link.mean(line.mean.at(problem.beta(fit.theta), grid))
+            curves = {
+                f"corrected: mean at true {design.latents[0].label}": truth,
+                "naive": analysis.record.naive.predictive(line).mean,
+            }
+    _, lower, upper = rule.ends(line.restated(options.error_sd))
+    ax = plots.axes(ax, measurement_label(design, 0, fit.corrects), label)
+    band = f"{100 * (1 - options.alpha):.6g}% prediction band"
+    return plots.draw_fit(ax, (w, y), grid, curves, (lower, upper), band)
+
+
+def coverage_figure(
+    analysis: Analysis, data: Any, by: str, options: IntervalOptions, ax: Axes | None
+) -> Figure:
+    """Return `meerr.Results.plot_coverage`."""
+    design, fit = analysis.design, analysis.fit
+    batch = open_batch(design, data, options.error_sd)
+    y = (
+        batch.in_user_order(batch.problem.y)
+        if data is None
+        else read_outcome(design, data)
+    )
+    w = batch.in_user_order(batch.problem.locate(fit.theta)[0])
+    usable = np.isfinite(y) & np.isfinite(w)
+    weights = batch.in_user_order(batch.problem.weights)[usable]
+    if usable.sum() < _LEAST_ROWS:
+        raise InputError(
+            f"Coverage needs {_LEAST_ROWS} complete rows with outcomes, not {usable.sum()}."
+        )
+
+    def covered(alpha: float) -> tuple[Array, str]:
+        rule = analysis.rule(replace(options, alpha=alpha)).announced()
+        _, lower, upper = rule.intervals(data).to_numpy().T
+        return ((lower <= y) & (y <= upper))[
+            usable
+        ], f"{options.shape}, {rule.calibration.used}"
+
+    ylabel = f"share of {design.outcome.label} covered"
+    effective = weights.sum() ** 2 / (weights @ weights)
+    if by == "level":
+        levels = _LEVELS[(1 - _LEVELS) * design.problem.n >= 2]
+        hits, labels = zip(*(covered(round(1 - level, 2)) for level in levels))
+        observed = {labels[0]: np.average(hits, axis=1, weights=weights)}
+        ax = plots.axes(ax, "nominal level", ylabel)
+        return plots.draw_coverage(ax, levels, levels, effective, observed)
+    hit, label = covered(options.alpha)
+    groups = np.array_split(np.argsort(w[usable]), int(np.clip(len(hit) // 60, 2, 10)))
+    middles = np.array([np.median(w[usable][group]) for group in groups])
+    shares = {label: np.array([np.average(hit[g], weights=weights[g]) for g in groups])}
+    ax = plots.axes(ax, measurement_label(design, 0, fit.corrects), ylabel)
+    nominal = np.full(len(groups), 1 - options.alpha)
+    return plots.draw_coverage(ax, middles, nominal, effective / len(groups), shares)
+
+
+def latent_figure(analysis: Analysis, ax: Axes | None) -> Figure:
+    """Return `meerr.Results.plot_latent`."""
+    design = analysis.design
+    require_correction(analysis.fit, "plot_latent")
+    fit = efficient_part(analysis.fit)
+    if fit is None or design.problem.several or design.problem.measured.berkson:
+        raise InputError(
+            "plot_latent needs the semiparametric fit of one latent variable with classical "
+            "error, which alone has a density for it. Use predict_latent."
+        )
+    problem, state = fit.problem.unvalidated(), fit.solved.state
+    rows = problem.rows(state)
+    lower, upper = problem.splines.support
+    grid = np.linspace(max(lower, rows.w.min()), min(upper, rows.w.max()), 300)
+    density = state.working.average_density(grid, rows.tilt[subsample(problem.n, 2000)])
+    latent = design.latents[0].label
+    labels = (
+        f"measured: {measurement_label(design, 0, True)}",
+        f"fitted density of true {latent}",
+    )
+    return plots.draw_latent(
+        plots.axes(ax, latent, "density"), rows.w, grid, density, labels
+    )

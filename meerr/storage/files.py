@@ -1,0 +1,89 @@
+"""Saving and loading, with the checks that a file gives what was saved."""
+
+import json
+import os
+from collections.abc import Mapping
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.encoding.labels import label_parameters
+from meerr.encoding.scope import require_plain
+from meerr.errors import InputError, MeerrError
+from meerr.estimators.record import Record
+from meerr.resources import computing
+from meerr.storage import archive, format1, format2
+from meerr.storage.members import Contents
+
+_READERS = {1: format1.restore, 2: format2.restore}
+_AGREEMENT = 1e-3  # of predictions, in outcome sds, and of estimates, in their errors
+
+
+def _witness(record: Record, rows: Array) -> Array:
+    """Return numbers that change if the formula comes to mean something else."""
+    part = record.design.problem.take(rows)
+    with computing("meerr: checking"):
+        return np.array([part.y, record.fit.predictive(part.unvalidated()).mean])
+
+
+def save(path: str | os.PathLike[str], record: Record) -> None:
+    """Write a record, once it is known to open again."""
+    design, options = record.design, record.design.options
+    for expression in design.specification.expressions:
+        require_plain(expression, design.scope.columns)
+    contents = format2.dump(record)
+    rows = format1.witness_rows(design.problem.n)
+    contents.arrays.update(witness_rows=rows, witness=_witness(record, rows))
+    functions = {
+        **design.scope.captured,
+        "family": options.family,
+        "mean_function": options.mean_function,
+        "working_model": options.working_model,
+    }
+    try:
+        header = json.loads(
+            json.dumps({"format": archive.FORMAT_VERSION, **contents.header})
+        )
+        _restore(Contents(header, contents.arrays), functions)
+    except (MeerrError, *archive.DAMAGE) as error:
+        raise InputError(
+            f"These results would not open again, so nothing was written: {error} Move "
+            "unusual values out of the formula into columns, or pickle the results."
+        ) from error
+    archive.write(path, contents)
+
+
+def load(path: str | os.PathLike[str], functions: Mapping[str, object]) -> Record:
+    """Read a record of any format."""
+    with archive.reading(path) as contents:
+        return _restore(contents, functions)
+
+
+def _restore(contents: Contents, functions: Mapping[str, object]) -> Record:
+    record = _READERS[contents.header["format"]](contents, functions)
+    problem = record.design.problem
+    rows = contents.arrays.get("witness_rows", format1.witness_rows(problem.n))
+    slack = _AGREEMENT * (problem.y.std() or 1.0)
+    if not np.allclose(_witness(record, rows), contents.arrays["witness"], 1e-9, slack):
+        raise InputError(
+            "The loaded results do not reproduce the predictions that were saved. "
+            "Check that functions= holds the very functions that the fit used."
+        )
+    _require_own_estimates(record)
+    return record
+
+
+def _require_own_estimates(record: Record) -> None:
+    """Refuse reported estimates that are not those of the internal parameters."""
+    fit, estimates = record.fit, record.estimates
+    blank = np.zeros((len(fit.theta),) * 2)
+    params, _ = label_parameters(
+        record.design, fit.theta, blank, fit.reported, fit.at_bound
+    )
+    variances = np.nan_to_num(np.diag(estimates.covariance))
+    if (variances < 0).any():
+        raise ValueError("a variance is negative")
+    own = params[estimates.params.index]
+    slack = _AGREEMENT * np.sqrt(variances) + 1e-9 * np.abs(own)
+    if fit.converged and not (np.abs(own - estimates.params) <= slack).all():
+        raise ValueError("the estimates are not those of the fit")

@@ -1,0 +1,39 @@
+"""Designs in pickles, which hold compiled code no better than modules."""
+
+import importlib
+from dataclasses import replace
+from types import ModuleType
+
+from meerr.encoding.design import Design
+from meerr.encoding.reuse import Blueprint
+from meerr.storage.format2 import DIALECTS
+
+
+class _PickledModule:
+    def __init__(self, module: ModuleType) -> None:
+        self._name = module.__name__
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return importlib.import_module, (self._name,)
+
+
+class PickledDesign:
+    """Stands for a design in a pickle, and comes back as the real thing."""
+
+    def __init__(self, design: Design) -> None:
+        self._blueprint = Blueprint.of(design)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        blueprint = self._blueprint
+        variables = {
+            name: _PickledModule(value) if isinstance(value, ModuleType) else value
+            for name, value in blueprint.variables.items()
+        }
+        dialect = replace(blueprint.origin.dialect, functions={})
+        origin = replace(blueprint.origin, dialect=dialect)
+        return _build, (replace(blueprint, variables=variables, origin=origin),)
+
+
+def _build(blueprint: Blueprint) -> Design:
+    origin = replace(blueprint.origin, dialect=DIALECTS[blueprint.origin.dialect.name])
+    return replace(blueprint, origin=origin).build()
