@@ -8,7 +8,7 @@ from dataclasses import replace
 import pandas as pd
 
 from benchmarks.output import publish, reference
-from benchmarks.replicate import limits_cover, replicate
+from benchmarks.replicate import limits_cover, replicate, warned
 from meerr.studies import paper_scenario
 
 
@@ -18,7 +18,7 @@ def main() -> None:
     for simulation in ("1", "2"):
         scenario = replace(paper_scenario(simulation, 1), options={})
         runs, limit = (
-            replicate(scenario, 500, 10_000),
+replicate(scenario, 500, 10_000, 500),
             limits["constant"][simulation, 1],
         )
         table.append(
@@ -30,6 +30,7 @@ def main() -> None:
                 "limits cover the slope": limits_cover(runs, "X", 4),
                 "limits cover ζ": limits_cover(runs, "zeta", limit / 2),
                 "check rejects": runs["rejected"].mean(),
+                "warned": warned(runs).mean(),
                 "sigma on its bound": runs["se sigma"].isna().mean(),
             }
         )

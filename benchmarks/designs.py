@@ -97,6 +97,16 @@ def _saturating(x: Any, z: Any, rng: Rng) -> dict[str, Any]:
     return {"W": w, "y": rng.normal(3 * size / (1 + size), 0.3)}
 
 
+def _overdispersed(x: Any, z: Any, rng: Rng) -> dict[str, Any]:
+    return {"y": rng.poisson(np.exp(1 + 0.5 * x + 0.2 * z) * rng.gamma(2.5, 0.4, len(x)))}
+
+
+def _counts(x: Any, z: Any, rng: Rng) -> dict[str, Any]:
+    trials = rng.integers(4, 16, len(x))
+    yes = rng.binomial(trials, special.expit(-0.5 + 0.8 * x + 0.3 * z))
+    return {"yes": yes, "no": trials - yes, "y": yes / trials}
+
+
 def _design(
     columns: Columns, formula: str, truth: dict[str, float], **options: Any
 ) -> tuple[Scenario, dict[str, float]]:
@@ -141,6 +151,8 @@ DESIGNS = {
         _poisson, "y ~ X + z + offset(log(years))" + KNOWN, {"X": 0.5}, family="poisson"
     ),
     "gamma": _design(_gamma, "y ~ X + z" + KNOWN, {"X": 0.5}, family="gamma"),
+    "negative binomial": _design(_overdispersed, "y ~ X + z" + KNOWN, {"X": 0.5, "alpha": 0.4}, family="negativebinomial"),
+    "binomial counts": _design(_counts, "cbind(yes, no) ~ X + z" + KNOWN, {"X": 0.8}, family="binomial"),
     "t outcome": _design(_t_outcome, "y ~ X + z" + KNOWN, {"X": 1}, family="t"),
     "Michaelis-Menten mean": _design(
         _saturating,

@@ -1,4 +1,4 @@
-"""Cross-validated coverage on NHANES data, and slopes beside those of R packages.
+"""Cross-validated coverage on NHANES data.
 
 python -m benchmarks.nhanes
 """
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import meerr
-from benchmarks.output import publish, reference
+from benchmarks.output import publish
 
 SUGAR = "poly(X, 2) + female + log(age) | log(sugar1) + log(sugar2) ~ X + N(0, σ_U)"
 PRESSURE = "X + age + female | sbp1 + sbp2 + sbp3 ~ X + N(0, σ_U)"
@@ -18,40 +18,6 @@ MODELS = {
     "hdl": (SUGAR, "nhanes_diet"),
     "hba1c": (PRESSURE, "nhanes_bp"),
 }
-
-
-def slopes() -> pd.DataFrame:
-    """Put meerr's slope beside that of an R package, with standard errors."""
-    weights = meerr.datasets.load("nhanes_weight")
-    weights["weight"] = weights["weight"].where(weights.index % 4 == 0)
-    models = {
-        "hdl on log sugar": meerr.eiv(
-            "hdl ~ X + age + female | log(sugar1) + log(sugar2) ~ X + N(0, σ_U)",
-            meerr.datasets.load("nhanes_diet"),
-        ),
-        "hba1c on blood pressure": meerr.eiv(
-            f"hba1c ~ {PRESSURE}", meerr.datasets.load("nhanes_bp")
-        ),
-        "waist on weight": meerr.eiv(
-            "waist ~ X + height + age + female | weight_reported ~ a + b*X + N(0, σ_U)",
-            weights,
-            validation="weight",
-        ),
-    }
-    table = []
-    for other in reference("packages").itertuples():
-        naive, own = (
-            models[other.slope].fit(method) for method in ("naive", "semiparametric")
-        )
-        table.append(
-            {
-                "slope": other.slope,
-                "naive": f"{naive.params['X']:.4g}",
-                "meerr": f"{own.params['X']:.4g} ({own.bse['X']:.2g})",
-                "R": f"{other.estimate:.4g} ({other.bse:.2g}), {other.package}",
-            }
-        )
-    return pd.DataFrame(table)
 
 
 def main() -> None:
@@ -70,7 +36,6 @@ def main() -> None:
             row[f"{level}%"] = f"{coverage:.3f} ({rejected})"
         table.append(row)
     publish("nhanes", pd.DataFrame(table))
-    publish("packages", slopes())
 
 
 if __name__ == "__main__":

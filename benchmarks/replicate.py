@@ -1,7 +1,8 @@
 """Repeated fits to simulated data, judged against the true coefficients."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ import meerr
 from meerr.studies import Scenario
 
 DATA_SETS = 200
+Rng = np.random.Generator
+Row = dict[str, Any]
 
 
 def covered(intervals: pd.DataFrame, y: pd.Series) -> pd.Series:
@@ -19,55 +22,88 @@ def covered(intervals: pd.DataFrame, y: pd.Series) -> pd.Series:
     return y.between(intervals["lower"], intervals["upper"])
 
 
-def replicate(
-    scenario: Scenario, n: int, test_rows: int, count: int = DATA_SETS, seed: int = 0
-) -> pd.DataFrame:
-    """Return a row for each data set: estimates, errors and 90% intervals' scores."""
-    jobs = (delayed(_fit)(scenario, n, test_rows, [seed, k]) for k in range(count))
-    return pd.DataFrame(Parallel(-1)(jobs))
+def skewed(n: int | tuple[int, ...], rng: Rng, shape: float = 2) -> Any:
+    """Draw a standardised gamma."""
+    return (rng.gamma(shape, size=n) - shape) / np.sqrt(shape)
 
 
-def _fit(scenario: Scenario, n: int, test_rows: int, seed: list[int]) -> dict[str, Any]:
-    rng = np.random.default_rng(seed)
-    train, test = scenario.generate(n, rng), scenario.generate(test_rows, rng)
+def repeat(job: Callable[[Rng], Row], count: int = DATA_SETS) -> pd.DataFrame:
+    """Return a job's row for each data set. One that raises counts as failed."""
+    return pd.DataFrame(Parallel(-1)(delayed(_run)(job, k) for k in range(count)))
+
+
+def _run(job: Callable[[Rng], Row], k: int) -> Row:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", meerr.MeerrWarning)
         try:
-            model = scenario.model(train)
-            results = model.fit()
-            rule = results.calibrate(0.1)
-            intervals, naive = rule.predict_interval(test), model.fit("naive")
+            return job(np.random.default_rng([0, k]))
         except meerr.MeerrError as error:
             return {"converged": False, "error": str(error)}
+
+
+def fit_noting(model: meerr.MeasurementErrorModel, method: str | None = None) -> tuple[meerr.Results, str]:
+    """Return a fit, and the text of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", meerr.MeerrWarning)
+        results = model.fit(method)
+    return results, " ".join(str(warning.message) for warning in caught)
+
+
+def estimates(results: meerr.Results, prefix: str = "") -> Row:
+    """Return the estimates, with their errors, p-values and 95% limits."""
+    limits = results.conf_int()
+    columns = {"": results.params, "se ": results.bse, "p ": results.pvalues, "lower ": limits[0], "upper ": limits[1]}
+    row = {f"{prefix}{kind}{name}": value for kind in columns for name, value in columns[kind].items()}
+    return row | {f"{prefix}converged": results.converged}
+
+
+def replicate(scenario: Scenario, n: int, test_rows: int, count: int = DATA_SETS) -> pd.DataFrame:
+    """Return a row for each data set: estimates, errors and 90% intervals' scores."""
+    return repeat(partial(_fit, scenario, n, test_rows), count)
+
+
+def _fit(scenario: Scenario, n: int, test_rows: int, rng: Rng) -> Row:
+    train, test = scenario.generate(n, rng), scenario.generate(test_rows, rng)
+    model = scenario.model(train)
+    results, warning = fit_noting(model)
+    rule = results.calibrate(0.1)
+    intervals = rule.predict_interval(test)
+    lower, upper = rule.conf_int()
     return {
-        **results.params,
-        **results.bse.add_prefix("se "),
-        **naive.params.add_prefix("naive "),
-        **naive.bse.add_prefix("naive se "),
+        **estimates(results),
+        **estimates(model.fit("naive"), "naive "),
         "zeta": rule.zeta,
         "se zeta": rule.bse,
+        "lower zeta": lower,
+        "upper zeta": upper,
         "coverage": covered(intervals, test["y"]).mean(),
         "length": (intervals["upper"] - intervals["lower"]).mean(),
         "rejected": rule.check_pvalue < 0.01,
-        "converged": results.converged,
+        "warning": warning,
     }
 
 
-def limits_cover(runs: pd.DataFrame, name: str, truth: float) -> float:
+def limits_cover(runs: pd.DataFrame, name: str, truth: float, prefix: str = "") -> float:
     """Return the share of all data sets whose 95% limits hold the true value."""
-    return float(((runs[name] - truth).abs() < 1.96 * runs[f"se {name}"]).mean())
+    inside = (runs[f"{prefix}lower {name}"] <= truth) & (truth <= runs[f"{prefix}upper {name}"])
+    return float((inside & runs[f"{prefix}converged"].eq(True)).mean())
 
 
-def judge(runs: pd.DataFrame, truth: Mapping[str, float]) -> list[dict[str, Any]]:
+def warned(runs: pd.DataFrame) -> pd.Series:
+    """Mark the data sets whose fit gave a warning."""
+    return runs["warning"].str.len() > 0
+
+
+def judge(runs: pd.DataFrame, truth: Mapping[str, float]) -> list[Row]:
     """Return a row for each coefficient. Every fit counts, converged or not."""
     return [
         {
             "term": name,
-            "naive bias / se": (runs[f"naive {name}"].mean() - value)
-            / runs[f"naive se {name}"].mean(),
+            "naive bias / se": (runs[f"naive {name}"].mean() - value) / runs[f"naive se {name}"].mean(),
             "bias / sd": (runs[name].mean() - value) / runs[name].std(),
             "95% limits cover": limits_cover(runs, name, value),
             "90% intervals cover": runs["coverage"].mean(),
+            "warned": int(warned(runs).sum()),
             "failed": int((~runs["converged"]).sum()),
         }
         for name, value in truth.items()

@@ -22,7 +22,12 @@ import pandas as pd
 import statsmodels.formula.api as smf
 
 import meerr
+from benchmarks.departures import draw
 from benchmarks.output import publish
+from benchmarks.several import lines
+from meerr.estimators.base import Settings
+from meerr.estimators.record import Record
+from meerr.model import design_of
 from meerr.studies import paper_scenario
 
 Job = Callable[[], Any]
@@ -60,8 +65,8 @@ def paper(mean_model: int, n: int, method: str = "semiparametric") -> tuple[Job,
     return Work(scenario.formula, data, options, method), yardstick(OLS, data)
 
 
-def readme() -> tuple[Job, Job]:
-    """The example in the README."""
+def diet() -> tuple[Job, Job]:
+    """A quadratic in two recalls of sugar, on the diet data."""
     diet = meerr.datasets.load("nhanes_diet")
     formula = (
         "log(hdl) ~ poly(sugar, 2) + female + log(age)"
@@ -71,10 +76,10 @@ def readme() -> tuple[Job, Job]:
     return Work(formula, diet), yardstick(ols, diet)
 
 
-def variant(kind: str, n: int) -> tuple[Job, Job]:
+def variant(kind: str, n: int, method: str = "semiparametric") -> tuple[Job, Job]:
     """Simulation 2, model 1, with more noise, a binary outcome or an sd column."""
     data, rng = paper_scenario(2, 1).draw(n), np.random.default_rng(1)
-    work = Work(QUADRATIC.format("s" if kind == "sd" else 0.3), data)
+    work = Work(QUADRATIC.format("s" if kind == "sd" else 0.3), data, method=method)
     if kind == "noisy":
         data["y"] += rng.normal(0, np.sqrt(0.99), n)
     elif kind == "logistic":
@@ -96,6 +101,50 @@ def wide(n: int) -> tuple[Job, Job]:
     data["W"] = rng.normal(x, 0.3)
     formula = f"y ~ X * (z0 + z1) + {others} | W ~ X + N(0, 0.3)"
     return Work(formula, data), yardstick(f"y ~ W * (z0 + z1) + {others}", data)
+
+
+def latents(d: int, n: int, survey: bool = False) -> tuple[Job, Job]:
+    """Several latent variables, perhaps with weights and clusters."""
+    scenario, rng = lines(d), np.random.default_rng(1)
+    data = scenario.draw(n).assign(weight=rng.lognormal(0, 0.5, n), psu=rng.integers(200, size=n))
+    design = {"weights": "weight", "cluster": "psu"} if survey else {}
+    ols = "y ~ z + " + " + ".join(f"w{k + 1}" for k in range(d))
+    return Work(scenario.formula, data, {**scenario.options, **design}), yardstick(ols, data)
+
+
+def five_against_one() -> tuple[Job, Job]:
+    """Five latent variables, against one."""
+    return latents(5, 10_000)[0], latents(1, 10_000)[0]
+
+
+def shash(n: int) -> tuple[Job, Job]:
+    """A skewed outcome whose sd grows with X."""
+    data, formula = draw("BC", np.random.default_rng(0), n=n)
+    options = {"family": "shash", "sigma_formula": "X"}
+    return Work(formula, data, options), yardstick("y ~ W + I(W**2) + z", data)
+
+
+def simex() -> tuple[Job, Job]:
+    """SIMEX with 200 draws, on the diet data."""
+    diet = meerr.datasets.load("nhanes_diet")
+    formula = "bmi ~ X + age + female | log(fiber1) + log(fiber2) ~ X + N(0, s)"
+    return Work(formula, diet, method="simex"), yardstick("bmi ~ np.log(fiber1) + age + female", diet)
+
+
+def cox(n: int) -> tuple[Job, Job]:
+    """Cox's model, by regression calibration."""
+    data, rng = paper_scenario(2, 1).draw(n), np.random.default_rng(1)
+    time = rng.exponential(np.exp(-0.5 * data["true_X"]))
+    data = data.assign(time=np.minimum(time, 2), event=time < 2)
+    formula = "Surv(time, event) ~ X + Z1 + Z2 | W ~ X + N(0, 0.3)"
+    return lambda: meerr.eiv(formula, data, family="cox").fit(), yardstick(OLS, data)
+
+
+def without_checks() -> tuple[Job, Job]:
+    """A fit whose checks reject, against the estimates and their covariance alone."""
+    data, formula = draw("F", np.random.default_rng(0))
+    model = meerr.eiv(formula, data)
+    return model.fit, lambda: Record.run(design_of(model), "semiparametric", Settings())
 
 
 def new_rows(n: int) -> tuple[Job, Job]:
@@ -120,26 +169,38 @@ def importing() -> tuple[Job, Job]:
 
 
 CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
-    "Simulation 2, model 1, n = 500": (partial(paper, 1, 500), 30),
+    "Simulation 2, model 1, n = 500": (partial(paper, 1, 500), 20),
     "Simulation 2, model 2, n = 500": (partial(paper, 2, 500), 150),
     "Simulation 2, model 3, n = 500": (partial(paper, 3, 500), 150),
-    "the README's example": (readme, 20),
+"nhanes_diet, a quadratic": (diet, 20),
     "Simulation 2, model 1, n = 10,000": (partial(paper, 1, 10_000), np.nan),
-    "Simulation 2, model 1, n = 100,000": (partial(paper, 1, 100_000), 100),
+    "Simulation 2, model 1, n = 100,000": (partial(paper, 1, 100_000), 25),
     "noise sd 1, n = 100,000": (partial(variant, "noisy", 100_000), np.nan),
-    "noise sd 1, n = 1,000,000": (partial(variant, "noisy", 1_000_000), 25),
-    "logistic, n = 100,000": (partial(variant, "logistic", 100_000), 150),
-    "sd column, n = 100,000": (partial(variant, "sd", 100_000), 150),
+    "noise sd 1, n = 1,000,000": (partial(variant, "noisy", 1_000_000), 10),
+    "logistic, n = 100,000": (partial(variant, "logistic", 100_000), 35),
+    "sd column, n = 100,000": (partial(variant, "sd", 100_000), 35),
+    **{
+        f"{method}, n = {n:,}": (partial(variant, "noisy", n, method), budget)
+        for method in ("moments", "regression_calibration")
+        for n, budget in ((100_000, np.nan), (1_000_000, 6))
+    },
+    "three latent variables, weights, clusters, n = 100,000": (partial(latents, 3, 100_000, True), 60),
+    "five latent variables, n = 10,000, against one": (five_against_one, 5),
+    "shash with a variance model, n = 100,000": (partial(shash, 100_000), 150),
+    "simex, nhanes_diet": (simex, 100),
+    **{f"simex, n = {n:,}": (partial(variant, "noisy", n, "simex"), np.nan) for n in (3000, 30_000)},
+    **{f"cox, n = {n:,}": (partial(cox, n), np.nan) for n in (100_000, 1_000_000)},
+    "a fit with its checks, against without": (without_checks, 1.3),
     "20 covariates, 2 interactions, n = 10,000": (partial(wide, 10_000), 500),
     "direct, n = 10,000": (partial(paper, 1, 10_000, "direct"), np.nan),
     "direct, n = 100,000": (partial(paper, 1, 100_000, "direct"), np.nan),
-    "direct, n = 1,000,000": (partial(paper, 1, 1_000_000, "direct"), np.nan),
+    "direct, n = 1,000,000": (partial(paper, 1, 1_000_000, "direct"), 30),
     "intervals for 1,000,000 new rows": (partial(new_rows, 1_000_000), 3),
     "another alpha, n = 500, against the fit": (
         partial(another_alpha, partial(paper, 1, 500)),
         0.1,
     ),
-    "another alpha, README, against the fit": (partial(another_alpha, readme), 0.1),
+"another alpha, nhanes_diet, against the fit": (partial(another_alpha, diet), 0.1),
     "import, against statsmodels.api": (importing, 1),
 }
 

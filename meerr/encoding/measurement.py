@@ -369,12 +369,11 @@ class MeasurementEncoding:
 def constant(expression: Expression, scope: Scope) -> float:
     """Evaluate an expression that must be one finite number for all rows."""
     variable = Variable(expression, scope)
-    value = np.nan if variable.columns else float(variable.numbers(Table.empty()))
-    if not np.isfinite(value):
+    value = np.empty(0) if variable.columns else variable.numbers(Table.empty())
+    if value.ndim or not np.isfinite(value):
         raise expression.source.error(
-            f"{expression.label} must be one number for all rows."
-        )
-    return value
+            f"{expression.label} must be one number for all rows.")
+    return float(value)
 
 
 def _is_multiple(term: Term, table: Table) -> bool:

@@ -25,7 +25,8 @@ def whole(name: str, value: float, least: int, most: int = MOST_COLUMNS) -> int:
     ):
         raise ValueError(f"{name} must be one whole number, from {least} up")
     if value > most:
-        raise ValueError(f"{name} is over its limit of {most} design columns")
+        unit = " design columns" if most == MOST_COLUMNS else ""
+        raise ValueError(f"{name} is over its limit of {most}{unit}")
     return int(value)
 
 

@@ -199,7 +199,7 @@ def rule_facts(rule: Rule) -> list[Fact]:
     if calibration.check is not None:
         facts.append(("Coverage check, p-value", f"{calibration.check.pvalue:.3f}"))
     if options.error_sd is None:
-        facts.append(("Training rows covered", f"{rule.covered_share():.3f}"))
+        facts.append(("Covered, of training rows", f"{rule.covered_share():.3f}"))
     else:
         stated = (number(sd) for sd in options.error_sd if sd is not None)
         facts.append(("For error sd", ", ".join(stated)))
@@ -253,6 +253,6 @@ def results_summary(analysis: Analysis, tidy: pd.DataFrame, alpha: float) -> Sum
             notes += rule.calibration.notes
         except MeerrError as error:
             notes.append(f"There is no prediction interval: {error}")
-    blocks.append(checks.rename(columns={"pvalue": "check, p", "bias": "bias / se"}))
+    checks = checks.rename(columns={"pvalue": "check, p", "bias": "bias / se"})
     title = "Measurement Error Regression Results"
-    return Summary(title, design.specification.text, blocks, notes)
+    return Summary(title, design.specification.text, blocks, notes, checks)

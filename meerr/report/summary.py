@@ -38,7 +38,7 @@ class Summary:
     tables : list of pandas.DataFrame
         Each block as a frame, with coefficients at full precision.
     notes : list of str
-        Cautions about the fit.
+        Warnings and notes about the fit.
     """
 
     def __init__(
@@ -47,6 +47,7 @@ class Summary:
         formula: str,
         blocks: Sequence[Facts | pd.DataFrame],
         notes: Sequence[str] = (),
+        checks: pd.DataFrame | None = None,
     ) -> None:
         self._title = title
         self._formula = " ".join(formula.split())
@@ -58,6 +59,9 @@ class Summary:
             else pd.DataFrame(block).set_index(0)
             for block in self._blocks
         ]
+        # Programs unpack `tables`, so the checks are shown but not listed there.
+        if checks is not None and len(checks):
+            self._blocks.append(checks)
 
     def as_text(self) -> str:
         """Return the summary as plain text."""

@@ -94,6 +94,8 @@ def first_fit(problem: Problem, theta: Array, beta: Array | None) -> Candidate:
     A known ``sigma`` is approached from above: the likelihood is smoother there.
     """
     layout = problem.layout
+    if beta is not None:  # an index of several latent variables depends on it
+        theta = layout.put(theta, "mean", beta)
     working, x, sd = normal_guess(problem, theta)
     if beta is not None:
         trials = [beta]
