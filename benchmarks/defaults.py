@@ -18,7 +18,7 @@ def main() -> None:
     for simulation in ("1", "2"):
         scenario = replace(paper_scenario(simulation, 1), options={})
         runs, limit = (
-replicate(scenario, 500, 10_000, 500),
+            replicate(scenario, 500, 10_000, 500),
             limits["constant"][simulation, 1],
         )
         table.append(

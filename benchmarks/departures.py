@@ -11,7 +11,16 @@ import pandas as pd
 
 import meerr
 from benchmarks.output import publish
-from benchmarks.replicate import Rng, Row, estimates, fit_noting, limits_cover, repeat, skewed, warned
+from benchmarks.replicate import (
+    Rng,
+    Row,
+    estimates,
+    fit_noting,
+    limits_cover,
+    repeat,
+    skewed,
+    warned,
+)
 from meerr.model import design_of
 from meerr.studies import paper_scenario
 
@@ -27,7 +36,13 @@ DEPARTURES = {
 RICHER = {"family": "shash", "sigma_formula": "X + I(X^2)"}
 
 
-def draw(design: str, rng: Rng, square: float = 0.0, error_sd: float = 0.6, n: int | None = None) -> tuple[pd.DataFrame, str]:
+def draw(
+    design: str,
+    rng: Rng,
+    square: float = 0.0,
+    error_sd: float = 0.6,
+    n: int | None = None,
+) -> tuple[pd.DataFrame, str]:
     """Return rows with the departures that the letters name, and the default formula."""
     replicated = design in "EF"
     n = n or (3000 if replicated else 2000)
@@ -69,7 +84,11 @@ def _remedies(design: str, square: float, rng: Rng) -> Row:
     data, formula = draw(design, rng, square)
     model = meerr.eiv(formula, data)
     richer = meerr.eiv(formula, data, **RICHER).fit()
-    return estimates(model.fit()) | estimates(model.fit("moments"), "moments ") | estimates(richer, "shash ")
+    return (
+        estimates(model.fit())
+        | estimates(model.fit("moments"), "moments ")
+        | estimates(richer, "shash ")
+    )
 
 
 def _spline(rng: Rng) -> Row:
@@ -82,7 +101,11 @@ def _spline(rng: Rng) -> Row:
     basis = _basis(results, names, x)
     truth = np.linalg.solve(basis[1:] - basis[0], 0.7 * (x[1:] - x[0]))
     test = results.wald_test(dict(zip(names, truth)))
-    return {"rejected": test.pvalue < 0.05, "covered": slope["lower"] < 1.4 < slope["upper"], "converged": results.converged}
+    return {
+        "rejected": test.pvalue < 0.05,
+        "covered": slope["lower"] < 1.4 < slope["upper"],
+        "converged": results.converged,
+    }
 
 
 def _basis(results: meerr.Results, names: list[str], x: np.ndarray) -> np.ndarray:
@@ -126,7 +149,9 @@ def remedy_rows(design: str, square: float, count: int = 200) -> list[Row]:
             "design": design,
             "true X²": square,
             "fit": name,
-            "se of X² / default's": (runs[f"{name} se {SQUARE}"] / runs[f"se {SQUARE}"]).mean(),
+            "se of X² / default's": (
+                runs[f"{name} se {SQUARE}"] / runs[f"se {SQUARE}"]
+            ).mean(),
             "X² significant": (runs[f"{name} p {SQUARE}"] < 0.05).mean(),
             "limits cover the slope": limits_cover(runs, "X", 0.7, f"{name} "),
             "converged": runs[f"{name} converged"].eq(True).mean(),
@@ -147,14 +172,20 @@ def main() -> None:
             "converged": runs["converged"].mean(),
         }
     )
-    rows.append({"design": "B, reliability 0.98", "warned": warned(repeat(_harmless)).mean()})
+    rows.append(
+        {"design": "B, reliability 0.98", "warned": warned(repeat(_harmless)).mean()}
+    )
     for simulation in (1, 2):
         for model in (1, 2, 3):
             share = warned(repeat(partial(_paper, simulation, model))).mean()
-            rows.append({"design": f"Simulation {simulation}, model {model}", "warned": share})
+            rows.append(
+                {"design": f"Simulation {simulation}, model {model}", "warned": share}
+            )
     publish("departures", pd.DataFrame(rows))
     cells = [("A", 0.0), ("A", 0.15), ("B", 0.0), ("C", 0.0), ("D", 0.0)]
-    publish("remedies", pd.DataFrame([row for cell in cells for row in remedy_rows(*cell)]))
+    publish(
+        "remedies", pd.DataFrame([row for cell in cells for row in remedy_rows(*cell)])
+    )
 
 
 if __name__ == "__main__":

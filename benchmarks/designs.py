@@ -98,7 +98,9 @@ def _saturating(x: Any, z: Any, rng: Rng) -> dict[str, Any]:
 
 
 def _overdispersed(x: Any, z: Any, rng: Rng) -> dict[str, Any]:
-    return {"y": rng.poisson(np.exp(1 + 0.5 * x + 0.2 * z) * rng.gamma(2.5, 0.4, len(x)))}
+    return {
+        "y": rng.poisson(np.exp(1 + 0.5 * x + 0.2 * z) * rng.gamma(2.5, 0.4, len(x)))
+    }
 
 
 def _counts(x: Any, z: Any, rng: Rng) -> dict[str, Any]:
@@ -151,8 +153,15 @@ DESIGNS = {
         _poisson, "y ~ X + z + offset(log(years))" + KNOWN, {"X": 0.5}, family="poisson"
     ),
     "gamma": _design(_gamma, "y ~ X + z" + KNOWN, {"X": 0.5}, family="gamma"),
-    "negative binomial": _design(_overdispersed, "y ~ X + z" + KNOWN, {"X": 0.5, "alpha": 0.4}, family="negativebinomial"),
-    "binomial counts": _design(_counts, "cbind(yes, no) ~ X + z" + KNOWN, {"X": 0.8}, family="binomial"),
+    "negative binomial": _design(
+        _overdispersed,
+        "y ~ X + z" + KNOWN,
+        {"X": 0.5, "alpha": 0.4},
+        family="negativebinomial",
+    ),
+    "binomial counts": _design(
+        _counts, "cbind(yes, no) ~ X + z" + KNOWN, {"X": 0.8}, family="binomial"
+    ),
     "t outcome": _design(_t_outcome, "y ~ X + z" + KNOWN, {"X": 1}, family="t"),
     "Michaelis-Menten mean": _design(
         _saturating,

@@ -48,7 +48,8 @@ def comparison(count: int = 200) -> pd.DataFrame:
     for mean, (_, _, _, value) in MEANS.items():
         runs = repeat(partial(_compare, mean), count)
         table[f"{mean} ({value:g})"] = [
-            f"{errors.mean():+.3f} ({errors.std():.3f})" + f", {errors.isna().sum()} failed" * bool(errors.isna().any())
+            f"{errors.mean():+.3f} ({errors.std():.3f})"
+            + f", {errors.isna().sum()} failed" * bool(errors.isna().any())
             for errors in map(runs.get, METHODS)
         ]
     return table
@@ -72,16 +73,33 @@ def _band(name: str, rng: Rng) -> Row:
     curve, formula, family = CURVES[name]
     x = skewed(2000, rng, 4)
     y = rng.binomial(1, curve(x)) if family == "binomial" else rng.normal(curve(x), 0.6)
-    results = meerr.eiv(formula + ERROR, {"y": y, "W": rng.normal(x, 0.6)}, family=family).fit()
-    bands = (results.predict_curve({"X": GRID}, simultaneous=each) for each in (False, True))
-    pointwise, whole = ((band["lower"] <= curve(GRID)) & (curve(GRID) <= band["upper"]) for band in bands)
-    return {"pointwise, on average": pointwise.mean(), "simultaneous, whole curve": whole.all(), "converged": results.converged}
+    results = meerr.eiv(
+        formula + ERROR, {"y": y, "W": rng.normal(x, 0.6)}, family=family
+    ).fit()
+    bands = (
+        results.predict_curve({"X": GRID}, simultaneous=each) for each in (False, True)
+    )
+    pointwise, whole = (
+        (band["lower"] <= curve(GRID)) & (curve(GRID) <= band["upper"])
+        for band in bands
+    )
+    return {
+        "pointwise, on average": pointwise.mean(),
+        "simultaneous, whole curve": whole.all(),
+        "converged": results.converged,
+    }
 
 
 def bands(count: int = 300) -> pd.DataFrame:
     """Return the coverage of 95% bands. A fit that raises covers nothing."""
-    rows = {name: repeat(partial(_band, name), count).drop(columns="error", errors="ignore") for name in CURVES}
-    return pd.DataFrame({"model": name, **runs.astype(float).fillna(0).mean()} for name, runs in rows.items())
+    rows = {
+        name: repeat(partial(_band, name), count).drop(columns="error", errors="ignore")
+        for name in CURVES
+    }
+    return pd.DataFrame(
+        {"model": name, **runs.astype(float).fillna(0).mean()}
+        for name, runs in rows.items()
+    )
 
 
 if __name__ == "__main__":

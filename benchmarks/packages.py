@@ -28,20 +28,34 @@ def models(folder: Path) -> dict[str, meerr.MeasurementErrorModel]:
     survey = pd.read_csv(folder / "nhanes_diet_design.csv")
     design = {"weights": "weight_diet", "cluster": "psu", "strata": "stratum"}
     others = " + age + female"
-    fiber, sugar, both = (others + _recalls(*n) for n in (["fiber"], ["sugar"], ["fiber", "kcal"]))
+    fiber, sugar, both = (
+        others + _recalls(*n) for n in (["fiber"], ["sugar"], ["fiber", "kcal"])
+    )
     return {
         "hdl on sugar": meerr.eiv(f"hdl ~ sugar{sugar}", diet),
-        "hba1c on blood pressure": meerr.eiv(f"hba1c ~ {PRESSURE}", meerr.datasets.load("nhanes_bp")),
+        "hba1c on blood pressure": meerr.eiv(
+            f"hba1c ~ {PRESSURE}", meerr.datasets.load("nhanes_bp")
+        ),
         "waist on weight": meerr.eiv(
-            f"waist ~ X + height{others} | weight_reported ~ a + b*X + N(0, s)", weights, validation="weight"
+            f"waist ~ X + height{others} | weight_reported ~ a + b*X + N(0, s)",
+            weights,
+            validation="weight",
         ),
         "bmi on fiber": meerr.eiv(f"bmi ~ fiber{fiber}", diet),
-        "bmi on fiber and its square": meerr.eiv(f"bmi ~ I(fiber^2) + fiber{fiber}", diet),
+        "bmi on fiber and its square": meerr.eiv(
+            f"bmi ~ I(fiber^2) + fiber{fiber}", diet
+        ),
         "bmi on fiber and kcal": meerr.eiv(f"bmi ~ fiber + kcal{both}", diet),
-        "obesity on fiber and kcal": meerr.eiv(f"I(bmi >= 30) ~ fiber + kcal{both}", diet, family="binomial"),
+        "obesity on fiber and kcal": meerr.eiv(
+            f"I(bmi >= 30) ~ fiber + kcal{both}", diet, family="binomial"
+        ),
         "survey: bmi on fiber": meerr.eiv(f"bmi ~ fiber{fiber}", survey, **design),
-        "survey: log(hdl) on sugar": meerr.eiv(f"log(hdl) ~ sugar{sugar}", survey, **design),
-        "weights alone: log(hdl) on sugar": meerr.eiv(f"log(hdl) ~ sugar{sugar}", survey, weights="weight_diet"),
+        "survey: log(hdl) on sugar": meerr.eiv(
+            f"log(hdl) ~ sugar{sugar}", survey, **design
+        ),
+        "weights alone: log(hdl) on sugar": meerr.eiv(
+            f"log(hdl) ~ sugar{sugar}", survey, weights="weight_diet"
+        ),
         "death on blood pressure": meerr.eiv(
             "Surv(t, d) ~ X + sex + age + smoke + diabetes | sbp1 + sbp2 ~ X + N(0, s)",
             pd.read_csv(folder / "nhanes3_survival.csv"),

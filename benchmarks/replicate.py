@@ -41,7 +41,9 @@ def _run(job: Callable[[Rng], Row], k: int) -> Row:
             return {"converged": False, "error": str(error)}
 
 
-def fit_noting(model: meerr.MeasurementErrorModel, method: str | None = None) -> tuple[meerr.Results, str]:
+def fit_noting(
+    model: meerr.MeasurementErrorModel, method: str | None = None
+) -> tuple[meerr.Results, str]:
     """Return a fit, and the text of its warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", meerr.MeerrWarning)
@@ -52,12 +54,24 @@ def fit_noting(model: meerr.MeasurementErrorModel, method: str | None = None) ->
 def estimates(results: meerr.Results, prefix: str = "") -> Row:
     """Return the estimates, with their errors, p-values and 95% limits."""
     limits = results.conf_int()
-    columns = {"": results.params, "se ": results.bse, "p ": results.pvalues, "lower ": limits[0], "upper ": limits[1]}
-    row = {f"{prefix}{kind}{name}": value for kind in columns for name, value in columns[kind].items()}
+    columns = {
+        "": results.params,
+        "se ": results.bse,
+        "p ": results.pvalues,
+        "lower ": limits[0],
+        "upper ": limits[1],
+    }
+    row = {
+        f"{prefix}{kind}{name}": value
+        for kind in columns
+        for name, value in columns[kind].items()
+    }
     return row | {f"{prefix}converged": results.converged}
 
 
-def replicate(scenario: Scenario, n: int, test_rows: int, count: int = DATA_SETS) -> pd.DataFrame:
+def replicate(
+    scenario: Scenario, n: int, test_rows: int, count: int = DATA_SETS
+) -> pd.DataFrame:
     """Return a row for each data set: estimates, errors and 90% intervals' scores."""
     return repeat(partial(_fit, scenario, n, test_rows), count)
 
@@ -83,9 +97,13 @@ def _fit(scenario: Scenario, n: int, test_rows: int, rng: Rng) -> Row:
     }
 
 
-def limits_cover(runs: pd.DataFrame, name: str, truth: float, prefix: str = "") -> float:
+def limits_cover(
+    runs: pd.DataFrame, name: str, truth: float, prefix: str = ""
+) -> float:
     """Return the share of all data sets whose 95% limits hold the true value."""
-    inside = (runs[f"{prefix}lower {name}"] <= truth) & (truth <= runs[f"{prefix}upper {name}"])
+    inside = (runs[f"{prefix}lower {name}"] <= truth) & (
+        truth <= runs[f"{prefix}upper {name}"]
+    )
     return float((inside & runs[f"{prefix}converged"].eq(True)).mean())
 
 
@@ -99,7 +117,8 @@ def judge(runs: pd.DataFrame, truth: Mapping[str, float]) -> list[Row]:
     return [
         {
             "term": name,
-            "naive bias / se": (runs[f"naive {name}"].mean() - value) / runs[f"naive se {name}"].mean(),
+            "naive bias / se": (runs[f"naive {name}"].mean() - value)
+            / runs[f"naive se {name}"].mean(),
             "bias / sd": (runs[name].mean() - value) / runs[name].std(),
             "95% limits cover": limits_cover(runs, name, value),
             "90% intervals cover": runs["coverage"].mean(),

@@ -22,7 +22,9 @@ SLOPES = np.array([1.0, -0.6, 0.5, 0.8, -0.4])
 
 def _latents(d: int, n: int, rng: Rng, correlation: float = 0.5) -> Any:
     """Draw skewed variables of sd 1 with one correlation, (d, n)."""
-    return np.sqrt(correlation) * skewed(n, rng, 3) + np.sqrt(1 - correlation) * skewed((d, n), rng, 3)
+    return np.sqrt(correlation) * skewed(n, rng, 3) + np.sqrt(1 - correlation) * skewed(
+        (d, n), rng, 3
+    )
 
 
 def _read(x: Any, rng: Rng, sd: float = 0.6, correlation: float = 0.3) -> Any:
@@ -30,7 +32,9 @@ def _read(x: Any, rng: Rng, sd: float = 0.6, correlation: float = 0.3) -> Any:
     return x + sd * (shared + np.sqrt(1 - correlation) * rng.standard_normal(x.shape))
 
 
-def _rows(d: int, outcome: Callable[[Any, Any, Rng], Any], n: int, rng: Rng) -> pd.DataFrame:
+def _rows(
+    d: int, outcome: Callable[[Any, Any, Rng], Any], n: int, rng: Rng
+) -> pd.DataFrame:
     x, z = _latents(d, n, rng), rng.standard_normal(n)
     data = pd.DataFrame({"y": outcome(x, z, rng), "z": z})
     for letter in "wv":
@@ -56,12 +60,16 @@ def _both_axes(n: int, rng: Rng) -> pd.DataFrame:
     rho = rng.uniform(-0.6, 0, n)
     u, v = rng.standard_normal((2, n))
     y = rng.normal(1 + x, 0.4) + y_err * (rho * u + np.sqrt(1 - rho**2) * v)
-    return pd.DataFrame({"x": x + x_err * u, "y": y, "x_err": x_err, "y_err": y_err, "rho": rho})
+    return pd.DataFrame(
+        {"x": x + x_err * u, "y": y, "x_err": x_err, "y_err": y_err, "rho": rho}
+    )
 
 
 def _berkson(n: int, rng: Rng) -> pd.DataFrame:
     w = skewed(n, rng, 3)
-    return pd.DataFrame({"W": w, "y": rng.binomial(1, special.expit(-0.5 + 1.5 * rng.normal(w, 0.8)))})
+    return pd.DataFrame(
+        {"W": w, "y": rng.binomial(1, special.expit(-0.5 + 1.5 * rng.normal(w, 0.8)))}
+    )
 
 
 def _with_substudy(n: int, rng: Rng) -> pd.DataFrame:
@@ -88,7 +96,9 @@ def lines(d: int) -> Scenario:
     """Return a normal outcome that is linear in so many latent variables."""
     terms = " + ".join(f"X{k}" for k in range(1, d + 1))
     options = {"error_corr": 0.3} if d > 1 else {}
-    return Scenario({}, partial(_rows, d, _lines), f"y ~ {terms} + z{known(d)}", options)
+    return Scenario(
+        {}, partial(_rows, d, _lines), f"y ~ {terms} + z{known(d)}", options
+    )
 
 
 _REPLICATED = " | w1 + v1 ~ X1 + N(0, s1) | w2 + v2 ~ X2 + N(0, s2)"
@@ -99,19 +109,40 @@ DESIGNS = {
     ),
     "five": (lines(5), {"X1": 1, "X2": -0.6, "X5": -0.4}),
     "two, logistic": (
-        Scenario({}, partial(_rows, 2, _logistic), "y ~ X1 + X2 + z" + known(2), {"family": "binomial", "error_corr": 0.3}),
+        Scenario(
+            {},
+            partial(_rows, 2, _logistic),
+            "y ~ X1 + X2 + z" + known(2),
+            {"family": "binomial", "error_corr": 0.3},
+        ),
         {"X1": 1.2, "X2": -0.7},
     ),
     "a curve and a line": (
-        Scenario({}, partial(_rows, 2, _curve), "y ~ X1 + I(X1^2) + X2 + z" + known(2), {"error_corr": 0.3}),
+        Scenario(
+            {},
+            partial(_rows, 2, _curve),
+            "y ~ X1 + I(X1^2) + X2 + z" + known(2),
+            {"error_corr": 0.3},
+        ),
         {"I(X1 ** 2)": 0.3, "X2": -0.6},
     ),
     "correlated errors on both axes": (
-        Scenario({}, _both_axes, "Y ~ X | x ~ X + N(0, x_err) | y ~ Y + N(0, y_err)", {"error_corr": {("X", "Y"): "rho"}}),
+        Scenario(
+            {},
+            _both_axes,
+            "Y ~ X | x ~ X + N(0, x_err) | y ~ Y + N(0, y_err)",
+            {"error_corr": {("X", "Y"): "rho"}},
+        ),
         {"X": 1, "sigma": 0.4},
     ),
-    "Berkson, logistic": (Scenario({}, _berkson, "y ~ X | X ~ W + N(0, 0.8)", {"family": "binomial"}), {"X": 1.5}),
-    "external replicates, 300 rows": (_External({}, _with_substudy, "y ~ X1 + z | w1 + v1 ~ X1 + N(0, s)"), {"X1": 1}),
+    "Berkson, logistic": (
+        Scenario({}, _berkson, "y ~ X | X ~ W + N(0, 0.8)", {"family": "binomial"}),
+        {"X": 1.5},
+    ),
+    "external replicates, 300 rows": (
+        _External({}, _with_substudy, "y ~ X1 + z | w1 + v1 ~ X1 + N(0, s)"),
+        {"X1": 1},
+    ),
 }
 
 
@@ -120,7 +151,9 @@ def _large_logistic(rng: Rng) -> Row:
     w1, w2 = _read(x, rng, np.sqrt(0.4), 0.625)
     y = rng.binomial(1, special.expit(-0.5 + 1.5 * x[0] - 0.8 * x[1]))
     formula = "y ~ X1 + X2 | w1 ~ X1 + N(0, var=0.4) | w2 ~ X2 + N(0, var=0.4)"
-    model = meerr.eiv(formula, {"y": y, "w1": w1, "w2": w2}, family="binomial", error_corr=0.625)
+    model = meerr.eiv(
+        formula, {"y": y, "w1": w1, "w2": w2}, family="binomial", error_corr=0.625
+    )
     row: Row = {}
     for method in ("naive", "regression_calibration", "semiparametric"):
         row |= estimates(model.fit(method), f"{method} ")
@@ -137,7 +170,11 @@ def main() -> None:
     publish("several", pd.DataFrame(rows))
     runs = repeat(_large_logistic, 5)
     means = [
-        {"method": method, "X1 (1.5)": runs[f"{method} X1"].mean(), "X2 (-0.8)": runs[f"{method} X2"].mean()}
+        {
+            "method": method,
+            "X1 (1.5)": runs[f"{method} X1"].mean(),
+            "X2 (-0.8)": runs[f"{method} X2"].mean(),
+        }
         for method in ("naive", "regression_calibration", "semiparametric")
     ]
     publish("large_logistic", pd.DataFrame(means))

@@ -10,7 +10,15 @@ import pandas as pd
 
 import meerr
 from benchmarks.output import publish
-from benchmarks.replicate import Rng, Row, estimates, fit_noting, limits_cover, repeat, warned
+from benchmarks.replicate import (
+    Rng,
+    Row,
+    estimates,
+    fit_noting,
+    limits_cover,
+    repeat,
+    warned,
+)
 
 ERROR_SD = float(np.sqrt(0.15 / 0.85))
 
@@ -20,7 +28,11 @@ def _one(n: int, rng: Rng) -> Row:
     data = {"y": rng.normal(1 + 2 * x, 0.8), "W": rng.normal(x, ERROR_SD)}
     model = meerr.eiv(f"y ~ X | W ~ X + N(0, {ERROR_SD})", data)
     results, warning = fit_noting(model)
-    return estimates(results) | estimates(model.fit("moments"), "moments ") | {"warning": warning}
+    return (
+        estimates(results)
+        | estimates(model.fit("moments"), "moments ")
+        | {"warning": warning}
+    )
 
 
 def row(n: int, count: int = 1000) -> Row:
@@ -32,7 +44,9 @@ def row(n: int, count: int = 1000) -> Row:
         "by moments": limits_cover(runs, "X", 2, "moments "),
         "failed": (~runs["converged"]).mean(),
         "warned": warned(runs).mean(),
-        "a check or a row warned": runs["warning"].str.contains("check of|influence", na=False).mean(),
+        "a check or a row warned": runs["warning"]
+        .str.contains("check of|influence", na=False)
+        .mean(),
     }
 
 

@@ -106,10 +106,14 @@ def wide(n: int) -> tuple[Job, Job]:
 def latents(d: int, n: int, survey: bool = False) -> tuple[Job, Job]:
     """Several latent variables, perhaps with weights and clusters."""
     scenario, rng = lines(d), np.random.default_rng(1)
-    data = scenario.draw(n).assign(weight=rng.lognormal(0, 0.5, n), psu=rng.integers(200, size=n))
+    data = scenario.draw(n).assign(
+        weight=rng.lognormal(0, 0.5, n), psu=rng.integers(200, size=n)
+    )
     design = {"weights": "weight", "cluster": "psu"} if survey else {}
     ols = "y ~ z + " + " + ".join(f"w{k + 1}" for k in range(d))
-    return Work(scenario.formula, data, {**scenario.options, **design}), yardstick(ols, data)
+    return Work(scenario.formula, data, {**scenario.options, **design}), yardstick(
+        ols, data
+    )
 
 
 def five_against_one() -> tuple[Job, Job]:
@@ -128,7 +132,9 @@ def simex() -> tuple[Job, Job]:
     """SIMEX with 200 draws, on the diet data."""
     diet = meerr.datasets.load("nhanes_diet")
     formula = "bmi ~ X + age + female | log(fiber1) + log(fiber2) ~ X + N(0, s)"
-    return Work(formula, diet, method="simex"), yardstick("bmi ~ np.log(fiber1) + age + female", diet)
+    return Work(formula, diet, method="simex"), yardstick(
+        "bmi ~ np.log(fiber1) + age + female", diet
+    )
 
 
 def cox(n: int) -> tuple[Job, Job]:
@@ -172,7 +178,7 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
     "Simulation 2, model 1, n = 500": (partial(paper, 1, 500), 20),
     "Simulation 2, model 2, n = 500": (partial(paper, 2, 500), 150),
     "Simulation 2, model 3, n = 500": (partial(paper, 3, 500), 150),
-"nhanes_diet, a quadratic": (diet, 20),
+    "nhanes_diet, a quadratic": (diet, 20),
     "Simulation 2, model 1, n = 10,000": (partial(paper, 1, 10_000), np.nan),
     "Simulation 2, model 1, n = 100,000": (partial(paper, 1, 100_000), 25),
     "noise sd 1, n = 100,000": (partial(variant, "noisy", 100_000), np.nan),
@@ -184,11 +190,17 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
         for method in ("moments", "regression_calibration")
         for n, budget in ((100_000, np.nan), (1_000_000, 6))
     },
-    "three latent variables, weights, clusters, n = 100,000": (partial(latents, 3, 100_000, True), 60),
+    "three latent variables, weights, clusters, n = 100,000": (
+        partial(latents, 3, 100_000, True),
+        60,
+    ),
     "five latent variables, n = 10,000, against one": (five_against_one, 5),
     "shash with a variance model, n = 100,000": (partial(shash, 100_000), 150),
     "simex, nhanes_diet": (simex, 100),
-    **{f"simex, n = {n:,}": (partial(variant, "noisy", n, "simex"), np.nan) for n in (3000, 30_000)},
+    **{
+        f"simex, n = {n:,}": (partial(variant, "noisy", n, "simex"), np.nan)
+        for n in (3000, 30_000)
+    },
     **{f"cox, n = {n:,}": (partial(cox, n), np.nan) for n in (100_000, 1_000_000)},
     "a fit with its checks, against without": (without_checks, 1.3),
     "20 covariates, 2 interactions, n = 10,000": (partial(wide, 10_000), 500),
@@ -200,7 +212,7 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
         partial(another_alpha, partial(paper, 1, 500)),
         0.1,
     ),
-"another alpha, nhanes_diet, against the fit": (partial(another_alpha, diet), 0.1),
+    "another alpha, nhanes_diet, against the fit": (partial(another_alpha, diet), 0.1),
     "import, against statsmodels.api": (importing, 1),
 }
 

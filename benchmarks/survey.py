@@ -9,7 +9,15 @@ from scipy import special
 
 import meerr
 from benchmarks.output import publish
-from benchmarks.replicate import Rng, Row, covered, estimates, limits_cover, repeat, skewed
+from benchmarks.replicate import (
+    Rng,
+    Row,
+    covered,
+    estimates,
+    limits_cover,
+    repeat,
+    skewed,
+)
 
 FORMULA = "y ~ X + z | W ~ X + N(0, 0.5)"
 DESIGN = {"weights": "weight", "cluster": "psu", "strata": "stratum"}
@@ -26,7 +34,9 @@ def population(clusters: int, size: int, rng: Rng) -> pd.DataFrame:
     # Rows far from the line, on the side that steepens it, are sampled more often.
     chance = 0.15 + 0.7 * special.expit(1.5 * e * np.sign(x))
     columns = {"y": 1 + x + 0.3 * z + 0.7 * e, "W": rng.normal(x, 0.5), "z": z}
-    return pd.DataFrame(columns | {"psu": psu, "stratum": psu // 3, "weight": 1 / chance})
+    return pd.DataFrame(
+        columns | {"psu": psu, "stratum": psu // 3, "weight": 1 / chance}
+    )
 
 
 def sample(rng: Rng, size: int = 100) -> pd.DataFrame:
@@ -43,7 +53,9 @@ def _one(rng: Rng) -> Row:
     row: Row = {}
     for name, results in fits.items():
         row |= estimates(results, f"{name} ")
-        row[f"{name} coverage"] = covered(results.predict_interval(others, 0.1), others["y"]).mean()
+        row[f"{name} coverage"] = covered(
+            results.predict_interval(others, 0.1), others["y"]
+        ).mean()
     return row
 
 

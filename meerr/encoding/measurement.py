@@ -372,7 +372,8 @@ def constant(expression: Expression, scope: Scope) -> float:
     value = np.empty(0) if variable.columns else variable.numbers(Table.empty())
     if value.ndim or not np.isfinite(value):
         raise expression.source.error(
-            f"{expression.label} must be one number for all rows.")
+            f"{expression.label} must be one number for all rows."
+        )
     return float(value)
 
 
