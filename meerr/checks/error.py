@@ -16,6 +16,7 @@ from meerr.estimators.record import Record
 from meerr.inference.covariance import covariance, variance
 
 _CAP = 6.0  # on an error, in mean absolute errors, so that one outlier decides nothing
+_OUTLYING = 3.0  # an error, in sds
 _DEGREES = (3, 4, 5, 6, 8, 12, 20)  # among which the remedy's t is chosen
 _APPROXIMATE = 'method="regression_calibration"'
 
@@ -164,6 +165,15 @@ def check_error_shape(
         df = min(_DEGREES, key=lambda df: abs(_student_geary(df, count) - ratio))
         return f"t(0, {size}, df={df})"
 
+    def measure() -> Array:
+        bias = response.to_kurtosis(excess)
+        if repeats.rows is None or validated or ratio < expected:
+            return bias
+        error = repeats.error[rows]
+        outlying = np.abs(error) > _OUTLYING * np.sqrt(np.mean(error**2))
+        moves = response.of_outliers(repeats.rows[rows], outlying)
+        return np.asarray(np.hypot(bias, moves))
+
     tails = "heavier" if ratio > expected else "lighter"
     return Finding(
         name="error shape",
@@ -171,5 +181,5 @@ def check_error_shape(
         departure=f"the error of {device.label} has {tails} tails than the "
         f"{device.distribution.name} distribution",
         remedy=remedy,
-        measure=lambda: response.to_kurtosis(excess),
+        measure=measure,
     )

@@ -111,6 +111,17 @@ class Response:
         moves = by_row(log_ratio * np.ones(len(self._base)), self._by_log_sd)
         return self._record.in_standard_errors(moves.mean(axis=0))
 
+    def of_outliers(self, rows: Array, outlying: Array) -> Array:
+        """Return how far rows with outlying errors move the fit, in standard errors.
+
+        Heavy tails add little bias on average. But a few rows then decide the estimate,
+        which the sandwich cannot foresee. This is their excess share of its variance.
+        """
+        unwhiten = self._record.design.coordinates.unwhiten
+        squares = (self._base[rows] @ unwhiten.T) ** 2
+        share = squares[outlying].sum(axis=0) / squares.sum(axis=0)
+        return np.asarray(np.sqrt(np.maximum(share - outlying.mean(), 0)))
+
     def to_kurtosis(self, excess: float) -> Array:
         """Return the bias, in standard errors, if one reading's error has this excess.
 

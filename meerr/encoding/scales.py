@@ -10,6 +10,9 @@ from meerr.distributions.boxcox import boxcox, inverse_boxcox
 from meerr.distributions.working import Splines, likely_range, spline_count
 from meerr.errors import InputError
 
+# With fewer rows, the extreme readings need not bracket the extreme true values, so
+# the support also covers each row's own error.
+_FEW_ROWS = 50
 _Map = Callable[[Array], Array]
 _MAPS: dict[str | None, tuple[_Map, _Map]] = {
     None: (lambda x: x, lambda t: t),
@@ -81,8 +84,12 @@ def choose_splines(
 
     ``defined(lower, upper)`` says whether the mean is finite on a range.
     """
+    usable = sd < w.std()
+    own = np.concatenate([(w + side * error_sds * sd)[usable] for side in (-1, 1)])
     w, margin = likely_range(w, sd, error_sds)
     lower, upper = w.min() - margin, w.max() + margin
+    if len(w) < _FEW_ROWS:
+        lower, upper = own.min(initial=lower), own.max(initial=upper)
     if not defined(lower, upper):
         first, last = np.quantile(w, [0.4, 0.6])
         if not defined(first, last):
