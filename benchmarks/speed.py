@@ -16,6 +16,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -25,9 +26,7 @@ import meerr
 from benchmarks.departures import draw
 from benchmarks.output import publish
 from benchmarks.several import lines
-from meerr.estimators.base import Settings
-from meerr.estimators.record import Record
-from meerr.model import design_of
+from meerr.prediction.analysis import Analysis
 from meerr.studies import paper_scenario
 
 Job = Callable[[], Any]
@@ -146,11 +145,18 @@ def cox(n: int) -> tuple[Job, Job]:
     return lambda: meerr.eiv(formula, data, family="cox").fit(), yardstick(OLS, data)
 
 
-def without_checks() -> tuple[Job, Job]:
-    """A fit whose checks reject, against the estimates and their covariance alone."""
-    data, formula = draw("F", np.random.default_rng(0))
-    model = meerr.eiv(formula, data)
-    return model.fit, lambda: Record.run(design_of(model), "semiparametric", Settings())
+def without_checks(design: str) -> tuple[Job, Job]:
+    """A fit with its checks, against the same fit without them."""
+    data, formula = draw(design, np.random.default_rng(0))
+
+    def fit() -> meerr.Results:
+        return meerr.eiv(formula, data).fit()
+
+    def unchecked() -> meerr.Results:
+        with mock.patch.object(Analysis, "findings", []):
+            return fit()
+
+    return fit, unchecked
 
 
 def new_rows(n: int) -> tuple[Job, Job]:
@@ -202,7 +208,13 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
         for n in (3000, 30_000)
     },
     **{f"cox, n = {n:,}": (partial(cox, n), np.nan) for n in (100_000, 1_000_000)},
-    "a fit with its checks, against without": (without_checks, 1.3),
+    **{
+        f"design {design} with its checks, against without": (
+            partial(without_checks, design),
+            1.3,
+        )
+        for design in "ACF"
+    },
     "20 covariates, 2 interactions, n = 10,000": (partial(wide, 10_000), 500),
     "direct, n = 10,000": (partial(paper, 1, 10_000, "direct"), np.nan),
     "direct, n = 100,000": (partial(paper, 1, 100_000, "direct"), np.nan),

@@ -16,8 +16,18 @@ def slices(n: int, size: int) -> Iterator[slice]:
 
 def as_slice(index: Array) -> Array | slice:
     """Return consecutive positions as a slice, which is faster to index with."""
-    consecutive = index[-1] - index[0] == len(index) - 1 and (np.diff(index) == 1).all()
+    spans = index[-1] - index[0] == len(index) - 1
+    consecutive = spans and (index[1:] > index[:-1]).all()
     return slice(index[0], index[-1] + 1) if consecutive else index
+
+
+def take_rows(values: Array, index: Array) -> Array:
+    """Return ``values[index]``, in the quickest way for the array's layout."""
+    if len(values) and not values.strides[0]:
+        return np.broadcast_to(values[0], (len(index), *values.shape[1:]))
+    if values.ndim == 2 and values.flags.f_contiguous:
+        return values.T.take(index, axis=1).T
+    return np.asarray(values[index])
 
 
 def ceil_div(a: int, b: int) -> int:

@@ -12,10 +12,17 @@ import numpy as np
 
 from meerr._arrays import Array
 
+# Above this many rows a fit takes shortcuts, which `benchmarks.shortcuts` measures.
+MANY_ROWS = 50_000
 _WORD = 2**32
 # Above this many rows, a sample of more than one in so many is drawn by shuffling.
 _SHUFFLE_ROWS = 10_000
 _SHUFFLE_ONE_IN = 50
+
+
+def is_large(n: int) -> bool:
+    """Whether there are so many rows that shortcuts pay."""
+    return n > MANY_ROWS
 
 
 def _words() -> Iterator[int]:

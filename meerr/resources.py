@@ -3,7 +3,8 @@
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -11,12 +12,15 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from meerr._subsample import is_large
 from meerr.errors import FitError
 
 QUIET_SECONDS = 3.0
+_MOST_THREADS = 4  # more would mostly wait for the interpreter's lock
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _TRIFLING_BYTES = 1e7
@@ -84,6 +88,33 @@ def computing(label: str, *, quiet: bool = False) -> Iterator[None]:
             bar = tqdm(desc=label, bar_format=layout, delay=QUIET_SECONDS, leave=False)
             stack.callback(_bar.reset, _bar.set(stack.enter_context(bar)))
         yield
+
+
+def _threads() -> int:
+    """Return how many threads to use. joblib's workers set OMP_NUM_THREADS to their share."""
+    stated = os.environ.get("OMP_NUM_THREADS", "")
+    allowed = int(stated) if stated.isdigit() else cpu_count()
+    return max(1, min(allowed, _MOST_THREADS))
+
+
+def in_threads(work: Callable[[slice], None], rows: int) -> None:
+    """Call ``work(share)`` for slices that deal out a list of independent pieces.
+
+    Few rows are left to the calling thread. The results are the same either way.
+    """
+    count = _threads() if is_large(rows) else 1
+    if count == 1:
+        return work(slice(None))
+
+    def run(k: int) -> None:
+        with np.errstate(all="ignore"):
+            work(slice(k, None, count))
+
+    with ThreadPoolExecutor(count - 1) as pool:
+        others = pool.map(run, range(1, count))
+        run(0)
+        list(others)
+    return None
 
 
 def report_step(stage: str) -> None:

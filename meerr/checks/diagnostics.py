@@ -82,12 +82,12 @@ def departure_warning(
     findings: list[Finding], coefficients: list[str]
 ) -> Iterator[str]:
     """Yield one message, if any departure is both real and harmful."""
-    harmful = [finding for finding in findings if finding.matters]
-    if not harmful:
+    failed = [finding for finding in findings if finding.pvalue < REAL]
+    failed.sort(key=lambda finding: _BY_URGENCY.index(finding.name))
+    first = next((finding for finding in failed if finding.matters), None)
+    if first is None:
         return
-    first, *others = sorted(
-        harmful, key=lambda finding: _BY_URGENCY.index(finding.name)
-    )
+    others = [finding for finding in failed if finding is not first]
     message = f"The check of the {first.name} fails (p = {first.pvalue:.1g}): {first.departure}."
     if np.isfinite(first.bias):
         message += (

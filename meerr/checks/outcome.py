@@ -25,7 +25,8 @@ from meerr.estimators.semiparametric.fit import efficient_part
 from meerr.inference.covariance import covariance
 
 _CHECKED_ROWS = 20_000
-_INFORMATION_ROWS = 2000
+_INFORMATION_ROWS = 500
+_SLOPE_ROWS = 500
 _MOST_COVARIATES = 8
 # A departure is left out if a row holds less information on it than this. The error
 # of the integrals would then pass for evidence.
@@ -159,12 +160,13 @@ class _ScoreTest:
         of_mean[: len(in_score)] = in_score
         of_exact *= of_mean == of_mean[:, None]
 
-        rows = self._information_rows(scores)
+        rows = self._rows_for(_INFORMATION_ROWS)
         part = problem.take(rows)
-        covariances = self._evaluation.covariances
+        covariances = np.array([each.covariance for each in self._evaluation.systems])
         size = covariances.shape[1]
         flat = covariances.reshape(len(covariances), 1, -1)
-        basic = discretization.spread(flat, np.ones((problem.n, 1)))[rows]
+        sample = discretization.on_subsample(rows, part.weights)
+        basic = sample.spread(flat, np.ones((part.n, 1)))
         units = (np.tile(unit, (part.n, 1)) for unit in np.eye(size))
         state = self._solved.state
         maps = [
@@ -176,13 +178,15 @@ class _ScoreTest:
         total = paths.reshape(-1, width).T @ spread.reshape(-1, width)
         return np.asarray(of_exact + total / part.n)
 
-    def _information_rows(self, scores: Array) -> Array:
-        """Return a subsample, or all rows if it would lack a rare level."""
-        rows = subsample(len(scores), _INFORMATION_ROWS)
+    def _rows_for(self, size: int) -> Array:
+        """Return a subsample, or all rows if it would misjudge a rare level."""
+        n = self._problem.n
+        rows = np.arange(0, n, max(1, n // size))
         features = self._problem.observations.features
-        lacking = (np.ptp(features[rows], axis=0) == 0) & (np.ptp(features, axis=0) > 0)
+        spread = features.var(axis=0)
+        lacking = np.abs(features[rows].var(axis=0) - spread) > spread / 4 + 1e-20
         few = features.shape[1] * 50 > len(rows)
-        return np.arange(len(scores)) if lacking.any() or few else rows
+        return np.arange(n) if lacking.any() or few else rows
 
     def _adjusted(self, scores: Array) -> Array:
         own, departures = np.split(scores, [len(self._absorbed)], axis=1)
@@ -196,21 +200,19 @@ class _ScoreTest:
     def _influence(self) -> Influence:
         n, part = self._solved.problem.n, self._problem
         centered = self._adjusted(self._scores) - np.outer(part.weights, self._mean)
-        rows = np.zeros((n, centered.shape[1]))
-        rows[self._index] = centered * n / part.n
-        return Influence.of_rows(rows)
+        return Influence.of_rows(centered).among(self._index, n)
 
     @cached_property
     def _with_first_stage(self) -> Influence:
         problem, state = self._solved.problem, self._solved.state
 
+        rows = self._rows_for(_SLOPE_ROWS)
+        sample = self._discretization.on_subsample(rows, self._problem.weights[rows])
+
         def mean(theta: Array) -> Array:
-            if theta is state.theta:
-                return self._mean
-            scores = self._discretization.evaluate(replace(state, theta=theta)).scores
-            return np.asarray(
-                self._adjusted(self._widened(scores, slice(None))).mean(axis=0)
-            )
+            known = self._evaluation.systems if theta is state.theta else None
+            scores = sample.evaluate(replace(state, theta=theta), known).scores
+            return np.asarray(self._adjusted(self._widened(scores, rows)).mean(axis=0))
 
         slopes = first_stage_slopes(problem, state.theta, mean)
         return self._influence + first_stage(problem).influence @ slopes

@@ -12,8 +12,8 @@ from meerr.distributions.family import Sigma
 
 # Residuals and latent values are bent to lie within so many sds, which keeps one
 # outlier from deciding a test.
-_RESIDUAL_BOUND = 3.0
-_LATENT_BOUND = 2.5
+_RESIDUAL_BOUND = 3.5
+_LATENT_BOUND = 3.0
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Probes:
 
 
 def _bounded(z: Array, bound: float) -> Array:
-    return np.asarray(bound * np.tanh(z / bound))
+    return np.asarray(z / np.sqrt(1 + z * z * bound**-2.0))
 
 
 def outcome_probes(problem: Problem, state: State) -> Probes | None:
@@ -79,11 +79,13 @@ def _shape_scores(joint: Joint) -> Callable[[Array], list[Array]]:
 
     def scores(residual: Array) -> list[Array]:
         u = _bounded(residual, _RESIDUAL_BOUND)
-        square = u * u
-        return [
-            c[0] + c[1] * u + square * (c[2] + c[3] * u + c[4] * square)
-            for c in coefficients.T
-        ]
+        out = [c[-1] * u for c in coefficients.T]
+        for total, c in zip(out, coefficients.T):
+            for coefficient in c[-2:0:-1]:  # Horner's rule, in place
+                total += coefficient
+                total *= u
+            total += c[0]
+        return out
 
     return scores
 

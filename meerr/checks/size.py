@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from meerr._arrays import Array, average
+from meerr._subsample import subsample
 from meerr.arguments import two_sided
 from meerr.checks.finding import Finding
 from meerr.checks.repeats import LEAST_ROWS, Repeats, Response
@@ -16,7 +17,7 @@ from meerr.estimators.semiparametric.fit import efficient_part
 from meerr.inference.covariance import degrees_of_freedom, variance
 
 _TRIFLING_RATIO = 0.1  # the log of two sds' ratio that only a bias can make matter
-_BOUNDED_ROWS = 50_000
+_BOUNDED_ROWS = 50_000  # settle the bound to under 1%
 
 
 def check_error_size(
@@ -76,7 +77,9 @@ def _against_repeats(
 
 def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Finding]:
     """Test that the error is no more than the outcome and covariates leave of W."""
-    problem, theta = record.design.problem, record.fit.theta
+    whole, theta = record.design.problem, record.fit.theta
+    rows = subsample(whole.n, _BOUNDED_ROWS)
+    problem = whole.take(rows)
     layout, variable = problem.layout, problem.measurement.variables[k]
     w, sd = variable.locate(layout, theta)
     if not sd.any():
@@ -89,10 +92,11 @@ def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Fin
     squares *= problem.n / (problem.n - given.shape[1] - 1)
     left, noise = float(average(squares, weights)), float(average(sd**2, weights))
     influence = Influence.of_mean(squares / left - sd**2 / noise, weights)
+    influence = influence.among(rows, whole.n)
     if layout.has_role(variable.block("error"), "first_stage"):
         marks = layout.marks(variable.block("error"))
         influence += record.fit.influence @ (-1.0 * marks / theta[marks])
-    spread = max(variance(influence, problem.sampling), 2 / problem.n)
+    spread = max(variance(influence, whole.sampling), 2 / problem.n)
     statistic = np.log(left / noise + 1e-300) / np.sqrt(spread)
     pvalue = (
         float(two_sided(statistic, degrees_of_freedom(problem.sampling, problem.p))) / 2

@@ -34,6 +34,12 @@ class Influence:
         external = sum(parts[1:], parts[0]) if parts else self.external
         return Influence(self.rows + other.rows, external)
 
+    def among(self, index: Array, n: int) -> "Influence":
+        """Return a subsample's influence as that of all ``n`` rows."""
+        rows = np.zeros((n, self.rows.shape[1]))
+        rows[index] = self.rows * (n / len(index))
+        return Influence(rows, self.external)
+
     def beside(self, other: "Influence") -> "Influence":
         """Append another influence's columns."""
         widths = self.rows.shape[1], other.rows.shape[1]

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, row_dot, slices
+from meerr._arrays import Array, by_row, row_dot, slices, take_rows
 
 _ROWS_AT_ONCE = 4096  # keeps a product in the cache
 # Values of the latent variables for every row, each with its probability.
@@ -91,7 +91,8 @@ class FactoredMean(CurveMean):
     offset: Array  # (n,)
 
     def take(self, index: Array) -> "FactoredMean":
-        return replace(self, columns=self.columns[index], offset=self.offset[index])
+        columns = take_rows(self.columns, index)
+        return replace(self, columns=columns, offset=self.offset[index])
 
     def loadings(self, beta: Array) -> Array:
         out: Array = self.columns @ by_row(self.unwhiten @ beta, self.mixing)
@@ -99,11 +100,13 @@ class FactoredMean(CurveMean):
         return out
 
     def pull_back(self, beta: Array, by_loading: Array) -> Array:
-        out = np.empty((len(self.columns), self.unwhiten.shape[1]))
-        for part in slices(len(out), _ROWS_AT_ONCE):
-            scaled = (by_loading[part] @ self.mixing.T) * self.columns[part]
-            np.matmul(scaled, self.unwhiten, out=out[part])
-        return out
+        out = np.empty((self.unwhiten.shape[1], len(self.columns)))
+        # Rows run along memory, as they do in the columns.
+        for part in slices(len(self.columns), _ROWS_AT_ONCE):
+            scaled = self.mixing @ by_loading[part].T
+            scaled *= self.columns[part].T
+            out[:, part] = self.unwhiten.T @ scaled
+        return out.T
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, take_rows
 from meerr.core.parameters import Layout
 from meerr.distributions.boxcox import boxcox_by_power
 from meerr.distributions.error import ErrorDistribution
@@ -31,7 +31,8 @@ class Readings:
 
     def take(self, index: Array) -> "Readings":
         """Select rows."""
-        return Readings(*(getattr(self, field.name)[index] for field in fields(self)))
+        columns = (getattr(self, field.name) for field in fields(self))
+        return Readings(*(take_rows(column, index) for column in columns))
 
     def followed_by(self, other: "Readings") -> "Readings":
         """Stack another study's rows under these."""

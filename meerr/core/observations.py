@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, take_rows
 
 
 def _take(values: Array | None, index: Array) -> Array | None:
@@ -92,8 +92,8 @@ class Observations:
         """Select rows."""
         return Observations(
             y=self.y[index],
-            features=self.features[index],
-            covariates=self.covariates[index],
+            features=take_rows(self.features, index),
+            covariates=take_rows(self.covariates, index),
             sampling=self.sampling.take(index),
             trials=_take(self.trials, index),
             survival=self.survival and self.survival.take(index),

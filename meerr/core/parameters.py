@@ -145,7 +145,8 @@ class Layout:
         """Arrange each block's score columns as those of the parameters in score."""
         parts = [by_block[b.name] for b in self.blocks if "in_score" in b.roles]
         rows = len(next(iter(by_block.values())))
-        return np.hstack([np.empty((rows, 0)), *parts])
+        out = np.empty((rows, sum(part.shape[1] for part in parts)), order="F")
+        return np.concatenate(parts, axis=1, out=out) if parts else out
 
     def split(self, theta: Array) -> dict[str, Array]:
         """Return each block's entries by name."""

@@ -38,6 +38,7 @@ class Problem:
     typical_noise: float = 0.0  # variance that measurement adds to a usual outcome
     instrumented: bool = False  # whether two-stage least squares gives the error sd
     refine: float = 1.0
+    short_tails: bool = False  # whether integrals leave out about 1e-7 of their mass
     iterations: int | None = None  # the most that a solver may take
     departures: Departures | None = None
 
@@ -287,6 +288,7 @@ class Problem:
             tables_move=bool(self.measured.sd_function or self.measured.power),
             with_error_sd=self.error_in_score,
             departures=self.departures,
+            short_tails=self.short_tails,
         )
 
     def predictor_at(self, state: State, x: Array) -> Array:

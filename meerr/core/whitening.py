@@ -5,13 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from meerr._arrays import Array, by_row, slices
+from meerr._arrays import Array, average, by_row, slices
 from meerr.errors import InputError, listing
+
+_ROWS_AT_ONCE = 4096  # keeps a product in the cache
 
 
 def _triangle(columns: Array) -> Array:
     """Return R of the QR decomposition, a few rows at a time."""
-    parts = [np.linalg.qr(columns[part], "r") for part in slices(len(columns), 4096)]
+    runs = slices(len(columns), _ROWS_AT_ONCE)
+    parts = [np.linalg.qr(columns[part], "r") for part in runs]
     return np.asarray(np.linalg.qr(np.vstack(parts), "r"))
 
 
@@ -46,10 +49,13 @@ class Whitening:
     @classmethod
     def learn(cls, columns: Array) -> "Whitening":
         """Learn the map from the training covariates."""
-        center, size = columns.mean(axis=0), columns.std(axis=0)
+        n = len(columns)
+        center = columns[0] + average(columns - columns[0], np.ones(n))
+        runs = (columns[part] - center for part in slices(n, _ROWS_AT_ONCE))
+        covariance = np.sum([run.T @ run for run in runs], axis=0) / n
+        size = np.sqrt(np.diag(covariance))
         size = np.where(size > 1e-12 * np.abs(center), size, np.inf)
-        standard = (columns - center) / size
-        values, vectors = np.linalg.eigh(standard.T @ standard / len(columns))
+        values, vectors = np.linalg.eigh(covariance / size / size[:, None])
         keep = values > 1e-9
         return cls(center, vectors[:, keep] / np.sqrt(values[keep]) / size[:, None])
 
@@ -82,8 +88,7 @@ class Explained:
     @classmethod
     def by(cls, columns: Array, w: Array) -> "Explained":
         """Regress the measurement on the columns."""
-        white = Whitening.learn(columns)(columns)
-        slopes = white.T @ w / len(w)
+        slopes = (w - w.mean()) @ columns @ Whitening.learn(columns).rotation / len(w)
         return cls(len(w), len(slopes), w.var() - slopes @ slopes, w.var())
 
     def f_statistic(self, smaller: "Explained | None" = None) -> float:

@@ -74,28 +74,31 @@ class SinhArcsinh(Family):
         raw += self._standard.mean
         return np.asarray(raw)
 
-    def _normal(self, arcsinh: Array) -> Array:
+    def _angles(self, raw: Array) -> tuple[Array, Array, Array, Array]:
+        """Return cosh and the angle of ``raw``, then sinh and cosh of the normal's angle.
+
+        They are built from ``exp`` and ``log``, which are several times quicker.
+        """
+        cosh = np.sqrt(1 + raw * raw)
+        arcsinh = np.copysign(np.log(np.abs(raw) + cosh), raw)
         angle = self.tail * arcsinh - self.skew
-        return np.sinh(np.clip(angle, -_LARGEST_ANGLE, _LARGEST_ANGLE))
+        rising = np.exp(np.clip(angle, -_LARGEST_ANGLE, _LARGEST_ANGLE)) / 2
+        falling = 0.25 / rising
+        return cosh, arcsinh, rising - falling, rising + falling
 
     def logpdf(self, y: Array, mean: Array, sigma: Sigma) -> Array:
-        raw = self._raw(y, mean, sigma)
-        square = self._normal(np.arcsinh(raw)) ** 2
-        out = np.log((1 + square) / (1 + raw * raw))
-        out -= square
-        out *= 0.5
-        out += np.log(self.tail * self._standard.sd / sigma) - _LOG_ROOT_2PI
+        cosh, _, z, normal_cosh = self._angles(self._raw(y, mean, sigma))
+        normal_cosh /= cosh * sigma
+        out = np.log(normal_cosh) - z * z / 2
+        out += np.log(self.tail * self._standard.sd) - _LOG_ROOT_2PI
         return np.asarray(out)
 
     def all_scores(self, y: Array, mean: Array, sigma: Sigma) -> list[Array]:
         standard = self._standard
         raw = self._raw(y, mean, sigma)
-        arcsinh = np.arcsinh(raw)
-        z = self._normal(arcsinh)
-        square = z * z
-        by_angle = -z * square / np.sqrt(1 + square)
-        inverse = 1 / np.sqrt(1 + raw * raw)
-        by_raw = (self.tail * by_angle - raw * inverse) * inverse
+        cosh, arcsinh, z, normal_cosh = self._angles(raw)
+        by_angle = -z * z * z / normal_cosh
+        by_raw = (self.tail * by_angle - raw / cosh) / cosh
         by_sigma = by_raw * (standard.mean - raw) - 1
         # A shape also moves the mean and sd by which the outcome is standardised.
         by_skew, by_tail = (
@@ -107,9 +110,8 @@ class SinhArcsinh(Family):
         return [by_raw * (-standard.sd / sigma), by_sigma, by_skew, by_tail]
 
     def cdf(self, y: Array, mean: Array, sigma: Sigma) -> Array:
-        return np.asarray(
-            special.ndtr(self._normal(np.arcsinh(self._raw(y, mean, sigma))))
-        )
+        _, _, z, _ = self._angles(self._raw(y, mean, sigma))
+        return np.asarray(special.ndtr(z))
 
     def variance(self, mean: Array, sigma: Sigma) -> Array | float:
         return sigma**2

@@ -84,12 +84,13 @@ def choose_splines(
 
     ``defined(lower, upper)`` says whether the mean is finite on a range.
     """
-    usable = sd < w.std()
-    own = np.concatenate([(w + side * error_sds * sd)[usable] for side in (-1, 1)])
-    w, margin = likely_range(w, sd, error_sds)
-    lower, upper = w.min() - margin, w.max() + margin
+    likely, margin = likely_range(w, sd, error_sds)
+    lower, upper = likely.min() - margin, likely.max() + margin
     if len(w) < _FEW_ROWS:
-        lower, upper = own.min(initial=lower), own.max(initial=upper)
+        usable = sd < w.std()
+        lower = (w - error_sds * sd)[usable].min(initial=lower)
+        upper = (w + error_sds * sd)[usable].max(initial=upper)
+    w = likely
     if not defined(lower, upper):
         first, last = np.quantile(w, [0.4, 0.6])
         if not defined(first, last):

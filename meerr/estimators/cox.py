@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meerr._arrays import Array, by_row
+from meerr._arrays import Array, by_row, take_rows
 from meerr.core.observations import Survival
 
 
@@ -23,14 +23,19 @@ class PartialPoint:
 
 
 def _sums(codes: Array, values: Array, size: int) -> Array:
-    return np.column_stack([np.bincount(codes, column, size) for column in values.T])
+    return np.array([np.bincount(codes, column, size) for column in values.T]).T
 
 
 class PartialLikelihood:
     """Risk sets as ranges of event times, so that each sum is a running total."""
 
     def __init__(self, survival: Survival, event: Array, weights: Array) -> None:
-        self._weights = weights
+        # In order of time, the running totals read memory in one sweep.
+        self._order = np.lexsort((survival.time, survival.baseline))
+        self._inverse = np.argsort(self._order)
+        survival = survival.take(self._order)
+        event = event[self._order]
+        self._weights = weights = weights[self._order]
         self._events = np.flatnonzero(event)
         distinct = np.unique(survival.time[self._events])
         # One integer key orders times within a stratum, and strata one after another.
@@ -53,7 +58,7 @@ class PartialLikelihood:
 
     def _tied(self, values: Array) -> Array:
         """Return, for each event, the sum over the events at its time."""
-        return _sums(self._time, values, self._size)[self._time]
+        return take_rows(_sums(self._time, values, self._size), self._time)
 
     def _at_risk(self, values: Array) -> Array:
         """Return, for each event, Efron's sum over the rows at risk."""
@@ -73,10 +78,10 @@ class PartialLikelihood:
     def __call__(self, eta: Array, design: Array) -> PartialPoint:
         """Evaluate the likelihood and its derivatives in the design's coefficients."""
         events, weights = self._events, self._weights
-        eta = np.clip(eta - eta.mean(), -200, 200)
-        design = design - design.mean(axis=0)
+        eta = np.clip(eta[self._order] - eta.mean(), -200, 200)
+        design = take_rows(design, self._order) - design.mean(axis=0)
         risk = np.exp(eta)
-        with_one = np.column_stack([np.ones(len(eta)), design])
+        with_one = np.vstack([np.ones(len(eta)), design.T]).T
         sums = self._at_risk(by_row(weights * risk, with_one))
         means = by_row(1 / sums[:, 0], sums)
         hazard = self._shared / sums[:, 0]
@@ -89,6 +94,5 @@ class PartialLikelihood:
         information = design.T @ by_row(weights * expected, design)
         information -= means[:, 1:].T @ by_row(self._shared, means[:, 1:])
         value = weights[events] @ eta[events] - self._shared @ np.log(sums[:, 0])
-        return PartialPoint(
-            float(value), by_row(weights, scores), information, expected
-        )
+        scores = take_rows(by_row(weights, scores), self._inverse)
+        return PartialPoint(float(value), scores, information, expected[self._inverse])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from meerr._arrays import Array
+from meerr._subsample import is_large
 from meerr.core.first_stage import first_stage
 from meerr.core.influence import Influence
 from meerr.core.problem import Problem
@@ -94,5 +95,8 @@ class Direct(Uncorrected):
         # The rate is far noisier than the outcome, so it is smoothed more.
         rates = self._smoother.of(asymmetry(self.residuals, alpha, side))
         wide = np.maximum(3 * self.bandwidth, 1.0)
-        rate = rates.leave_out(np.arange(self.problem.n), wide)
+        n = self.problem.n
+        rate = (
+            rates.by_cell(wide) if is_large(n) else rates.leave_out(np.arange(n), wide)
+        )
         return np.asarray(self.problem.weights * self.residuals * rate)

@@ -81,8 +81,7 @@ class Record:
 
     def in_standard_errors(self, change: Array) -> Array:
         """Express a change in the internal coefficients in the reported ones' errors."""
-        names = self.design.predictor.names
-        errors = np.sqrt(np.diag(self.estimates.covariance.loc[names, names]))
+        errors = np.sqrt(np.diag(self.estimates.covariance))[: len(change)]
         return np.asarray(self.design.coordinates.unwhiten @ change / errors)
 
     @cached_property

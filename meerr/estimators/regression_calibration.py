@@ -10,10 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array
+from meerr._subsample import is_large
 from meerr.core.calibration import NormalCalibration
 from meerr.core.influence import Influence
 from meerr.core.parameters import STEP
 from meerr.core.problem import Problem
+from meerr.core.thinning import representative
 from meerr.encoding.design import Design
 from meerr.estimators.base import Saved, Settings
 from meerr.estimators.corrected import (
@@ -25,8 +27,9 @@ from meerr.estimators.corrected import (
 )
 from meerr.estimators.regression import regressor
 from meerr.estimators.search import search_coefficients
-from meerr.estimators.semiparametric.jacobian import JACOBIAN_ROWS, telling_rows
 from meerr.estimators.separation import refuse_separation
+
+_SLOPE_ROWS = 50_000
 
 
 class RegressionCalibration(Corrected):
@@ -86,9 +89,8 @@ class RegressionCalibration(Corrected):
         theta = self.first.theta
         part, own = problem, self._regressor
         # Derivatives of the equations need only a subsample, unless risk sets link rows.
-        if problem.n > 4 * JACOBIAN_ROWS and problem.outcome.is_additive:
-            index, inflation = telling_rows(fit.scores, 2 * JACOBIAN_ROWS)
-            part = problem.take(index).with_weights(problem.weights[index] * inflation)
+        if is_large(problem.n) and problem.outcome.is_additive:
+            _, part = representative(problem, _SLOPE_ROWS)
             own = regressor(part)
 
         def change(theta: Array, calibration: NormalCalibration) -> Array:

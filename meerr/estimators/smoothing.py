@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, slices
-from meerr._subsample import subsample
-from meerr.resources import report_step
+from meerr._arrays import Array, by_row, row_dot, slices
+from meerr._subsample import is_large, subsample
+from meerr.resources import in_threads, report_step
 
 _CELLS = 512
+_WEIGHED_ROWS = 96  # at once, so that their weights stay in the cache
+_SOLVED_ROWS = 4096
 _JUDGES = 500  # rows whose leave-one-out error chooses the bandwidths
 
 
@@ -35,9 +37,9 @@ class Smoother:
         if len(y) > _CELLS:
             # The measurement, in the first column, needs the finest cells.
             stretched = x * np.append(4, np.ones(x.shape[1] - 1))
-            seeds = stretched[subsample(len(y), _CELLS)]
-            for part in slices(len(y), 256):
-                cell[part] = np.argmin(_distances(stretched[part], seeds), axis=1)
+            seeds = _targets(stretched[subsample(len(y), _CELLS)])
+            for part in slices(len(y), _WEIGHED_ROWS):
+                cell[part] = np.argmax(_closeness(stretched[part], seeds), axis=1)
             cell = np.unique(cell, return_inverse=True)[1]
         return cls._summed(x, y, np.ones(len(y)) if weights is None else weights, cell)
 
@@ -62,36 +64,64 @@ class Smoother:
         """Return the fitted values at new rows."""
         return self._fit(x, bandwidth, None)
 
+    def by_cell(self, bandwidth: Array) -> Array:
+        """Return each training row's fitted value, taken at its cell's centroid."""
+        centroids = self.moments[:, 0, 1:-1] / self.moments[:, :1, 0]
+        return np.asarray(self.predict(centroids, bandwidth)[self.cell])
+
     def leave_out(self, index: Array, bandwidth: Array) -> Array:
         """Return the fitted values at training rows, each without itself."""
         return self._fit(self.x[index], bandwidth, index)
 
     def _fit(self, x: Array, bandwidth: Array, index: Array | None) -> Array:
-        counts, width = self.moments[:, 0, 0], self.moments.shape[1]
-        centroids = self.moments[:, 0, 1:-1] / counts[:, None] / bandwidth
+        counts = self.moments[:, 0, 0]
+        centroids = _targets(self.moments[:, 0, 1:-1] / counts[:, None] / bandwidth)
         ridge = np.diag(0.02 * np.minimum(bandwidth, 1) ** 2)
         out = self.line[0] + x @ self.line[1:]
-        for part in slices(len(x), 128):
-            log = _distances(x[part] / bandwidth, centroids) / -2
-            if index is not None:
-                own, rows = self.cell[index[part]], np.arange(len(log))
-                own_weight = self.weights[index[part]]
-                log[rows, own] -= np.where(counts[own] == own_weight, np.inf, 0)
-            weights = np.exp(np.maximum(log - log.max(axis=1, keepdims=True), -200))
-            sums = weights @ self.moments.reshape(len(counts), -1)
-            sums = sums.reshape(-1, width, width)
-            if index is not None:
-                left = self.residual[index[part]]
-                row = np.column_stack([np.ones(len(log)), x[part], left])
-                products = row[:, None] * row[:, :, None]
-                sums -= by_row(weights[rows, own] * own_weight, products)
-            sums /= sums[:, :1, :1]
-            means = sums[:, 0, 1:]
-            spread = sums[:, 1:, 1:] - means[:, None] * means[:, :, None]
-            slopes = np.linalg.solve(spread[:, :-1, :-1] + ridge, spread[:, :-1, -1:])
-            gap = x[part] - means[:, :-1]
-            out[part] += means[:, -1] + np.einsum("rd,rd->r", gap, slopes[:, :, 0])
+
+        def work(share: slice) -> None:
+            for part in list(slices(len(x), _SOLVED_ROWS))[share]:
+                own = None if index is None else index[part]
+                sums, on_own = self._kernel_sums(x[part] / bandwidth, centroids, own)
+                if own is not None:
+                    row = np.column_stack(
+                        [np.ones(len(own)), x[part], self.residual[own]]
+                    )
+                    products = row[:, None] * row[:, :, None]
+                    sums -= by_row(on_own * self.weights[own], products)
+                out[part] += _local_line(sums, ridge, x[part])
+
+        in_threads(work, len(x))
         return np.asarray(out)
+
+    def _kernel_sums(
+        self, x: Array, centroids: Array, index: Array | None
+    ) -> tuple[Array, Array]:
+        """Return the cells' moments summed by the kernel, and the own cell's weight."""
+        width = self.moments.shape[1]
+        j, k = np.triu_indices(width)
+        triangles = self.moments[:, j, k]
+        # An exponential in single precision is four times as quick, and the weights
+        # need no more.
+        precision = np.float32 if is_large(len(self.x)) else float
+        sums = np.empty((len(x), len(j)))
+        on_own = np.empty(len(x))
+        for part in slices(len(x), _WEIGHED_ROWS):
+            log = _closeness(x[part], centroids)
+            if index is not None:
+                own = np.arange(len(log)), self.cell[index[part]]
+                alone = self.moments[own[1], 0, 0] == self.weights[index[part]]
+                log[own] -= np.where(alone, np.inf, 0)
+            log -= log.max(axis=1, keepdims=True)
+            rounded = log.astype(precision, copy=False)
+            floor = 0.9 * np.log(np.finfo(precision).tiny)
+            weights = np.exp(np.maximum(rounded, floor, out=rounded), out=rounded)
+            sums[part] = weights @ triangles
+            if index is not None:
+                on_own[part] = weights[own]
+        position = np.empty((width, width), int)
+        position[j, k] = position[k, j] = np.arange(len(j))
+        return sums[:, position], on_own
 
     def choose_bandwidth(self, y: Array) -> Array:
         """Minimise the leave-one-out squared error, a group of columns at a time."""
@@ -120,6 +150,20 @@ class Smoother:
         return best
 
 
-def _distances(a: Array, b: Array) -> Array:
-    """Return squared distances, up to a constant for each row of ``a``."""
-    return np.asarray((b**2).sum(axis=1) - 2 * a @ b.T)
+def _local_line(sums: Array, ridge: Array, x: Array) -> Array:
+    """Return each row's own least-squares line at its ``x``, from its moments."""
+    sums = sums / sums[:, :1, :1]
+    means = sums[:, 0, 1:]
+    spread = sums[:, 1:, 1:] - means[:, None] * means[:, :, None]
+    slopes = np.linalg.solve(spread[:, :-1, :-1] + ridge, spread[:, :-1, -1:])
+    return np.asarray(means[:, -1] + row_dot(x - means[:, :-1], slopes[:, :, 0]))
+
+
+def _targets(points: Array) -> Array:
+    """Return what `_closeness` needs of some points."""
+    return np.vstack([points.T, -(points**2).sum(axis=1) / 2])
+
+
+def _closeness(x: Array, targets: Array) -> Array:
+    """Return minus half the squared distances, up to a constant for each row of ``x``."""
+    return np.asarray(np.column_stack([x, np.ones(len(x))]) @ targets)

@@ -26,7 +26,7 @@ def covariance(influence: Influence, sampling: Sampling) -> Array:
     n = len(influence.rows)
     totals = sampling.totals(influence.rows)
     if sampling.units is None:
-        mean = totals.mean(axis=0)
+        mean = np.ones(n) @ totals / n
         meat = totals.T @ totals - n * np.outer(mean, mean)
     else:
         stratum = np.zeros(len(totals), int)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import undefined_rows, Array, slices
+from meerr._arrays import Array, slices, undefined_rows
 from meerr.arguments import Seed, as_seed, check_alpha, critical_value, warn_of_level
 from meerr.core.measurement import StatedSds
 from meerr.core.problem import Problem

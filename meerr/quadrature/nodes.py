@@ -123,12 +123,8 @@ class NodeMap:
         per_knot = 3 if working.splines.size <= 16 else 2
         knots = per_knot / (_PROBES_PER_KNOT * np.gradient(x))
         local_sd = sd if joint.sd_profile is None else sd * joint.sd_profile(x)
-        precision = (
-            (distribution.sharpness / local_sd) ** 2
-            + steepness.speed**2
-            + bend
-            + knots**2
-        )
+        kernels = (distribution.sharpness / local_sd) ** 2 + steepness.speed**2
+        precision = kernels + bend + knots**2
         smooth = gaussian_filter1d(
             maximum_filter1d(np.log(precision) / 2, 7), 3, mode="nearest"
         )

@@ -1,19 +1,22 @@
 """The working posterior of the latent variable, in cache-sized blocks of rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from meerr._arrays import Array, as_slice, ceil_div, row_dot, slices
+from meerr._subsample import is_large
 from meerr.core.joint import Joint, Rows
 from meerr.distributions.error import ErrorDistribution
 from meerr.distributions.family import Sigma
 from meerr.quadrature.nodes import Grid, MeanSteepness, NodeMap, widest_error
+from meerr.resources import in_threads
 
 BLOCK = 40_000  # numbers in one rows-by-nodes array
 EXACT = 2e-5  # an error sd below this share of the support biases nothing
 _NEGLIGIBLE = -28.0  # a log posterior weight, against the row's largest
+_SHORT_REACH = 5.5  # in sds of a normal, for short tails
 _WIDE = 100  # from this many nodes on, a few are tried first
 _PROBE = 4  # one in so many
 _MERGED_WIDTH = 1.2  # how many more nodes a block may take on, to save a call
@@ -29,7 +32,8 @@ class ErrorGroup:
     distribution: ErrorDistribution
     node_map: NodeMap | None
     grid: Grid
-    blocks: list[tuple[slice, slice]]  # of the index, and of the nodes
+    # Of the index, and of the nodes. Those are listed one by one once they are narrowed.
+    blocks: Sequence[tuple[slice, slice | Array]]
 
 
 def group_rows(
@@ -61,6 +65,15 @@ def group_rows(
     return [_group(joint, rows, index, steepness, bounded, y) for index in groups]
 
 
+def _reach(joint: Joint, distribution: ErrorDistribution) -> float:
+    short = joint.short_tails and distribution.closed_under_averaging
+    return _SHORT_REACH if short else distribution.reach
+
+
+def _wide(joint: Joint) -> float:
+    return _WIDE * (0.7 if joint.short_tails else 1)
+
+
 def _group(
     joint: Joint,
     rows: Rows,
@@ -79,11 +92,14 @@ def _group(
         grid = Grid.at(joint, w, np.zeros(len(w)))
         return ErrorGroup(index, distribution, None, grid, blocks)
     node_map = NodeMap(joint, steepness, distribution, sd.min())
-    reach = distribution.reach * sd.max() * widest_error(joint)
+    reach = _reach(joint, distribution) * sd.max() * widest_error(joint)
     grid = Grid.on(joint, *node_map.near(w, reach, bounded))
-    edges, blocks = _blocks(w, grid.x, reach, y is not None)
+    wide = np.inf if y is None else _wide(joint)
+    # A block that will be narrowed can start out larger.
+    narrowing = 5 if joint.short_tails else 2
+    edges, blocks = _blocks(w, grid.x, reach, wide, narrowing)
     # Sorting scatters the rows in memory, which pays only if nodes can be dropped.
-    if y is not None and any(nodes.stop - nodes.start >= _WIDE for _, nodes in blocks):
+    if y is not None and any(nodes.stop - nodes.start >= wide for _, nodes in blocks):
         runs = np.split(index, edges[1:-1])
         index = np.concatenate([run[np.argsort(y[run], kind="stable")] for run in runs])
     return ErrorGroup(index, distribution, node_map, grid, blocks)
@@ -99,6 +115,7 @@ def subgroup(group: ErrorGroup, kept: Array, position: Array) -> ErrorGroup:
     before = np.append(0, np.cumsum(kept))
     blocks = []
     for part, nodes in group.blocks:
+        assert isinstance(nodes, slice)
         rows = slice(before[part.start], before[part.stop])
         if blocks:
             last_rows, last_nodes = blocks[-1]
@@ -114,7 +131,7 @@ def subgroup(group: ErrorGroup, kept: Array, position: Array) -> ErrorGroup:
 
 
 def _blocks(
-    w: Array, x: Array, reach: float, narrowed: bool
+    w: Array, x: Array, reach: float, wide: float, narrowing: int
 ) -> tuple[Array, list[tuple[slice, slice]]]:
     """Cut sorted rows into runs that reach the same nodes, and those into blocks."""
     stride = max(1, int(np.sqrt(_CALL_COST * len(x) / len(w))), len(x) // 40)
@@ -123,7 +140,7 @@ def _blocks(
     last = np.maximum(np.searchsorted(x, w[edges[1:] - 1] + reach), first + 1)
     blocks = []
     for start, stop, left, right in zip(edges, edges[1:], first, last):
-        room = BLOCK * (2 if narrowed and right - left >= _WIDE else 1)
+        room = BLOCK * (narrowing if right - left >= wide else 1)
         pieces = ceil_div((stop - start) * (right - left), room)
         size = ceil_div(stop - start, pieces)
         for row in range(start, stop, size):
@@ -174,24 +191,69 @@ class Block:
 
 
 def posteriors(
-    joint: Joint, rows: Rows, layout: list[ErrorGroup], y: Array | None = None
+    joint: Joint,
+    rows: Rows,
+    layout: list[ErrorGroup],
+    y: Array | None = None,
+    share: slice = slice(None),
 ) -> Iterator[Block]:
     """Yield the posterior of X given W and Z, and given Y too if it is passed."""
+    # Only these passes are never differenced, which would magnify their rounding.
+    rough = y is not None and is_large(len(y))
     for group in layout:
         group = _under(joint, rows, group)
         integrand = _Integrand(joint, rows, group, y)
-        for part, reached in group.blocks:
+        for part, reached in group.blocks[share]:
             index = group.index[part]
             nodes = integrand.narrow(index, reached)
             z, eta, mean, sigma, log = integrand(index, nodes)
             peak = log.max(axis=1, keepdims=True)
             log -= peak
-            # The floor avoids subnormal numbers, which are very slow.
-            weight = np.exp(np.maximum(log, -300.0, out=log), out=log)
+            weight = _exp_in_place(log, rough)
             total = weight.sum(axis=1, keepdims=True)
             if group.node_map is not None:
                 peak -= np.log(rows.sd[index, None])
             yield Block(index, group, nodes, z, eta, mean, sigma, weight, total, peak)
+
+
+def _exp_in_place(log: Array, rough: bool) -> Array:
+    """Exponentiate, if ``rough`` in single precision, which is four times as quick."""
+    # The floors avoid subnormal numbers, which are very slow.
+    if not rough:
+        return np.asarray(np.exp(np.maximum(log, -300.0, out=log), out=log))
+    single = log.astype(np.float32)
+    floor = np.full(1, -80, np.float32)
+    np.exp(np.maximum(single, floor, out=single), out=single)
+    # Down to zero, since the scores of impossible outcomes can be vast.
+    return np.asarray(np.subtract(single, np.exp(floor), out=log))
+
+
+def visit_posteriors(
+    visit: Callable[[Block], None],
+    joint: Joint,
+    rows: Rows,
+    layout: list[ErrorGroup],
+    y: Array | None = None,
+) -> None:
+    """Call a function on each of the `posteriors`, in any order and in any thread."""
+
+    def work(share: slice) -> None:
+        for block in posteriors(joint, rows, layout, y, share):
+            visit(block)
+
+    # Narrowed blocks are small, so threads would mostly wait for one another.
+    whole = all(isinstance(n, slice) for group in layout for _, n in group.blocks)
+    in_threads(work, len(rows.w) * whole)
+
+
+def narrowed(joint: Joint, rows: Rows, group: ErrorGroup, y: Array) -> ErrorGroup:
+    """Keep only the nodes that the outcomes allow, which serve nearby states too."""
+    integrand = _Integrand(joint, rows, _under(joint, rows, group), y)
+    blocks = [
+        (part, integrand.narrow(group.index[part], nodes))
+        for part, nodes in group.blocks
+    ]
+    return replace(group, blocks=blocks)
 
 
 def _under(joint: Joint, rows: Rows, group: ErrorGroup) -> ErrorGroup:
@@ -221,14 +283,15 @@ class _Integrand:
         self._tilted = rows.tilt.any()
 
     def __call__(
-        self, index: Array, nodes: slice | Array
+        self, positions: Array, nodes: slice | Array
     ) -> tuple[Array, Array, Array, Sigma, Array]:
         """Return the error in sds, the predictor, mean, sigma and log density."""
         joint, rows, grid = self.joint, self.rows, self.group.grid
         distribution = self.group.distribution
         exact = self.group.node_map is None
+        index = as_slice(positions)
         if exact:
-            z = np.zeros((len(index), 1))
+            z = np.zeros((len(positions), 1))
             eta = row_dot(rows.loadings[index], grid.curves[nodes])[:, None]
             log = (self._prior[nodes] + rows.tilt[index] * self._line[nodes])[:, None]
         else:
@@ -249,19 +312,24 @@ class _Integrand:
         )
         if self.y is None:
             # A row must not feel nodes that only its neighbours brought along.
-            np.subtract(log, 1e3, out=log, where=np.abs(z) > distribution.reach)
+            beyond = np.abs(z) > _reach(joint, distribution)
+            np.subtract(log, 1e3, out=log, where=beyond)
         else:
             log += joint.family.logpdf(self.y[index, None], mean, sigma)
         return z, eta, mean, sigma, log
 
-    def narrow(self, index: Array, nodes: slice) -> slice | Array:
+    def narrow(self, index: Array, nodes: slice | Array) -> slice | Array:
         """Drop the nodes that the outcomes rule out, judging by a few of them."""
+        if not isinstance(nodes, slice):
+            return nodes
         width = nodes.stop - nodes.start
-        if self.y is None or self.group.node_map is None or width < _WIDE:
+        wide = _wide(self.joint)
+        if self.y is None or self.group.node_map is None or width < wide:
             return nodes
         log = self(index, slice(nodes.start, nodes.stop, _PROBE))[-1]
         log -= log.max(axis=1, keepdims=True)
-        alive = ~(log.max(axis=0) < _NEGLIGIBLE)
+        least = -(_SHORT_REACH**2) / 2 if self.joint.short_tails else _NEGLIGIBLE
+        alive = ~(log.max(axis=0) < least)
         alive[:-1] |= alive[1:]
         return np.asarray(
             nodes.start + np.flatnonzero(np.repeat(alive, _PROBE)[:width])
@@ -286,9 +354,11 @@ def expectations(
     further = curves + max(rows.dispersion.shape[1], 1)
     log_likelihood = np.empty(n)
     basis = np.empty((n, joint.working.splines.size))
-    scores = np.zeros((n, further + joint.further_scores + joint.with_error_sd))
+    width = further + joint.further_scores + joint.with_error_sd
+    scores = np.zeros((n, width), order="F")
     nuisance = np.zeros(n)
-    for block in posteriors(joint, rows, layout, y):
+
+    def record(block: Block) -> None:
         index, group = block.index, block.group
         by_mean, by_sigma, *others = joint.scores(
             y[index, None], block.mean, block.sigma, block.x
@@ -310,4 +380,6 @@ def expectations(
             scores[at, -1] = block.average(group.distribution.scale_score(block.z))
             by_power = block.expect(joint.working.nuisance_score(group.grid.x))
             nuisance[at] = row_dot(by_power, rows.tilt[index, None] ** np.arange(3))
+
+    visit_posteriors(record, joint, rows, layout, y)
     return Expectations(log_likelihood, basis, scores, nuisance * rows.sd**2)

@@ -11,7 +11,13 @@ from meerr._arrays import Array, slices
 from meerr.core.joint import Joint, Rows
 from meerr.distributions.family import Family
 from meerr.quadrature.nodes import MeanSteepness
-from meerr.quadrature.posterior import Block, ErrorGroup, group_rows, posteriors
+from meerr.quadrature.posterior import (
+    Block,
+    ErrorGroup,
+    group_rows,
+    posteriors,
+    visit_posteriors,
+)
 from meerr.resources import require_memory
 
 _BINS_PER_SD = 3
@@ -56,20 +62,26 @@ class PredictiveDistribution:
         """Return the forecast at a slightly different state, on the same nodes."""
         return PredictiveDistribution(joint, rows, self._steepness, self._layouts)
 
-    def _blocks(self, fine: bool) -> Iterator[Block]:
+    def _groups(self, fine: bool) -> list[ErrorGroup]:
         if fine not in self._layouts:
             steepness = self._steepness if fine else self._steepness.for_moments()
             self._layouts[fine] = group_rows(
                 self.joint, self.rows, steepness, bounded=False
             )
-        return posteriors(self.joint, self.rows, self._layouts[fine])
+        return self._layouts[fine]
+
+    def _blocks(self, fine: bool) -> Iterator[Block]:
+        return posteriors(self.joint, self.rows, self._groups(fine))
 
     @cached_property
     def mean(self) -> Array:
         """``E(Y | W, Z)``."""
         out = np.empty(len(self.rows.w))
-        for block in self._blocks(fine=False):
+
+        def record(block: Block) -> None:
             out[block.index] = block.average(block.mean)
+
+        visit_posteriors(record, self.joint, self.rows, self._groups(fine=False))
         return out
 
     @cached_property

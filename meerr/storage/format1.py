@@ -81,7 +81,12 @@ def restore(contents: Contents, functions: Mapping[str, object]) -> Record:
         for old, new in _THETAS.items():
             if old in saved:
                 saved[new] = _in_layout(design.problem, saved.pop(old))
-        saved["knots"] = contents.arrays["knots"]
+        if "working_influence" in saved:
+            fitted = len(saved["working_influence"])
+            saved["working_rows"] = subsample(design.problem.n, fitted)
+            saved["knots"] = contents.arrays["knots"]
+            saved["short_tails"] = np.array(False)
+            saved["theta_evaluated"] = saved["theta"]
     settings = Settings(start=contents.arrays.get("start"), cov_type="HC1", use_t=False)
     estimates = contents.estimates("HC1", np.inf)
     return FitState(contents.header["method"], fits, settings, estimates).restore(

@@ -36,7 +36,12 @@ def choose_anchors(
     axes, costs = _principal_axes(features)
     n, dimension = axes.shape
     rows = [int(np.argmin(((axes - axes.mean(axis=0)) ** 2).sum(axis=1)))]
-    systems, weights = [solve(rows[0])], np.ones((1, n))
+    systems = [solve(rows[0])]
+    store = np.empty(
+        (MOST_ANCHORS if dimension else 1, n)
+    )  # rows cost once they are set
+    store[0] = 1
+    weights = store[:1]
     angles = np.arccos(np.clip(axes, -1, 1))
     accepted: set[tuple[int, ...]] = set()
     queue: list[tuple[float, tuple[int, ...], float]] = []
@@ -63,13 +68,15 @@ def choose_anchors(
         system = solve(row)
         change = _surprise(system, systems, weights[:, row]) * np.sqrt(term @ term / n)
         if change > tolerance or len(rows) < at_least:
-            weights -= np.outer(weights[:, row], term)
-            weights = np.vstack([weights, term])
+            for own in weights:
+                own -= own[row] * term
+            store[len(rows)] = term
+            weights = store[: len(rows) + 1]
             rows.append(row)
             systems.append(system)
             accept(degrees, change)
     error = float(np.median([entry[2] for entry in queue])) if queue else 0.0
-    return Anchors(np.array(rows), weights, systems, error)
+    return Anchors(np.array(rows), weights.copy(), systems, error)
 
 
 def _bump(degrees: tuple[int, ...], axis: int, by: int) -> tuple[int, ...]:

@@ -15,6 +15,7 @@ from meerr.core.joint import State
 from meerr.core.observations import Sampling
 from meerr.core.problem import Problem
 from meerr.core.reduction import Reduced
+from meerr.core.thinning import representative
 from meerr.distributions.working import WorkingDensity
 from meerr.estimators.semiparametric.jacobian import (
     Derivatives,
@@ -44,12 +45,15 @@ WorkingModel = str | Callable[[Array], Array]
 class Estimate:
     """A root of the efficient score with its linearisation.
 
-    ``working_influence`` is the influence, on the working density, of the rows that
-    it was fitted to. It has no columns if the density was fixed.
+    ``working_influence`` is the influence, on the working density, of the
+    ``working_rows`` that it was fitted to. It has no columns if the density was fixed.
     """
 
-    def __init__(self, root: Root, working_influence: Array) -> None:
+    def __init__(
+        self, root: Root, working_influence: Array, working_rows: Array
+    ) -> None:
         self.root = root
+        self.working_rows = working_rows
         self.working_influence = working_influence
         self.discretization = root.discretization
         self.state = root.state
@@ -132,10 +136,8 @@ class Estimate:
         of_theta, of_working = np.split(gradient, [len(self.state.theta)])
         out = self.influence @ of_theta
         if len(of_working):
-            fitted = len(self.working_influence)
-            rows = subsample(self.problem.n, fitted)
-            share = self.problem.n / fitted
-            out.rows[rows] += share * self.working_influence @ of_working
+            share = self.problem.n / len(self.working_rows)
+            out.rows[self.working_rows] += share * self.working_influence @ of_working
         return out
 
 
@@ -143,6 +145,7 @@ class Estimate:
 class Start:
     """The flexible working likelihood's maximum, which lies close to every root."""
 
+    rows: Array
     part: Problem
     state: State
     bounds: Bounds
@@ -151,15 +154,15 @@ class Start:
 
 def find_start(problem: Problem, beta: Array | None) -> Start:
     """Maximise the working likelihood on a subsample."""
-    rows = subsample(problem.n, _WORKING_ROWS)
-    part = replace(problem.take(rows), refine=_WORKING_REFINE)
+    rows, part = representative(problem, _WORKING_ROWS)
+    part = replace(part, refine=_WORKING_REFINE)
     if isinstance(problem, Reduced):
         # What is conditioned on moves with the slopes, so likelihoods at different
         # slopes cannot be compared.
         part = replace(part, layout=part.layout.with_role("mean", "fixed"))
     state, bounds = first_fit(part, first_stage(problem).theta, beta)
     fit = maximize(part, state, bounds, flexible=True, tolerance=_WORKING_TOLERANCE)
-    return Start(part, fit.state, bounds, fit.influence)
+    return Start(rows, part, fit.state, bounds, fit.influence)
 
 
 def estimate(problem: Problem, start: Start, working_model: WorkingModel) -> Estimate:
@@ -180,7 +183,7 @@ def estimate(problem: Problem, start: Start, working_model: WorkingModel) -> Est
     elif working_model != "auto":
         state = replace(state, working=_fixed_density(problem, state, working_model))
         influence = influence[:, :0]
-    return Estimate(find_root(problem, state, start.bounds), influence)
+    return Estimate(find_root(problem, state, start.bounds), influence, start.rows)
 
 
 def _with_tails(normal: WorkingDensity) -> WorkingDensity:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array, by_row, row_dot
+from meerr._subsample import is_large
 from meerr.core.influence import Influence
 from meerr.core.joint import State
 from meerr.core.measurement import StatedSds
@@ -42,6 +43,7 @@ from meerr.resources import require_memory
 
 # Beyond this many rows for each parameter, leaving one out changes nothing.
 _ROWS_PER_PARAMETER = 1000
+_CHECKED_ROWS = 50_000  # at least; they show coverage to a tenth of a percent
 _CENTER_ANCHORS = 40
 _CHOICE_ALPHA = 0.05  # of the intervals by which working models are ranked
 
@@ -90,6 +92,7 @@ class Semiparametric(Fit):
     ) -> list["Semiparametric"]:
         """Fit under each working model, from one shared start."""
         problem = scope.reduced(problem, start)
+        problem = replace(problem, short_tails=is_large(problem.n))
         beta = problem.beta(problem.start) if isinstance(problem, Reduced) else start
         shared = find_start(problem, beta)
         return [
@@ -192,6 +195,15 @@ class Semiparametric(Fit):
         scores = changed.evaluate(replace(solved.state)).scores
         return np.asarray(scores @ self.problem.beta(inverse))
 
+    @cached_property
+    def _checked(self) -> tuple[Array, PredictiveDistribution]:
+        """The rows whose coverage is checked, and their predictions."""
+        problem = self.problem
+        rows = np.arange(0, problem.n, max(1, problem.n // _CHECKED_ROWS))
+        if len(rows) == problem.n:
+            return rows, self.fitted
+        return rows, self.solved.predictive(problem.take(rows).unvalidated())
+
     def _coverage(self, request: Request) -> Coverage:
         key = request.error_sd, request.count
         target = self.problem.unvalidated().restated(*key)
@@ -204,18 +216,19 @@ class Semiparametric(Fit):
     def efficient(self, request: Request) -> Calibrated:
         if not self.has_equation:
             return super().efficient(request)
-        y, center = self.problem.y, request.center
+        rows, seen = self._checked
+        y, center = self.problem.y[rows], request.center
         level = 1 - request.alpha
         coverage = self._coverage(request)
 
         def prepare(shape: Shape) -> tuple[Region, Region, float, float]:
             """Return the rows' and the cells' regions, a guess and a step."""
             if center is None or center.at is None:
-                own = shape.region(self.fitted)
+                own = shape.region(seen)
                 cells = shape.region(coverage.predictive)
             else:
                 readings = coverage.cells.measured.readings.mean
-                own = request.about(center.values)
+                own = request.about(center.values[rows])
                 cells = request.about(center.at(coverage.source, readings))
             guess, *middle = np.quantile(own.score(y), [level, 0.1, 0.9])
             return own, cells, guess, 0.1 * np.ptp(middle)
@@ -237,7 +250,7 @@ class Semiparametric(Fit):
         check = None
         if request.error_sd is None and request.count is None:
             covered = own.covers(y, solution.root, self.problem.family)
-            check = check_coverage(coverage.estimate, solution, covered)
+            check = check_coverage(coverage.estimate, solution, covered, rows)
         return Calibrated(self, shape, solution.threshold, check)
 
     def _anchored_for(self, center: OwnCenter) -> Estimate:
@@ -263,7 +276,7 @@ class Semiparametric(Fit):
                 raise CenterError("it varies too roughly with the covariates")
         evaluation = finer.evaluate(solved.state)
         root = replace(solved.root, discretization=finer, evaluation=evaluation)
-        return Estimate(root, solved.working_influence)
+        return Estimate(root, solved.working_influence, solved.working_rows)
 
     def warnings(self, design: Design) -> Iterator[str]:
         return fit_warnings(design, self.solved)
@@ -276,13 +289,16 @@ class Semiparametric(Fit):
         arrays = {
             "theta": self.theta,
             "theta_at_nodes": root.discretization.state.theta,
+            "theta_evaluated": root.evaluation.state.theta,
             "knots": problem.splines.knots,
             "spline": root.state.working.coefficients,
             "tilt": root.state.working.slopes,
             "working_influence": self.solved.working_influence,
+            "working_rows": self.solved.working_rows,
             "choice": np.array(self.choice),
             "theta_at_bound": root.at_bound,
             "distance": np.array(root.distance),
+            "short_tails": np.array(problem.short_tails),
         }
         if isinstance(problem, Reduced):
             arrays["theta_at_reduction"] = problem.start
@@ -293,7 +309,8 @@ class Semiparametric(Fit):
         problem, models = design.problem, scope.working_models(design)
         if "theta_at_reduction" in saved:
             problem = scope.reduced_at(problem, saved["theta_at_reduction"])
-        problem = replace(problem, splines=Splines(saved["knots"]))
+        splines, short_tails = Splines(saved["knots"]), bool(saved["short_tails"])
+        problem = replace(problem, splines=splines, short_tails=short_tails)
         choice = int(saved["choice"])
         flexible = models[choice] == "auto"
         working = WorkingDensity(
@@ -301,14 +318,15 @@ class Semiparametric(Fit):
         )
         nodes = Discretization.choose(problem, State(saved["theta_at_nodes"], working))
         state = State(saved["theta"], working)
+        evaluated = State(saved["theta_evaluated"], working)
         root = Root(
             discretization=nodes,
             state=state,
-            evaluation=nodes.evaluate(state),
+            evaluation=nodes.evaluate(evaluated),
             at_bound=saved["theta_at_bound"].astype(bool),
             distance=float(saved["distance"]),
         )
-        solved = Estimate(root, saved["working_influence"])
+        solved = Estimate(root, saved["working_influence"], saved["working_rows"])
         return cls(solved, models, choice, settings.start).as_offered()
 
 

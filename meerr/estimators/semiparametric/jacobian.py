@@ -5,18 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meerr._arrays import Array, row_dot, solve_scaled
-from meerr._subsample import subsample
+from meerr._arrays import Array, by_row
+from meerr._subsample import is_large, subsample
 from meerr.core.influence import Influence
 from meerr.core.joint import State
 from meerr.core.means import FactoredMean
 from meerr.core.parameters import STEP, Layout
 from meerr.core.problem import Problem
+from meerr.core.reduction import Reduced
+from meerr.core.thinning import telling_rows
 from meerr.estimators.semiparametric.score import Discretization, Evaluation
 from meerr.resources import report_step
 
-# Above twice this many rows, derivatives are averaged over a subsample of this size.
-JACOBIAN_ROWS = 25_000
+# In a large sample, derivatives are averaged over so many rows.
+JACOBIAN_ROWS = 12_000
 _SCALING_ROWS = 500
 
 
@@ -107,28 +109,17 @@ class Derivatives:
     sensitivities: list[Sensitivity]
 
 
-def telling_rows(scores: Array, size: int) -> tuple[Array, Array]:
-    """Return about ``size`` rows, and the inverse of each one's chance of selection.
-
-    That chance grows with the size of a row's standardised scores, so that rows of a
-    rare level, a rare outcome or a large weight are all kept. The sample is systematic
-    along the rows, which are sorted by their measurement.
-    """
-    n, width = scores.shape
-    inverse = solve_scaled(scores.T @ scores / n, np.eye(width))
-    importance = 1 + row_dot(scores @ inverse, scores) / width
-    chance = np.minimum(importance * size / importance.sum(), 1)
-    index = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
-    return index, 1 / chance[index]
-
-
-def thinned(discretization: Discretization, scores: Array, size: int) -> Discretization:
+def thinned(
+    discretization: Discretization, state: State, scores: Array
+) -> Discretization:
     """Return the discretization on `telling_rows`, or as it is if rows are few."""
     problem = discretization.problem
-    if problem.n <= 2 * size:
+    if not is_large(problem.n):
         return discretization
-    index, inflation = telling_rows(scores, size)
-    return discretization.on_subsample(index, problem.weights[index] * inflation)
+    design = problem.at_face_value().gradient(problem.beta(state.theta))
+    values = np.hstack([by_row(1 / problem.weights, scores), design])
+    index, weights = telling_rows(values, problem.weights, JACOBIAN_ROWS)
+    return discretization.on_subsample(index, weights)
 
 
 def differentiate(
@@ -140,15 +131,19 @@ def differentiate(
     parameters moves with them.
     """
     perturbations = list(model_perturbations(discretization.problem, state))
-    part = thinned(discretization, base.scores, JACOBIAN_ROWS)
-    if part is not discretization:
-        base = part.evaluate(state)
+    part = thinned(discretization, state, base.scores)
     problem = part.problem
+    part = part.narrowed(state)
+    if problem is not discretization.problem:
+        base = part.evaluate(state)
     jacobian = np.zeros((base.scores.shape[1], len(state.theta)))
     sensitivities = []
     for each in perturbations:
         report_step("standard errors")
-        moved = part.evaluate(each.state)
+        # Moving all outcomes alike leaves the projection as it is.
+        shift = np.flatnonzero(each.state.loading_shift).tolist() == [0]
+        shift &= problem.outcome.is_additive and not isinstance(problem, Reduced)
+        moved = part.evaluate(each.state, base.systems if shift else None)
         multipliers = each.multipliers(problem)
         change = (moved.scores - base.scores).T @ multipliers
         jacobian[:, each.columns] += change / (problem.n * each.size)

@@ -17,6 +17,7 @@ from meerr.resources import report_step
 _SMOOTHING = (0.02, 1e4)  # the least and greatest weight of the roughness penalty
 _SMOOTHING_ITERATIONS = 25  # after which the weight stays, so that steps can converge
 _SECANTS = 4
+_USUAL_DESIGN_EFFECT = 2.0  # of unequal weights, which the penalty can ignore
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,9 @@ def maximize(
     penalty follows the Fellner-Schall update. ``tolerance`` is in log-likelihood.
     """
     objective = _Objective(problem, start, flexible)
-    rough = objective.roughness
+    # Unequal weights leave fewer rows' worth of evidence than the likelihood claims.
+    surplus = max(np.mean(problem.weights**2) / _USUAL_DESIGN_EFFECT, 1.0)
+    rough = objective.roughness * surplus
     point = objective(objective.start)
     if not np.isfinite(point.log_likelihood + point.scores.sum()):
         raise FitError(
@@ -151,7 +154,8 @@ def maximize(
         step, _ = bounds.step(information + np.diag(penalty), gradient, point.x)
         smoothed = iteration >= _SMOOTHING_ITERATIONS
         if rough.any() and not smoothed:
-            smoothing, settled = _smooth(information, rough, smoothing, point.x + step)
+            ahead = (point.x + step) / np.sqrt(surplus)
+            smoothing, settled = _smooth(information, rough, smoothing, ahead)
             penalty = smoothing * rough
             gradient = point.scores.sum(axis=0) - penalty * point.x
             step, _ = bounds.step(information + np.diag(penalty), gradient, point.x)

@@ -241,9 +241,9 @@ def _moments(
             part = sums[:, :, close.start - window.start : close.stop - window.start]
             left = of_w[nodes, close]
             basis = grid.basis[nodes, splines].T.copy()
-            part[splines] += (density * basis[:, None]) @ left
+            part[splines] += _product(density * basis[:, None], left)
             gradient = own.gradient.take(nodes, axis=1)
-            part[size:at_sigma] += (density * by_mean * gradient[:, None]) @ left
+            part[size:at_sigma] += _product(density * by_mean * gradient[:, None], left)
             dispersion = grid.dispersion[nodes].T
             part[at_sigma:at_others] += (
                 density * by_sigma * dispersion[:, None]
@@ -259,6 +259,12 @@ def _moments(
         flat = sums.reshape(len(sums), -1)
         moments += flat @ flat.T
     return moments
+
+
+def _product(stack: Array, matrix: Array) -> Array:
+    """Return ``stack @ matrix`` as one product, which is quicker than many small ones."""
+    flat = stack.reshape(-1, stack.shape[-1]) @ matrix
+    return np.asarray(flat.reshape(*stack.shape[:-1], matrix.shape[1]))
 
 
 def _span(marks: Array) -> slice:

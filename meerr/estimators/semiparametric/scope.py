@@ -10,10 +10,13 @@ from meerr.core.first_stage import first_stage
 from meerr.core.problem import Problem
 from meerr.core.reduction import CurveProblem, IndexProblem
 from meerr.core.structure import straight_variables
+from meerr.core.whitening import least_squares
 from meerr.encoding.design import Design
 from meerr.errors import InputError, listing
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.semiparametric.estimate import WorkingModel
+
+_WIDEST_RANGE = 20_000  # of the outcome, in known sigmas
 
 
 def _outcome_error_correlates(problem: Problem) -> bool:
@@ -21,11 +24,33 @@ def _outcome_error_correlates(problem: Problem) -> bool:
     return any(pair.second == outcome for pair in problem.measurement.pairs)
 
 
+def _unresolved_sigma(problem: Problem) -> str | None:
+    """Say so if a known sigma would need so many nodes that the fit took minutes."""
+    layout, family = problem.layout, problem.family
+    estimated = layout.has_role("sigma", "in_score")
+    if estimated or not family.has_scale or problem.measurement.of_outcome:
+        return None
+    sigma = float(np.sqrt(layout.value(layout.start, "sigma")))
+    stable = family.stabilize(family.clip(problem.y), sigma)
+    if np.ptp(stable) > _WIDEST_RANGE and problem.outcome.is_additive:
+        features = problem.observations.features
+        stable = stable - least_squares(features, stable, problem.weights)
+    if np.ptp(stable) <= _WIDEST_RANGE or not problem.locate(layout.start)[1].any():
+        return None
+    least = 1.1 * sigma * np.ptp(stable) / _WIDEST_RANGE
+    return (
+        f"cannot resolve a sigma of {sigma:g} beside the outcome's range. Leave sigma "
+        f"out of known=, or state at least {least:.2g}, which is still next to none"
+    )
+
+
 def refusal(design: Design) -> str | None:
     """Say why the efficient score cannot fit a design, if it cannot."""
     problem = design.problem
     if design.outcome.survival:
         return "has no efficient score for Cox's model"
+    if reason := _unresolved_sigma(problem):
+        return reason
     if not problem.several and not _outcome_error_correlates(problem):
         return None
     straight = straight_variables(problem)

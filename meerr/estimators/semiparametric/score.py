@@ -1,6 +1,7 @@
 """The efficient score of every row."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,13 @@ from meerr.estimators.semiparametric.projection import (
     with_outcomes,
 )
 from meerr.quadrature.nodes import MeanSteepness
-from meerr.quadrature.posterior import ErrorGroup, expectations, group_rows, subgroup
+from meerr.quadrature.posterior import (
+    ErrorGroup,
+    expectations,
+    group_rows,
+    narrowed,
+    subgroup,
+)
 from meerr.resources import report_step
 
 # Coverage of a discrete outcome has kinks in Z that the adaptive choice cannot see.
@@ -24,17 +31,22 @@ _DISCRETE_ANCHORS = 24
 # Interpolation may err by this share of a standard error, within limits in score sds.
 _INTERPOLATION_ERROR = 0.15
 _TOLERANCES = 5e-4, 3e-3
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
 class Evaluation:
     """The efficient scores at one state, with the pieces that calibration reuses."""
 
+    state: State
     scores: Array  # (n, parameters in score), sampling weights included
     basis: Array  # (n, K), E*(B | O)
-    solvers: Array  # (M, K, K), inv(A) diag(E*B) at each anchor
-    covariances: Array  # (M, Q, Q), of the efficient basic scores at each anchor
+    systems: list[System]  # one for each anchor
+
+    @cached_property
+    def solvers(self) -> Array:
+        """``inv(A) diag(E*B)`` at each anchor, (M, K, K)."""
+        return np.array([system.solver for system in self.systems])
 
     def coefficients(self, share: Array) -> Array:
         """Solve ``A c = E*[B 1{event}]``, given that as a share (M, K) of ``E*[B]``."""
@@ -104,6 +116,13 @@ class Discretization:
         problem = self.problem.take(index).with_weights(weights)
         return replace(self, problem=problem, groups=groups, anchors=anchors)
 
+    def narrowed(self, state: State) -> "Discretization":
+        """Return a quicker discretization, for states very near this one."""
+        problem = self.problem
+        joint, rows = problem.joint(state), problem.rows(state)
+        groups = [narrowed(joint, rows, group, problem.y) for group in self.groups]
+        return replace(self, groups=groups)
+
     def systems(self, state: State, joint: Joint) -> list[System]:
         """Solve the projection at each anchor."""
         if state is self.state and joint.departures is None:
@@ -114,11 +133,11 @@ class Discretization:
             for k, (group, grid) in enumerate(self.sites)
         ]
 
-    def evaluate(self, state: State) -> Evaluation:
-        """Return ``S_eff = S* - a(Z)' E*(B | O)`` for every row."""
+    def evaluate(self, state: State, systems: list[System] | None = None) -> Evaluation:
+        """Return ``S_eff = S* - a(Z)' E*(B | O)``, with ``systems`` if they are known."""
         problem = self.problem
         joint = problem.joint(state)
-        systems = self.systems(state, joint)
+        systems = systems or self.systems(state, joint)
         observed = expectations(joint, problem.rows(state), self.groups, problem.y)
         basic = observed.scores
         # Under Berkson error X has no unknown density, and S* is the likelihood's score.
@@ -130,28 +149,32 @@ class Discretization:
             # left of the score can be far smaller than it.
             basic[:, -1] -= observed.nuisance_score
         scores = problem.parameter_scores(state, basic)
-        solvers = np.array([system.solver for system in systems])
-        covariances = np.array([system.covariance for system in systems])
-        return Evaluation(scores, observed.basis, solvers, covariances)
+        return Evaluation(state, scores, observed.basis, systems)
 
+    @cached_property
     def _parts(self) -> list[tuple[Array | slice, slice, Array]]:
         """Cut the rows into runs: their index, their anchors, and their weights."""
         parts = []
         first = 0
         for group, anchors in zip(self.groups, self.anchors):
             own = slice(first, first + len(anchors.rows))
-            for part in slices(len(group.index), _ROWS_AT_ONCE):
-                index = as_slice(group.index[part])
-                parts.append((index, own, anchors.weights[:, part]))
+            # In the rows' own order, they are read from memory in one sweep.
+            order = np.argsort(group.index, kind="stable")
+            for part in slices(len(order), _ROWS_AT_ONCE):
+                index = as_slice(group.index[order[part]])
+                parts.append((index, own, anchors.weights[:, as_slice(order[part])]))
             first = own.stop
         return parts
 
     def spread(self, coefficients: Array, basis: Array) -> Array:
         """Apply anchors' coefficients (M, K, Q) to the rows by interpolation."""
-        out = np.empty((len(basis), coefficients.shape[2]))
-        for index, own, weights in self._parts():
-            at_anchors = basis[index] @ coefficients[own]
-            out[index] = np.einsum("mr,mrq->rq", weights, at_anchors)
+        out = np.empty((len(basis), coefficients.shape[2]), order="F")
+        anchors, size, count = coefficients.shape
+        stacked = coefficients.transpose(0, 2, 1).reshape(anchors * count, size)
+        for index, own, weights in self._parts:
+            at_anchors = stacked[own.start * count : own.stop * count] @ basis[index].T
+            at_anchors = at_anchors.reshape(len(weights), count, -1)
+            out[index] = np.einsum("mr,mqr->qr", weights, at_anchors).T
         return out
 
     def adjoint(self, evaluation: Evaluation, multipliers: Array) -> Array:
@@ -162,8 +185,9 @@ class Discretization:
         basis = evaluation.basis
         multipliers = by_row(self.problem.weights, multipliers)
         sums = np.zeros((len(self.sites), multipliers.shape[1], basis.shape[1]))
-        for index, own, weights in self._parts():
-            sums[own] += (weights[:, None] * multipliers[index].T) @ basis[index]
+        for index, own, weights in self._parts:
+            weighted = weights[:, None] * multipliers[index].T.copy()
+            sums[own] += np.tensordot(weighted, basis[index], 1)
         return np.asarray((sums @ evaluation.solvers).transpose(1, 0, 2) / len(basis))
 
 

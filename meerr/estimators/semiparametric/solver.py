@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meerr._arrays import Array, by_row, solve_scaled
-from meerr._subsample import subsample
+from meerr._subsample import is_large, subsample
 from meerr.core.joint import State
 from meerr.core.problem import Problem
 from meerr.core.reduction import Reduced
+from meerr.core.thinning import representative
 from meerr.estimators.semiparametric.jacobian import differentiate
-from meerr.estimators.semiparametric.likelihood import unseen_directions
 from meerr.estimators.semiparametric.score import Discretization, Evaluation
 from meerr.estimators.semiparametric.steps import Bounds
 from meerr.quadrature.nodes import needs_new_nodes
@@ -18,7 +18,7 @@ from meerr.quadrature.predictive import PredictiveDistribution
 from meerr.resources import report_step
 
 _ITERATIONS = 45
-_MANY_ROWS = 400_000
+_ROUGH_ROWS = 100_000
 _RELAYS = 8  # times that nodes are chosen again
 _JACOBIAN_EVERY = 12  # iterations, after which Broyden's updates have gone stale
 # Distances of the mean score from zero, in standard errors. A large sample stops
@@ -27,6 +27,9 @@ _TOLERANCE = 2e-3
 _LOOSE_TOLERANCE = 1e-2
 _LOOSE_ROWS = 20_000
 CONVERGED = 1.1 * _LOOSE_TOLERANCE
+_SHORT_STEP = 0.1  # in sds of one row's score
+_SHORT_STEPS = 5
+_LAST_STEP = 0.25  # the longest that is taken on trust, in standard errors
 _PROFILE_FACTOR = 1.8  # between successive variances on the profile
 
 
@@ -36,7 +39,7 @@ class Root:
 
     discretization: Discretization
     state: State
-    evaluation: Evaluation
+    evaluation: Evaluation  # in a large sample, one short step before the state
     at_bound: Array  # marks parameters of theta
     distance: float  # of the mean score from zero, in standard errors
 
@@ -49,12 +52,10 @@ class Root:
 def find_root(problem: Problem, start: State, bounds: Bounds) -> Root:
     """Solve ``mean(S_eff) = 0``. If only a false root is found, stay at the start."""
     layout = problem.layout
-    if problem.n > _MANY_ROWS:
-        # A tenth of the rows bring the start close, unless they lack a rare level.
-        part = problem.take(subsample(problem.n, problem.n // 10))
-        if not unseen_directions(part, start.theta).any():
-            rough = _solve(part, start, bounds)
-            start = rough.state if rough.converged else start
+    if problem.n > 4 * _ROUGH_ROWS:
+        # A share of the rows bring the start close enough to save a pass.
+        rough = _solve(representative(problem, _ROUGH_ROWS)[1], start, bounds)
+        start = rough.state if rough.converged else start
     root = _solve(problem, start, bounds)
     least = bounds.range(layout, "sigma")[0]
     far_above = layout.value(root.state.theta, "sigma") > 2 * least
@@ -62,7 +63,8 @@ def find_root(problem: Problem, start: State, bounds: Bounds) -> Root:
     if ran_away or is_spurious_root(problem, start, root):
         at_start = Discretization.choose(problem, start)
         nowhere = np.zeros(len(layout), bool)
-        root = Root(at_start, start, at_start.evaluate(start), nowhere, np.inf)
+        evaluation = at_start.evaluate(start)
+        root = Root(at_start, start, evaluation, nowhere, np.inf)
     limited = problem.iterations is not None and problem.iterations < _ITERATIONS
     if root.converged or limited or not layout.has_role("sigma", "in_score"):
         return root
@@ -191,19 +193,21 @@ def _newton(discretization: Discretization, state: State, bounds: Bounds) -> Roo
     in_score, n = problem.layout.in_score, problem.n
     bounds = bounds.take(in_score)
     tolerance = _TOLERANCE if n < _LOOSE_ROWS else _LOOSE_TOLERANCE
-    now = discretization.evaluate(state)
+    # Steps in a large sample are short, so the same few nodes serve them all.
+    nodes = discretization.narrowed(state) if is_large(n) else discretization
+    now = nodes.evaluate(state)
     meat = _outer_product(now.scores, problem)
     information = meat.copy()
     damping = 0.0
+    previous = 0.0  # distance
     iterations = _ITERATIONS if problem.iterations is None else problem.iterations
     for iteration in range(iterations + 1):
         report_step("solving the efficient score")
         x = state.theta[in_score]
         mean = now.scores.mean(axis=0)
         if (iteration + 1) % _JACOBIAN_EVERY == 0:
-            information = -differentiate(discretization, state, now).jacobian[
-                :, in_score
-            ]
+            jacobian = differentiate(discretization, state, now).jacobian
+            information = -jacobian[:, in_score]
         # Only stable roots are wanted: those that the score points towards.
         least = np.linalg.eigvals(solve_scaled(meat, information)).real.min()
         damped = information + (damping + max(0.1 - least, 0, -2 * least)) * meat
@@ -218,7 +222,16 @@ def _newton(discretization: Discretization, state: State, bounds: Bounds) -> Roo
         theta = state.theta.copy()
         theta[in_score] = x + step
         trial = replace(state, theta=theta)
-        then = discretization.evaluate(trial)
+        if is_large(n) and not clipped.any() and distance < _LAST_STEP:
+            # Steps have shrunk the distance so steadily that the next needs no pass.
+            foreseen = distance**2 / (previous + 1e-300)
+            if foreseen < tolerance:
+                nowhere = np.zeros(len(theta), bool)
+                return Root(discretization, trial, now, nowhere, foreseen)
+        previous = distance
+        if np.sqrt(step @ meat @ step) > _SHORT_STEP or iteration > _SHORT_STEPS:
+            nodes = discretization
+        then = nodes.evaluate(trial)
         after = then.scores.mean(axis=0)
         if not np.isfinite(after).all():
             damping = 4 * damping + 1

@@ -9,6 +9,7 @@ from meerr._subsample import subsample
 from meerr.core.joint import State
 from meerr.core.outcome import shape_block
 from meerr.core.problem import Problem
+from meerr.core.thinning import representative
 from meerr.distributions.working import WorkingDensity
 from meerr.estimators.regression import regress
 from meerr.estimators.search import search_coefficients, search_rows, size_penalty
@@ -113,6 +114,8 @@ def first_fit(problem: Problem, theta: Array, beta: Array | None) -> Candidate:
     state, bounds = _play_off(loose, candidates) if len(trials) > 1 else candidates[0]
     size = max(_FIRST_ROWS, _ROWS_PER_PARAMETER * len(theta))
     part = loose.take(subsample(problem.n, size))
+    if problem.sampling.weighted:
+        part = representative(loose, size)[1]
     for stage in _stages(part):
         state = maximize(stage, state, bounds, flexible=False, tolerance=0.5).state
     if known is not None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from meerr._arrays import Array, average
+from meerr._subsample import is_large, subsample
 from meerr.core.influence import Influence
 from meerr.errors import FitError
 from meerr.estimators.semiparametric.coverage import Coverage
@@ -14,6 +15,8 @@ from meerr.estimators.semiparametric.estimate import Estimate
 from meerr.inference.covariance import degrees_of_freedom, variance
 from meerr.intervals.regions import Region
 from meerr.intervals.threshold import Check, Threshold
+
+_SHARE_ROWS = 5000
 
 
 def solve(
@@ -135,24 +138,31 @@ def _sigma_share(coverage: Coverage) -> float:
     problem, joint = estimate.problem, coverage.predictive.joint
     if not problem.layout.has_role("sigma", "in_score"):
         return 0.0
-    fitted = estimate.fitted.mean
+    if is_large(problem.n):
+        problem = problem.take(subsample(problem.n, _SHARE_ROWS)).unvalidated()
+        fitted = estimate.predictive(problem).mean
+    else:
+        fitted = estimate.fitted.mean
     noise = np.mean(joint.family.variance(fitted, joint.sigma))
     return float(min(noise / average((problem.y - fitted) ** 2, problem.weights), 1.0))
 
 
-def check_coverage(estimate: Estimate, solution: Solution, covered: Array) -> Check:
-    """Test that ``1{covered} - c'E*(B | O)`` has mean zero, as the model implies."""
-    problem = estimate.problem
-    weights, sampling = problem.weights, problem.sampling
+def check_coverage(
+    estimate: Estimate, solution: Solution, covered: Array, rows: Array
+) -> Check:
+    """Test, on some rows, that ``1{covered} - c'E*(B | O)`` has mean zero."""
+    sampling = estimate.problem.sampling
+    weights = sampling.take(rows).weights
+    terms = solution.terms[rows]
     observed = float(average(covered, weights))
-    expected = float(average(solution.terms, weights))
-    gaps = Influence.of_mean(covered - solution.terms, weights)
+    expected = float(average(terms, weights))
+    gaps = Influence.of_mean(covered - terms, weights).among(rows, estimate.problem.n)
     spread = variance(gaps + estimate.influence_on(-solution.gradient), sampling)
     # With few misses their sample variance is too small to test against.
     shortfall = expected * (1 - expected) - observed * (1 - observed)
-    spread += max(0.0, shortfall) * np.mean(weights**2) / problem.n
+    spread += max(0.0, shortfall) * np.mean(weights**2) / len(rows)
     # A count cannot come closer to its expectation than half a row.
-    excess = max(abs(observed - expected) - 0.5 / problem.n, 0.0)
+    excess = max(abs(observed - expected) - 0.5 / len(rows), 0.0)
     z = excess / np.sqrt(spread + 1e-300)
     df = np.inf if sampling.cluster is None else degrees_of_freedom(sampling, 0)
     return Check(observed, expected, float(2 * special.stdtr(df, -z)))

@@ -1,0 +1,91 @@
+"""How far a large sample's shortcuts move its results from the full computation.
+
+python -m benchmarks.shortcuts
+"""
+
+import warnings
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import special
+
+import meerr
+from benchmarks.output import publish
+from benchmarks.replicate import Row, skewed
+from meerr import _subsample
+
+CASES = (
+    "plain",
+    "small sigma",
+    "a level with 20 rows",
+    "a rare binary outcome",
+    "very unequal weights",
+    "sorted by the outcome",
+    "sd column",
+    "replicates",
+    "shash with a variance model",
+)
+
+
+def model(case: str, n: int = 100_000) -> meerr.MeasurementErrorModel:
+    """Return a quadratic in a skewed X, with the case's difficulty."""
+    rng = np.random.default_rng([0, CASES.index(case)])
+    z = rng.standard_normal(n)
+    x = 0.3 * z + skewed(n, rng, 6)
+    mean = 1 + x + 0.2 * x**2 + 0.5 * z
+    data = pd.DataFrame({"z": z, "W": rng.normal(x, 0.5), "y": rng.normal(mean, 0.7)})
+    terms, error = "X + I(X^2) + z", "W ~ X + N(0, 0.5)"
+    options: dict[str, Any] = {}
+    if case == "small sigma":
+        data["y"] = rng.normal(mean, 0.15)
+    elif case == "a level with 20 rows":
+        data["g"] = np.where(rng.permutation(n) < 20, "rare", "common")
+        terms += " + g"
+    elif case == "a rare binary outcome":
+        data["y"] = rng.binomial(1, special.expit(0.5 * mean - 6.5))
+        options["family"] = "binomial"
+    elif case == "very unequal weights":
+        options["weights"] = rng.lognormal(0, 2, n)
+    elif case == "sorted by the outcome":
+        data = data.sort_values("y")
+    elif case == "sd column":
+        data["s"] = rng.uniform(0.25, 0.75, n)
+        data["W"] = rng.normal(x, data["s"])
+        error = "W ~ X + N(0, s)"
+    elif case == "replicates":
+        data["V"] = rng.normal(x, 0.5)
+        error = "W + V ~ X + N(0, s)"
+    elif case == "shash with a variance model":
+        data["y"] = mean + 0.7 * np.exp(0.2 * x) * skewed(n, rng, 4)
+        options = {"family": "shash", "sigma_formula": "X"}
+    return meerr.eiv(f"y ~ {terms} | {error}", data, **options)
+
+
+def _figures(case: str) -> tuple[pd.Series, pd.Series]:
+    results = model(case).fit()
+    rule = results.calibrate(0.1, calibration="efficient")
+    estimates, errors = results.params, results.bse
+    if "binary" not in case:
+        estimates["zeta"], errors["zeta"] = rule.zeta, rule.bse
+    return estimates, errors
+
+
+def compare(case: str) -> Row:
+    """Fit one case with and without the shortcuts."""
+    warnings.simplefilter("ignore", meerr.MeerrWarning)
+    quick, quick_errors = _figures(case)
+    with mock.patch.object(_subsample, "MANY_ROWS", np.inf):
+        full, errors = _figures(case)
+    return {
+        "case": case,
+        "largest move / se": ((quick - full) / errors).abs().max(),
+        "largest relative change in an se": (quick_errors / errors - 1).abs().max(),
+    }
+
+
+if __name__ == "__main__":
+    rows = Parallel(-1)(delayed(compare)(case) for case in CASES)
+    publish("shortcuts", pd.DataFrame(rows))
