@@ -23,7 +23,7 @@ QUIET_SECONDS = 3.0
 _MOST_THREADS = 4  # more would mostly wait for the interpreter's lock
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")
-_TRIFLING_BYTES = 1e7
+_TRIFLING_BYTES = 1e6
 _running: ContextVar[bool] = ContextVar("meerr_running", default=False)
 _bar: ContextVar["tqdm | None"] = ContextVar("meerr_progress", default=None)
 

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import meerr
+from meerr import resources
 from tests.helpers import FORMULA, simulated
 
 matplotlib.use("Agg")
@@ -25,3 +26,10 @@ def data():
 @pytest.fixture(scope="session")
 def results():
     return meerr.eiv(FORMULA, simulated()).fit()
+
+
+@pytest.fixture
+def terminal(monkeypatch):
+    """Make progress show at once, as it does in a terminal after some seconds."""
+    monkeypatch.setattr(resources, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(resources, "shows_progress", lambda: True)

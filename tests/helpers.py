@@ -9,9 +9,12 @@ import pandas as pd
 import pytest
 
 import meerr
+from meerr.errors import collecting_warnings
 
 ROOT = Path(__file__).parents[1]
 ERROR = " | W ~ X + N(0, 0.4)"
+EXACT = " | W ~ X + N(0, 0)"
+CORRECTIONS = ["semiparametric", "moments", "regression_calibration", "simex"]
 FORMULA = "y ~ poly(X, 2) + gender + log(age)" + ERROR
 
 
@@ -33,8 +36,35 @@ def normal_line(n, seed=0):
     return pd.DataFrame({"y": rng.normal(1 + 2 * x, 0.5), "W": rng.normal(x, 0.4)})
 
 
-def fit(formula, data, method="semiparametric", **options):
+def fit(formula, data, method=None, **options):
     return meerr.eiv(formula, data, **options).fit(method)
+
+
+def quietly(formula, data, method=None, **options):
+    """Fit data that are known to break the model."""
+    with collecting_warnings([]):
+        return fit(formula, data, method, **options)
+
+
+def rng(seed=0):
+    return np.random.default_rng(seed)
+
+
+def line(n=400, seed=0):
+    """Rows with y = 1 + 2 x + N(0, 0.8), W = x + N(0, 0.4), and spare columns."""
+    draw = rng(seed)
+    data = pd.DataFrame(draw.normal(size=(n, 4)), columns=[*"xabc"])
+    data["g"] = draw.choice([*"pqr"], n)
+    data["y"] = draw.normal(1 + 2 * data["x"], 0.8)
+    data[["W", "W2"]] = draw.normal(data["x"], 0.4, (2, n)).T
+    return data
+
+
+def jackknife(estimate, data, groups=40):
+    """The standard error of an estimate, from leaving out each of some groups."""
+    group = np.arange(len(data)) % groups
+    values = np.array([estimate(data[group != k]) for k in range(groups)])
+    return np.sqrt((groups - 1) * values.var(axis=0))
 
 
 def coverage(intervals, y):

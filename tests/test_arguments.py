@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+import statsmodels.api as sm
+from scipy import stats
 
 import meerr
 from tests.helpers import FORMULA, assert_close, fit, refused, warned
@@ -76,4 +78,20 @@ def test_start_params_by_position_or_name(results):
 
 def test_unknown_method(data):
     with refused("'direct'"):
-        fit(FORMULA, data, "simex")
+        fit(FORMULA, data, "bayes")
+
+
+def test_link_is_not_a_family(data):
+    with refused("is a link", "Binomial("):
+        meerr.eiv(FORMULA, data, family=sm.families.links.Logit())
+
+
+def test_working_model_needs_a_density(data):
+    with refused("no density"):
+        meerr.eiv(FORMULA, data, working_model=stats.norm(0, -1))
+
+
+@pytest.mark.parametrize("name", ["aic", "llf", "rsquared"])
+def test_what_has_no_meaning_here_says_why(results, name):
+    with pytest.raises(AttributeError, match="cross_validate"):
+        getattr(results, name)

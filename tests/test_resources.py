@@ -1,15 +1,111 @@
+import os
+import pickle
 import signal
+import subprocess
+import sys
+import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import meerr
 from meerr import resources
-from tests.helpers import ERROR, FORMULA, assert_close, fit, refused, simulated
+from tests.helpers import ERROR, FORMULA, ROOT, assert_close, fit, refused, simulated
 
 
-def test_only_long_fits_show_progress(data, capsys, monkeypatch):
+def test_log_files_and_missing_streams_get_no_progress(data, capsys, monkeypatch):
+    monkeypatch.setattr(resources, "QUIET_SECONDS", 0)
+    fit(FORMULA, data)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(sys, "stderr", None)
+    assert fit(FORMULA, data).converged
+
+
+def test_tqdm_disable_is_heeded(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", SimpleNamespace(isatty=lambda: True))
+    monkeypatch.delenv("TQDM_DISABLE", raising=False)
+    assert resources.shows_progress()
+    monkeypatch.setenv("TQDM_DISABLE", "1")
+    assert not resources.shows_progress()
+
+
+def test_jobs_that_overlap_restore_the_threads():
+    with threadpool_limits(2):
+        before = threadpool_info()
+        entered, leave = threading.Event(), threading.Event()
+
+        def other():
+            with resources.computing(""):
+                entered.set()
+                leave.wait()
+
+        thread = threading.Thread(target=other)
+        with resources.computing(""):
+            thread.start()
+            entered.wait()
+        leave.set()
+        thread.join()
+        assert threadpool_info() == before
+
+
+def test_global_random_state_is_left_alone(data):
+    before = pickle.dumps(np.random.get_state())  # noqa: NPY002
+    fit(FORMULA, data, "simex").predict_interval(calibration="conformal")
+    assert pickle.dumps(np.random.get_state()) == before  # noqa: NPY002
+
+
+@pytest.mark.parametrize("file", ["memory.max", "memory/memory.limit_in_bytes"])
+def test_both_versions_of_control_groups_are_heeded(file, tmp_path, monkeypatch):
+    (tmp_path / "memory").mkdir()
+    (tmp_path / file).write_text("1000")
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    assert resources.available_memory() < 1000
+
+
+CAPPED = """
+import resource
+import numpy as np, pandas as pd, meerr
+resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
+resource.setrlimit(resource.RLIMIT_CPU, (100, 100))
+rng = np.random.default_rng(0)
+
+def attempt(formula, n, **more):
+    x = rng.normal(size=n)
+    data = {"y": rng.normal(x), "W": rng.normal(x, 0.4), "a": rng.normal(size=n)}
+    try:
+        print(meerr.eiv(formula, data | more).fit().converged)
+    except meerr.MeerrError as error:
+        print(str(error).splitlines()[0])
+
+error = " | W ~ X + N(0, 0.4)"
+attempt("y ~ X + I(a * (-9)**999999999)" + error, 400)
+attempt("y ~ X + I(a * 9^9^9^9)" + error, 400)
+attempt("y ~ bs(X, df=200)" + error, 400)
+attempt("y ~ X + C(g)" + error, 400_000, g=np.arange(400_000) % 400)
+x = rng.normal(size=60)
+many = {f"w{k}": rng.normal(x, 3) for k in range(1800)}
+attempt(f"y ~ X | {'+'.join(many)} ~ X + N(0, s)", 60, y=rng.normal(x), **many)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
+def test_stated_limits_hold_under_a_cap_on_time_and_memory():
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    command = [sys.executable, "-c", CAPPED]
+    lines = subprocess.check_output(command, cwd=ROOT, env=environment, text=True)
+    words = [
+        "Cannot evaluate",
+        "Cannot evaluate",
+        "limit is 40",
+        "GB of memory",
+        "True",
+    ]
+    assert [word in line for word, line in zip(words, lines.splitlines())] == [True] * 5
+
+
+def test_only_long_fits_show_progress(data, capsys, monkeypatch, terminal):
     monkeypatch.setattr(resources, "QUIET_SECONDS", 600)
     fit(FORMULA, data)
     assert not capsys.readouterr().err

@@ -5,6 +5,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 
+import meerr
 from meerr.sklearn import MeasurementErrorRegressor
 from tests.helpers import ERROR, FORMULA, assert_close, fit, refused
 
@@ -40,3 +41,15 @@ def test_grid_search_picks_the_curved_mean(data):
 def test_outcome_on_another_scale_than_y_is_refused(data):
     with refused("log(age)", "plain name"):
         MeasurementErrorRegressor("log(age) ~ X" + ERROR).fit(data, data["age"])
+
+
+def test_conventions_of_scikit_learn(data):
+    rows = data[["W", "age"]]
+    estimator = MeasurementErrorRegressor(
+        "y ~ X + age | W ~ X + N(0, 0.4)", method="moments"
+    )
+    estimator.fit(rows, data["y"], sample_weight=data["k"])
+    assert list(estimator.feature_names_in_) == ["W", "age"]
+    assert estimator.predict(rows).flags.writeable
+    weighted = meerr.eiv(estimator.formula, data, weights="k").fit("moments")
+    assert estimator.results_.params.equals(weighted.params)

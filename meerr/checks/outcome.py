@@ -39,10 +39,12 @@ def check_outcome(record: Record) -> list[Finding]:
     fit = efficient_part(record.fit)
     if fit is None or not fit.converged:
         return []
-    probes = outcome_probes(fit.problem, fit.solved.state)
-    if probes is None:
+    # A wrong working model would pass for a departure.
+    solved = fit.under_flexible_density()
+    probes = outcome_probes(fit.problem, solved.state)
+    if probes is None or not solved.root.converged:
         return []
-    test = _ScoreTest(fit.solved, probes)
+    test = _ScoreTest(solved, probes)
     findings = []
     for name, columns in test.columns.items():
         if not len(columns):

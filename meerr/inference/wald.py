@@ -62,13 +62,15 @@ class WaldInference:
     @property
     def tvalues(self) -> pd.Series:
         """The estimates over their standard errors."""
-        return self._params / self.bse
+        ratios = self._params / self.bse
+        # statsmodels' summary_col joins text to the column, which fails on empty floats.
+        return ratios if len(ratios) else ratios.astype(object)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
         return pd.Series(
-            two_sided(self.tvalues.to_numpy(), self._df), self._params.index
+            two_sided(self.tvalues.to_numpy(float), self._df), self._params.index
         )
 
     def cov_params(self) -> pd.DataFrame:

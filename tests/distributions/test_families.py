@@ -24,6 +24,8 @@ SCIPY = {
     "gamma": stats.gamma(SIGMA**-2, scale=0.7 * SIGMA**2),
     "poisson": stats.poisson(0.7),
     "binomial": stats.bernoulli(0.7),
+    "negativebinomial": stats.nbinom(1 / 0.3, 1 / (1 + 0.3 * 0.7)),
+    "shash": stats.norm(0.7, SIGMA),  # at its start, with no skew and normal tails
 }
 LINKS = sm.families.links
 
@@ -40,8 +42,20 @@ def outcomes(name, n, seed=0):
     return data.assign(y=draw[name]())
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-def test_law_agrees_with_scipy(name):
+@pytest.mark.parametrize(("skew", "tail"), [(0.6, 1.0), (-0.4, 0.6), (0.2, 1.5)])
+def test_shash_has_its_mean_and_sd_and_its_own_scores(skew, tail):
+    family = FAMILIES["shash"]().with_shapes({"skew": skew, "tail": tail})
+    y, step = np.linspace(-20, 20, 40_001, retstep=True)
+    mass = np.exp(family.logpdf(y, MEAN, SIGMA)) * step
+    assert_close([mass.sum(), mass @ y, mass @ (y - 0.7) ** 2], [1, 0.7, 0.16], 1e-6)
+    assert_close(family.cdf(y, MEAN, SIGMA), np.cumsum(mass) - mass / 2, 1e-5)
+    y = np.array([0.2, 0.9, 1.5])
+    numerical = meerr.Family.all_scores(family, y, MEAN, SIGMA)
+    assert_close(family.all_scores(y, MEAN, SIGMA), numerical, 1e-5)
+
+
+@pytest.mark.parametrize("name", SCIPY)
+def test_distribution_agrees_with_scipy(name):
     family, distribution = FAMILIES[name](), SCIPY[name]
     y = np.array([0.0, 1.0] if family.discrete else [0.2, 0.9, 2.0])
     expected = distribution.logpmf(y) if family.discrete else distribution.logpdf(y)
@@ -74,7 +88,7 @@ def test_without_error_the_fit_is_a_glm(name, family, sd):
     offset = 0.1 * data["k"]
     glm = smf.glm("y ~ W + age", data, family=family, offset=offset).fit(cov_type="HC0")
     formula = f"y ~ X + age + offset(0.1 * k) | W ~ X + N(0, {sd})"
-    results = fit(formula, data, family=family)
+    results = meerr.eiv(formula, data, family=family).fit(cov_type="HC0")
     assert_close(results.params[:3] / glm.bse.to_numpy(), glm.tvalues, 0.005)
     np.testing.assert_allclose(results.bse[:3], glm.bse, rtol=0.01)
     assert_close(results.fittedvalues, glm.fittedvalues, 2e-3)

@@ -13,6 +13,7 @@ from tests.helpers import (
     assert_within_errors,
     coverage,
     fit,
+    quietly,
     refused,
     warned,
 )
@@ -37,7 +38,9 @@ def test_mean_of_two_laplace_errors_has_its_closed_form():
     assert_close(np.exp(LaplaceError().of_mean(2).logpdf(Z)), expected, 1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:The measurement is far outside")  # t errors are
+@pytest.mark.filterwarnings(
+    "ignore:The measurement of X is far outside"
+)  # t errors are
 @pytest.mark.parametrize("name", DESIGNS)
 def test_design_recovers_the_truth_and_covers(name):
     scenario, truth = DESIGNS[name]
@@ -70,7 +73,7 @@ def test_design_recovers_the_truth_and_covers(name):
 )
 def test_replicates_agree_with_eivreg(data, formula, slope, error, variance):
     # The figures are from eivreg in the R package eivtools 0.1-8, another estimator.
-    results = fit(formula + " ~ X + N(0, s)", meerr.datasets.load(data))
+    results = quietly(formula + " ~ X + N(0, s)", meerr.datasets.load(data))
     assert results.params["X"] == pytest.approx(slope, abs=error / 2)
     assert results.bse["X"] == pytest.approx(error, rel=0.2)
     assert results.params["s"] ** 2 == pytest.approx(variance, rel=1e-3)
@@ -80,7 +83,7 @@ def test_validated_quarter_recovers_the_slope_of_measured_weight():
     data = meerr.datasets.load("nhanes_weight")
     data["weight"] = data["weight"].where(data.index % 4 == 0)
     formula = "waist ~ X + height + age + female | weight_reported ~ a + b*X + N(0, s)"
-    results = fit(formula, data, validation="weight")
+    results = quietly(formula, data, validation="weight")
     assert results.params["X"] == pytest.approx(0.7735, abs=0.02)
     assert list(results.params.index[-4:]) == ["sigma", "a", "b", "s"]
     line = stats.linregress(*data.dropna()[["weight", "weight_reported"]].to_numpy().T)

@@ -87,7 +87,7 @@ def test_latent_variable_is_never_read(data, results):
     [
         (" + age" * 2000, "10,000"),
         (" + " + "log(" * 60 + "age" + ")" * 60, "50 deep"),
-        (" + poly(age, 600)", "500"),
+        (" + poly(age, 600)", "limit of 30"),
         (" + " + " * ".join(f"I(age + {k})" for k in range(40)), "500"),
         (" + bs(age, df=30):bs(x, df=30)", "500"),
     ],

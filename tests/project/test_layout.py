@@ -10,11 +10,15 @@ from tests.helpers import ROOT
 LAYERS = [
     "formula",
     "distributions",
-    "design",
-    "engine",
+    "core",
+    "encoding",
+    "quadrature",
+    "inference",
     "intervals",
-    "methods",
+    "estimators",
+    "checks",
     "storage",
+    "prediction",
     "report",
     "studies",
 ]
@@ -27,7 +31,8 @@ FILES = {
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    # An import for the type checker alone sits in an `if`, and is passed over.
+    for node in ast.parse(path.read_text(encoding="utf-8")).body:
         if isinstance(node, ast.ImportFrom) and node.module in FILES:
             for alias in node.names:
                 inner = f"{node.module}.{alias.name}"

@@ -3,6 +3,7 @@ import pytest
 from matplotlib import pyplot as plt
 from scipy import integrate
 
+import meerr
 from meerr import studies
 from tests.helpers import assert_close, coverage, fit, refused, simulated
 
@@ -80,3 +81,47 @@ def test_study_plot_has_a_box_for_each_method_and_size(ax):
     assert studies.plot_study(study, "coverage", ax=ax) is ax.figure
     assert len(ax.patches) == 4
     assert [label.get_text() for label in ax.get_xticklabels()] == ["n = 60", "n = 90"]
+
+
+def test_curve_plot_draws_the_curve_and_the_naive_one(results):
+    (ax,) = results.plot_curve().axes
+    corrected, naive = ax.lines[:2]
+    at = {"X": corrected.get_xdata()}
+    np.testing.assert_allclose(
+        corrected.get_ydata(), results.predict_curve(at)["estimate"]
+    )
+    np.testing.assert_allclose(
+        naive.get_ydata(),
+        results.model.fit("naive").predict_curve(at)["estimate"],
+        1e-6,
+    )
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("true X", "mean of y")
+
+
+def test_coefficient_plot_draws_the_estimates(results):
+    (ax,) = results.plot_coefficients().axes
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), results.params[1:-1])
+
+
+def test_diagnostics_plot_has_a_panel_for_each_check(data):
+    figure = (
+        meerr.eiv("y ~ poly(X, 2) | W + W2 ~ X + N(0, s)", data)
+        .fit()
+        .plot_diagnostics()
+    )
+    titles = [ax.get_title("left").partition(",")[0] for ax in figure.axes]
+    assert titles == [
+        "outcome variance",
+        "outcome shape",
+        "error variance",
+        "error shape",
+    ]
+
+
+def test_simex_plot_runs_from_the_naive_estimate_to_its_own(results):
+    simex, name = results.model.fit("simex", draws=4), "poly(X, 2)[1]"
+    _, points, end = simex.plot_simex(name).axes[0].lines
+    assert points.get_ydata()[0] == pytest.approx(
+        results.model.fit("naive").params[name]
+    )
+    assert end.get_ydata()[0] == pytest.approx(simex.params[name])

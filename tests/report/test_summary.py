@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 import meerr
-from tests.helpers import ERROR, FORMULA, assert_close, fit
+from tests.helpers import ERROR, FORMULA, assert_close, coverage, fit
 
 
 def displayed(results):
@@ -61,7 +61,32 @@ def test_latex_is_escaped_and_ascii(data):
     latex = results.summary().as_latex()
     assert latex.isascii()
     assert r"$\sigma$\_U" in latex
-    assert latex.count(r"\begin{tabular}") == latex.count(r"\end{tabular}") == 4
+    assert latex.count(r"\begin{tabular}") == latex.count(r"\end{tabular}") == 5
+
+
+def test_latex_has_commands_for_signs_and_code_points_for_the_rest(data):
+    data = data.replace({"gender": {"m": "≥ξ é 日%"}})
+    latex = fit("y ~ X + gender" + ERROR, data).summary().as_latex()
+    assert r"$\geq$$\xi$ \'{e} {[}U+65E5{]}\%" in latex
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+A1", "@SUM(1)", "-2+3"])
+def test_csv_holds_no_live_formula(data, name):
+    results = fit(f"y ~ X + `{name}`" + ERROR, data.rename(columns={"age": name}))
+    rows = list(csv.reader(io.StringIO(results.summary().as_csv())))
+    assert f"'{name}" in [row[0] for row in rows]
+
+
+def test_error_is_shown_as_an_sd_and_a_variance(results):
+    error = results.summary().tables[1]
+    assert list(error.loc[["Error sd", "Error variance"], 1]) == ["0.4000", "0.1600"]
+
+
+def test_covered_share_is_that_of_the_intervals_returned(data):
+    data["y"] = (data["y"] > 2.5).astype(int)
+    results = fit("y ~ X" + ERROR, data, "naive", family="binomial")
+    shown = results.summary().tables[-1].loc["Covered, of training rows", 1]
+    assert shown == f"{coverage(results.predict_interval(), data['y']):.3f}"
 
 
 def test_csv_keeps_full_precision(results):

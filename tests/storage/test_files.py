@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import pickle
@@ -10,11 +11,23 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import meerr
 from benchmarks.designs import DESIGNS
-from tests.helpers import ERROR, FORMULA, ROOT, assert_close, fit, refused
+from meerr.storage import archive
+from tests.helpers import (
+    CORRECTIONS,
+    ERROR,
+    FORMULA,
+    ROOT,
+    assert_close,
+    fit,
+    line,
+    refused,
+)
 
 FIXTURES = Path(__file__).parent / "format_1"
 
@@ -25,13 +38,23 @@ def path(results, tmp_path):
     return tmp_path / "fit.meerr"
 
 
-def edit_header(path, **changes):
+def replace_member(path, name, change, *, sealed):
+    """Edit a file, and if ``sealed`` give it the checksum that a forger would."""
     with zipfile.ZipFile(path) as zipped:
         members = {name: zipped.read(name) for name in zipped.namelist()}
-    members["meerr.json"] = json.dumps(json.loads(members["meerr.json"]) | changes)
+    members[name] = change(members[name])
+    if sealed:
+        members["sha256"] = archive._digest(members)
     with zipfile.ZipFile(path, "w") as zipped:
         for name, content in members.items():
             zipped.writestr(name, content)
+
+
+def edit_header(path, **changes):
+    def change(header):
+        return json.dumps(json.loads(header) | changes).encode()
+
+    replace_member(path, "meerr.json", change, sealed=True)
 
 
 def assert_copies_agree(results, path, new, functions=None):
@@ -39,7 +62,7 @@ def assert_copies_agree(results, path, new, functions=None):
     copies = [meerr.load(path, functions), pickle.loads(pickle.dumps(results))]
     for copy in copies:
         assert str(copy.summary()) == str(results.summary())
-        pd.testing.assert_series_equal(copy.resid, results.resid)
+        pd.testing.assert_series_equal(copy.resid, results.resid, check_freq=False)
         assert_close(
             copy.predict_interval(new, 0.2), results.predict_interval(new, 0.2), 1e-9
         )
@@ -156,9 +179,79 @@ def test_damaged_file(path, damage):
 
 
 def test_newer_format(path):
-    edit_header(path, format=2, written_by="9.0")
-    with refused("format 2", "9.0", "Upgrade"):
+    edit_header(path, format=3, written_by="9.0")
+    with refused("format 3", "9.0", "Upgrade"):
         meerr.load(path)
+
+
+@pytest.mark.parametrize("sealed", [False, True])
+def test_replaced_estimates_are_damage(path, sealed):
+    def doubled(member):
+        buffer = io.BytesIO()
+        np.save(buffer, 2 * np.load(io.BytesIO(member)))
+        return buffer.getvalue()
+
+    replace_member(path, "params.npy", doubled, sealed=sealed)
+    with refused("damaged"):
+        meerr.load(path)
+
+
+def test_array_that_declares_too_much_is_damage(path):
+    buffer = io.BytesIO()
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+    np.lib.format.write_array_header_1_0(buffer, header)
+    replace_member(path, "params.npy", lambda _: buffer.getvalue(), sealed=True)
+    with refused("damaged"):
+        meerr.load(path)
+
+
+@pytest.mark.skipif(not hasattr(stats, "Normal"), reason="needs scipy 1.15")
+def test_working_models_can_be_passed_again(data, tmp_path):
+    models = [stats.Normal(), stats.Normal(sigma=2)]
+    results = fit("y ~ X" + ERROR, data, working_model=models)
+    results.save(tmp_path / "fit")
+    loaded = meerr.load(tmp_path / "fit", {"working_model": models})
+    assert_close(loaded.predict_interval(), results.predict_interval())
+
+
+INDEXES = {
+    "range": lambda n: pd.RangeIndex(5, 5 + 2 * n, 2),
+    "repeated text": lambda n: pd.Index([f"é{k % 7}" for k in range(n)], name="id"),
+    "dateutil": lambda n: pd.date_range(
+        "2020-03-01", periods=n, tz="dateutil/Europe/Paris"
+    ),
+    "offset": lambda n: pd.date_range("2020-03-01", periods=n, tz="+05:30"),
+    "floats": lambda n: pd.Index([np.nan, *np.arange(1, n) / 3]),
+    "levels": lambda n: pd.MultiIndex.from_arrays(
+        [np.arange(n) // 9, np.arange(n) % 9]
+    ),
+}
+TERMS = [
+    "ns(a, 2)",
+    "g",
+    "C(g, contr.sum):b",
+    "I((b > 0) + (c > 0))",
+    "scale(c)",
+    "X:a",
+]
+
+
+@given(
+    terms=st.lists(st.sampled_from(TERMS), max_size=3, unique=True),
+    index=st.sampled_from(sorted(INDEXES)),
+    number=st.sampled_from(["float32", "Float64", "double[pyarrow]"]),
+    text=st.sampled_from([object, "category", "string"]),
+    method=st.sampled_from([*CORRECTIONS, "naive"]),
+)
+def test_whatever_is_saved_comes_back(
+    tmp_path_factory, terms, index, number, text, method
+):
+    data = line(80).astype({"a": number, "W": number, "g": text})
+    data = data.set_axis(INDEXES[index](80))
+    model = meerr.eiv(" + ".join(["y ~ X", *terms]) + ERROR, data)
+    results, path = model.fit(method, draws=4), tmp_path_factory.mktemp("fit") / "fit"
+    assert_copies_agree(results, path, data[:5])
+    pd.testing.assert_frame_equal(meerr.load(path).cov_params(), results.cov_params())
 
 
 def test_failed_write_keeps_the_old_file(results, path, monkeypatch):

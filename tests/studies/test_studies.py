@@ -2,11 +2,12 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from scipy import stats
 
 import meerr
-from meerr import resources, studies
-from tests.helpers import ERROR, assert_close, fit, refused, warned
+from meerr import studies
+from tests.helpers import CORRECTIONS, ERROR, assert_close, fit, line, refused, warned
 
 SCENARIO = studies.paper_scenario(2, 1)
 SIX = ["m1s", "m1c", "m2s", "m2c", "m3s", "m3c"]
@@ -89,8 +90,7 @@ def test_failures_are_counted_not_dropped():
     assert table["message"][table["failed"]].str.contains("needs 98 rows").all()
 
 
-def test_progress_is_shown_unless_declined(capsys, monkeypatch):
-    monkeypatch.setattr(resources, "QUIET_SECONDS", 0)
+def test_progress_is_shown_unless_declined(capsys, terminal):
     small_study(methods=["m3s"], progress=False)
     assert not capsys.readouterr().err
     small_study(methods=["m3s"])
@@ -100,7 +100,7 @@ def test_progress_is_shown_unless_declined(capsys, monkeypatch):
 def test_cross_validation_scores_rows_that_were_left_out(data):
     model = meerr.eiv("y ~ X" + ERROR, data[:30])
     table = studies.cross_validate(model, 30, methods=["m3s"], alpha=0.2)
-    left_out = model.fit("naive")._fit.residuals
+    left_out = smf.ols("y ~ W", data[:30]).fit().get_influence().resid_press
     assert_close(np.sort(table["rmse"]), np.sort(np.abs(left_out)))
 
 
@@ -144,3 +144,28 @@ def test_alzheimers_study_tells_cases_apart():
     assert table[["auc_interval", "auc_mean"]].stack().between(0.6, 0.85).all()
     with refused("'age'", "1 for a case"):
         studies.alzheimers_study(model, "age")
+
+
+def test_sensitivity_marks_what_the_data_rule_out():
+    model = meerr.eiv("y ~ X" + ERROR, line())
+    table = studies.sensitivity(model, reliability=[0.9, 0.85, 0.6, 0.3])
+    slope = table[table["parameter"] == "X"]
+    assert list(slope["impossible"]) == [False, False, True, True]
+
+
+def test_methods_side_by_side_are_the_single_fits():
+    model = meerr.eiv("y ~ X + a" + ERROR, line())
+    table = studies.compare_methods(model).set_index(["parameter", "method"]).loc["X"]
+    assert list(table.index) == ["naive", *CORRECTIONS]
+    for method, row in table.iterrows():
+        results = model.fit(method)
+        assert_close(
+            [row["estimate"], row["bse"]], [results.params["X"], results.bse["X"]]
+        )
+
+
+def test_cross_validation_keeps_clusters_whole():
+    data = line(120).assign(school=np.repeat(np.arange(12), [4] * 6 + [16] * 6))
+    model = meerr.eiv("y ~ X" + ERROR, data, cluster="school")
+    table = studies.cross_validate(model, 12, methods=["m3s"], alpha=0.2)
+    assert sorted(table["rows"]) == [4] * 6 + [16] * 6

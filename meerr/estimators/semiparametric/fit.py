@@ -100,6 +100,13 @@ class Semiparametric(Fit):
             for choice, model in enumerate(models)
         ]
 
+    def under_flexible_density(self) -> Estimate:
+        """Return the estimate that the working model "auto" gives."""
+        problem = self.problem
+        if self._working_model == "auto" or problem.measured.berkson:
+            return self.solved
+        return estimate(problem, find_start(problem, problem.beta(self.theta)), "auto")
+
     def half_width(self) -> float:
         """Return the half-width by which working models are ranked."""
         if not self.converged:

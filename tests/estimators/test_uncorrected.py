@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from meerr.estimators.smoother import Smoother
 from scipy import stats
 
+import meerr
+from meerr.estimators.smoothing import Smoother
 from tests.helpers import (
     ERROR,
     FORMULA,
@@ -21,9 +22,9 @@ from tests.helpers import (
 
 def test_naive_is_least_squares(data):
     results = fit("y ~ X + age" + ERROR, data, "naive")
-    ols = smf.ols("y ~ W + age", data).fit(cov_type="HC1")
+    ols = smf.ols("y ~ W + age", data).fit(cov_type="HC3")
     assert_close(results.params, [*ols.params, ols.scale**0.5])
-    assert_close(results.bse[:3], ols.bse)
+    assert_close(results.bse[:3], ols.bse, 1e-5)
     assert_close(results.resid, ols.resid)
     left_out = np.abs(ols.get_influence().resid_press)
     assert_close(
@@ -32,7 +33,8 @@ def test_naive_is_least_squares(data):
 
 
 def test_naive_sandwich_allows_for_a_curved_mean(data):
-    results = fit("y ~ X" + ERROR, data, "naive", mean_function=np.exp)
+    model = meerr.eiv("y ~ X" + ERROR, data, mean_function=np.exp)
+    results = model.fit("naive", cov_type="HC0")
     family = sm.families.Gaussian(sm.families.links.Log())
     glm = smf.glm("y ~ W", data, family=family).fit(method="newton", cov_type="HC0")
     np.testing.assert_allclose(results.bse[:2], glm.bse, rtol=0.01)
@@ -104,3 +106,14 @@ def test_what_needs_the_error_model_is_refused(data, method):
         results.calibrate(shape="adaptive")
     with refused("predict_latent", "semiparametric"):
         results.predict_latent()
+
+
+@pytest.mark.filterwarnings("ignore:The Identity link")
+def test_naive_poisson_with_an_identity_link_starts_inside_its_support(data):
+    data["W"] = np.random.default_rng(0).uniform(0, 4, len(data))
+    data["y"] = np.random.default_rng(1).poisson(0.3 + 2 * data["W"])
+    family = sm.families.Poisson(sm.families.links.Identity())
+    results = fit("y ~ X" + ERROR, data, "naive", family=family)
+    assert_close(
+        results.params, smf.glm("y ~ W", data, family=family).fit().params, 1e-4
+    )

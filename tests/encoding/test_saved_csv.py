@@ -40,7 +40,7 @@ def test_same_fit(results, text):
         (TABLE.to_csv(index=False, sep=";", decimal=","), "sep=';'"),
         (TABLE.to_csv(index=False, sep="\t"), r"sep='\t'"),
         (TABLE.to_csv(index=False, decimal=","), "decimal=','"),
-        (HEADER.replace(",", " , ") + "\n" + BODY, "Did you mean 'y '"),
+        (HEADER.replace(",", " , ") + "\n" + BODY, "Did you mean ' W '"),
         (HEADER.upper() + "\n" + BODY, "Did you mean 'Y'"),
         ("Diet study,,,\n" + TEXT, "title line"),
         ("Diet study\n" + TEXT, "title line"),
@@ -62,3 +62,10 @@ def test_same_fit(results, text):
 def test_message_names_the_cause(text, cause):
     with refused(cause):
         meerr.eiv(FORMULA, read(text))
+
+
+def test_two_title_rows_are_counted():
+    text = "Diet study,,,\nSecond wave,,,\n" + TEXT
+    with refused("header=2"):
+        meerr.eiv(FORMULA, read(text))
+    assert meerr.eiv(FORMULA, pd.read_csv(io.StringIO(text), header=2)).nobs == 300

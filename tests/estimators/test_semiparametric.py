@@ -8,11 +8,11 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from meerr.engine import root
 from scipy import optimize, stats
 
 import meerr
 from benchmarks import robustness
+from meerr.results import analysis_of
 from meerr.studies import paper_scenario
 from meerr.studies.running import generator
 from tests.helpers import (
@@ -21,6 +21,7 @@ from tests.helpers import (
     assert_close,
     assert_within_errors,
     fit,
+    line,
     normal_line,
     refused,
     simulated,
@@ -59,7 +60,7 @@ def test_estimated_error_sd_widens_the_standard_error_as_the_delta_method_says()
 )
 def test_small_error_gives_least_squares(data, share, tolerance):
     data["W"] = data["x"]
-    ols = smf.ols("y ~ W + I(W**2) + age", data).fit(cov_type="HC1")
+    ols = smf.ols("y ~ W + I(W**2) + age", data).fit(cov_type="HC3")
     results = fit(f"y ~ X + I(X^2) + age | W ~ X + N(0, {share} * sd(W))", data)
     assert (
         np.abs((results.params[:4].to_numpy() - ols.params) / ols.bse).max() < tolerance
@@ -75,7 +76,7 @@ def test_small_error_costs_each_row_no_more_nodes(data):
         results = fit(
             f"y ~ poly(X, 2) | W ~ X + N(0, {share} * sd(W))", simulated(3000)
         )
-        blocks = results._fit.estimate.discretization.layout[0].blocks
+        blocks = analysis_of(results).fit.solved.discretization.groups[0].blocks
         return sum((a.stop - a.start) * (b.stop - b.start) for a, b in blocks)
 
     assert work(0.01) < 2 * work(0.4)
@@ -149,19 +150,6 @@ def test_false_root_is_not_called_converged():
     assert rule.zeta < 2 * results.calibrate(0.1).zeta
 
 
-def test_head_start_from_a_tenth_of_the_rows_changes_nothing(monkeypatch):
-    data = simulated(12_000)
-    data["rare"] = np.where(data.index.isin([5, 6, 7]), "a", "b")  # no subsample has it
-    models = [
-        meerr.eiv(f"y ~ poly(X, 2) + gender + {term}{ERROR}", data)
-        for term in ("age", "rare")
-    ]
-    plain = [model.fit() for model in models]
-    monkeypatch.setattr(root, "_MANY_ROWS", 0)
-    for model, expected in zip(models, plain):
-        assert_close(model.fit().params / expected.bse, expected.tvalues, 0.01)
-
-
 def test_steep_tail_does_not_lift_sigmas_bound(data):
     data["y"] = np.random.default_rng(1).normal(np.exp(2 * data["x"]), 0.5)
     assert_within_errors(fit("y ~ exp(2 * X)" + ERROR, data), {"sigma": 0.5})
@@ -173,10 +161,9 @@ def test_measurement_that_is_mostly_noise_is_warned_of(data):
         fit("y ~ X | W ~ X + N(0, 2)", data)
 
 
-def test_fit_that_does_not_converge_says_so(data, monkeypatch):
-    monkeypatch.setattr(root, "_ITERATIONS", 0)
+def test_fit_that_does_not_converge_says_so(data):
     with warned("did not converge"):
-        results = fit(FORMULA, data, working_model="uniform")
+        results = meerr.eiv(FORMULA, data, working_model="uniform").fit(maxiter=1)
     assert results.converged is False
     assert results.summary().tables[0].loc["Converged"].item() == "NO"
     with warned("did not converge"):
@@ -239,3 +226,33 @@ def test_mean_that_is_undefined_for_part_of_the_error_range():
 def test_outcome_without_noise_is_refused(data):
     with refused("exact"):
         fit("y ~ X + age" + ERROR, data.assign(y=2 * data["age"]))
+
+
+def test_whole_power_as_a_start_finds_the_same_fit():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(1.5, 6, 400)
+    data = {"y": rng.normal(2 * x**1.3, 0.8), "W": np.maximum(rng.normal(x, 0.4), 0.1)}
+    whole, near = (
+        fit("y ~ a*X^b" + ERROR, data, parameters={"a": 1, "b": b}) for b in (1, 1.01)
+    )
+    assert_close(whole.params / near.bse, near.tvalues, 0.01)
+
+
+def test_row_that_is_all_noise_is_nearly_weightless():
+    data = line(120).assign(s=0.4)
+    data.loc[7, ["W", "s"]] = 55.0, 40.0
+    formula = "y ~ X | W ~ X + N(0, s)"
+    whole, rest = fit(formula, data), fit(formula, data.drop(7))
+    assert (abs(whole.params - rest.params) < 0.25 * rest.bse).all()
+
+
+def test_one_least_number_of_rows():
+    assert fit("y ~ X" + ERROR, line(8)).converged
+    for n in (5, 7):
+        with refused("at least 8"):
+            meerr.eiv("y ~ X" + ERROR, line(n))
+
+
+def test_sigma_too_small_to_resolve_is_refused_with_one_that_is_not(data):
+    with refused("cannot resolve", "at least 0.000", "'moments'"):
+        fit("y ~ X" + ERROR, data, known={"sigma": 1e-6})

@@ -8,12 +8,14 @@ from scipy import stats
 
 import meerr
 from meerr.distributions.working import Splines
-from meerr.estimators.base import Request
 from meerr.estimators.semiparametric.estimate import estimate, find_start
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.jacobian import differentiate
 from meerr.estimators.semiparametric.projection import project, projection_grid
+from meerr.inference.covariance import covariance
+from meerr.intervals.request import Request
 from meerr.intervals.shapes import Constant
+from meerr.model import design_of
 from meerr.quadrature.posterior import expectations, group_rows
 from meerr.resources import computing
 from meerr.studies import paper_scenario
@@ -28,22 +30,26 @@ def solved(problem, working_model="auto"):
 def mean_scores(fit, row, x):
     """Return E[S* | x, z] and E[S_eff | x, z] in sds, by a fine rule in W and Y."""
     problem, discretization = fit.problem, fit.discretization
-    joint, own = problem.joint(fit.state), problem.rows(fit.state).take([row])
-    group = discretization.layout[0]
+    joint, own = problem.joint(fit.state), problem.rows(fit.state).take(np.array([row]))
+    group = discretization.groups[0]
     lattice = projection_grid(
         joint, group, own.sd[0], discretization.steepness, problem.n
     )
-    system = project(joint, own, group, lattice, False)
+    system = project(joint, own, group, lattice)
 
     z = np.linspace(-6, 6, 49) + 0.037
     errors, noise = (grid.ravel() for grid in np.meshgrid(z, z))
     weights = stats.norm.pdf(errors) * stats.norm.pdf(noise) * (z[1] - z[0]) ** 2
-    mean = joint.mean(joint.curves(np.array([x])) @ own.loadings[0])
+    mean = joint.outcome.response(joint.curves(np.array([x])) @ own.loadings[0])
     rows = replace(own.take(np.zeros(len(errors), int)), w=x + own.sd * errors)
     layout = group_rows(joint, rows, discretization.steepness, bounded=True)
-    seen = expectations(joint, rows, layout, mean + joint.sigma * noise, False)
+    seen = expectations(joint, rows, layout, mean + joint.sigma * noise)
     efficient = seen.scores - seen.basis @ system.score
-    return weights @ np.array([seen.scores, efficient]) / np.sqrt(system.score_variance)
+    return (
+        weights
+        @ np.array([seen.scores, efficient])
+        / np.sqrt(np.diag(system.covariance))
+    )
 
 
 @pytest.mark.parametrize("working_model", ["normal", "uniform"])
@@ -56,7 +62,9 @@ def mean_scores(fit, row, x):
     ],
 )
 def test_score_has_mean_zero_given_x_and_z(terms, options, working_model):
-    problem = meerr.eiv(f"y ~ {terms}{ERROR}", simulated(), **options)._design.problem
+    problem = design_of(
+        meerr.eiv(f"y ~ {terms}{ERROR}", simulated(), **options)
+    ).problem
     fit = solved(problem, working_model)
     x = np.linspace(-3, 3, 25) + 0.0123
     means = np.array([[mean_scores(fit, row, at) for at in x] for row in (20, 170)])
@@ -73,11 +81,11 @@ def test_score_has_mean_zero_given_x_and_z(terms, options, working_model):
 
 
 def test_what_the_splines_miss_falls_as_they_grow():
-    problem = meerr.eiv(FORMULA, simulated(), mean_function=np.exp)._design.problem
+    problem = design_of(meerr.eiv(FORMULA, simulated(), mean_function=np.exp)).problem
     misses = []
     for size in (5, 8, 14):
         splines = Splines.covering(
-            problem.readings.mean, *problem.splines.support, size
+            problem.measured.readings.mean, *problem.splines.support, size
         )
         fit = solved(replace(problem, splines=splines), "normal")
         misses.append(
@@ -89,14 +97,17 @@ def test_what_the_splines_miss_falls_as_they_grow():
 @pytest.mark.parametrize("mean_model", [1, 2, 3])
 def test_doubling_the_nodes_changes_nothing_that_matters(mean_model):
     scenario = paper_scenario(2, mean_model)
-    problem, found = scenario.model(scenario.draw(300))._design.problem, []
+    problem, found = design_of(scenario.model(scenario.draw(300))).problem, []
     with computing(""):
         start = find_start(problem, None)
         for refine in (1.0, 2.0):
             own = estimate(replace(problem, refine=refine), start, "auto")
             fit = Semiparametric(own, ["auto"], 0, None)
             zeta = fit.efficient(Request(0.1, Constant())).threshold
-            variances = np.append(np.diag(fit.covariance())[:5], zeta.variance / 300)
+            variances = np.append(
+                np.diag(covariance(fit.influence, problem.sampling))[:5],
+                zeta.variance / 300,
+            )
             found.append((np.append(fit.theta[:5], zeta.zeta), np.sqrt(variances)))
     (coarse, coarse_errors), (fine, errors) = found
     assert np.abs((coarse - fine) / errors).max() < 0.05
@@ -105,9 +116,11 @@ def test_doubling_the_nodes_changes_nothing_that_matters(mean_model):
 
 def test_jacobian_agrees_with_moving_each_parameter():
     formula = "y ~ X * age + gender | W + W2 ~ X + N(0, s)"
-    fit = solved(meerr.eiv(formula, simulated())._design.problem)
-    jacobian = differentiate(fit.discretization, fit.state, fit.root.evaluation)[0]
-    for k in np.flatnonzero(fit.problem.scored | fit.problem.staged):
+    fit = solved(design_of(meerr.eiv(formula, simulated())).problem)
+    jacobian = differentiate(
+        fit.discretization, fit.state, fit.root.evaluation
+    ).jacobian
+    for k in np.flatnonzero(fit.problem.layout.estimated):
         step = 1e-4 * (np.arange(len(fit.state.theta)) == k)
         up, down = (
             fit.discretization.evaluate(

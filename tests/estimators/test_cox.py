@@ -1,0 +1,78 @@
+"""Cox's model, against statsmodels and known truths."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+
+import meerr
+from tests.helpers import (
+    ERROR,
+    assert_close,
+    assert_within_errors,
+    fit,
+    jackknife,
+    line,
+    refused,
+    rng,
+)
+
+FORMULA = "Surv(time, died) ~ X + a"
+
+
+def followed(n):
+    data = line(n)
+    time = rng(1).exponential(np.exp(-0.5 * data["x"] - 0.3 * data["a"]))
+    data["time"] = np.ceil(20 * np.minimum(time, 1)) / 20  # with many ties
+    data["entry"] = data["time"] * rng(2).uniform(0, 0.6, n)
+    return data.assign(died=(time < 1) * 1)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (FORMULA, {}),
+        (FORMULA + " + strata(g)", {"strata": "g"}),
+        ("Surv(entry, time, died) ~ X + a", {"entry": "entry"}),
+    ],
+)
+def test_naive_fit_is_statsmodels_with_efrons_ties(formula, options):
+    data = followed(400)
+    theirs = smf.phreg(
+        "time ~ W + a", data, status="died", ties="efron", **options
+    ).fit()
+    ours = fit(formula + ERROR, data, "naive", family="cox")
+    assert_close(ours.params, theirs.params, 1e-5)
+    np.testing.assert_allclose(ours.bse, theirs.bse, rtol=0.15)  # a sandwich here
+
+
+@pytest.mark.parametrize("method", ["naive", "regression_calibration"])
+def test_weighted_sandwich_is_the_jackknifes(method):
+    data = followed(800).assign(weight=rng(3).uniform(1, 4, 800))
+
+    def model(rows, **options):
+        return meerr.eiv(
+            FORMULA + " | W + W2 ~ X + N(0, s)",
+            rows,
+            family="cox",
+            weights="weight",
+            **options,
+        )
+
+    expected = jackknife(lambda rows: model(rows).fit(method).params[:2], data)
+    np.testing.assert_allclose(
+        model(data, cluster=np.arange(800) % 40).fit(method).bse[:2],
+        expected,
+        rtol=0.04,
+    )
+
+
+@pytest.mark.parametrize("method", [None, "simex"])
+def test_corrections_recover_the_hazard_ratio(method):
+    model = meerr.eiv(FORMULA + ERROR, followed(5000), family="cox")
+    results = model.fit(method, draws=10)
+    assert_within_errors(results, {"X": 0.5, "a": 0.3}, 2.5)
+    assert results.params["X"] > 1.1 * model.fit("naive").params["X"]
+    ratio = results.predict_curve({"X": [1]}, reference={"X": 0}, exponentiate=True)
+    assert_close(ratio["estimate"], np.exp(results.params["X"]))
+    with refused("no prediction intervals"):
+        results.predict_interval()

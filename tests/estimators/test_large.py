@@ -1,0 +1,46 @@
+"""The shortcuts of a large sample, against the full computation."""
+
+import numpy as np
+import pytest
+
+import meerr
+from benchmarks import shortcuts
+from meerr import _subsample
+from meerr.core.thinning import telling_rows
+from tests.helpers import ERROR, assert_close, fit, line, rng
+
+
+@pytest.mark.parametrize("case", shortcuts.CASES[2:6])
+def test_shortcuts_change_nothing_that_matters(case):
+    _, move, change = shortcuts.compare(case).values()
+    assert move < 0.05
+    assert change < 0.02
+
+
+def test_threads_and_saving_change_no_digit(tmp_path, monkeypatch):
+    data = line(60_000)
+    results = fit("y ~ X + a" + ERROR, data)
+    results.save(tmp_path / "fit")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    for other in (results.model.fit(), meerr.load(tmp_path / "fit")):
+        assert_close(other.params, results.params, 0)
+        assert_close(other.predict_interval(), results.predict_interval(), 1e-7)
+
+
+def test_direct_fit_in_single_precision(monkeypatch):
+    model = meerr.eiv("y ~ X + a" + ERROR, line(3000))
+    full = model.fit("direct").calibrate()
+    monkeypatch.setattr(_subsample, "MANY_ROWS", 0)
+    quick = model.fit("direct").calibrate()
+    assert_close(quick.predict_interval(), full.predict_interval(), 1e-5)
+    assert quick.bse == pytest.approx(full.bse, rel=0.02)
+
+
+def test_telling_rows_reproduce_sums_of_products():
+    values = rng().standard_t(5, (50_000, 3))
+    weights = rng(1).lognormal(0, 1, 50_000)
+    index, own = telling_rows(values, weights, 2000)
+    assert len(index) <= 2000
+    sums = (values.T * weights) @ values
+    gap = (values[index].T * own) @ values[index] - sums
+    assert np.abs(gap).max() < 1e-4 * sums.max()

@@ -1,0 +1,145 @@
+"""Variances and the first stage, against refits and closed forms.
+
+The jackknife's groups also serve as the sandwich's clusters, so that the two share
+their noise and can be compared closely.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import meerr
+from benchmarks.designs import DESIGNS
+from meerr.intervals.request import Request
+from meerr.intervals.shapes import Constant
+from meerr.results import analysis_of
+from tests.helpers import (
+    ERROR,
+    assert_close,
+    fit,
+    jackknife,
+    line,
+    normal_line,
+    quietly,
+)
+
+GROUPS = 12
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "1 to 3 replicates",
+        "a quarter validated",
+        "systematic error",
+        "instrument",
+        "gamma",
+    ],
+)
+def test_covariance_is_the_jackknifes(name):
+    scenario = DESIGNS[name][0]
+    scenario = replace(
+        scenario, options={**scenario.options, "working_model": "normal"}
+    )
+    data, group = scenario.draw(2400), np.arange(2400) % GROUPS
+    results = scenario.model(data).fit(cov_type="cluster", cov_kwds={"groups": group})
+    refits = np.array(
+        [
+            quietly(scenario.formula, data[group != k], **scenario.options).params
+            for k in range(GROUPS)
+        ]
+    )
+    expected = (GROUPS - 1) * np.cov(refits.T, ddof=0)
+    units = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    assert np.abs((results.cov_params() - expected) / units).max(axis=None) < 0.2
+
+
+def test_validated_regression_is_weighted_least_squares():
+    data = line(300)
+    data[["W", "W2"]] = 1 + 3 * data[["W", "W2"]]
+    data["W2"] = data["W2"].where(data.index % 2 == 0)
+    data["true"] = data["x"].where(data.index < 30)
+    model = meerr.eiv("y ~ X | W + W2 ~ u + 2*v*X + N(0, s)", data, validation="true")
+    results = model.fit("moments", cov_type="HC0")
+
+    readings = data[["W", "W2"]]
+    mean, count = readings.mean(axis=1), readings.count(axis=1)
+    design = np.column_stack([np.ones(30), 2 * data["x"][:30]])
+    weighted = design * count[:30].to_numpy()[:, None]
+    solver = np.linalg.solve(weighted.T @ design, weighted.T)
+    residual = mean[:30] - design @ solver @ mean[:30]
+    assert_close(results.params[["u", "v"]], solver @ mean[:30])
+    assert_close(results.bse[["u", "v"]], np.sqrt(solver**2 @ residual**2))
+    squares = (readings.sub(mean, axis=0) ** 2).sum(axis=None) + count[
+        :30
+    ] @ residual**2
+    assert_close(results.params["s"] ** 2, squares / (150 + 30 - 2))
+
+
+def test_error_sds_standard_error_is_that_of_a_mean_square():
+    data = line()
+    results = meerr.eiv("y ~ X | W + W2 ~ X + N(0, s)", data).fit(cov_type="HC0")
+    squares = (data["W"] - data["W2"]) ** 2 / 2
+    assert_close(results.bse["s"], squares.sem(ddof=0) / (2 * np.sqrt(squares.mean())))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"shape": "adaptive"},
+        {"error_sd": 0.2},
+        {"shape": "quantile", "side": "upper"},
+    ],
+    ids=str,
+)
+def test_variance_of_zeta_is_the_jackknifes(options):
+    # One limit, or a width that is not constant, makes the regions' own movement count.
+    data = line(2400)
+
+    def rule(rows, **more):
+        results = quietly(
+            "y ~ X + I(X^2)" + ERROR, rows, working_model="normal", **more
+        )
+        return results.calibrate(0.1, calibration="efficient", **options)
+
+    expected = jackknife(lambda rows: rule(rows).zeta, data, GROUPS)
+    own = rule(data, cluster=np.arange(2400) % GROUPS)
+    # The adaptive and quantile thresholds hardly vary at all.
+    assert own.bse == pytest.approx(expected, rel=0.15, abs=1e-3)
+
+
+def test_coverage_check_allows_for_the_estimates():
+    # For a normal line, the check compares the share within 1.645 fitted sds with 0.9.
+    # Estimating the sd takes 2 (z phi(z))^2 off that share's variance of 0.09.
+    z = stats.norm.isf(0.05)
+    variance = 0.09 - 2 * (z * stats.norm.pdf(z)) ** 2
+    ratios = []
+    for seed in range(6):
+        results = fit("y ~ X" + ERROR, normal_line(5000, seed), working_model="normal")
+        rule = analysis_of(results).fit.efficient(Request(0.1, Constant()))
+        check = rule.check
+        gap = abs(check.observed - check.expected) - 0.5 / 5000
+        ratios.append(gap / stats.norm.isf(check.pvalue / 2) / np.sqrt(variance / 5000))
+    assert np.median(ratios) == pytest.approx(1, abs=0.1)
+
+
+def test_conformal_variance_is_that_of_half_the_rows():
+    results = fit("y ~ X" + ERROR, normal_line(40_000), "naive")
+    sd, z = np.sqrt(0.25 + 0.64 / 1.16), stats.norm.isf(0.05)
+    whole = 0.09 * (sd / (2 * stats.norm.pdf(z))) ** 2
+    assert results.calibrate(0.1, calibration="conformal").variance == pytest.approx(
+        2 * whole, rel=0.25
+    )
+
+
+def test_one_limits_variance_allows_for_the_fitted_center():
+    # The limit is a quantile less a mean, so its variance is a quantile's less sd^2.
+    results = fit("y ~ X" + ERROR, normal_line(40_000), "naive")
+    sd, z = np.sqrt(0.25 + 0.64 / 1.16), stats.norm.isf(0.3)
+    expected = sd**2 * (0.21 / stats.norm.pdf(z) ** 2 - 1)
+    assert results.calibrate(0.3, side="upper").variance == pytest.approx(
+        expected, rel=0.2
+    )

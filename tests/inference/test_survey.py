@@ -1,0 +1,120 @@
+"""Weights, clusters and strata."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+
+import meerr
+from benchmarks import survey
+from tests.helpers import (
+    CORRECTIONS,
+    ERROR,
+    EXACT,
+    assert_close,
+    assert_within_errors,
+    coverage,
+    fit,
+    line,
+    refused,
+    rng,
+)
+
+DESIGN = {"weights": "weight", "cluster": "psu", "strata": "stratum"}
+METHODS = [*CORRECTIONS, "naive"]
+
+
+@pytest.fixture
+def data():
+    rows = np.arange(400)
+    return line().assign(
+        weight=rng(1).integers(1, 4, 400),
+        psu=rows % 4,
+        stratum=rows // 50,
+        school=rows % 25,
+    )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_without_error_weights_and_clusters_are_statsmodels(data, method):
+    options = {
+        "cov_type": "cluster",
+        "cov_kwds": {"groups": data["school"]},
+        "use_t": True,
+    }
+    theirs = smf.wls("y ~ W + a", data, weights=data["weight"]).fit(**options)
+    ours = meerr.eiv("y ~ X + a" + EXACT, data, weights="weight").fit(
+        method, draws=2, **options
+    )
+    assert_close(ours.conf_int()[:3], theirs.conf_int(), 2e-4)
+    assert ours.df_resid == 24
+
+
+@pytest.mark.parametrize("domain", [False, True])
+def test_strata_give_binders_variance(data, domain):
+    if domain:  # a whole cluster leaves the fit, and still counts
+        data.loc[(data["b"] > 1) | (data["stratum"] + data["psu"] == 0), "weight"] = 0
+    results = fit("y ~ X" + EXACT, data, "naive", **DESIGN)
+    design = np.column_stack([np.ones(400), data["W"]])
+    weighted = design * data[["weight"]].to_numpy()
+    residual = data["y"] - design @ results.params[:2]
+    data[["u", "v"]] = (
+        weighted * residual.to_numpy()[:, None] @ np.linalg.inv(weighted.T @ design)
+    )
+    totals = data.groupby(["stratum", "psu"])[["u", "v"]].sum()
+    n = results.nobs
+    expected = 4 * totals.groupby("stratum").var().sum() * (n - 1) / (n - 2)
+    assert_close(results.bse[:2] ** 2 / expected.to_numpy(), 1)
+    assert results.df_resid == 24
+
+
+@pytest.mark.parametrize("method", [*METHODS, "direct"])
+def test_scale_of_the_weights_changes_nothing(data, method):
+    formula = "y ~ X + a | W + W2 ~ X + N(0, s)"
+    plain, scaled = (
+        meerr.eiv(formula, rows, **DESIGN).fit(method, draws=4)
+        for rows in (data, data.assign(weight=1000 * data["weight"]))
+    )
+    assert_close(scaled.conf_int(), plain.conf_int(), 1e-6)
+    assert_close(scaled.calibrate().conf_int(), plain.calibrate().conf_int(), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "method", ["semiparametric", "moments", "regression_calibration", "naive"]
+)
+def test_whole_weights_are_repeated_rows(data, method):
+    formula = "y ~ X + a | W + W2 ~ X + N(0, s)"
+    weighted = fit(formula, data, method, weights="weight")
+    repeated = fit(formula, data.loc[data.index.repeat(data["weight"])], method)
+    # The working density's knots and penalty, and n - p, follow the number of rows.
+    assert (abs(weighted.params - repeated.params) / weighted.bse).max() < 0.1
+
+
+def test_informative_weights_remove_the_bias_and_cover_the_population():
+    data, others = survey.sample(rng(), 400), survey.population(3000, 2, rng(1))
+    results = fit(survey.FORMULA, data, **DESIGN)
+    assert_within_errors(results, {"X": 1})
+    assert fit(survey.FORMULA, data, "moments").params["X"] > 1 + 4 * results.bse["X"]
+    for calibration in ("efficient", "empirical", "conformal"):
+        intervals = results.predict_interval(others, 0.1, calibration=calibration)
+        assert coverage(intervals, others["y"]) == pytest.approx(0.9, abs=0.025)
+
+
+@pytest.mark.parametrize(
+    ("column", "change", "words"),
+    [
+        ("weight", lambda w: w - 2, ["negative"]),
+        ("weight", lambda w: w.where(w.index != 3), ["missing", "row 3"]),
+        ("weight", lambda w: 0 * w, ["All weights are 0"]),
+        ("psu", lambda psu: psu * (psu.index >= 50), ["stratum 0", "one cluster"]),
+    ],
+)
+def test_faulty_designs_are_named(data, column, change, words):
+    with refused(*words):
+        meerr.eiv(
+            "y ~ X" + ERROR, data.assign(**{column: change(data[column])}), **DESIGN
+        )
+
+
+def test_too_few_clusters(data):
+    with refused("too few clusters"):
+        meerr.eiv("y ~ X" + ERROR, data, cluster=data["psu"] % 2)
