@@ -33,7 +33,6 @@ DEPARTURES = {
     "E": "t(4) error",
     "F": "error's sd falls with X",
 }
-RICHER = {"family": "shash", "sigma_formula": "X + I(X^2)"}
 
 
 def draw(
@@ -78,17 +77,6 @@ def _one(design: str, rng: Rng) -> Row:
     results, warning = fit_noting(meerr.eiv(formula, data))
     remedied = follow(warning, formula, data) if warning else results
     return estimates(results) | estimates(remedied, "remedy ") | {"warning": warning}
-
-
-def _remedies(design: str, square: float, rng: Rng) -> Row:
-    data, formula = draw(design, rng, square)
-    model = meerr.eiv(formula, data)
-    richer = meerr.eiv(formula, data, **RICHER).fit()
-    return (
-        estimates(model.fit())
-        | estimates(model.fit("moments"), "moments ")
-        | estimates(richer, "shash ")
-    )
 
 
 def _spline(rng: Rng) -> Row:
@@ -141,25 +129,6 @@ def departure_row(design: str, count: int = 200) -> Row:
     }
 
 
-def remedy_rows(design: str, square: float, count: int = 200) -> list[Row]:
-    """Judge moments and shash with a variance model, beside the default."""
-    runs = repeat(partial(_remedies, design, square), count)
-    return [
-        {
-            "design": design,
-            "true X²": square,
-            "fit": name,
-            "se of X² / default's": (
-                runs[f"{name} se {SQUARE}"] / runs[f"se {SQUARE}"]
-            ).mean(),
-            "X² significant": (runs[f"{name} p {SQUARE}"] < 0.05).mean(),
-            "limits cover the slope": limits_cover(runs, "X", 0.7, f"{name} "),
-            "converged": runs[f"{name} converged"].eq(True).mean(),
-        }
-        for name in ("moments", "shash")
-    ]
-
-
 def main() -> None:
     """Run each cell on 200 data sets."""
     rows = [departure_row(design) for design in DEPARTURES]
@@ -182,11 +151,3 @@ def main() -> None:
                 {"design": f"Simulation {simulation}, model {model}", "warned": share}
             )
     publish("departures", pd.DataFrame(rows))
-    cells = [("A", 0.0), ("A", 0.15), ("B", 0.0), ("C", 0.0), ("D", 0.0)]
-    publish(
-        "remedies", pd.DataFrame([row for cell in cells for row in remedy_rows(*cell)])
-    )
-
-
-if __name__ == "__main__":
-    main()

@@ -27,6 +27,8 @@ def models(folder: Path) -> dict[str, meerr.MeasurementErrorModel]:
     weights["weight"] = weights["weight"].where(weights.index % 4 == 0)
     survey = pd.read_csv(folder / "nhanes_diet_design.csv")
     design = {"weights": "weight_diet", "cluster": "psu", "strata": "stratum"}
+    deaths = pd.read_csv(folder / "nhanes3_survival.csv").dropna(subset="sbp1")
+    hazard = "Surv(t, d) ~ X + sex + age + smoke + diabetes | "
     others = " + age + female"
     fiber, sugar, both = (
         others + _recalls(*n) for n in (["fiber"], ["sugar"], ["fiber", "kcal"])
@@ -57,9 +59,10 @@ def models(folder: Path) -> dict[str, meerr.MeasurementErrorModel]:
             f"log(hdl) ~ sugar{sugar}", survey, weights="weight_diet"
         ),
         "death on blood pressure": meerr.eiv(
-            "Surv(t, d) ~ X + sex + age + smoke + diabetes | sbp1 + sbp2 ~ X + N(0, s)",
-            pd.read_csv(folder / "nhanes3_survival.csv"),
-            family="cox",
+            hazard + "sbp1 + sbp2 ~ X + N(0, s)", deaths, family="cox"
+        ),
+        "death on the first reading": meerr.eiv(
+            hazard + "sbp1 ~ X + N(0, 0)", deaths, family="cox"
         ),
         "Pearson and York's line": meerr.eiv(
             "Y ~ X | x ~ X + N(0, x_err) | y ~ Y + N(0, y_err)",

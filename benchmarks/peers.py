@@ -20,7 +20,6 @@ from sklearn.preprocessing import SplineTransformer
 import meerr
 from benchmarks.nhanes import MODELS
 from benchmarks.output import publish
-from benchmarks.replicate import covered
 from meerr.studies import paper_scenario
 
 Rows = list[dict[str, Any]]
@@ -66,6 +65,7 @@ def _compare(
     train: pd.DataFrame,
     test: pd.DataFrame,
     covariates: list[str],
+    richer: meerr.MeasurementErrorModel | None = None,
 ) -> Rows:
     warnings.simplefilter("ignore", meerr.MeerrWarning)
     results, fifth = (
@@ -75,16 +75,28 @@ def _compare(
     intervals = {
         f"meerr {shape}": results.predict_interval(test, 0.1, shape=shape)
         for shape in ("constant", "adaptive")
-    } | dict(_mapie(train, test, covariates))
+    }
+    if richer is not None:
+        results = richer.fit()
+        intervals["meerr shash, sets"] = results.predict_set(test, 0.1)
+        intervals["meerr shash, equal tails"] = results.predict_interval(
+            test, 0.1, shape="quantile"
+        )
+    intervals |= dict(_mapie(train, test, covariates))
     return [
-        {
-            "data": label,
-            "method": name,
-            "length": (ends["upper"] - ends["lower"]).mean(),
-        }
-        | covered(ends, test["y"]).groupby(fifth).mean().to_dict()
+        {"data": label, "method": name} | _scores(ends, test["y"], fifth)
         for name, ends in intervals.items()
     ]
+
+
+def _scores(pieces: pd.DataFrame, y: pd.Series, fifth: pd.Series) -> dict[Any, float]:
+    """Return the length, Gneiting and Raftery's interval score, and coverage by fifth."""
+    outcomes = y[pieces.index]
+    length = (pieces["upper"] - pieces["lower"]).groupby(level=0).sum()
+    beyond = np.maximum(pieces["lower"] - outcomes, outcomes - pieces["upper"])
+    miss = beyond.clip(lower=0).groupby(level=0).min()
+    scores = {"length": length.mean(), "score": (length + 2 / 0.1 * miss).mean()}
+    return scores | (miss == 0).groupby(fifth).mean().to_dict()
 
 
 def _simulated(simulation: int, mean_model: int, seed: int) -> Rows:
@@ -109,8 +121,13 @@ def _real(outcome: str, fold: int) -> Rows:
     kept, held = list(KFold(5, shuffle=True, random_state=0).split(data))[fold]
     train = data.iloc[kept].sample(frac=1, random_state=0)
     model = meerr.eiv(f"y ~ {right}", train)
+    richer = None
+    if outcome == "hba1c":
+        richer = meerr.eiv(
+            model.formula, train, family="shash", sigma_formula="X + age + female"
+        )
     return _compare(
-        f"NHANES {outcome}", model, train, data.iloc[held], ["age", "female"]
+        f"NHANES {outcome}", model, train, data.iloc[held], ["age", "female"], richer
     )
 
 
@@ -135,6 +152,7 @@ def main() -> None:
             "coverage": fifths.mean(axis=1),
             "worst fifth": fifths.min(axis=1),
             "length": means["length"],
+            "interval score": means["score"],
         }
     )
     publish("peers", table.reset_index())

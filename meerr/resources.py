@@ -45,29 +45,17 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _OneBlasThread:
-    """The limit is the process's, so the last job to end is the one that lifts it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._jobs = 0
-        self._limit = ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._jobs:
-                limit = _thread_pools().limit(limits=1, user_api="blas")
-                self._limit.enter_context(limit)
-            self._jobs += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._jobs -= 1
-            if not self._jobs:
-                self._limit.close()
+_limiting = threading.Lock()
 
 
-_one_blas_thread = _OneBlasThread()
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Limit BLAS, unless a job in another thread has. The limit is the process's."""
+    with ExitStack() as stack:
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        yield
 
 
 @contextmanager
@@ -81,7 +69,7 @@ def computing(label: str, *, quiet: bool = False) -> Iterator[None]:
     if _running.get():
         yield
         return
-    with ExitStack() as stack, _one_blas_thread, np.errstate(all="ignore"):
+    with ExitStack() as stack, _one_blas_thread(), np.errstate(all="ignore"):
         stack.callback(_running.reset, _running.set(True))
         if not quiet and shows_progress():
             layout = "{desc}{postfix}, step {n} [{elapsed}]"

@@ -14,13 +14,7 @@ from meerr.checks.size import check_error_size
 from meerr.estimators.record import Record
 
 # A wrong error also shows in the outcome's checks, so its remedy is named first.
-_BY_URGENCY = (
-    "error size",
-    "error variance",
-    "error shape",
-    "outcome variance",
-    "outcome shape",
-)
+_URGENCY = {"error size": 3, "error variance": 2, "error shape": 1}
 _AS_SHOWN = (
     "outcome variance",
     "outcome shape",
@@ -83,7 +77,7 @@ def departure_warning(
 ) -> Iterator[str]:
     """Yield one message, if any departure is both real and harmful."""
     failed = [finding for finding in findings if finding.pvalue < REAL]
-    failed.sort(key=lambda finding: _BY_URGENCY.index(finding.name))
+    failed.sort(key=lambda finding: (-_URGENCY.get(finding.name, 0), finding.pvalue))
     first = next((finding for finding in failed if finding.matters), None)
     if first is None:
         return

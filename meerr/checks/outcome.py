@@ -12,9 +12,8 @@ import numpy as np
 
 from meerr._arrays import Array, by_row, solve_scaled
 from meerr._subsample import subsample
-from meerr.checks.finding import Finding, smallest_pvalue
+from meerr.checks.finding import REAL, Finding, smallest_pvalue
 from meerr.checks.probes import Probes, outcome_probes
-from meerr.core.first_stage import first_stage
 from meerr.core.influence import Influence
 from meerr.core.whitening import Whitening
 from meerr.estimators.corrected import first_stage_slopes
@@ -45,22 +44,27 @@ def check_outcome(record: Record) -> list[Finding]:
     if probes is None or not solved.root.converged:
         return []
     test = _ScoreTest(solved, probes)
+    tested = {name: own for name, own in test.columns.items() if len(own)}
+    pvalues = {name: test.pvalue(columns) for name, columns in tested.items()}
+    described = {name: _describe(record, name) for name in tested}
+    models = [model for _, model in described.values()]
+    # Each departure shows in the other's check too, so both may need their remedy.
+    jointly = len(tested) == 2 and max(pvalues.values()) < REAL
+    jointly &= not any("method" in model for model in models)
     findings = []
-    for name, columns in test.columns.items():
-        if not len(columns):
-            continue
-        departure, model = _describe(record, name)
+    for name, columns in tested.items():
+        departure, model = described[name]
+        model = ", ".join(models[::-1]) if jointly else model
         moments = "moments" in applicable(record.design) and "negative" not in model
         remedy = 'method="moments"' if moments else model
-        bias = test.bias(columns)
-        in_errors = record.in_standard_errors(fit.problem.beta(bias))
+        bias = record.in_standard_errors(fit.problem.beta(test.bias(columns)))
         findings.append(
             Finding(
                 name=name,
-                pvalue=test.pvalue(columns),
+                pvalue=pvalues[name],
                 departure=departure,
                 remedy=remedy.__str__,
-                measure=in_errors.copy,
+                measure=bias.copy,
                 alternative=model if moments and "method" not in model else "",
             )
         )
@@ -217,7 +221,7 @@ class _ScoreTest:
             return np.asarray(self._adjusted(self._widened(scores, rows)).mean(axis=0))
 
         slopes = first_stage_slopes(problem, state.theta, mean)
-        return self._influence + first_stage(problem).influence @ slopes
+        return self._influence + self._solved.first.influence @ slopes
 
     def pvalue(self, columns: Array) -> float:
         """Test some departures, against the larger of two estimates of their variance.

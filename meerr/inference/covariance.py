@@ -45,6 +45,15 @@ def variance(influence: Influence, sampling: Sampling) -> float:
     return max(float(covariance(influence, sampling).item()), 0.0)
 
 
+def variance_df(influence: Influence, sampling: Sampling) -> float:
+    """Return Satterthwaite's degrees of freedom of a `variance`.
+
+    They are few if a handful of units carry most of the influence.
+    """
+    squares = sampling.totals(influence.rows - influence.rows.mean()) ** 2
+    return float(2 * len(squares) * squares.mean() ** 2 / (squares.var() + 1e-300))
+
+
 def degrees_of_freedom(sampling: Sampling, coefficients: int) -> float:
     """Return clusters minus strata, or for single rows the residual freedom."""
     n = len(sampling.weights)

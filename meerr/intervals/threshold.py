@@ -19,6 +19,8 @@ class Threshold:
 
     zeta: float
     variance: float
+    allowance: float = 0.0  # the part of zeta that makes up for a small sample
+    df: float = np.inf  # of the variance
 
 
 @dataclass(frozen=True)

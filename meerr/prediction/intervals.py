@@ -34,6 +34,7 @@ _ROWS_AT_ONCE = {True: 500_000, False: 4000}  # by whether the shape needs only 
 # New rows count as noisier if there are enough to tell, and their sd is so much larger.
 _ENOUGH_ROWS = 30
 _NOISIER = 1.3
+_LEAST_DF = 4.0
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,7 @@ class Rule:
     def __init__(self, record: Record, options: IntervalOptions) -> None:
         self.design = record.design
         self.options = options
+        self._use_t = record.settings.use_t
         center = None
         if options.center is not None:
             center = OwnCenter(*center_on_training(self.design, options.center))
@@ -102,12 +104,17 @@ class Rule:
     def zeta_limits(self, alpha: float) -> tuple[float, float]:
         """Return confidence limits for the threshold."""
         problem, threshold = self.design.problem, self.calibration.main.threshold
-        df = degrees_of_freedom(problem.sampling, problem.p)
+        center, df = threshold.zeta, np.inf
+        if self._use_t:
+            # The limits are for the population's threshold, which needs no allowance.
+            center -= threshold.allowance
+            df = degrees_of_freedom(problem.sampling, problem.p)
+            df = min(df, max(threshold.df, _LEAST_DF))
         half = critical_value(alpha, df) * np.sqrt(threshold.variance / problem.n)
-        lower = threshold.zeta - half
+        lower = center - half
         if self.options.side == "both" and self.options.shape != "set":
             lower = np.maximum(lower, 0)
-        return float(lower), float(threshold.zeta + half)
+        return float(lower), float(np.maximum(center + half, threshold.zeta))
 
     def intervals(self, newdata: Any) -> pd.DataFrame:
         """Return each row's centre and limits."""

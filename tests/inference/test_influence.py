@@ -91,7 +91,7 @@ def test_error_sds_standard_error_is_that_of_a_mean_square():
         {},
         {"shape": "adaptive"},
         {"error_sd": 0.2},
-        {"shape": "quantile", "side": "upper"},
+        {"side": "upper"},
     ],
     ids=str,
 )
@@ -107,8 +107,8 @@ def test_variance_of_zeta_is_the_jackknifes(options):
 
     expected = jackknife(lambda rows: rule(rows).zeta, data, GROUPS)
     own = rule(data, cluster=np.arange(2400) % GROUPS)
-    # The adaptive and quantile thresholds hardly vary at all.
-    assert own.bse == pytest.approx(expected, rel=0.15, abs=1e-3)
+    # The adaptive threshold hardly varies at all.
+    assert own.bse == pytest.approx(expected, rel=0.05, abs=2e-4)
 
 
 def test_coverage_check_allows_for_the_estimates():

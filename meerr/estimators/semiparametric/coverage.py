@@ -67,6 +67,7 @@ class Coverage:
             joint, self.predictive.rows, estimate.discretization.steepness, bounded=True
         )
         self._pair_up()
+        self._last: tuple[Array, Array] | None = None  # ends, and each pair's coverage
         self._base = self._distribution(state)
         per_basis = estimate.adjoint / self._by_basis(self._base.mass)
         self._signed = self._base.mass * (per_basis @ self._basis.T).ravel()[self._slot]
@@ -128,7 +129,18 @@ class Coverage:
 
     def __call__(self, lower: Array, upper: Array) -> float:
         """Return the estimated coverage of regions with these ends at the cells."""
-        return float(self._signed @ self._covered(lower, upper, self._base))
+        ends = np.array(self.family.snap(lower, upper))
+        last = self._last
+        if last is None or last[0].shape != ends.shape or not self.family.discrete:
+            covered = self._covered(lower, upper, self._base)
+        else:
+            # Whole-number ends mostly stay put as a search closes in.
+            moved = (ends != last[0]).any(axis=(0, 2))
+            lower = np.where(moved[:, None], lower, np.nan)
+            fresh = self._covered(lower, upper, self._base)
+            covered = np.where(moved[self._cell], fresh, last[1])
+        self._last = ends, covered
+        return float(self._signed @ covered)
 
     def _share(self, lower: Array, upper: Array, distribution: _Pairs) -> Array:
         covered = self._covered(lower, upper, distribution)

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from meerr._arrays import Array
 from meerr._subsample import subsample
-from meerr.core.first_stage import first_stage
+from meerr.core.first_stage import FirstStage, first_stage
 from meerr.core.influence import Influence
 from meerr.core.joint import State
 from meerr.core.observations import Sampling
@@ -65,13 +65,18 @@ class Estimate:
         return differentiate(self.discretization, self.state, self.root.evaluation)
 
     @cached_property
+    def first(self) -> FirstStage:
+        """The measurement's parameters."""
+        return first_stage(self.problem)
+
+    @cached_property
     def influence(self) -> Influence:
         """The influence on ``theta``."""
         return stacked_influence(
             self.problem.layout,
             self.root.evaluation.scores,
             self.derivatives.jacobian,
-            first_stage(self.problem).influence,
+            self.first.influence,
             self.root.at_bound,
         )
 

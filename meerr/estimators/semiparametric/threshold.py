@@ -12,7 +12,7 @@ from meerr.core.influence import Influence
 from meerr.errors import FitError
 from meerr.estimators.semiparametric.coverage import Coverage
 from meerr.estimators.semiparametric.estimate import Estimate
-from meerr.inference.covariance import degrees_of_freedom, variance
+from meerr.inference.covariance import degrees_of_freedom, variance, variance_df
 from meerr.intervals.regions import Region
 from meerr.intervals.threshold import Check, Threshold
 
@@ -116,8 +116,14 @@ def efficient_threshold(
         jitter += (1 + _sigma_share(coverage)) * np.sum(stacked * spread, axis=0)
     jitter = np.minimum(np.sqrt(np.abs(jitter)), (ends[1] - ends[0]) / 4)
     loss = coverage(*ends) - (coverage(*ends + jitter) + coverage(*ends - jitter)) / 2
-    zeta = root + max(loss, 0.0) / slope
-    return Solution(Threshold(zeta, problem.n * zeta_variance), root, terms, gradient)
+    allowance = max(loss, 0.0) / slope
+    threshold = Threshold(
+        zeta=root + allowance,
+        variance=problem.n * zeta_variance,
+        allowance=allowance,
+        df=variance_df(influence, problem.sampling),
+    )
+    return Solution(threshold, root, terms, gradient)
 
 
 def _movement(ends: Array, region: Region, zeta: float) -> Array:
