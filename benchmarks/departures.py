@@ -42,7 +42,7 @@ def draw(
     error_sd: float = 0.6,
     n: int | None = None,
 ) -> tuple[pd.DataFrame, str]:
-    """Return rows with the departures that the letters name, and the default formula."""
+    """Return rows with the letters' departures, and the default formula."""
     replicated = design in "EF"
     n = n or (3000 if replicated else 2000)
     z = rng.standard_normal(n) * (not replicated)

@@ -83,7 +83,9 @@ def main(folder: Path) -> None:
                 "model": other.model,
                 "term": other.term,
                 "method": other.method,
-                "meerr": f"{results.params[other.term]:.4g} ({results.bse[other.term]:.3g})",
+                "meerr": (
+                    f"{results.params[other.term]:.4g} ({results.bse[other.term]:.3g})"
+                ),
                 "other": f"{other.estimate:.4g} ({other.bse:.3g})",
                 "from": other.package,
             }

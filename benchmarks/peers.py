@@ -90,7 +90,7 @@ def _compare(
 
 
 def _scores(pieces: pd.DataFrame, y: pd.Series, fifth: pd.Series) -> dict[Any, float]:
-    """Return the length, Gneiting and Raftery's interval score, and coverage by fifth."""
+    """Return the length, the interval score, and the coverage in each fifth."""
     outcomes = y[pieces.index]
     length = (pieces["upper"] - pieces["lower"]).groupby(level=0).sum()
     beyond = np.maximum(pieces["lower"] - outcomes, outcomes - pieces["upper"])

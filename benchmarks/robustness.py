@@ -16,10 +16,10 @@ TRUTH = {"Intercept": 1.0, "X": 1.0, "I(X ** 2)": 0.5, "z": 0.5}
 FORMULA = "y ~ X + I(X^2) + z | W ~ X + N(0, 0.6)"
 
 
-def rows(law: str, n: int, rng: np.random.Generator) -> pd.DataFrame:
+def rows(distribution: str, n: int, rng: np.random.Generator) -> pd.DataFrame:
     """Draw rows whose X has sd 1 and a correlation of 0.4 with z."""
     z = rng.standard_normal(n)
-    if law == "skewed":
+    if distribution == "skewed":
         own = (rng.gamma(4, size=n) - 4) / 2
     else:
         own = rng.normal(rng.choice([-0.9, 0.9], n), np.sqrt(0.19))
@@ -31,14 +31,15 @@ def rows(law: str, n: int, rng: np.random.Generator) -> pd.DataFrame:
 def main() -> None:
     """Fit 1,000 rows under two wrong working models."""
     table = []
-    for law in ("skewed", "two-humped"):
+    for distribution in ("skewed", "two-humped"):
         for working in ("normal", "uniform"):
             options = {"working_model": working}
             runs = replicate(
-                Scenario({}, partial(rows, law), FORMULA, options), 1000, 2000
+                Scenario({}, partial(rows, distribution), FORMULA, options), 1000, 2000
             )
             table += [
-                {"X": law, "working model": working} | row for row in judge(runs, TRUTH)
+                {"X": distribution, "working model": working} | row
+                for row in judge(runs, TRUTH)
             ]
     publish("robustness", pd.DataFrame(table))
 

@@ -79,7 +79,7 @@ def computing(label: str, *, quiet: bool = False) -> Iterator[None]:
 
 
 def _threads() -> int:
-    """Return how many threads to use. joblib's workers set OMP_NUM_THREADS to their share."""
+    """Return how many threads to use. In joblib's workers, that is their share."""
     stated = os.environ.get("OMP_NUM_THREADS", "")
     allowed = int(stated) if stated.isdigit() else cpu_count()
     return max(1, min(allowed, _MOST_THREADS))

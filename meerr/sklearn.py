@@ -35,7 +35,8 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
     known, family, mean_function, parameters, working_model, validation, missing
         As for `meerr.eiv`.
     sigma_formula, external, error_corr, weights, cluster, strata, offset, exposure
-        Likewise. The last five are names of columns, which follow their rows into folds.
+        Likewise. The last five are names of columns, which follow their rows into
+        folds.
     method : str
         As for `MeasurementErrorModel.fit`.
     variables : dict, optional

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -103,7 +104,7 @@ def use(results, data, path):
         assert_close(copy.predict(data), results.predict(data))
     if results.method != "direct":
         assert (results.get_prediction(data).se_mean > 0).all()
-        middle = results.model.formula.count("boxcox") and 16
+        middle = 16 if "boxcox" in results.model.formula else 0
         curve = results.predict_curve({"X": [middle + 1]}, reference={"X": middle})
         assert curve["se"].item() > 0
 
@@ -113,15 +114,18 @@ def observed(name, design, path):
     data = rows()
     model = meerr.eiv(formula, data, **options, **design)
     fits = {}
+
+    def fit(method):
+        fits[method] = model.fit(method, draws=4)
+
+    def predict(shape):
+        default.calibrate(0.1, shape=shape).predict_set(data[:3])
+
     for method in METHODS:
-        if works(lambda: fits.update({method: model.fit(method, draws=4)})):  # noqa: B023
+        if works(partial(fit, method)):
             use(fits[method], data[:3], path)
     default = next(iter(fits.values()))
-    shapes = [
-        s
-        for s in SHAPES
-        if works(lambda: default.calibrate(0.1, shape=s).predict_set(data[:3]))
-    ]  # noqa: B023
+    shapes = [shape for shape in SHAPES if works(partial(predict, shape))]
     device = works(lambda: default.predict_interval(data[:3], error_sd={"X": 0.1}))
     marks = ["yes" if method in fits else "" for method in METHODS]
     return [*marks, "all" if shapes == SHAPES else ", ".join(shapes), "yes" * device]

@@ -1,10 +1,11 @@
 import meerr
 
-diet = meerr.datasets.load("nhanes_diet")  # two noisy recalls of sugar intake
+diet = meerr.datasets.load("nhanes_diet")  # two noisy recalls of each person's fiber
 results = meerr.eiv(
-    "log(hdl) ~ poly(sugar, 2) + female + log(age)"
-    " | log(sugar1) + log(sugar2) ~ sugar + N(0, σ_U)",
+    "bmi ~ log2(fiber) + age + female"
+    " | boxcox(fiber1) + boxcox(fiber2) ~ boxcox(fiber) + N(0, s)",
     diet,
 ).fit()
-print(results.summary())
-print(results.predict_interval(diet.head(3), alpha=0.1).round(3))
+results.plot_curve().savefig("fiber.png")
+print(results.summary().tables[2].loc[["log2(fiber)"]].round(2))
+print(results.predict_interval(diet.head(2), 0.1, calibration="empirical").round(1))

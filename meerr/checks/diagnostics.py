@@ -82,7 +82,10 @@ def departure_warning(
     if first is None:
         return
     others = [finding for finding in failed if finding is not first]
-    message = f"The check of the {first.name} fails (p = {first.pvalue:.1g}): {first.departure}."
+    message = (
+        f"The check of the {first.name} fails (p = {first.pvalue:.1g}): "
+        f"{first.departure}."
+    )
     if np.isfinite(first.bias):
         message += (
             f" That may bias {coefficients[first.biases.argmax()]} by about "
@@ -90,7 +93,9 @@ def departure_warning(
         )
     message += f" Use {first.remedy()}"
     message += f", or {first.alternative}." if first.alternative else "."
+    if first.proviso:
+        message += f" {first.proviso}"
     if others:
-        names = " and the ".join(finding.name for finding in others)
-        message += f" The {names} failed too: see diagnostics()."
+        names = ", ".join(finding.name for finding in others)
+        message += f" More checks fail ({names}): see diagnostics()."
     yield message

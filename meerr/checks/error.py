@@ -13,6 +13,7 @@ from meerr.core.whitening import least_squares
 from meerr.distributions.error import ErrorDistribution, StudentError
 from meerr.encoding.design import Design
 from meerr.estimators.record import Record
+from meerr.formula.expression import called
 from meerr.inference.covariance import covariance, variance
 
 _CAP = 6.0  # on an error, in mean absolute errors, so that one outlier decides nothing
@@ -73,6 +74,7 @@ def check_error_variance(
         remedy=lambda: remedy,
         measure=measure,
         alternative=alternative,
+        proviso=_change_of_scale(design, k) if "boxcox" in remedy + alternative else "",
     )
 
 
@@ -90,6 +92,16 @@ def _boxcox(design: Design, k: int) -> str:
     left = " + ".join(f"boxcox({name})" for name in quoted)
     size = device.size.unknown or f"s_{device.name}"
     return f"{left} ~ boxcox({device.name}) + N(0, {size})"
+
+
+def _change_of_scale(design: Design, k: int) -> str:
+    """Say so if `_boxcox` would give the latent variable's name another meaning."""
+    device = design.measurements.devices[k]
+    function = called(device.part.readings[0].tree)
+    if not _boxcox(design, k) or device.part.scale or function is None:
+        return ""
+    name = device.name
+    return f"With boxcox, write {function}({name}) for {name} in the mean."
 
 
 def _stands_alone(design: Design) -> bool:
@@ -111,8 +123,8 @@ def _variance_remedies(design: Design, k: int) -> tuple[str, str]:
 def _geary(size: Array, mass: Array) -> tuple[float, Array]:
     """Return the log of the root mean square over the mean size, and the rows' terms.
 
-    The test is that of Geary, *The ratio of the mean deviation to the standard deviation
-    as a test of normality*.
+    The test is that of Geary, *The ratio of the mean deviation to the standard
+    deviation as a test of normality*.
     """
     mass = mass / mass.sum()
     size = np.minimum(size, _CAP * (mass @ size))

@@ -21,7 +21,7 @@ HARMFUL = 0.5
 
 @dataclass(frozen=True)
 class Finding:
-    """A test, with the bias that the departure implies. That is worked out on demand."""
+    """A test, with the bias that the departure implies, worked out on demand."""
 
     name: str
     pvalue: float
@@ -30,6 +30,7 @@ class Finding:
     # The biases of the coefficients in their standard errors, or NaN if unknown.
     measure: Callable[[], Array]
     alternative: str = ""
+    proviso: str = ""  # a sentence on what else the remedies call for
     contradiction: bool = False  # whether it is worth a warning, whatever the bias
 
     @cached_property

@@ -39,8 +39,9 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
     df = degrees_of_freedom(sampling, 0)
     if sampling.cluster is not None and df < _FEW_CLUSTERS:
         yield (
-            f"There are few clusters: they leave {df:g} degrees of freedom, so the standard "
-            "errors are rough and may be too small. Use smaller clusters if the design allows."
+            f"There are few clusters: they leave {df:g} degrees of freedom, so the "
+            "standard errors are rough and may be too small. Use smaller clusters if "
+            "the design allows."
         )
     for k in range(len(design.latents) if corrects else 0):
         if not design.problem.measurement.variables[k].berkson:
@@ -61,8 +62,8 @@ def _totals_row(design: Design) -> Iterator[str]:
         if not is_total.any():
             return
     yield (
-        f"In {table.rows(is_total)} the values are the totals of the other rows, which gives "
-        "it great influence on the fit. Drop it."
+        f"In {table.rows(is_total)} the values are the totals of the other rows, "
+        "which gives it great influence on the fit. Drop it."
     )
 
 
@@ -73,9 +74,10 @@ def _misclassification(design: Design, k: int) -> Iterator[str]:
         values = part.device.values(rows)
     if part.variance and len(np.unique(values[np.isfinite(values)])) == 2:
         yield (
-            f"{part.device.label} takes only two values, so its error is misclassification, "
-            "which depends on the true value. meerr corrects additive error only, and these "
-            "estimates are biased. Use a method for misclassification, such as MC-SIMEX."
+            f"{part.device.label} takes only two values, so its error is "
+            "misclassification, which depends on the true value. meerr corrects "
+            "additive error only, and these estimates are biased. Use a method for "
+            "misclassification, such as MC-SIMEX."
         )
 
 
@@ -96,9 +98,10 @@ def _sd_from_reading(design: Design, k: int) -> Iterator[str]:
         derived = unexplained < 0.1 * np.median(sd**2) / w.var()
     if derived:
         yield (
-            f"The error's sd, {device.size.label}, is a function of the reading itself, so it "
-            "shares the reading's error and biases the fit. Let it depend on the true value "
-            f"instead, as in N(0, {_as_multiple(w, sd)}*{device.name}) or N(0, cv={_as_multiple(w, sd)})."
+            f"The error's sd, {device.size.label}, is a function of the reading "
+            "itself, so it shares the reading's error and biases the fit. Let it "
+            "depend on the true value instead, as in N(0, "
+            f"{_as_multiple(w, sd)}*{device.name}) or N(0, cv={_as_multiple(w, sd)})."
         )
 
 
@@ -138,9 +141,9 @@ def _vague_latents(problem: Problem, theta: Array) -> Iterator[str]:
         # The relative standard error of the latent variable's variance is over a fifth.
         if np.sqrt(2 / problem.n) * (1 - share) > 0.2 * share:
             yield (
-                f"With a reliability of {share:.2f} and {problem.n:,} rows, the data barely "
-                f"show how {variable.name} varies, and the standard errors may be too "
-                "small. Add rows, replicates or validated values."
+                f"With a reliability of {share:.2f} and {problem.n:,} rows, the data "
+                f"barely show how {variable.name} varies, and the standard errors may "
+                "be too small. Add rows, replicates or validated values."
             )
 
 
@@ -184,6 +187,6 @@ def _influential_row(record: Record) -> Iterator[str]:
         marked = np.arange(problem.n) == design.order[row]
         yield (
             f"One row has great influence: without {design.table.rows(marked)}, "
-            f"{design.predictor.names[moves.argmax()]} moves by {moves.max():.2g} standard "
-            "errors. Check that it is data, and not a total or a slip."
+            f"{design.predictor.names[moves.argmax()]} moves by {moves.max():.2g} "
+            "standard errors. Check that it is data, and not a total or a slip."
         )

@@ -93,7 +93,7 @@ def _shape_scores(joint: Joint) -> Callable[[Array], list[Array]]:
 def _extra_poisson(
     x: Array, y: Array, mean: Array, sigma: Sigma, by_sigma: Array
 ) -> list[Array]:
-    """Return the score of Dean, *Testing for overdispersion in Poisson and binomial regression models*."""
+    """Return Dean's score for overdispersion, damped for large means."""
     return [((y - mean) ** 2 - y) / (1 + mean)]
 
 

@@ -125,8 +125,8 @@ class Response:
     def to_kurtosis(self, excess: float) -> Array:
         """Return the bias, in standard errors, if one reading's error has this excess.
 
-        By Edgeworth's expansion it is the fourth cumulant over 24, times the mean fourth
-        derivative of the influence in the measurement.
+        By Edgeworth's expansion it is the fourth cumulant over 24, times the mean
+        fourth derivative of the influence in the measurement.
         """
         theta = self._record.fit.theta
 

@@ -17,6 +17,7 @@ from meerr.estimators.semiparametric.fit import efficient_part
 from meerr.inference.covariance import degrees_of_freedom, variance
 
 _TRIFLING_RATIO = 0.1  # the log of two sds' ratio that only a bias can make matter
+_SENSITIVITY = "meerr.studies.sensitivity(model)"
 _BOUNDED_ROWS = 50_000  # settle the bound to under 1%
 
 
@@ -63,7 +64,10 @@ def _against_repeats(
     )
     remedy = f"N(0, {device.name}_error_sd)"
     if part.per_row:
-        departure = f"the {source} scatter {np.sqrt(seen):.3g} times as much as {device.size.label} says"
+        departure = (
+            f"the {source} scatter {np.sqrt(seen):.3g} times as much as "
+            f"{device.size.label} says"
+        )
         remedy = f"N(0, {np.sqrt(seen):.3g} * {device.size.label})"
     return Finding(
         name="error size",
@@ -107,7 +111,10 @@ def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Fin
     shrink = min(left / noise, 1.0)
     most = variable.variance(layout, theta) * shrink
     least = 1 - most / part.spread
-    limit = f"an sd of at most {np.sqrt(most):.3g} and a reliability of at least {least:.3g}"
+    limit = (
+        f"an sd of at most {np.sqrt(most):.3g} and a reliability of at least "
+        f"{least:.3g}"
+    )
     remedy = f"N(0, reliability={min(np.ceil(100 * least) / 100, 1):g})"
     if part.per_row:
         limit = f"sds of at most {np.sqrt(shrink):.3g} times {device.size.label}"
@@ -115,9 +122,12 @@ def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Fin
     yield Finding(
         name="error size",
         pvalue=pvalue if statistic < 0 else 1 - pvalue,
-        departure=f"the error of {device.name} cannot be so large: {record.design.outcome.label} "
-        f"and the covariates predict {device.label} well enough to imply {limit}",
-        remedy=lambda: remedy,
+        departure=(
+            f"the error of {device.name} cannot be so large: "
+            f"{record.design.outcome.label} and the covariates predict {device.label} "
+            f"well enough to imply {limit}"
+        ),
+        remedy=lambda: remedy if shrink < 1 else _SENSITIVITY,
         measure=lambda: (
             response.to_sd((shrink - 1) / 2) if shrink < 1 else np.zeros(problem.p)
         ),
@@ -147,9 +157,11 @@ def _at_sigma_bound(record: Record, response: Response) -> Iterator[Finding]:
         pvalue=float(
             two_sided(statistic, degrees_of_freedom(problem.sampling, problem.p))
         ),
-        departure=f"the stated error would scatter {record.design.outcome.label} more than "
-        "it is scattered, even with sigma at 0",
-        remedy=lambda: "meerr.studies.sensitivity(model)",
+        departure=(
+            f"the stated error would scatter {record.design.outcome.label} more than "
+            "it is scattered, even with sigma at 0"
+        ),
+        remedy=lambda: _SENSITIVITY,
         measure=measure,
         contradiction=True,
     )

@@ -16,7 +16,7 @@ from meerr.errors import FitError
 
 @dataclass(frozen=True)
 class FirstStage:
-    """``theta`` with its first-stage parameters estimated, and the influence on them."""
+    """``theta`` with the first stage's estimates, and the influence on them."""
 
     theta: Array
     influence: Influence  # a column for each first-stage parameter

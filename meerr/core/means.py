@@ -30,7 +30,7 @@ class BoundMean:
 
 @dataclass(frozen=True)
 class Mean(ABC):
-    """A linear predictor. Its coefficients are whitened: users see ``unwhiten @ beta``."""
+    """A linear predictor in whitened coefficients: users see ``unwhiten @ beta``."""
 
     unwhiten: Array  # (user's coefficients, p)
     start: Array | None  # given when the predictor is not linear in beta

@@ -48,7 +48,8 @@ def telling_rows(values: Array, weights: Array, size: int) -> tuple[Array, Array
 
     Rows with a large weight or extreme ``values`` are likelier to be drawn. The weights
     then match the values' means and products exactly, as in Deville and Särndal,
-    *Calibration estimators in survey sampling*, and so nearly match any smooth function.
+    *Calibration estimators in survey sampling*, and so nearly match any smooth
+    function.
     """
     whitening = Whitening.learn(values)
     width = whitening.rotation.shape[1]

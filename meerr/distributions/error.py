@@ -1,4 +1,4 @@
-"""Laws of the measurement error, each scaled to mean 0 and sd 1."""
+"""Distributions of the measurement error, each scaled to mean 0 and sd 1."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property

@@ -16,7 +16,7 @@ _STEP = 1e-4  # of the central differences that stand in for scores
 
 
 class Family(ABC):
-    """The distribution of the outcome given its mean and, optionally, a scale ``sigma``.
+    """The outcome's distribution given its mean and, optionally, a scale ``sigma``.
 
     Subclass it, write the five abstract methods, and pass an instance as
     ``family=``. Every method must broadcast over arrays.
@@ -134,7 +134,8 @@ class Family(ABC):
         y = self.restore(stable, sigma)
         if self.discrete:
             top = np.ceil(y[-1])
-            # Every count up to 100; above, the distribution is wide enough to skip some.
+            # Every count up to 100; above, the distribution is wide enough to skip
+            # some.
             y = np.union1d(np.arange(np.floor(y[0]), min(top, 100) + 1), np.round(y))
             y = y[self.possible(y)]
             return y, np.gradient(y) if len(y) > 1 else np.ones(1)

@@ -75,7 +75,7 @@ class SinhArcsinh(Family):
         return np.asarray(raw)
 
     def _angles(self, raw: Array) -> tuple[Array, Array, Array, Array]:
-        """Return cosh and the angle of ``raw``, then sinh and cosh of the normal's angle.
+        """Return ``cosh(a)``, ``a = arcsinh(raw)``, and the normal's sinh and cosh.
 
         They are built from ``exp`` and ``log``, which are several times quicker.
         """

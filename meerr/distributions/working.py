@@ -77,7 +77,7 @@ class Splines:
 
 
 def likely_range(w: Array, sd: Array, error_sds: float = 2.0) -> tuple[Array, float]:
-    """Return the measurements, with very noisy ones drawn in, and a margin about them."""
+    """Return the measurements, very noisy ones drawn in, and a margin about them."""
     margin = error_sds * np.median(sd) + 0.02 * w.std()
     # A very noisy reading says little about how far X reaches.
     noise = np.maximum(sd**2 - np.median(sd) ** 2, 0)

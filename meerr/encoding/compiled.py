@@ -8,10 +8,10 @@ import pandas as pd
 
 from meerr._arrays import Array
 from meerr.distributions.family import Family
+from meerr.encoding.device import Device
 from meerr.encoding.frames import Columns
 from meerr.encoding.functions import CATEGORY_FUNCTIONS
 from meerr.encoding.matrix import TermMatrix
-from meerr.encoding.measurement import Device
 from meerr.encoding.options import Options
 from meerr.encoding.outcome import OutcomeEncoding
 from meerr.encoding.predictor import LinearPredictor, Predictor, WrittenPredictor
@@ -72,8 +72,8 @@ class Compiled:
         )
         if dispersion and not dispersion.matrix.separable:
             raise InputError(
-                "In sigma_formula, a latent variable meets a column only through : or *, "
-                "as in X:female, and stands in no offset."
+                "In sigma_formula, a latent variable meets a column only through : "
+                "or *, as in X:female, and stands in no offset."
             )
         working = (
             TermMatrix(spec.working, scope, latents.names) if spec.working else None
@@ -107,16 +107,17 @@ class Compiled:
         for device in self.devices:
             if device.name in scope.columns and device.name != device.validation:
                 warn(
-                    f"The column {device.name!r} is not used: {device.name} names the latent "
-                    f"variable. If it holds true values, pass validation={device.name!r}."
+                    f"The column {device.name!r} is not used: {device.name} names the "
+                    "latent variable. If it holds true values, pass "
+                    f"validation={device.name!r}."
                 )
         usable = {*scope.used, "sigma", *family.estimated_shapes}
         usable.update(["df"] if options.family == "t" else [])
         for name in options.known.keys() - usable:
             unknowns = _distinct(*(device.unknowns for device in self.devices))
             raise InputError(
-                f"known= has {name!r}, which is neither sigma nor a name in the formula."
-                + suggest(name, [*usable, *unknowns])
+                f"known= has {name!r}, which is neither sigma nor a name in the "
+                "formula." + suggest(name, [*usable, *unknowns])
             )
 
     def read(
@@ -167,7 +168,7 @@ class Compiled:
         return _kept(table, keep), keep
 
     def read_external(self, frame: Columns, training: Table) -> Table:
-        """Read a substudy's readings and true values, keeping rows with all variables."""
+        """Read a substudy's readings and true values, keeping the complete rows."""
         names = []
         for device in self.devices:
             present = [r for r in device.readings if all(n in frame for n in r.columns)]

@@ -59,8 +59,8 @@ class Columns:
                 [str(n) for n in data], _index(values, argument), values.__getitem__
             )
         raise InputTypeError(
-            f"{argument} must be a DataFrame with named columns, or a dict or Series for "
-            f"one row, not {type(data).__name__}."
+            f"{argument} must be a DataFrame with named columns, or a dict or Series "
+            f"for one row, not {type(data).__name__}."
         )
 
     def __len__(self) -> int:
@@ -106,7 +106,7 @@ class Columns:
         return as_series(self._raw(name), self.index, name)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return every column that pandas can hold, for functions of the whole table."""
+        """Return every column that pandas can hold, for a user's own functions."""
         if self.frame is not None:
             added = {name: self.get(name).array for name in self.added}
             return self.frame.assign(**added)
@@ -125,8 +125,8 @@ class Columns:
             if any(name in _fields(header, separator) for header in self.names):
                 decimal = ", decimal=','" if separator == ";" else ""
                 return (
-                    f"{message} The header was not split into columns: read the file with "
-                    f"pd.read_csv(..., sep={separator!r}{decimal})."
+                    f"{message} The header was not split into columns: read the file "
+                    f"with pd.read_csv(..., sep={separator!r}{decimal})."
                 )
         if (row := self._header_row(name)) is not None:
             return (
@@ -161,7 +161,7 @@ def _series_as_frame(data: pd.Series, wanted: Collection[str]) -> pd.DataFrame:
 
 
 def _library_names(data: Any) -> list[str] | None:
-    """Return the column names of a record array, or an astropy, Arrow or polars table."""
+    """Return the names in a record array, or an astropy, Arrow or polars table."""
     if isinstance(data, np.ndarray):
         return list(data.dtype.names) if data.dtype.names else None
     if hasattr(data, "get_column"):
@@ -201,8 +201,8 @@ def as_series(raw: Any, index: pd.Index, name: str) -> pd.Series:
     """Convert one column of any library."""
     if hasattr(raw, "magnitude"):
         raise InputError(
-            f"Column {name!r} has pint units, which meerr cannot follow. Convert readings "
-            "and their sds to one unit, and pass .magnitude."
+            f"Column {name!r} has pint units, which meerr cannot follow. Convert "
+            "readings and their sds to one unit, and pass .magnitude."
         )
     if isinstance(raw, pd.Series | Mapping):
         column = raw if isinstance(raw, pd.Series) else pd.Series(raw)
@@ -222,7 +222,8 @@ def as_series(raw: Any, index: pd.Index, name: str) -> pd.Series:
 def _unmasked(raw: Array, name: str, n: int) -> Array:
     if raw.ndim > 1 or raw.dtype.names:
         raise InputError(
-            f"Column {name!r} holds several values a row. Give each a column of its own."
+            f"Column {name!r} holds several values a row. Give each a column of its "
+            "own."
         )
     mask = np.broadcast_to(getattr(raw, "mask", False), n)
     values = np.broadcast_to(np.asarray(getattr(raw, "unmasked", raw)), n)

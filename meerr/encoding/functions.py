@@ -184,4 +184,4 @@ BUILT_IN: dict[str, Any] = {
 }
 CURRENT = Dialect("R", BUILT_IN)
 # Names that a caller's own function takes over, wherever it was imported from.
-YIELDING = (*("boxcox", "relevel", "ceiling", "sign", "trunc", "round"),)
+YIELDING = ("boxcox", "relevel", "ceiling", "sign", "trunc", "round")

@@ -11,7 +11,7 @@ from meerr.core.problem import Problem
 from meerr.core.whitening import Explained, least_squares
 from meerr.distributions.family import Family
 from meerr.distributions.links import IDENTITY
-from meerr.encoding.measurement import Device
+from meerr.encoding.device import Device
 from meerr.encoding.options import Options
 from meerr.errors import InputError, listing
 from meerr.formula.specification import Specification
@@ -31,8 +31,8 @@ def check_combination(
     names = [name for device in devices for name in device.unknowns]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise InputError(
-            f"The unknown {listing(repeated)} stands in two measurement parts. Give each "
-            "part its own name, as in s_X and s_Z."
+            f"The unknown {listing(repeated)} stands in two measurement parts. Give "
+            "each part its own name, as in s_X and s_Z."
         )
     _check_dispersion(spec, options, family, devices)
     if spec.outcome.measurement is not None:
@@ -40,8 +40,8 @@ def check_combination(
     known = options.known.get("sigma", 1.0)
     if known < 0 or (known == 0 and spec.outcome.measurement is None):
         raise InputError(
-            f"sigma is the outcome's error sd and must be above 0, not {known:g}. Only a "
-            "latent outcome, whose own errors are stated, can have no scatter."
+            f"sigma is the outcome's error sd and must be above 0, not {known:g}. "
+            "Only a latent outcome, whose own errors are stated, can have no scatter."
         )
     if devices[0].tied and not (family.location and family.has_scale):
         raise InputError(
@@ -50,7 +50,8 @@ def check_combination(
         )
     if spec.strata and family.name != "cox":
         raise InputError(
-            "strata() in a formula is for family='cox'. For a survey's strata, pass strata=."
+            "strata() in a formula is for family='cox'. For a survey's strata, pass "
+            "strata=."
         )
     if family.name == "cox" and (
         options.mean_function or not isinstance(spec.mean, Terms)
@@ -59,17 +60,18 @@ def check_combination(
 
 
 def _check_one_of_several(device: Device) -> None:
+    distribution = device.distribution
     faults = {
         "Berkson error": device.part.berkson,
-        f"A {device.distribution.name} error": not device.distribution.closed_under_averaging,
+        f"A {distribution.name} error": not distribution.closed_under_averaging,
         f"An sd that depends on {device.name}": device.depends_on_truth,
         "A multiple of sigma": device.tied,
     }
     for subject, present in faults.items():
         if present:
             raise device.part.error.source.error(
-                f"{subject} works only with one measurement part. With several, each has a "
-                "classical normal error, on a transformed scale if need be."
+                f"{subject} works only with one measurement part. With several, each "
+                "has a classical normal error, on a transformed scale if need be."
             )
 
 
@@ -80,8 +82,9 @@ def _check_dispersion(
         return
     if not family.variable_scale:
         raise InputError(
-            f"sigma_formula= does not serve the {family.name} family. It serves 'gaussian', "
-            "'shash', 't' and 'gamma'; for overdispersed counts use 'negativebinomial'."
+            f"sigma_formula= does not serve the {family.name} family. It serves "
+            "'gaussian', 'shash', 't' and 'gamma'; for overdispersed counts use "
+            "'negativebinomial'."
         )
     clashes = {
         "a known sigma": "sigma" in options.known,
@@ -100,8 +103,8 @@ def _check_latent_outcome(device: Device, family: Family) -> None:
     part = device.part
     if family.name != "gaussian":
         raise InputError(
-            f"A latent outcome needs family='gaussian', not {family.name!r}. For a skewed "
-            "one use method='moments'."
+            f"A latent outcome needs family='gaussian', not {family.name!r}. For a "
+            "skewed one use method='moments'."
         )
     if part.bias or part.slope.label != "1" or part.scale or device.validation:
         raise part.source.error(
@@ -124,9 +127,9 @@ def check_estimable(
     needs_repeats = device.depends_on_truth or device.part.berkson or not alone
     if device.size.unknowns and not device.tied and needs_repeats and not repeats:
         raise InputError(
-            f"{listing(device.size.unknowns)} is not a column, and here it can be estimated "
-            "only from replicates, validation= or external=. Add one, or give its value "
-            "with known=."
+            f"{listing(device.size.unknowns)} is not a column, and here it can be "
+            "estimated only from replicates, validation= or external=. Add one, or "
+            "give its value with known=."
         )
 
 
@@ -134,8 +137,8 @@ def require_rows(n: int, p: int) -> None:
     """Refuse too few rows for the coefficients."""
     if n < p + SPARE_ROWS:
         raise InputError(
-            f"There are {n} usable rows, and this model needs at least {p + SPARE_ROWS}. "
-            "Use more rows or fewer terms."
+            f"There are {n} usable rows, and this model needs at least "
+            f"{p + SPARE_ROWS}. Use more rows or fewer terms."
         )
 
 
@@ -162,7 +165,7 @@ def check_error_size(w: Array, sd: Array, covariates: Array, label: str) -> None
 def check_error_covariance(
     measurement: MeasurementModel, layout: Layout, theta: Array, covariates: Array
 ) -> None:
-    """Refuse errors whose covariance is impossible, in itself or beside the readings'."""
+    """Refuse an error covariance that is impossible, or exceeds the readings'."""
     names = np.array([variable.name for variable in measurement.variables])
     w, errors = measurement.measure(layout, theta)
     sd = np.sqrt(np.einsum("njj->nj", errors)) + 1e-150
@@ -170,9 +173,10 @@ def check_error_covariance(
     worst = np.argmin(values[:, 0])
     if values[worst, 0] < -1e-9:
         raise InputError(
-            f"The correlations of the errors of {_involved(names, vectors[worst, :, 0])} "
-            "cannot all hold: their matrix is not positive semidefinite. Correct "
-            "error_corr=, or state it if it was estimated from few pairs."
+            "The correlations of the errors of "
+            f"{_involved(names, vectors[worst, :, 0])} cannot all hold: their matrix "
+            "is not positive semidefinite. Correct error_corr=, or state it if it "
+            "was estimated from few pairs."
         )
     d = len(measurement.latents)
     w, errors = w[:, :d], errors[:, :d, :d]
@@ -184,10 +188,10 @@ def check_error_covariance(
     values, vectors = np.linalg.eigh((total - noise) / unit)
     if values[0] <= 0:
         raise InputError(
-            f"The errors' covariance exceeds that of the readings of "
-            f"{_involved(names[:d], vectors[:, 0])}, given the covariates, which leaves a "
-            "combination of them no true variance. Check the sds, and whether the errors "
-            "correlate: error_corr= states that."
+            "The errors' covariance exceeds that of the readings of "
+            f"{_involved(names[:d], vectors[:, 0])}, given the covariates, which "
+            "leaves a combination of them no true variance. Check the sds, and "
+            "whether the errors correlate: error_corr= states that."
         )
 
 
@@ -204,9 +208,9 @@ def check_error_identified(problem: Problem, name: str, strength: float | None) 
         if strength >= _STRONG_INSTRUMENT:
             return ""
         return (
-            f"The instruments are weak (F = {strength:.3g}, below {_STRONG_INSTRUMENT}), so "
-            f"{name} and the coefficients are poorly determined and their intervals "
-            "unreliable."
+            f"The instruments are weak (F = {strength:.3g}, below "
+            f"{_STRONG_INSTRUMENT}), so {name} and the coefficients are poorly "
+            "determined and their intervals unreliable."
         )
     remedies = (
         f"Give its value with known={{{name!r}: ...}} or reliability=, or add "

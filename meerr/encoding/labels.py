@@ -53,7 +53,7 @@ def _in_user_units(design: Design, theta: Array) -> tuple[Array, Array]:
 
 
 def _reported_order(design: Design, reported: Array) -> Array:
-    """Return positions in the layout's order, but a part's terms as they were written."""
+    """Return positions in the layout's order, with a part's terms as written."""
     layout = design.problem.layout
     order = np.arange(len(layout))
     for device, variable in zip(
@@ -86,7 +86,7 @@ def label_parameters(
 
 
 def parameter_ranges(design: Design) -> pd.DataFrame:
-    """Return the ``lower`` and ``upper`` values that each bounded parameter can have."""
+    """Return the ``lower`` and ``upper`` values of each bounded parameter."""
     problem, layout = design.problem, design.problem.layout
     lower = np.where(layout.each("lower") >= 0, 0.0, -np.inf)
     upper = np.full(len(layout), np.inf)

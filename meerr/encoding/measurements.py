@@ -10,7 +10,8 @@ import numpy as np
 from meerr._arrays import Array
 from meerr.core.measurement import Measured, MeasurementModel, Pair, StatedSds
 from meerr.core.parameters import Block
-from meerr.encoding.measurement import Device, MeasurementEncoding
+from meerr.encoding.device import Device
+from meerr.encoding.measurement import MeasurementEncoding
 from meerr.encoding.options import Correlations
 from meerr.encoding.table import Table
 from meerr.errors import InputError, InputTypeError, listing, suggest
@@ -40,7 +41,7 @@ class Correlation:
 def stated_correlations(
     given: Correlations, names: list[str], exact: list[str]
 ) -> dict[tuple[int, int], float | str]:
-    """Return ``error_corr=`` by the variables' positions, leaving out ``exact`` ones."""
+    """Return ``error_corr=`` by the variables' positions, without ``exact`` ones."""
     if given is not None and len(names) + len(exact) < 2:
         raise InputError("error_corr= needs two measurement parts. Leave it out.")
     pairs = list(itertools.combinations(range(len(names)), 2))
@@ -174,8 +175,8 @@ class Measurements:
             given = dict(error_sd)
         elif len(self.latents) > 1 and error_sd != 0:
             raise InputError(
-                f"With several latent variables, error_sd= is 0 or a dict by name, such as "
-                f"{{{names[0]!r}: 0.3}}."
+                "With several latent variables, error_sd= is 0 or a dict by name, "
+                f"such as {{{names[0]!r}: 0.3}}."
             )
         else:
             given = dict.fromkeys(names[: len(self.latents)], error_sd)
@@ -192,8 +193,8 @@ class Measurements:
 def _checked_sd(value: object) -> float:
     if not isinstance(value, Real) or isinstance(value, bool):
         raise InputTypeError(
-            "error_sd must be one number. For an sd that differs by row, name its column "
-            "in the formula, as in N(0, s)."
+            "error_sd must be one number. For an sd that differs by row, name its "
+            "column in the formula, as in N(0, s)."
         )
     if not 0 <= float(value) < np.inf:
         raise InputError(f"error_sd is an sd, so it must be 0 or more, not {value}.")

@@ -11,8 +11,8 @@ from meerr._arrays import Array
 from meerr.core.measurement import StatedSds
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
+from meerr.encoding.device import Device
 from meerr.encoding.frames import Columns
-from meerr.encoding.measurement import Device
 from meerr.encoding.outcome import OutcomeValues
 from meerr.encoding.sampling import attach, own_name
 from meerr.encoding.table import Table, read_like
@@ -63,9 +63,9 @@ def new_columns(
     for option in ("offset", "exposure"):
         if getattr(design.options, option) == own_name(option) not in frame:
             raise InputError(
-                f"The model's {option}= was an array, which new rows lack. Give it to predict, "
-                f"add it to them as the column {own_name(option)!r}, or make the model with "
-                "a column's name."
+                f"The model's {option}= was an array, which new rows lack. Give it to "
+                f"predict, add it to them as the column {own_name(option)!r}, or make "
+                "the model with a column's name."
             )
     return frame
 
@@ -136,9 +136,9 @@ def _warn_of_extrapolation(design: Design, batch: Batch) -> None:
         far = (new < seen.min() - margin) | (new > seen.max() + margin)
         if far.any():
             warn(
-                f"The measurement of {variable.name} is far outside its training range, "
-                f"{seen.min():.4g} to {seen.max():.4g}, in {batch.rows(far)}. Predictions "
-                "there are extrapolation, and intervals may not cover."
+                f"The measurement of {variable.name} is far outside its training "
+                f"range, {seen.min():.4g} to {seen.max():.4g}, in {batch.rows(far)}. "
+                "Predictions there are extrapolation, and intervals may not cover."
             )
 
 

@@ -94,9 +94,9 @@ def refuse_output_argument(
     named = any(keyword.arg in ("out", "where") for keyword in call.keywords)
     if inputs is not None and (len(call.args) > inputs or named):
         raise expression.source.error(
-            f"{function.__name__}() reads {inputs} argument{'s' * (inputs > 1)}, and would "
-            "write to a further one. For several values use pmax or pmin, and for a base "
-            "log(x, 10)."
+            f"{function.__name__}() reads {inputs} argument{'s' * (inputs > 1)}, and "
+            "would write to a further one. For several values use pmax or pmin, and "
+            "for a base log(x, 10)."
         )
 
 

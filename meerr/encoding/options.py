@@ -137,13 +137,14 @@ def _working_models(given: Any) -> list[Any]:
             require_choice("working_model", model, ["auto", "normal", "uniform"])
         elif not hasattr(model, "pdf") or getattr(model, "numargs", None) is not None:
             raise InputTypeError(
-                "working_model must be 'auto', 'normal', 'uniform', a frozen continuous "
-                f"scipy distribution such as stats.norm(0, 1), or a list, not {model!r}."
+                "working_model must be 'auto', 'normal', 'uniform', a frozen "
+                "continuous scipy distribution such as stats.norm(0, 1), or a list, "
+                f"not {model!r}."
             )
         elif np.shape(density := model.pdf(0.123)) or np.isnan(density):
             raise InputError(
-                "This working_model has no density: its parameters are impossible, or are "
-                "arrays. Check them; a scale must be above 0."
+                "This working_model has no density: its parameters are impossible, "
+                "or are arrays. Check them; a scale must be above 0."
             )
     return models
 
@@ -156,8 +157,8 @@ def _validation(given: object) -> str | dict[str, str] | None:
     ):
         return dict(given)
     raise InputTypeError(
-        "validation= takes the name of a column of true values, or a dict of such names "
-        "by latent variable."
+        "validation= takes the name of a column of true values, or a dict of such "
+        "names by latent variable."
     )
 
 
@@ -165,8 +166,9 @@ def _correlations(given: Any) -> Correlations:
     def checked(value: object) -> float:
         if not isinstance(value, Real) or not -1 <= float(value) <= 1:
             raise InputError(
-                "error_corr= takes a number from -1 to 1, or a dict from a pair of latent "
-                f"names to such a number or a column, as in {{('X', 'Y'): 0.3}}; not {value!r}."
+                "error_corr= takes a number from -1 to 1, or a dict from a pair of "
+                "latent names to such a number or a column, as in {('X', 'Y'): "
+                f"0.3}}; not {value!r}."
             )
         return float(value)
 

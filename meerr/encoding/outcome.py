@@ -8,9 +8,9 @@ import pandas as pd
 from meerr._arrays import Array
 from meerr.core.observations import Survival
 from meerr.distributions.family import Family
+from meerr.encoding.device import Device
 from meerr.encoding.factors import Factor
 from meerr.encoding.functions import CATEGORY_FUNCTIONS
-from meerr.encoding.measurement import Device
 from meerr.encoding.scope import Scope
 from meerr.encoding.table import Table
 from meerr.encoding.variable import Variable
@@ -78,9 +78,10 @@ class OutcomeEncoding:
             levels = category.levels or []
             if family.name != "binomial" or len(levels) != 2:
                 raise self.outcome.expression.source.error(
-                    f"The outcome {self.label} holds categories ({listing(levels)}), and "
-                    "must give numbers. Two levels can be fitted with family='binomial'; "
-                    f"of more, single one out, as in I(g == {levels[0]!r})."
+                    f"The outcome {self.label} holds categories ({listing(levels)}), "
+                    "and must give numbers. Two levels can be fitted with "
+                    "family='binomial'; of more, single one out, as in I(g == "
+                    f"{levels[0]!r})."
                 )
             return replace(self, category=category)
         for variable in self.variables:
@@ -115,8 +116,8 @@ class OutcomeEncoding:
         )
         if bad.any():
             raise InputError(
-                f"{self.label} needs whole numbers of successes and of failures, with at "
-                f"least one trial, but has {yes[bad][0]:g} and {no[bad][0]:g} in "
+                f"{self.label} needs whole numbers of successes and of failures, with "
+                f"at least one trial, but has {yes[bad][0]:g} and {no[bad][0]:g} in "
                 f"{table.rows(bad)}. Correct or drop those rows."
             )
         return OutcomeValues(yes / (yes + no), trials=yes + no)
@@ -131,13 +132,14 @@ class OutcomeEncoding:
                 f", but is {event[bad][0]:g} in {table.rows(bad)}" if bad.any() else ""
             )
             raise InputError(
-                f"The last argument of {self.label} must be 1 for an event, in at least one "
-                f"row, and 0 for a censored time{where}. Recode it, as in status == 1."
+                f"The last argument of {self.label} must be 1 for an event, in at "
+                f"least one row, and 0 for a censored time{where}. Recode it, as in "
+                "status == 1."
             )
         if (bad := entry >= time).any():
             raise InputError(
-                f"In {table.rows(bad)}, {self.label} ends no later than it begins. Correct "
-                "or drop those rows."
+                f"In {table.rows(bad)}, {self.label} ends no later than it begins. "
+                "Correct or drop those rows."
             )
         baseline = np.zeros(len(time), int)
         for variable in self.strata:
@@ -157,7 +159,7 @@ class OutcomeEncoding:
             lower, upper = family.support
             counts = ", write counts as cbind(yes, no)," * (family.name == "binomial")
             raise InputError(
-                f"The {family.name} family needs {kind} between {lower:g} and {upper:g}, "
-                f"but {self.label} is {y[~possible][0]:g} in {table.rows(~possible)}. "
-                f"Recode it{counts} or choose another family."
+                f"The {family.name} family needs {kind} between {lower:g} and "
+                f"{upper:g}, but {self.label} is {y[~possible][0]:g} in "
+                f"{table.rows(~possible)}. Recode it{counts} or choose another family."
             )

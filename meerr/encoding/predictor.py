@@ -105,7 +105,7 @@ class _Interpolated:
 
 
 class LinearPredictor(Predictor):
-    """A mean given as terms. Cox's model codes them with an intercept, then drops it."""
+    """A mean given as terms. Cox's are coded with an intercept, which is dropped."""
 
     def __init__(
         self, terms: Terms, scope: Scope, latents: Latents, *, intercept: bool = True
@@ -138,9 +138,9 @@ class LinearPredictor(Predictor):
         self._parts = [part for part in dict.fromkeys(matrix.latent_parts) if part]
         if len(self._parts) > self._most_curves:
             raise InputError(
-                f"The formula has {len(self._parts)} functions of the latent variable, and "
-                f"the limit is {MOST_CURVES}. Noisy data cannot resolve so many: use a "
-                "spline with about 3 to 6 df."
+                f"The formula has {len(self._parts)} functions of the latent "
+                f"variable, and the limit is {MOST_CURVES}. Noisy data cannot resolve "
+                "so many: use a spline with about 3 to 6 df."
             )
         self._table = _Interpolated(splines)
         if matrix.separable:

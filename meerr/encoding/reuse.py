@@ -89,7 +89,7 @@ def with_error(design: Design, sizes: dict[str, str]) -> Design:
 
 
 def in_clusters(design: Design, groups: object) -> Design:
-    """Return the model with ``cluster=groups``, given for all rows or for those used."""
+    """Return the model with ``cluster=groups``, given for all rows or those used."""
     if design.options.cluster is not None:
         raise InputError("The model already has cluster=. Leave cov_kwds out.")
     frame = design.source

@@ -10,7 +10,7 @@ from scipy import optimize
 from meerr._arrays import Array
 from meerr.core.first_stage import power_equation
 from meerr.distributions.boxcox import boxcox
-from meerr.encoding.measurement import Device, constant
+from meerr.encoding.device import Device, constant
 from meerr.encoding.scope import Scope
 from meerr.encoding.table import Table
 from meerr.errors import FitError, MeerrError
@@ -89,8 +89,9 @@ def estimate_power(device: Device, tables: list[Table], weights: Array) -> float
         called(r.tree) != "boxcox" for r in part.readings
     ):
         raise part.source.error(
-            "The Box-Cox power is estimated from replicates in at least 10 rows, as in "
-            "boxcox(w1) + boxcox(w2) ~ boxcox(X) + N(0, s). Or state it: boxcox(W, 0.3)."
+            "The Box-Cox power is estimated from replicates in at least 10 rows, as "
+            "in boxcox(w1) + boxcox(w2) ~ boxcox(X) + N(0, s). Or state it: "
+            "boxcox(W, 0.3)."
         )
     repeated = df > 0
     raw = raw[:, repeated] / np.nanmedian(raw)
@@ -107,9 +108,9 @@ def estimate_power(device: Device, tables: list[Table], weights: Array) -> float
     crossings = np.flatnonzero(np.diff(signs) > 0)
     if not len(crossings):
         raise FitError(
-            f"No Box-Cox power from {_POWERS[0]:g} to {_POWERS[-1]:g} makes the error of "
-            f"{device.name} even. Let its sd depend on it, as in "
-            f"N(0, exp(a + b*{device.name}))."
+            f"No Box-Cox power from {_POWERS[0]:g} to {_POWERS[-1]:g} makes the error "
+            f"of {device.name} even. Let its sd depend on it, as in N(0, exp(a + "
+            f"b*{device.name}))."
         )
     k = min(crossings, key=lambda k: abs(_POWERS[k] - 0.5))
     return float(optimize.brentq(equation, *_POWERS[k : k + 2], xtol=1e-12))

@@ -62,8 +62,8 @@ def _column(option: str, value: Any, frame: Columns) -> pd.Series:
             return value.reindex(index)
         if not isinstance(index, pd.RangeIndex) or frame.frame is not None:
             raise InputError(
-                f"{option}= is a Series whose index does not match the data's. Align it, "
-                "or pass .to_numpy() to match by position."
+                f"{option}= is a Series whose index does not match the data's. Align "
+                "it, or pass .to_numpy() to match by position."
             )
         value = value.to_numpy()
     if np.shape(value) != (len(index),):
@@ -126,8 +126,8 @@ class SamplingColumns:
         for option, bad in missing.items():
             if (bad & kept).any():
                 raise InputError(
-                    f"{option}= is missing in {rows(bad & kept)}. Fill it in, or drop those "
-                    "rows; a weight of 0 leaves a row out of the fit."
+                    f"{option}= is missing in {rows(bad & kept)}. Fill it in, or drop "
+                    "those rows; a weight of 0 leaves a row out of the fit."
                 )
 
     def of_rows(
@@ -164,14 +164,15 @@ class SamplingColumns:
         if self._options.strata is not None and (units == 1).any():
             unit = "cluster" if self._options.cluster else "row"
             raise InputError(
-                f"The stratum {listing(self._strata[present[units == 1]])} has only one "
-                f"{unit}, so its variance cannot be estimated. Merge it with a similar "
-                "stratum."
+                f"The stratum {listing(self._strata[present[units == 1]])} has only "
+                f"one {unit}, so its variance cannot be estimated. Merge it with a "
+                "similar stratum."
             )
         if units.sum() - len(units) < _LEAST_DF:
             raise InputError(
-                f"There are too few clusters: {units.sum()} in {len(units)} strata leave "
-                f"{units.sum() - len(units)} degrees of freedom, and standard errors need "
-                f"{_LEAST_DF}. Fit each cluster's level with C(), or leave cluster= out."
+                f"There are too few clusters: {units.sum()} in {len(units)} strata "
+                f"leave {units.sum() - len(units)} degrees of freedom, and standard "
+                f"errors need {_LEAST_DF}. Fit each cluster's level with C(), or "
+                "leave cluster= out."
             )
         return units

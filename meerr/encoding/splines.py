@@ -40,7 +40,7 @@ def _ends(x: Array, both: Sequence[float] | None, options: dict[str, Any]) -> Ar
 
 
 def _inner_knots(x: Array, count: int, knots: Any, ends: Array) -> Array:
-    """Return the given knots sorted, or else quantiles of the values within the ends."""
+    """Return the given knots sorted, or quantiles of the values within the ends."""
     if knots is not None:
         knots = np.sort(np.atleast_1d(np.asarray(knots, float)))
         whole("the number of knots", len(knots), 0)

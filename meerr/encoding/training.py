@@ -8,7 +8,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.first_stage import estimate_measurement, pooled
-from meerr.core.measurement import Measured, MeasurementModel
+from meerr.core.measurement import MeasurementModel
 from meerr.core.outcome import shape_blocks
 from meerr.core.parameters import Block, Layout, Role
 from meerr.core.problem import Problem
@@ -24,15 +24,12 @@ from meerr.encoding.measurements import Measurements, stated_correlations
 from meerr.encoding.options import ROW_OPTIONS, Options
 from meerr.encoding.outcome import OutcomeValues
 from meerr.encoding.sampling import SamplingColumns, attach
-from meerr.encoding.scales import choose_splines
 from meerr.encoding.scope import Scope
+from meerr.encoding.supports import Supports
 from meerr.errors import InputError
 from meerr.formula.specification import parse
 
-_PROBES = 64  # values at which a mean is tried on a range
-_BERKSON_SDS = 6.0  # X really lies this far beyond the assigned values
 _USEFUL_COVARIATES = 0.01  # the p-value below which they tilt the working density
-_LEAST_SD = 0.02  # of an sd that depends on X, against its value at the median
 
 
 @dataclass(frozen=True)
@@ -143,8 +140,9 @@ class _Training:
 
         blocks = self._measurement_blocks(measurements, measurement)
         scale = self._sigma_block(values, measurements)
-        measurement, splines = self._with_supports(
-            measurement, Layout((scale, *blocks))
+        supports = Supports(self.compiled, table, self.sampling.weights)
+        measurement, splines = supports.choose(
+            measurement, Layout((scale, *blocks)), self.origin.coordinates
         )
         layout, theta = self._calibrate_sd_functions(
             measurement, Layout((scale, *blocks))
@@ -212,8 +210,9 @@ class _Training:
         informative = zip(devices, external.variables)
         if not any(d.unknowns and v.readings.repeats for d, v in informative):
             raise InputError(
-                "external= has nothing to inform. It needs replicates, or the true values "
-                "that validation= names, and the formula needs an unknown such as N(0, s)."
+                "external= has nothing to inform. It needs replicates, or the true "
+                "values that validation= names, and the formula needs an unknown "
+                "such as N(0, s)."
             )
         return measurements, replace(measurement, external=external)
 
@@ -247,101 +246,10 @@ class _Training:
         )
         return Block.single("sigma", "sigma", variance, role, positive=True)
 
-    def _with_supports(
-        self, measurement: MeasurementModel, layout: Layout
-    ) -> tuple[MeasurementModel, Splines]:
-        """Choose where each latent variable may lie, and the first one's splines."""
-        saved = self.origin.coordinates
-        if saved is not None:
-            splines = [saved.splines]
-            supports = (
-                [saved.splines.support] if saved.supports is None else saved.supports
-            )
-        else:
-            # An sd that depends on X needs a support first, so it starts as a constant.
-            constants = measurement.first.block("sd_constants")
-            plain = layout.with_role(constants, "fixed")
-            theta = estimate_measurement(
-                measurement, plain, self.sampling.weights
-            ).theta
-            located = [
-                variable.locate(plain, theta) for variable in measurement.latents
-            ]
-            middle = np.array([np.median(w) for w, _ in located])
-            splines = [
-                self._splines(k, variable, *located[k], middle, plain)
-                for k, variable in enumerate(measurement.latents)
-            ]
-            supports = [each.support for each in splines]
-
-        def supported(k: int, variable: Measured) -> Measured:
-            if k == len(supports):
-                return variable
-            return replace(
-                variable, support=(float(supports[k][0]), float(supports[k][1]))
-            )
-
-        return measurement.each(supported), splines[0]
-
-    def _splines(
-        self,
-        k: int,
-        variable: Measured,
-        w: Array,
-        sd: Array,
-        middle: Array,
-        layout: Layout,
-    ) -> Splines:
-        if np.ptp(w) == 0:
-            label = self.compiled.devices[k].label
-            raise InputError(f"The measurement {label} is the same in every row.")
-        predictors = [
-            self.compiled.predictor,
-            *filter(None, [self.compiled.dispersion]),
-        ]
-        mixed = any(
-            variable.name in v.expression.variables and v.columns
-            for predictor in predictors
-            for v in predictor.variables
-        )
-        rows = np.repeat(np.arange(len(w)), 2) if mixed else np.zeros(_PROBES, int)
-        table = self.table.only(self.compiled.covariates).take(rows)
-        function = variable.sd_function
-        if function is not None:
-            constants = layout.get(layout.start, variable.block("sd_constants"))
-            if not len(constants):
-                sd = np.abs(function(w, constants)) / np.sqrt(variable.readings.count)
-                sd = np.full(len(w), np.nanmedian(sd))
-
-        def defined(lower: float, upper: float) -> bool:
-            own = (
-                np.resize([lower, upper], len(rows))
-                if mixed
-                else np.linspace(lower, upper, len(rows))
-            )
-            t = np.tile(middle, (len(rows), 1))
-            t[:, k] = own
-            if function is not None:
-                # Unknown constants are tried at 1, which shows where an sd must vanish.
-                probes = np.append(middle[k], np.linspace(lower, upper, _PROBES))
-                typical, *sizes = function(probes, constants)
-                if not np.min(sizes) > (0 if len(constants) else _LEAST_SD * typical):
-                    return False
-            return all(
-                p.defined(table, t if len(middle) > 1 else own) for p in predictors
-            )
-
-        if function is not None and not defined(middle[k], middle[k] + 1e-9):
-            raise self.compiled.devices[k].part.error.source.error(
-                f"This sd is not above 0 at a typical measurement, {middle[k]:.4g}. For an "
-                "X of either sign use a form such as exp(a + b*X) or sqrt(a^2 + (b*X)^2)."
-            )
-        return choose_splines(w, sd, defined, _BERKSON_SDS if variable.berkson else 2.0)
-
     def _calibrate_sd_functions(
         self, measurement: MeasurementModel, layout: Layout
     ) -> tuple[Layout, Array]:
-        """Run the first stage, and make an sd function's typical value the error's sd."""
+        """Run the first stage, and take an sd function's typical value as the sd."""
         theta = estimate_measurement(measurement, layout, self.sampling.weights).theta
         variable = measurement.first
         if variable.sd_function is None:

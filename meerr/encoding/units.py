@@ -38,8 +38,8 @@ def require_squared_unit(columns: Columns, variance: str, reading: str) -> None:
 
 def _refuse(name: str, unit: object, other: str, own: object) -> None:
     raise InputError(
-        f"Column {name!r} has the unit {unit}, and {other!r} has {own}. Convert them to "
-        f"one unit first, as with .to('{own}')."
+        f"Column {name!r} has the unit {unit}, and {other!r} has {own}. Convert them "
+        f"to one unit first, as with .to('{own}')."
     )
 
 

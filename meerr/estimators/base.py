@@ -99,7 +99,7 @@ class Fit(Predictor):
     def latent(
         self, problem: Problem, to_latent: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
-        """Return the mean and sd, (n, d), of the latent variables given the readings."""
+        """Return the latent variables' means and sds, (n, d), given the readings."""
         raise NotImplementedError
 
     def response(self, change: Callable[[Problem], Problem]) -> Array | None:

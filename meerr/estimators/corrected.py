@@ -185,8 +185,8 @@ class Corrected(Fit):
         problem = self.problem
         if problem.outcome.dispersion or problem.family.name == "shash":
             yield (
-                "This method estimates the mean alone, and makes no use of sigma_formula "
-                "or of the family's shape."
+                "This method estimates the mean alone, and makes no use of "
+                "sigma_formula or of the family's shape."
             )
 
 

@@ -80,7 +80,7 @@ class Record:
         return correction.covariance(influence, self.design.problem.sampling)
 
     def in_standard_errors(self, change: Array) -> Array:
-        """Express a change in the internal coefficients in the reported ones' errors."""
+        """Express a change in the internal coefficients in reported standard errors."""
         errors = np.sqrt(np.diag(self.estimates.covariance))[: len(change)]
         return np.asarray(self.design.coordinates.unwhiten @ change / errors)
 
@@ -134,15 +134,15 @@ def _covariance_kind(problem: Problem, asked: str | None) -> str:
     if problem.sampling.units is None:
         if asked == "cluster":
             raise InputError(
-                "cov_type='cluster' needs cov_kwds={'groups': ...}, or a model made with "
-                "cluster=."
+                "cov_type='cluster' needs cov_kwds={'groups': ...}, or a model "
+                "made with cluster=."
             )
         # Leverage belongs to a regression on rows, which a partial likelihood is not.
         return asked or ("HC1" if problem.observations.survival else DEFAULT_KIND)
     if asked in LEVERAGE_POWERS:
         raise InputError(
-            f"cov_type={asked!r} is for independent rows, and this model has cluster= or "
-            "strata=. Leave cov_type out."
+            f"cov_type={asked!r} is for independent rows, and this model has cluster= "
+            "or strata=. Leave cov_type out."
         )
     return "cluster"
 

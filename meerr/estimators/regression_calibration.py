@@ -88,7 +88,8 @@ class RegressionCalibration(Corrected):
         problem, fit, calibration = self.problem, self.regression, self.calibration
         theta = self.first.theta
         part, own = problem, self._regressor
-        # Derivatives of the equations need only a subsample, unless risk sets link rows.
+        # Derivatives of the equations need only a subsample, unless risk sets link
+        # rows.
         if is_large(problem.n) and problem.outcome.is_additive:
             _, part = representative(problem, _SLOPE_ROWS)
             own = regressor(part)

@@ -205,7 +205,7 @@ class Simex(Corrected):
     def notes(self, design: Design) -> Iterator[str]:
         yield (
             f"SIMEX is approximate: its {self.settings.extrapolant} extrapolant, from "
-            f"{self.settings.draws} draws, may leave part of the bias. Its intervals use "
-            "ranked residuals."
+            f"{self.settings.draws} draws, may leave part of the bias. Its intervals "
+            "use ranked residuals."
         )
         yield from super().notes(design)

@@ -165,5 +165,5 @@ def _targets(points: Array) -> Array:
 
 
 def _closeness(x: Array, targets: Array) -> Array:
-    """Return minus half the squared distances, up to a constant for each row of ``x``."""
+    """Return minus half the squared distances, up to a constant for each row."""
     return np.asarray(np.column_stack([x, np.ones(len(x))]) @ targets)

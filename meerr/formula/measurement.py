@@ -209,8 +209,9 @@ def _find_latent(
     bare = [term.label for term in terms if term.label in hidden]
     if len(bare) > 1:
         raise terms[1].source.error(
-            f"One part measures one latent variable, and this has {listing(bare)}. Give "
-            "each a part of its own, as in | w ~ X + N(0, 0.3) | v ~ V + N(0, 0.5)."
+            f"One part measures one latent variable, and this has {listing(bare)}. "
+            "Give each a part of its own, as in | w ~ X + N(0, 0.3) | v ~ V + N(0, "
+            "0.5)."
         )
     latent = (bare or hidden or shared)[0]
     for reading in readings:
@@ -275,8 +276,9 @@ def _error_term(term: Expression) -> ErrorTerm:
     sizes += [(k, given.pop(k)) for k in SIZES if k in given]
     if len(sizes) != 1 or len(call.args) > 2:
         raise term.source.error(
-            f"Give the error's size once: {distribution}(0, 0.3), {distribution}(0, var=0.09) or "
-            f"{distribution}(0, reliability=0.8). Name any other argument, as in df=4."
+            f"Give the error's size once: {distribution}(0, 0.3), {distribution}(0, "
+            f"var=0.09) or {distribution}(0, reliability=0.8). Name any other "
+            "argument, as in df=4."
         )
     kind, size = sizes[0]
     if (

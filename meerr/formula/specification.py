@@ -158,9 +158,9 @@ def _parts(source: Source) -> tuple[Source, list[Source], list[Source]]:
     first, *others = source.split("|")
     if re.search(r"(?<![\w.])(?:N|Normal|Laplace)\(\s*0\s*,", first.text):
         raise first.error(
-            "The outcome part takes no error term. For an outcome with known errors, make "
-            "it latent: Y ~ X | W ~ X + N(0, 0.3) | y ~ Y + N(0, y_err). For a known "
-            "scatter, pass known={'sigma': ...}."
+            "The outcome part takes no error term. For an outcome with known errors, "
+            "make it latent: Y ~ X | W ~ X + N(0, 0.3) | y ~ Y + N(0, y_err). For a "
+            "known scatter, pass known={'sigma': ...}."
         )
     if not others:
         raise source.error(
@@ -172,8 +172,8 @@ def _parts(source: Source) -> tuple[Source, list[Source], list[Source]]:
     for part in others:
         if part.text and "~" not in part.text and len(others) > 1:
             raise part.error(
-                "Each part after a | needs a ~. Fixed effects go in the outcome part, as "
-                f"in y ~ X + C({part.text}), and clusters in cluster=."
+                "Each part after a | needs a ~. Fixed effects go in the outcome "
+                f"part, as in y ~ X + C({part.text}), and clusters in cluster=."
             )
     measuring = [part for part in others if has_error_term(part)] or others[:1]
     if len(measuring) > MOST_LATENTS:
@@ -204,7 +204,7 @@ def _outcome(left: Source, columns: set[str]) -> Outcome:
 def _assign(
     parts: list[Measurement], names: list[str], outcome: Outcome
 ) -> tuple[tuple[Measurement, ...], Outcome]:
-    """Tell the outcome's part from the covariates', and order those as the mean does."""
+    """Tell the outcome's part from the covariates', and order those as the mean."""
     seen = set()
     for part in parts:
         if part.latent in seen:
@@ -218,8 +218,9 @@ def _assign(
     latents = [part for part in parts if part.latent in names]
     if not latents:
         raise parts[0].source.error(
-            "Only the outcome has a measurement part, so no covariate needs correcting. "
-            "Add one, as in | W ~ X + N(0, 0), or use weighted least squares."
+            "Only the outcome has a measurement part, so no covariate needs "
+            "correcting. Add one, as in | W ~ X + N(0, 0), or use weighted least "
+            "squares."
         )
     return tuple(sorted(latents, key=lambda part: names.index(part.latent))), outcome
 
@@ -235,7 +236,8 @@ def _working(
         if not named or not named <= set(latents):
             raise left.error(
                 "A part without an error term describes the latent variable, "
-                f"{' or '.join(latents)}. A measurement part ends in one, such as N(0, s)."
+                f"{' or '.join(latents)}. A measurement part ends in one, such as "
+                "N(0, s)."
             )
         terms = parse_terms(tokenize(right, columns), right, dot)
         if terms.offsets or terms.strata:
@@ -286,7 +288,8 @@ def _check_roles(
         ]
         for reading in set(part.readings) & set(later):
             raise reading.source.error(
-                f"{reading.label} is a reading of two latent variables. Give each its own."
+                f"{reading.label} is a reading of two latent variables. Give each its "
+                "own."
             )
 
 

@@ -63,7 +63,8 @@ class WaldInference:
     def tvalues(self) -> pd.Series:
         """The estimates over their standard errors."""
         ratios = self._params / self.bse
-        # statsmodels' summary_col joins text to the column, which fails on empty floats.
+        # statsmodels' summary_col joins text to the column, which fails on empty
+        # floats.
         return ratios if len(ratios) else ratios.astype(object)
 
     @property

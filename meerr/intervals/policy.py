@@ -60,8 +60,9 @@ class Calibration:
         problem = fit.problem
         if problem.observations.survival is not None:
             raise InputError(
-                "family='cox' has no prediction intervals, since it leaves the baseline "
-                "hazard unspecified. predict_curve gives hazard ratios with their limits."
+                "family='cox' has no prediction intervals, since it leaves the "
+                "baseline hazard unspecified. predict_curve gives hazard ratios with "
+                "their limits."
             )
         if shape.needs_distribution and not fit.has_distribution:
             raise InputError(
@@ -81,7 +82,8 @@ class Calibration:
             )
         if shape.side != "both" and not shape.takes_side:
             raise InputError(
-                f"side= does not go with the shape {shape.name!r}. Use shape='quantile'."
+                f"side= does not go with the shape {shape.name!r}. Use "
+                "shape='quantile'."
             )
         if self.request.center is not None and shape.name != "constant":
             raise InputError(f"center= goes with shape='constant', not {shape.name!r}.")

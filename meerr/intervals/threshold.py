@@ -48,7 +48,7 @@ def _cumulative(scores: Array, weights: Array) -> tuple[Array, Array, Array, flo
 
 
 def order_statistic(scores: Array, alpha: float, weights: Array | None = None) -> float:
-    """Return the score of rank ``ceil((n + 1)(1 - alpha))``, or its weighted analogue."""
+    """Return the score of rank ``ceil((n + 1)(1 - alpha))``, or its weighted form."""
     _require_scores(len(scores), alpha)
     weights = np.ones(len(scores)) if weights is None else weights
     ordered, _, total, new = _cumulative(scores, weights)

@@ -38,8 +38,8 @@ class Coefficients:
         names, estimates = record.design.predictor.names, record.estimates
         if estimates.params.empty:
             raise InputError(
-                f"method={record.fit.name!r} has no coefficients, and so no curve at true "
-                "values. Use predict, or another method."
+                f"method={record.fit.name!r} has no coefficients, and so no curve at "
+                "true values. Use predict, or another method."
             )
         covariance = estimates.covariance.loc[names, names].to_numpy()
         return cls(estimates.params[names].to_numpy(), covariance, estimates.df)

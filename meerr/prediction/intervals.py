@@ -184,9 +184,9 @@ class Rule:
                 len(new) >= _ENOUGH_ROWS and now > _NOISIER * before
             ):
                 warn(
-                    f"These rows are noisier (error sd {now:.3g}) than the training rows "
-                    f"({before:.3g}), for whose mix the width was set, so they will be "
-                    "covered less often. Use error_sd= or shape='adaptive'."
+                    f"These rows are noisier (error sd {now:.3g}) than the training "
+                    f"rows ({before:.3g}), for whose mix the width was set, so they "
+                    "will be covered less often. Use error_sd= or shape='adaptive'."
                 )
 
     def ends(

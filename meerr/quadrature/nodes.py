@@ -61,7 +61,7 @@ class MeanSteepness:
         return cls(x, speed, window, stable.std())
 
     def for_moments(self) -> "MeanSteepness":
-        """Slow the steepness to what means and variances need: the curve's own shape."""
+        """Slow the steepness to what means and variances need: the curve's shape."""
         factor = min(1.0, 2 / max(self.spread, 1e-12))
         return MeanSteepness(self.x, self.speed * factor, self.window, self.spread)
 

@@ -1,151 +1,20 @@
-"""The working posterior of the latent variable, in cache-sized blocks of rows."""
+"""The working posterior of the latent variable, a block of rows at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meerr._arrays import Array, as_slice, ceil_div, row_dot, slices
+from meerr._arrays import Array, as_slice, row_dot
 from meerr._subsample import is_large
 from meerr.core.joint import Joint, Rows
-from meerr.distributions.error import ErrorDistribution
 from meerr.distributions.family import Sigma
-from meerr.quadrature.nodes import Grid, MeanSteepness, NodeMap, widest_error
+from meerr.quadrature.groups import SHORT_REACH, ErrorGroup, error_reach, wide_block
+from meerr.quadrature.nodes import Grid
 from meerr.resources import in_threads
 
-BLOCK = 40_000  # numbers in one rows-by-nodes array
-EXACT = 2e-5  # an error sd below this share of the support biases nothing
 _NEGLIGIBLE = -28.0  # a log posterior weight, against the row's largest
-_SHORT_REACH = 5.5  # in sds of a normal, for short tails
-_WIDE = 100  # from this many nodes on, a few are tried first
 _PROBE = 4  # one in so many
-_MERGED_WIDTH = 1.2  # how many more nodes a block may take on, to save a call
-_SD_RATIO = 4.0  # between the largest and the smallest error of a group
-_CALL_COST = 10_000  # the overhead of one block, in numbers processed
-
-
-@dataclass(frozen=True)
-class ErrorGroup:
-    """Rows of like error, which share nodes. Exact rows have no node_map."""
-
-    index: Array
-    distribution: ErrorDistribution
-    node_map: NodeMap | None
-    grid: Grid
-    # Of the index, and of the nodes. Those are listed one by one once they are narrowed.
-    blocks: Sequence[tuple[slice, slice | Array]]
-
-
-def group_rows(
-    joint: Joint,
-    rows: Rows,
-    steepness: MeanSteepness,
-    *,
-    bounded: bool,
-    y: Array | None = None,
-) -> list[ErrorGroup]:
-    """Group rows by the size and distribution of their error, and give each group nodes.
-
-    ``bounded`` keeps the nodes on the support, as estimation does. With ``y``, rows
-    of like outcome share a block, which then needs fewer nodes.
-    """
-    if y is not None and joint.is_additive:
-        y = y - rows.loadings[:, 0]
-    floor = EXACT * np.ptp(joint.working.splines.support)
-    if np.ptp(rows.sd) == 0 and np.ptp(rows.count) == 0:
-        groups = [np.arange(len(rows.w))]
-    else:
-        ratio = rows.sd.max() / np.maximum(rows.sd, floor)
-        size = np.floor(np.log(ratio) / np.log(_SD_RATIO))
-        key = size + (
-            0 if joint.distribution.closed_under_averaging else 100 * rows.count
-        )
-        key[rows.sd < floor] = -1
-        groups = [np.flatnonzero(key == value) for value in np.unique(key)]
-    return [_group(joint, rows, index, steepness, bounded, y) for index in groups]
-
-
-def _reach(joint: Joint, distribution: ErrorDistribution) -> float:
-    short = joint.short_tails and distribution.closed_under_averaging
-    return _SHORT_REACH if short else distribution.reach
-
-
-def _wide(joint: Joint) -> float:
-    return _WIDE * (0.7 if joint.short_tails else 1)
-
-
-def _group(
-    joint: Joint,
-    rows: Rows,
-    index: Array,
-    steepness: MeanSteepness,
-    bounded: bool,
-    y: Array | None,
-) -> ErrorGroup:
-    w, sd = rows.w[index], rows.sd[index]
-    if (w[1:] < w[:-1]).any():
-        order = np.argsort(w)
-        index, w = index[order], w[order]
-    distribution = joint.distribution.of_mean(int(rows.count[index[0]]))
-    if sd.max() < EXACT * np.ptp(joint.working.splines.support):
-        blocks = [(part, part) for part in slices(len(w), BLOCK)]
-        grid = Grid.at(joint, w, np.zeros(len(w)))
-        return ErrorGroup(index, distribution, None, grid, blocks)
-    node_map = NodeMap(joint, steepness, distribution, sd.min())
-    reach = _reach(joint, distribution) * sd.max() * widest_error(joint)
-    grid = Grid.on(joint, *node_map.near(w, reach, bounded))
-    wide = np.inf if y is None else _wide(joint)
-    # A block that will be narrowed can start out larger.
-    narrowing = 5 if joint.short_tails else 2
-    edges, blocks = _blocks(w, grid.x, reach, wide, narrowing)
-    # Sorting scatters the rows in memory, which pays only if nodes can be dropped.
-    if y is not None and any(nodes.stop - nodes.start >= wide for _, nodes in blocks):
-        runs = np.split(index, edges[1:-1])
-        index = np.concatenate([run[np.argsort(y[run], kind="stable")] for run in runs])
-    return ErrorGroup(index, distribution, node_map, grid, blocks)
-
-
-def subgroup(group: ErrorGroup, kept: Array, position: Array) -> ErrorGroup:
-    """Keep the marked rows of a group, under their new ``position``, on its nodes."""
-    index = position[group.index[kept]]
-    if group.node_map is None:
-        grid = group.grid.take(kept)
-        blocks = [(part, part) for part in slices(len(index), BLOCK)]
-        return replace(group, index=index, grid=grid, blocks=blocks)
-    before = np.append(0, np.cumsum(kept))
-    blocks = []
-    for part, nodes in group.blocks:
-        assert isinstance(nodes, slice)
-        rows = slice(before[part.start], before[part.stop])
-        if blocks:
-            last_rows, last_nodes = blocks[-1]
-            both = slice(last_nodes.start, nodes.stop)
-            width = both.stop - both.start
-            alike = width <= _MERGED_WIDTH * (nodes.stop - nodes.start)
-            if alike and (rows.stop - last_rows.start) * width <= BLOCK:
-                blocks[-1] = slice(last_rows.start, rows.stop), both
-                continue
-        if rows.stop > rows.start:
-            blocks.append((rows, nodes))
-    return replace(group, index=index, blocks=blocks)
-
-
-def _blocks(
-    w: Array, x: Array, reach: float, wide: float, narrowing: int
-) -> tuple[Array, list[tuple[slice, slice]]]:
-    """Cut sorted rows into runs that reach the same nodes, and those into blocks."""
-    stride = max(1, int(np.sqrt(_CALL_COST * len(x) / len(w))), len(x) // 40)
-    edges = np.unique(np.append(np.searchsorted(w, x[stride::stride]), [0, len(w)]))
-    first = np.minimum(np.searchsorted(x, w[edges[:-1]] - reach), len(x) - 1)
-    last = np.maximum(np.searchsorted(x, w[edges[1:] - 1] + reach), first + 1)
-    blocks = []
-    for start, stop, left, right in zip(edges, edges[1:], first, last):
-        room = BLOCK * (narrowing if right - left >= wide else 1)
-        pieces = ceil_div((stop - start) * (right - left), room)
-        size = ceil_div(stop - start, pieces)
-        for row in range(start, stop, size):
-            blocks.append((slice(row, min(row + size, stop)), slice(left, right)))
-    return edges, blocks
 
 
 @dataclass
@@ -312,7 +181,7 @@ class _Integrand:
         )
         if self.y is None:
             # A row must not feel nodes that only its neighbours brought along.
-            beyond = np.abs(z) > _reach(joint, distribution)
+            beyond = np.abs(z) > error_reach(joint, distribution)
             np.subtract(log, 1e3, out=log, where=beyond)
         else:
             log += joint.family.logpdf(self.y[index, None], mean, sigma)
@@ -323,12 +192,12 @@ class _Integrand:
         if not isinstance(nodes, slice):
             return nodes
         width = nodes.stop - nodes.start
-        wide = _wide(self.joint)
+        wide = wide_block(self.joint)
         if self.y is None or self.group.node_map is None or width < wide:
             return nodes
         log = self(index, slice(nodes.start, nodes.stop, _PROBE))[-1]
         log -= log.max(axis=1, keepdims=True)
-        least = -(_SHORT_REACH**2) / 2 if self.joint.short_tails else _NEGLIGIBLE
+        least = -(SHORT_REACH**2) / 2 if self.joint.short_tails else _NEGLIGIBLE
         alive = ~(log.max(axis=0) < least)
         alive[:-1] |= alive[1:]
         return np.asarray(

@@ -1,4 +1,4 @@
-"""The distribution of the outcome, and of X, given only the measurement and the covariates."""
+"""The distributions of the outcome and of X, given measurement and covariates."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,14 +10,9 @@ from scipy.ndimage import convolve1d
 from meerr._arrays import Array, slices
 from meerr.core.joint import Joint, Rows
 from meerr.distributions.family import Family
+from meerr.quadrature.groups import ErrorGroup, group_rows
 from meerr.quadrature.nodes import MeanSteepness
-from meerr.quadrature.posterior import (
-    Block,
-    ErrorGroup,
-    group_rows,
-    posteriors,
-    visit_posteriors,
-)
+from meerr.quadrature.posterior import Block, posteriors, visit_posteriors
 from meerr.resources import require_memory
 
 _BINS_PER_SD = 3
@@ -59,7 +54,7 @@ class PredictiveDistribution:
         return self.joint.family
 
     def perturbed(self, joint: Joint, rows: Rows) -> "PredictiveDistribution":
-        """Return the forecast at a slightly different state, on the same nodes."""
+        """Return the predictions at a slightly different state, on the same nodes."""
         return PredictiveDistribution(joint, rows, self._steepness, self._layouts)
 
     def _groups(self, fine: bool) -> list[ErrorGroup]:

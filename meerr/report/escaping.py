@@ -6,47 +6,13 @@ _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
     "varsigma sigma tau upsilon phi chi psi omega"
 )
-_CAPITALS = dict(
-    zip(
-        "ΓΔΘΛΞΠΣΥΦΨΩ",
-        [
-            "Gamma",
-            "Delta",
-            "Theta",
-            "Lambda",
-            "Xi",
-            "Pi",
-            "Sigma",
-            "Upsilon",
-            "Phi",
-            "Psi",
-            "Omega",
-        ],
-    )
-)
-_SIGNS = dict(
-    zip(
-        "≥≤≠≈±×·∞→µ∼",
-        [
-            "geq",
-            "leq",
-            "neq",
-            "approx",
-            "pm",
-            "times",
-            "cdot",
-            "infty",
-            "rightarrow",
-            "mu",
-            "sim",
-        ],
-    )
-)
-_COMMANDS = (
-    {chr(ord("α") + k): name for k, name in enumerate(_GREEK.split())}
-    | _CAPITALS
-    | _SIGNS
-)
+_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_SIGNS = "geq leq neq approx pm times cdot infty rightarrow mu sim"
+_COMMANDS = {
+    **{chr(ord("α") + k): name for k, name in enumerate(_GREEK.split())},
+    **dict(zip("ΓΔΘΛΞΠΣΥΦΨΩ", _CAPITALS.split())),
+    **dict(zip("≥≤≠≈±×·∞→µ∼", _SIGNS.split())),
+}
 _LATEX = {
     **{character: f"$\\{name}$" for character, name in _COMMANDS.items()},
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -87,7 +53,7 @@ def _latex_character(character: str) -> str:
 
 
 def latex(text: str) -> str:
-    """Return ASCII that pdflatex compiles. A sign that it lacks shows as its code point."""
+    """Return ASCII that pdflatex compiles. Signs that it lacks show as code points."""
     return "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
 
 

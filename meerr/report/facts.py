@@ -106,7 +106,7 @@ def _error_source(design: Design, k: int) -> str:
 
 
 def error_sizes(design: Design, theta: Array | None) -> pd.DataFrame:
-    """Return each measured variable's error sd, as a root mean square, and reliability."""
+    """Return each measured variable's root mean square error sd, and reliability."""
     problem = design.problem
     variables = problem.measurement.variables
     table = pd.DataFrame(
@@ -220,13 +220,16 @@ def _coefficient_table(
 def _notes(design: Design, tidy: pd.DataFrame) -> Iterator[str]:
     count = len(design.measurements.parts)
     if len(design.measurements.correlations) < count * (count - 1) // 2:
-        yield "Error correlations that are not shown are taken to be 0. error_corr= states them."
+        yield (
+            "Error correlations that are not shown are taken to be 0. error_corr= "
+            "states them."
+        )
     ranges = parameter_ranges(design).reindex(tidy.index)
     cut = (tidy["conf_low"] <= ranges["lower"]) | (tidy["conf_high"] >= ranges["upper"])
     if cut.any():
         yield (
-            f"The limits of {', '.join(tidy.index[cut])} are cut to the values that are "
-            "possible. The data say little about it, so its limits are rough."
+            f"The limits of {', '.join(tidy.index[cut])} are cut to the values that "
+            "are possible. The data say little about it, so its limits are rough."
         )
 
 

@@ -32,13 +32,13 @@ class Plots:
         simultaneous: bool = False,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot the corrected curve and its band, the naive curve, and a rug of readings.
+        """Plot the corrected curve with its band, the naive curve, and a rug.
 
         Parameters
         ----------
         at : dict, optional
-            One value for any variable that is to be held, and the latent variable's grid.
-            By default that spans the middle 95% of its measurements.
+            One value for any variable that is to be held, and the latent variable's
+            grid. By default that spans the middle 95% of its measurements.
         alpha, reference, exponentiate, simultaneous
             As for `predict_curve`. Cox's model defaults to hazard ratios at the median.
         latent : str, optional
@@ -124,10 +124,10 @@ class Plots:
     def plot_fit(
         self, alpha: float = 0.05, *, ax: Axes | None = None, **options: Any
     ) -> Figure:
-        """Plot the data with the corrected curve, the naive curve and the prediction band.
+        """Plot the data, the corrected and naive curves, and the prediction band.
 
-        Other covariates are held at those of a typical row. For a normal or t outcome the
-        points are moved to those covariates too.
+        Other covariates are held at those of a typical row. For a normal or t outcome
+        the points are moved to those covariates too.
 
         Parameters
         ----------
@@ -165,8 +165,8 @@ class Plots:
             One minus the level, for ``by="measurement"``.
         ax : matplotlib.axes.Axes, optional
         **options
-            As for `calibrate`. By level, the default calibration here is "efficient" where
-            the method has it, which shows how well the model holds.
+            As for `calibrate`. By level, the default calibration here is "efficient"
+            where the method has it, which shows how well the model holds.
 
         Returns
         -------
@@ -179,7 +179,7 @@ class Plots:
         return fit_figures.coverage_figure(self._analysis, data, by, checked, ax)
 
     def plot_latent(self, *, ax: Axes | None = None) -> Figure:
-        """Plot the working density of the latent variable over the measurement's histogram.
+        """Plot the latent variable's working density over the measurement's histogram.
 
         Parameters
         ----------

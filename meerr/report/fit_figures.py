@@ -108,7 +108,8 @@ def coverage_figure(
     weights = batch.in_user_order(batch.problem.weights)[usable]
     if usable.sum() < _LEAST_ROWS:
         raise InputError(
-            f"Coverage needs {_LEAST_ROWS} complete rows with outcomes, not {usable.sum()}."
+            f"Coverage needs {_LEAST_ROWS} complete rows with outcomes, not "
+            f"{usable.sum()}."
         )
 
     def covered(alpha: float) -> tuple[Array, str]:
@@ -142,8 +143,8 @@ def latent_figure(analysis: Analysis, ax: Axes | None) -> Figure:
     fit = efficient_part(analysis.fit)
     if fit is None or design.problem.several or design.problem.measured.berkson:
         raise InputError(
-            "plot_latent needs the semiparametric fit of one latent variable with classical "
-            "error, which alone has a density for it. Use predict_latent."
+            "plot_latent needs the semiparametric fit of one latent variable with "
+            "classical error, which alone has a density for it. Use predict_latent."
         )
     problem, state = fit.problem.unvalidated(), fit.solved.state
     rows = problem.rows(state)

@@ -238,7 +238,10 @@ def _error_panels(record: Record, k: int) -> Iterator[_Panel]:
     )
     errors = np.sort(repeats.error[rows] / sd)
     xlabel = f"{variable.distribution.name} quantile"
-    ylabel = f"{'error' if count == 1 else 'difference of readings'} of {variable.name}, in sds"
+    ylabel = (
+        f"{'error' if count == 1 else 'difference of readings'} of {variable.name}, "
+        "in sds"
+    )
     yield (
         "error shape",
         xlabel,
@@ -255,7 +258,8 @@ def diagnostics_figure(analysis: Analysis, ax: Sequence[Axes] | None) -> Figure:
         panels += _error_panels(analysis.record, k)
     if not panels:
         raise InputError(
-            "There is nothing to plot: Cox's model is checked through replicates or validated rows."
+            "There is nothing to plot: Cox's model is checked through replicates or "
+            "validated rows."
         )
     size = 4.3 * min(len(panels), 2), 3.2 * ((len(panels) + 1) // 2)
     given = (

@@ -151,7 +151,7 @@ def _pack_working(model: Any) -> Any:
 
 
 def _unpack_working_models(data: list[Any], functions: Mapping[str, Any]) -> list[Any]:
-    """Take those to be passed again from the whole list, or from a list of them alone."""
+    """Take those to be passed again from the whole list, or a list of them alone."""
     again = [k for k, entry in enumerate(data) if entry == _PASS_AGAIN]
     given = functions.get("working_model")
     models = dict(enumerate(data))

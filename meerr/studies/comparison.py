@@ -39,7 +39,8 @@ def compare_methods(
     -------
     pandas.DataFrame
         A row for each ``parameter`` of the mean and ``method``: the ``estimate``, its
-        ``bse``, ``lower`` and ``upper`` confidence limits, ``failed`` and any ``message``.
+        ``bse``, ``lower`` and ``upper`` confidence limits, ``failed`` and any
+        ``message``.
     """
     design = design_of(model)
     if methods is None:

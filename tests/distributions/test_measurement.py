@@ -29,7 +29,7 @@ Z = np.linspace(-4, 4, 17)
         (StudentError(5), stats.t(5, scale=0.6**0.5)),
     ],
 )
-def test_laws_agree_with_scipy(distribution, expected):
+def test_distributions_agree_with_scipy(distribution, expected):
     assert_close(distribution.logpdf(Z), expected.logpdf(Z))
 
 

@@ -16,7 +16,8 @@ from meerr.inference.covariance import covariance
 from meerr.intervals.request import Request
 from meerr.intervals.shapes import Constant
 from meerr.model import design_of
-from meerr.quadrature.posterior import expectations, group_rows
+from meerr.quadrature.groups import group_rows
+from meerr.quadrature.posterior import expectations
 from meerr.resources import computing
 from meerr.studies import paper_scenario
 from tests.helpers import ERROR, FORMULA, simulated

@@ -141,7 +141,8 @@ def test_sigma_that_collapses_is_held_and_reported(seed):
 
 
 def test_false_root_is_not_called_converged():
-    # With 50 rows and a wrong error distribution, this score has a root at a slope of 24.
+    # With 50 rows and a wrong error distribution, this score has a root at a slope of
+    # 24.
     scenario, rng = paper_scenario("A2", 1), generator(0, 100, 19)
     data, _ = scenario.generate(100, rng), scenario.generate(10_000, rng)
     results = scenario.model(data).fit()

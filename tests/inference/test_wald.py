@@ -1,3 +1,4 @@
+import maketables
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -154,3 +155,9 @@ def test_summary_col(data, results):
     for each in (results, naive):
         assert f"{each.params['gender[T.m]']:.4f}***" in table.as_text()
     assert "300" in table.as_text()
+
+
+def test_maketables(results):
+    table = maketables.ETable([results]).make(type="tex")
+    assert f"{results.params['log(age)']:.3f}" in table
+    assert f"({results.bse['log(age)']:.3f})" in table

@@ -21,5 +21,5 @@ def test_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
         [sys.executable, "-c", script], cwd=tmp_path, env=environment, encoding="utf-8"
     )
     assert str(tmp_path / "site") in output
-    assert "Half-width" in output
+    assert "log2(fiber)" in output
     assert "CDC" in output

@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -59,3 +60,24 @@ def test_subsample_is_what_format_1_was_written_with():
     # These are from numpy 2.4's default_rng(0).choice, on each of its two paths.
     assert subsample(300, 5).tolist() == [80, 92, 152, 189, 251]
     assert subsample(12_000, 10_000).sum() == 60_073_254
+
+
+def test_diet_example_keeps_its_figures():
+    formula = "log(hdl) ~ poly(sugar, 2) + female + log(age)"
+    formula += " | log(sugar1) + log(sugar2) ~ sugar + N(0, σ_U)"
+    with collecting_warnings([]):
+        results = meerr.eiv(formula, meerr.datasets.load("nhanes_diet")).fit(
+            cov_type="HC1", use_t=False
+        )
+    rule = results.calibrate()
+    np.testing.assert_allclose(results.params[:3], [3.703, -1.375, -0.9046], 5e-4)
+    np.testing.assert_allclose(results.bse[:3], [0.04475, 0.4977, 0.8495], 5e-4)
+    np.testing.assert_allclose(
+        [rule.variance, *rule.conf_int()], [0.2006, 0.5009, 0.53], 5e-4
+    )
+
+
+def test_saving_again_keeps_the_figures(tmp_path):
+    old = meerr.load(FIXTURES / "expressions.meerr")
+    old.save(tmp_path / "fit")
+    assert str(meerr.load(tmp_path / "fit").summary()) == str(old.summary())

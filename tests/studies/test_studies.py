@@ -37,7 +37,7 @@ def study():
         ),
     ],
 )
-def test_generators_draw_the_papers_laws(simulation, latent, error, noise):
+def test_generators_draw_the_papers_distributions(simulation, latent, error, noise):
     for mean_model, mean in enumerate(["{}", "sin({})", "exp(-({})**2)"], 1):
         rows = studies.paper_scenario(simulation, mean_model).draw(5000)
         residual = rows["y"] - rows.eval(

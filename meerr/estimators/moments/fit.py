@@ -129,9 +129,10 @@ class Moments(Corrected):
         self._jacobian /= problem.n
         if not np.linalg.eigvals(self._jacobian).real.max() < 0:
             raise FitError(
-                "Corrected for the error, the terms of the mean have no variance left in "
-                "these rows, so the moment equations have no sound solution. Check the "
-                "error's size, use fewer terms, or use the semiparametric fit."
+                "Corrected for the error, the terms of the mean have no variance "
+                "left in these rows, so the moment equations have no sound solution. "
+                "Check the error's size, use fewer terms, or use the semiparametric "
+                "fit."
             )
         total = mean.pull_back(zero, by_row(self._weights, base)).mean(axis=0)
         return -solve_scaled(self._jacobian, total)
@@ -189,5 +190,8 @@ class Moments(Corrected):
         return np.asarray(equations(self.problem.beta(self.theta)) @ self._inverse)
 
     def notes(self, design: Design) -> Iterator[str]:
-        yield "Moments assume no distribution for the outcome. Intervals use ranked residuals."
+        yield (
+            "Moments assume no distribution for the outcome. Intervals use ranked "
+            "residuals."
+        )
         yield from super().notes(design)

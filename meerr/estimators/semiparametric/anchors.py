@@ -37,9 +37,8 @@ def choose_anchors(
     n, dimension = axes.shape
     rows = [int(np.argmin(((axes - axes.mean(axis=0)) ** 2).sum(axis=1)))]
     systems = [solve(rows[0])]
-    store = np.empty(
-        (MOST_ANCHORS if dimension else 1, n)
-    )  # rows cost once they are set
+    # Memory is taken only as each row of the store is set.
+    store = np.empty((MOST_ANCHORS if dimension else 1, n))
     store[0] = 1
     weights = store[:1]
     angles = np.arccos(np.clip(axes, -1, 1))

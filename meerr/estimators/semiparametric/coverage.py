@@ -11,7 +11,8 @@ from meerr.core.problem import Problem
 from meerr.distributions.family import Family, Sigma
 from meerr.estimators.semiparametric.estimate import Estimate
 from meerr.estimators.semiparametric.projection import measurement_rule
-from meerr.quadrature.posterior import group_rows, posteriors
+from meerr.quadrature.groups import group_rows
+from meerr.quadrature.posterior import posteriors
 from meerr.quadrature.predictive import PredictiveDistribution
 
 # How much finer than the projection's the measurement rule is. Coverage of a discrete
@@ -40,10 +41,10 @@ class Coverage:
     """The estimated probability that a new outcome falls in its region.
 
     In Jiang and Ma, *Prediction in Measurement Error Models*, that is the left side of
-    the equation for zeta: ``mean_i c(Z_i)' E*(B | O_i)`` with ``A c = E*[B(X) 1{covered}]``. The
-    right side is integrated over *cells*, each an anchor row with one value of the
-    measurement, and over *pairs* of a cell and a node. ``target`` holds the training
-    rows as the new device would measure them.
+    the equation for zeta: ``mean_i c(Z_i)' E*(B | O_i)`` with ``A c = E*[B(X)
+    1{covered}]``. The right side is integrated over *cells*, each an anchor row with
+    one value of the measurement, and over *pairs* of a cell and a node. ``target``
+    holds the training rows as the new device would measure them.
     """
 
     def __init__(self, estimate: Estimate, target: Problem) -> None:
@@ -185,7 +186,7 @@ class Coverage:
 
     @cached_property
     def perturbed_predictions(self) -> list[PredictiveDistribution]:
-        """The cells' forecasts under each of the estimate's perturbations."""
+        """The cells' predictions under each of the estimate's perturbations."""
         states = (perturbation.state for perturbation in self.estimate.perturbations)
         return [
             self.predictive.perturbed(self.cells.joint(s), self.cells.rows(s))

@@ -10,8 +10,9 @@ from meerr.core.problem import Problem
 from meerr.distributions.working import Splines, WorkingDensity
 from meerr.errors import FitError
 from meerr.estimators.semiparametric.steps import Bounds
+from meerr.quadrature.groups import ErrorGroup, group_rows
 from meerr.quadrature.nodes import MeanSteepness, needs_new_nodes
-from meerr.quadrature.posterior import ErrorGroup, expectations, group_rows
+from meerr.quadrature.posterior import expectations
 from meerr.resources import report_step
 
 _SMOOTHING = (0.02, 1e4)  # the least and greatest weight of the roughness penalty

@@ -10,8 +10,8 @@ from meerr.core.joint import Joint, Rows
 from meerr.distributions.error import ErrorDistribution
 from meerr.distributions.family import Sigma
 from meerr.distributions.trapezoid import line_rule, uneven_rule
+from meerr.quadrature.groups import ErrorGroup
 from meerr.quadrature.nodes import SPACING, Grid, MeanSteepness, widest_error
-from meerr.quadrature.posterior import ErrorGroup
 
 # The ridge has a part relative to each spline's mass, and a part in rows, which damps
 # corrections that a flexible working density has already made as far as the rows can.
@@ -262,7 +262,7 @@ def _moments(
 
 
 def _product(stack: Array, matrix: Array) -> Array:
-    """Return ``stack @ matrix`` as one product, which is quicker than many small ones."""
+    """Return ``stack @ matrix`` as one product, which is quicker than many."""
     flat = stack.reshape(-1, stack.shape[-1]) @ matrix
     return np.asarray(flat.reshape(*stack.shape[:-1], matrix.shape[1]))
 

@@ -16,14 +16,9 @@ from meerr.estimators.semiparametric.projection import (
     projection_grid,
     with_outcomes,
 )
+from meerr.quadrature.groups import ErrorGroup, group_rows, subgroup
 from meerr.quadrature.nodes import MeanSteepness
-from meerr.quadrature.posterior import (
-    ErrorGroup,
-    expectations,
-    group_rows,
-    narrowed,
-    subgroup,
-)
+from meerr.quadrature.posterior import expectations, narrowed
 from meerr.resources import report_step
 
 # Coverage of a discrete outcome has kinks in Z that the adaptive choice cannot see.
@@ -134,13 +129,14 @@ class Discretization:
         ]
 
     def evaluate(self, state: State, systems: list[System] | None = None) -> Evaluation:
-        """Return ``S_eff = S* - a(Z)' E*(B | O)``, with ``systems`` if they are known."""
+        """Return ``S_eff = S* - a(Z)' E*(B | O)``, reusing any ``systems`` given."""
         problem = self.problem
         joint = problem.joint(state)
         systems = systems or self.systems(state, joint)
         observed = expectations(joint, problem.rows(state), self.groups, problem.y)
         basic = observed.scores
-        # Under Berkson error X has no unknown density, and S* is the likelihood's score.
+        # Under Berkson error X has no unknown density, and S* is the likelihood's
+        # score.
         if not problem.measured.berkson:
             coefficients = np.array([system.score for system in systems])
             basic -= self.spread(coefficients, observed.basis)

@@ -77,7 +77,8 @@ def efficient_threshold(
     """Solve ``mean_i c'E*(B | O_i) = 1 - alpha``, and find the variance of the root.
 
     With ``psi`` that term, ``v* = var(psi + gradient' influence) / (dpsi/dzeta)**2``.
-    The gradient moves the distribution, the projection and, through ``perturbed``, the regions.
+    The gradient moves the distribution, the projection and, through ``perturbed``, the
+    regions.
     """
     estimate = coverage.estimate
     problem = estimate.problem

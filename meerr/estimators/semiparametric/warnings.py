@@ -70,6 +70,6 @@ def fit_notes(solved: Estimate) -> Iterator[str]:
             yield f"{block.labels[0]} is on a bound, and is treated as known there."
     if problem.measured.berkson:
         yield (
-            "Under Berkson error the efficient score is the likelihood's. Intervals use "
-            "ranked residuals."
+            "Under Berkson error the efficient score is the likelihood's. Intervals "
+            "use ranked residuals."
         )

@@ -1,6 +1,6 @@
 """Coverage for new rows that were measured better or worse than the training rows.
 
-python -m benchmarks.instruments
+python -m benchmarks.devices
 """
 
 import warnings
@@ -54,7 +54,7 @@ def main() -> None:
     """Average over 100 data sets of Simulation 2, model 1."""
     runs = Parallel(-1)(delayed(_data_set)(seed) for seed in range(100))
     table = pd.DataFrame([row for rows in runs for row in rows])
-    publish("instruments", table.groupby("new rows").mean().reset_index())
+    publish("devices", table.groupby("new rows").mean().reset_index())
 
 
 if __name__ == "__main__":
