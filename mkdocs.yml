@@ -12,7 +12,7 @@ theme:
 extra_css: [site.css]
 
 nav:
-  - index.md
+  - Home: index.md
   - Vignettes:
       - Getting started: vignettes/1-getting-started.md
       - Stating the error: vignettes/2-stating-the-error.md
