@@ -20,7 +20,7 @@ class Threshold:
     zeta: float
     variance: float
     allowance: float = 0.0  # the part of zeta that makes up for a small sample
-    df: float = np.inf  # of the variance
+    influence: Influence | None = None  # on zeta, if it solves a smooth equation
 
 
 @dataclass(frozen=True)

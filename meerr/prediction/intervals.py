@@ -21,7 +21,7 @@ from meerr.encoding.design import Design
 from meerr.encoding.newdata import Batch, new_columns, open_batch
 from meerr.errors import FitError, InputError, require_choice, warn
 from meerr.estimators.record import Record
-from meerr.inference.covariance import degrees_of_freedom
+from meerr.inference.covariance import variance_df
 from meerr.intervals.calibrations import CALIBRATIONS
 from meerr.intervals.policy import Calibration
 from meerr.intervals.regions import SIDES, Interval, Region, Side
@@ -83,7 +83,7 @@ class Rule:
     def __init__(self, record: Record, options: IntervalOptions) -> None:
         self.design = record.design
         self.options = options
-        self._use_t = record.settings.use_t
+        self._record = record
         center = None
         if options.center is not None:
             center = OwnCenter(*center_on_training(self.design, options.center))
@@ -104,13 +104,17 @@ class Rule:
     def zeta_limits(self, alpha: float) -> tuple[float, float]:
         """Return confidence limits for the threshold."""
         problem, threshold = self.design.problem, self.calibration.main.threshold
-        center, df = threshold.zeta, np.inf
-        if self._use_t:
+        record, influence = self._record, threshold.influence
+        center = threshold.zeta
+        variance = threshold.variance / problem.n
+        df = record.estimates.df
+        if record.settings.use_t and influence is not None:
             # The limits are for the population's threshold, which needs no allowance.
             center -= threshold.allowance
-            df = degrees_of_freedom(problem.sampling, problem.p)
-            df = min(df, max(threshold.df, _LEAST_DF))
-        half = critical_value(alpha, df) * np.sqrt(threshold.variance / problem.n)
+            with computing("meerr: calibrating"):
+                variance = record.covariance(influence).item()
+            df = min(df, max(variance_df(influence, problem.sampling), _LEAST_DF))
+        half = critical_value(alpha, df) * np.sqrt(variance)
         lower = center - half
         if self.options.side == "both" and self.options.shape != "set":
             lower = np.maximum(lower, 0)

@@ -12,7 +12,7 @@ from meerr.core.influence import Influence
 from meerr.errors import FitError
 from meerr.estimators.semiparametric.coverage import Coverage
 from meerr.estimators.semiparametric.estimate import Estimate
-from meerr.inference.covariance import degrees_of_freedom, variance, variance_df
+from meerr.inference.covariance import degrees_of_freedom, variance
 from meerr.intervals.regions import Region
 from meerr.intervals.threshold import Check, Threshold
 
@@ -122,7 +122,7 @@ def efficient_threshold(
         zeta=root + allowance,
         variance=problem.n * zeta_variance,
         allowance=allowance,
-        df=variance_df(influence, problem.sampling),
+        influence=influence @ np.array([1 / slope]),
     )
     return Solution(threshold, root, terms, gradient)
 
