@@ -45,6 +45,12 @@ def variance(influence: Influence, sampling: Sampling) -> float:
     return max(float(covariance(influence, sampling).item()), 0.0)
 
 
+def with_leverage(influence: Influence, leverage: Array, power: float) -> Influence:
+    """Divide each row's influence by a power of one minus its leverage."""
+    kept = 1 - np.clip(leverage, 0, _MOST_LEVERAGE)
+    return Influence(by_row(kept**-power, influence.rows), influence.external)
+
+
 def variance_df(influence: Influence, sampling: Sampling) -> float:
     """Return Satterthwaite's degrees of freedom of a `variance`.
 
@@ -79,9 +85,9 @@ class SmallSample:
         """Return the corrected `covariance`."""
         n = len(influence.rows)
         if self.leverage is not None:
-            kept = 1 - np.clip(self.leverage, 0, _MOST_LEVERAGE)
-            rows = by_row(kept ** -LEVERAGE_POWERS[self.kind], influence.rows)
-            influence = Influence(rows, influence.external)
+            influence = with_leverage(
+                influence, self.leverage, LEVERAGE_POWERS[self.kind]
+            )
         spent = {"HC1": n, "cluster": n - 1}.get(self.kind)
         factor = 1.0 if spent is None else spent / (n - self.coefficients)
         return factor * covariance(influence, sampling)

@@ -20,7 +20,7 @@ class Threshold:
     zeta: float
     variance: float
     allowance: float = 0.0  # the part of zeta that makes up for a small sample
-    influence: Influence | None = None  # on zeta, if it solves a smooth equation
+    influence: Influence | None = None  # on zeta, inflated by leverage, if it is known
 
 
 @dataclass(frozen=True)

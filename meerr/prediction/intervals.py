@@ -21,7 +21,7 @@ from meerr.encoding.design import Design
 from meerr.encoding.newdata import Batch, new_columns, open_batch
 from meerr.errors import FitError, InputError, require_choice, warn
 from meerr.estimators.record import Record
-from meerr.inference.covariance import variance_df
+from meerr.inference.covariance import covariance, variance_df
 from meerr.intervals.calibrations import CALIBRATIONS
 from meerr.intervals.policy import Calibration
 from meerr.intervals.regions import SIDES, Interval, Region, Side
@@ -111,8 +111,7 @@ class Rule:
         if record.settings.use_t and influence is not None:
             # The limits are for the population's threshold, which needs no allowance.
             center -= threshold.allowance
-            with computing("meerr: calibrating"):
-                variance = record.covariance(influence).item()
+            variance = covariance(influence, problem.sampling).item()
             df = min(df, max(variance_df(influence, problem.sampling), _LEAST_DF))
         half = critical_value(alpha, df) * np.sqrt(variance)
         lower = center - half

@@ -84,6 +84,7 @@ def restore(contents: Contents, functions: Mapping[str, object]) -> Record:
         if "working_influence" in saved:
             fitted = len(saved["working_influence"])
             saved["working_rows"] = subsample(design.problem.n, fitted)
+            saved["working_leverage"] = np.zeros(fitted)
             saved["knots"] = contents.arrays["knots"]
             saved["short_tails"] = np.array(False)
             saved["theta_evaluated"] = saved["theta"]

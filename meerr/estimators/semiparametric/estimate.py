@@ -28,7 +28,7 @@ from meerr.estimators.semiparametric.likelihood import maximize
 from meerr.estimators.semiparametric.solver import Root, find_root
 from meerr.estimators.semiparametric.starts import first_fit
 from meerr.estimators.semiparametric.steps import Bounds
-from meerr.inference.covariance import covariance
+from meerr.inference.covariance import covariance, with_leverage
 from meerr.quadrature.predictive import PredictiveDistribution
 
 # The working density needs no more rows than this to be good enough.
@@ -42,19 +42,26 @@ _COVARIANCE_ROWS = 50_000  # that size a small-sample correction well enough
 WorkingModel = str | Callable[[Array], Array]
 
 
+@dataclass(frozen=True)
+class WorkingRows:
+    """The rows that the working density was fitted to."""
+
+    rows: Array
+    influence: Array  # on the density; it has no columns if the density was fixed
+    leverage: Array
+
+    @classmethod
+    def unused(cls) -> "WorkingRows":
+        """Return them for a density that was fixed."""
+        return cls(np.empty(0, int), np.empty((0, 0)), np.empty(0))
+
+
 class Estimate:
-    """A root of the efficient score with its linearisation.
+    """A root of the efficient score with its linearisation."""
 
-    ``working_influence`` is the influence, on the working density, of the
-    ``working_rows`` that it was fitted to. It has no columns if the density was fixed.
-    """
-
-    def __init__(
-        self, root: Root, working_influence: Array, working_rows: Array
-    ) -> None:
+    def __init__(self, root: Root, working: WorkingRows) -> None:
         self.root = root
-        self.working_rows = working_rows
-        self.working_influence = working_influence
+        self.working = working
         self.discretization = root.discretization
         self.state = root.state
         self.problem = root.discretization.problem
@@ -102,13 +109,13 @@ class Estimate:
     @property
     def width(self) -> int:
         """The number of parameters in ``theta`` and the working density together."""
-        return len(self.state.theta) + int(self.working_influence.shape[1])
+        return len(self.state.theta) + int(self.working.influence.shape[1])
 
     @cached_property
     def perturbations(self) -> list[Perturbation]:
         """Perturbations of every estimated parameter, the model's first."""
         own = [entry.perturbation for entry in self.derivatives.sensitivities]
-        if not self.working_influence.shape[1]:
+        if not self.working.influence.shape[1]:
             return own
         return [*own, *working_perturbations(self.state)]
 
@@ -127,10 +134,16 @@ class Estimate:
         if problem.n <= _COVARIANCE_ROWS:
             return covariance(self.influence_on(np.eye(self.width)), problem.sampling)
         # The working density's error dwarfs theta's, and its rows are few.
-        working = Influence.of_rows(self.working_influence)
+        working = Influence.of_rows(self.working.influence)
         own = covariance(self.influence, problem.sampling)
         rest = covariance(working, Sampling.simple(len(working.rows)))
         return np.asarray(linalg.block_diag(own, rest))
+
+    def left_out(self, influence: Influence) -> Influence:
+        """Inflate the influence of rows that the working density has bent towards."""
+        leverage = np.zeros(self.problem.n)
+        leverage[self.working.rows] = self.working.leverage
+        return with_leverage(influence, leverage, 1.0)
 
     def influence_on(self, gradient: Array) -> Influence:
         """Return the influence on functions with the given gradients, in columns.
@@ -141,8 +154,8 @@ class Estimate:
         of_theta, of_working = np.split(gradient, [len(self.state.theta)])
         out = self.influence @ of_theta
         if len(of_working):
-            share = self.problem.n / len(self.working_rows)
-            out.rows[self.working_rows] += share * self.working_influence @ of_working
+            share = self.problem.n / len(self.working.rows)
+            out.rows[self.working.rows] += share * self.working.influence @ of_working
         return out
 
 
@@ -150,11 +163,10 @@ class Estimate:
 class Start:
     """The flexible working likelihood's maximum, which lies close to every root."""
 
-    rows: Array
     part: Problem
     state: State
     bounds: Bounds
-    influence: Array
+    working: WorkingRows
 
 
 def find_start(problem: Problem, beta: Array | None) -> Start:
@@ -167,14 +179,16 @@ def find_start(problem: Problem, beta: Array | None) -> Start:
         part = replace(part, layout=part.layout.with_role("mean", "fixed"))
     state, bounds = first_fit(part, first_stage(problem).theta, beta)
     fit = maximize(part, state, bounds, flexible=True, tolerance=_WORKING_TOLERANCE)
-    return Start(rows, part, fit.state, bounds, fit.influence)
+    return Start(
+        part, fit.state, bounds, WorkingRows(rows, fit.influence, fit.leverage)
+    )
 
 
 def estimate(problem: Problem, start: Start, working_model: WorkingModel) -> Estimate:
     """Solve the efficient score under one working model."""
-    state, influence = start.state, start.influence
+    state, working = start.state, start.working
     if problem.measured.berkson:
-        influence = influence[:, :0]
+        working = WorkingRows.unused()
     elif working_model == "normal":
         fit = maximize(
             start.part,
@@ -184,11 +198,11 @@ def estimate(problem: Problem, start: Start, working_model: WorkingModel) -> Est
             tolerance=_WORKING_TOLERANCE,
         )
         state = replace(state, working=_with_tails(fit.state.working))
-        influence = fit.influence
+        working = WorkingRows(working.rows, fit.influence, fit.leverage)
     elif working_model != "auto":
         state = replace(state, working=_fixed_density(problem, state, working_model))
-        influence = influence[:, :0]
-    return Estimate(find_root(problem, state, start.bounds), influence, start.rows)
+        working = WorkingRows.unused()
+    return Estimate(find_root(problem, state, start.bounds), working)
 
 
 def _with_tails(normal: WorkingDensity) -> WorkingDensity:

@@ -22,6 +22,7 @@ from meerr.estimators.semiparametric.coverage import Coverage
 from meerr.estimators.semiparametric.estimate import (
     Estimate,
     WorkingModel,
+    WorkingRows,
     estimate,
     find_start,
 )
@@ -283,7 +284,7 @@ class Semiparametric(Fit):
                 raise CenterError("it varies too roughly with the covariates")
         evaluation = finer.evaluate(solved.state)
         root = replace(solved.root, discretization=finer, evaluation=evaluation)
-        return Estimate(root, solved.working_influence, solved.working_rows)
+        return Estimate(root, solved.working)
 
     def warnings(self, design: Design) -> Iterator[str]:
         return fit_warnings(design, self.solved)
@@ -300,8 +301,9 @@ class Semiparametric(Fit):
             "knots": problem.splines.knots,
             "spline": root.state.working.coefficients,
             "tilt": root.state.working.slopes,
-            "working_influence": self.solved.working_influence,
-            "working_rows": self.solved.working_rows,
+            "working_rows": self.solved.working.rows,
+            "working_influence": self.solved.working.influence,
+            "working_leverage": self.solved.working.leverage,
             "choice": np.array(self.choice),
             "theta_at_bound": root.at_bound,
             "distance": np.array(root.distance),
@@ -333,7 +335,8 @@ class Semiparametric(Fit):
             at_bound=saved["theta_at_bound"].astype(bool),
             distance=float(saved["distance"]),
         )
-        solved = Estimate(root, saved["working_influence"], saved["working_rows"])
+        parts = (saved[f"working_{name}"] for name in ("rows", "influence", "leverage"))
+        solved = Estimate(root, WorkingRows(*parts))
         return cls(solved, models, choice, settings.start).as_offered()
 
 

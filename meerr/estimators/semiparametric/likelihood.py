@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, solve_scaled
+from meerr._arrays import Array, by_row, row_dot, solve_scaled
 from meerr.core.joint import State
 from meerr.core.problem import Problem
 from meerr.distributions.working import Splines, WorkingDensity
@@ -28,6 +28,7 @@ class WorkingFit:
     state: State
     log_likelihood: float
     influence: Array  # (n, K + q), of the spline coefficients and the tilt's slopes
+    leverage: Array  # (n,)
 
 
 @dataclass(frozen=True)
@@ -178,9 +179,10 @@ def maximize(
     hessian = _information(point, problem.weights, []) + np.diag(smoothing * rough)
     centered = point.scores - point.scores.mean(axis=0)
     influence = problem.n * solve_scaled(hessian, centered.T).T
+    leverage = row_dot(influence, centered) / (problem.n * problem.weights)
     _, spline, slopes = np.split(influence, objective.cuts, axis=1)
     influence = np.hstack([spline @ objective.directions.T, slopes])
-    return WorkingFit(point.state, point.log_likelihood, influence)
+    return WorkingFit(point.state, point.log_likelihood, influence, leverage)
 
 
 def _information(

@@ -122,7 +122,7 @@ def efficient_threshold(
         zeta=root + allowance,
         variance=problem.n * zeta_variance,
         allowance=allowance,
-        influence=influence @ np.array([1 / slope]),
+        influence=estimate.left_out(influence @ np.array([1 / slope])),
     )
     return Solution(threshold, root, terms, gradient)
 
