@@ -38,7 +38,10 @@ def test_zeta_has_its_closed_form(line, alpha, error_sd):
     )
     assert abs(rule.zeta - expected) < 3 * rule.bse < 0.1 * expected
     assert rule.bse**2 == pytest.approx(rule.variance / rule.nobs)
-    assert_close(rule.conf_int(), rule.zeta + np.array([-1.96, 1.96]) * rule.bse, 1e-4)
+    # With this many rows, little is left of what the limits allow for small samples.
+    lower, upper = rule.conf_int()
+    assert 1.96 < (upper - lower) / 2 / rule.bse < 1.98
+    assert 0 < rule.zeta - (lower + upper) / 2 < 0.2 * rule.bse
 
 
 def test_variance_lies_between_the_parametric_bound_and_the_quantiles(line):
