@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meerr._arrays import Array, ceil_div, slices
+from meerr._subsample import is_large
 from meerr.core.joint import Joint, Rows
 from meerr.distributions.error import ErrorDistribution
 from meerr.quadrature.nodes import Grid, MeanSteepness, NodeMap, widest_error
@@ -16,6 +17,7 @@ SHORT_REACH = 5.5  # in sds of a normal, for short tails
 _WIDE = 100  # from this many nodes on, a few are tried first
 _MERGED_WIDTH = 1.2  # how many more nodes a block may take on, to save a call
 _SD_RATIO = 4.0  # between the largest and the smallest error of a group
+_NARROW_SD_RATIO = 1.5  # for predictions on many rows, where a group costs little
 _CALL_COST = 10_000  # the overhead of one block, in numbers processed
 
 
@@ -52,7 +54,9 @@ def group_rows(
         groups = [np.arange(len(rows.w))]
     else:
         ratio = rows.sd.max() / np.maximum(rows.sd, floor)
-        size = np.floor(np.log(ratio) / np.log(_SD_RATIO))
+        narrow = not bounded and is_large(len(ratio))
+        widest = _NARROW_SD_RATIO if narrow else _SD_RATIO
+        size = np.floor(np.log(ratio) / np.log(widest))
         key = size + (
             0 if joint.distribution.closed_under_averaging else 100 * rows.count
         )

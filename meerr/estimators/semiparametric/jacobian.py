@@ -19,6 +19,7 @@ from meerr.resources import report_step
 
 # In a large sample, derivatives are averaged over so many rows.
 JACOBIAN_ROWS = 12_000
+_ROUGH_ROWS = 4000  # or so many, if they only steer the solver
 _SCALING_ROWS = 500
 
 
@@ -36,6 +37,11 @@ class Perturbation:
     size: float
     columns: Array
     multipliers: Callable[[Problem], Array]
+
+    def slopes(self, change: Array, problem: Problem) -> Array:
+        """Turn the rows' changes into the derivatives of their means."""
+        total = change.T @ self.multipliers(problem)
+        return np.asarray(total / (problem.n * self.size))
 
 
 def _ones(problem: Problem) -> Array:
@@ -110,7 +116,7 @@ class Derivatives:
 
 
 def thinned(
-    discretization: Discretization, state: State, scores: Array
+    discretization: Discretization, state: State, scores: Array, rows: int
 ) -> Discretization:
     """Return the discretization on `telling_rows`, or as it is if rows are few."""
     problem = discretization.problem
@@ -118,8 +124,24 @@ def thinned(
         return discretization
     design = problem.at_face_value().gradient(problem.beta(state.theta))
     values = np.hstack([by_row(1 / problem.weights, scores), design])
-    index, weights = telling_rows(values, problem.weights, JACOBIAN_ROWS)
+    index, weights = telling_rows(values, problem.weights, rows)
     return discretization.on_subsample(index, weights)
+
+
+def rough_jacobian(
+    discretization: Discretization, state: State, base: Evaluation
+) -> Array:
+    """Return the Jacobian on few rows, with the projection held as it is.
+
+    The projection's own movement has mean zero under the working density.
+    """
+    part = thinned(discretization, state, base.scores, _ROUGH_ROWS).narrowed(state)
+    scores = part.evaluate(state, base.systems).scores
+    jacobian = np.zeros((scores.shape[1], len(state.theta)))
+    for each in model_perturbations(discretization.problem, state):
+        moved = part.evaluate(each.state, base.systems).scores
+        jacobian[:, each.columns] += each.slopes(moved - scores, part.problem)
+    return jacobian
 
 
 def differentiate(
@@ -131,7 +153,7 @@ def differentiate(
     parameters moves with them.
     """
     perturbations = list(model_perturbations(discretization.problem, state))
-    part = thinned(discretization, state, base.scores)
+    part = thinned(discretization, state, base.scores, JACOBIAN_ROWS)
     problem = part.problem
     part = part.narrowed(state)
     if problem is not discretization.problem:
@@ -144,9 +166,8 @@ def differentiate(
         shift = np.flatnonzero(each.state.loading_shift).tolist() == [0]
         shift &= problem.outcome.is_additive and not isinstance(problem, Reduced)
         moved = part.evaluate(each.state, base.systems if shift else None)
+        jacobian[:, each.columns] += each.slopes(moved.scores - base.scores, problem)
         multipliers = each.multipliers(problem)
-        change = (moved.scores - base.scores).T @ multipliers
-        jacobian[:, each.columns] += change / (problem.n * each.size)
         adjoint = part.adjoint(base, multipliers)
         rise = (part.adjoint(moved, multipliers) - adjoint) / each.size
         sensitivities.append(Sensitivity(each, adjoint, rise))

@@ -10,7 +10,7 @@ from meerr.core.joint import State
 from meerr.core.problem import Problem
 from meerr.core.reduction import Reduced
 from meerr.core.thinning import representative
-from meerr.estimators.semiparametric.jacobian import differentiate
+from meerr.estimators.semiparametric.jacobian import differentiate, rough_jacobian
 from meerr.estimators.semiparametric.score import Discretization, Evaluation
 from meerr.estimators.semiparametric.steps import Bounds
 from meerr.quadrature.nodes import needs_new_nodes
@@ -30,6 +30,7 @@ CONVERGED = 1.1 * _LOOSE_TOLERANCE
 _SHORT_STEP = 0.1  # in sds of one row's score
 _SHORT_STEPS = 5
 _LAST_STEP = 0.25  # the longest that is taken on trust, in standard errors
+_SLOW_STEP = 0.1  # the share of the distance that a step in a large sample may leave
 _PROFILE_FACTOR = 1.8  # between successive variances on the profile
 
 
@@ -200,6 +201,7 @@ def _newton(discretization: Discretization, state: State, bounds: Bounds) -> Roo
     information = meat.copy()
     damping = 0.0
     previous = 0.0  # distance
+    surprise = 0.0
     iterations = _ITERATIONS if problem.iterations is None else problem.iterations
     for iteration in range(iterations + 1):
         report_step("solving the efficient score")
@@ -208,6 +210,9 @@ def _newton(discretization: Discretization, state: State, bounds: Bounds) -> Roo
         if (iteration + 1) % _JACOBIAN_EVERY == 0:
             jacobian = differentiate(discretization, state, now).jacobian
             information = -jacobian[:, in_score]
+        elif iteration == 1 and is_large(n) and surprise > _SLOW_STEP:
+            # Under a wrong model the outer product misleads, and each pass is long.
+            information = -rough_jacobian(discretization, state, now)[:, in_score]
         # Only stable roots are wanted: those that the score points towards.
         least = np.linalg.eigvals(solve_scaled(meat, information)).real.min()
         damped = information + (damping + max(0.1 - least, 0, -2 * least)) * meat
