@@ -116,6 +116,8 @@ class Scope:
         if name in built_in:
             return built_in[name]
         remedy = suggest(name, built_in) or " Define it before making the model."
+        if name == "cut":
+            remedy = " Use pandas' own, with fixed edges: pd.cut(age, [0, 40, 120])."
         if not self._trusted:
             remedy = f" Pass it again: meerr.load(path, functions={{{name!r}: ...}})."
         raise expression.pointing_at(name).error(

@@ -127,6 +127,8 @@ class Variable:
         except Exception as error:
             text = [n for n in self.columns if isinstance(values[n], pd.Categorical)]
             hint = f" Note that {listing(text)} holds categories." if text else ""
+            if {"max", "min"} & set(self.expression.functions):
+                hint += " To compare values row by row, use pmax or pmin."
             raise self.expression.source.error(
                 f"Cannot evaluate {self.label}: {str(error).rstrip('.')}.{hint}"
             ) from error

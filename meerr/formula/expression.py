@@ -23,6 +23,15 @@ _SPELLINGS = {
     "Boundary.knots": "Boundary_knots",
 }
 _DOTTED_FUNCTIONS = ("as.factor", "as.numeric", "as.integer")
+# R's spellings that are not read, with what to write. %% binds unlike Python's %.
+_INSTEAD = {
+    "%%": "For a remainder write (a % b).",
+    "%/%": "For a whole quotient write (a // b).",
+    "%in%": "For %in% inside a function write g.isin(['a', 'b']).",
+    "&&": "Write & for &&.",
+    "||": "Write | for ||.",
+    "is.na": "Rows with missing values are dropped. Make is.na a column first.",
+}
 
 
 @dataclass(frozen=True)
@@ -84,9 +93,12 @@ class Expression:
                 tree = ast.parse(text, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             reason = getattr(error, "msg", "it is too involved")
+            remedy = next(
+                (text for sign, text in _INSTEAD.items() if sign in source.text),
+                "Put a name with spaces or signs in `backticks`.",
+            )
             raise source.error(
-                f"Cannot read this expression: {reason}. Put a name with spaces or "
-                "signs in `backticks`."
+                f"Cannot read this expression: {reason}. {remedy}"
             ) from None
         _check_depth(tree, source)
         tree = _Restore(hidden).visit(tree)

@@ -142,7 +142,9 @@ class Calibration:
             return self._own
         if not self._follows:
             trained = ", ".join(map(str, np.flatnonzero(self._seen)))
-            self._require_following(f"Going from {trained} readings a row to {count}")
+            self._require_following(
+                f"Changing the readings a row from {trained} to {count}"
+            )
             if self.check is None:
                 raise InputError(
                     f"{self.notes[-1]} It cannot serve another number of readings."

@@ -7,6 +7,9 @@ import meerr
 from benchmarks import shortcuts
 from meerr import _subsample
 from meerr.core.thinning import telling_rows
+from meerr.estimators.semiparametric.estimate import estimate, find_start
+from meerr.estimators.semiparametric.jacobian import rough_jacobian
+from meerr.model import design_of
 from tests.helpers import ERROR, assert_close, fit, line, rng
 
 
@@ -15,6 +18,19 @@ def test_shortcuts_change_nothing_that_matters(case):
     _, move, change = shortcuts.compare(case).values()
     assert move < 0.05
     assert change < 0.02
+
+
+def test_rough_jacobian_is_near_the_full_one_under_a_wrong_model(monkeypatch):
+    data = line(12_000)
+    data["y"] += rng(1).gamma(2, size=len(data))
+    problem = design_of(meerr.eiv("y ~ X + I(X^2) + a" + ERROR, data)).problem
+    solved = estimate(problem, find_start(problem, None), "auto")
+    full = solved.derivatives.jacobian
+    monkeypatch.setattr(_subsample, "MANY_ROWS", 0)
+    rough = rough_jacobian(solved.discretization, solved.state, solved.root.evaluation)
+    free = solved.problem.layout.in_score
+    factors = np.linalg.eigvals(np.linalg.solve(full[:, free], rough[:, free]))
+    assert np.abs(factors - 1).max() < 0.05
 
 
 def test_threads_and_saving_change_no_digit(tmp_path, monkeypatch):

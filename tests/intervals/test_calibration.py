@@ -125,7 +125,7 @@ def test_rows_with_another_number_of_readings_get_their_own_width(data):
     assert_close(intervals[1:], as_one, 1e-4)
     assert intervals["upper"][1] - intervals["center"][1] > results.calibrate(0.1).zeta
     for calibration in ("empirical", "conformal"):
-        with refused("from 2 readings a row to 1", "cannot follow"):
+        with refused("readings a row from 2 to 1", "cannot follow"):
             results.predict_interval(new, calibration=calibration)
 
 
