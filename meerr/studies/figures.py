@@ -41,7 +41,8 @@ def plot_study(
         for key, cell in cells
     }
     failed = int(study["failed"].sum())
-    xlabel = "method" + f" ({failed} of {len(study)} runs failed)" * bool(failed)
+    xlabel = "setting" if varied else "method"
+    xlabel += f" ({failed} of {len(study)} runs failed)" * bool(failed)
     return plots.draw_boxes(plots.axes(ax, xlabel, measure), groups)
 
 

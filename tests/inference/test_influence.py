@@ -12,6 +12,9 @@ from scipy import stats
 
 import meerr
 from benchmarks.designs import DESIGNS
+from meerr.core.influence import Influence
+from meerr.core.observations import Sampling
+from meerr.inference.covariance import variance_df
 from meerr.intervals.request import Request
 from meerr.intervals.shapes import Constant
 from meerr.results import analysis_of
@@ -23,6 +26,8 @@ from tests.helpers import (
     line,
     normal_line,
     quietly,
+    refused,
+    rng,
 )
 
 GROUPS = 12
@@ -109,6 +114,58 @@ def test_variance_of_zeta_is_the_jackknifes(options):
     own = rule(data, cluster=np.arange(2400) % GROUPS)
     # The adaptive threshold hardly varies at all.
     assert own.bse == pytest.approx(expected, rel=0.05, abs=2e-4)
+
+
+def test_zetas_limits_are_no_narrower_than_the_jackknifes_in_a_small_sample():
+    def threshold(rows):
+        results = quietly("y ~ X" + ERROR, rows, working_model="normal")
+        return analysis_of(results).fit.efficient(Request(0.1, Constant())).threshold
+
+    data = normal_line(40)
+    whole = threshold(data)
+    others = [threshold(data.drop(index=k)) for k in data.index]
+    roots = np.array([each.zeta - each.allowance for each in others])
+    size = np.linalg.norm(whole.influence.rows) / 39
+    assert 1 < size / np.linalg.norm(roots - roots.mean()) < 1.5
+
+
+@pytest.mark.parametrize(("name", "kurtosis"), [("normal", 3), ("laplace", 6)])
+def test_degrees_of_freedom_of_a_variance(name, kurtosis):
+    n = 200_000
+    influence = Influence.of_rows(getattr(rng(), name)(size=n))
+    df = variance_df(influence, Sampling.simple(n))
+    assert df == pytest.approx(2 * n / (kurtosis - 1), rel=0.05)
+
+
+def test_error_correlations_standard_error_is_that_of_a_correlation():
+    n, rho = 4000, 0.7
+    data = line(n)
+    errors = rng(1).multivariate_normal([0, 0], [[1, rho], [rho, 1]], (2, n)) / 2
+    data[["u1", "v1"]], data[["u2", "v2"]] = data[["x", "a"]].to_numpy() + errors
+    formula = "y ~ U + V | u1 + u2 ~ U + N(0, su) | v1 + v2 ~ V + N(0, sv)"
+    error = fit(formula, data, "moments").bse["corr(U, V)"]
+    assert error == pytest.approx((1 - rho**2) / np.sqrt(n), rel=0.1)
+
+
+def test_error_sd_carries_the_uncertainty_of_a_box_cox_power():
+    data = line(2400)
+    data[["W", "W2"]] = np.exp(3 + data[["W", "W2"]] / 2)
+    formula = "y ~ log(X) | boxcox(W) + boxcox(W2) ~ boxcox(X) + N(0, s)"
+
+    def first_stage(rows, **more):
+        return quietly(formula, rows, "regression_calibration", **more)
+
+    names = ["boxcox", "s"]
+    expected = jackknife(lambda rows: first_stage(rows).params[names], data, GROUPS)
+    own = first_stage(data, cluster=np.arange(2400) % GROUPS)
+    assert_close(own.bse[names] / expected, 1, 0.05)
+
+
+def test_one_replicate_cannot_give_the_error_sd():
+    data = line()
+    data["W2"] = data["W2"].where(data.index == 0)
+    with refused("too few", "known="):
+        fit("y ~ X | W + W2 ~ X + N(0, s)", data)
 
 
 def test_coverage_check_allows_for_the_estimates():

@@ -89,6 +89,24 @@ def test_whole_weights_are_repeated_rows(data, method):
     assert (abs(weighted.params - repeated.params) / weighted.bse).max() < 0.1
 
 
+def test_copies_in_a_cluster_add_nothing_to_a_quantiles_precision():
+    data = line(5000)
+    copies = data.loc[data.index.repeat(4)].reset_index(names="person")
+    single, clustered = (
+        fit("y ~ X" + ERROR, rows, "moments", **design).calibrate(0.1).bse
+        for rows, design in ((data, {}), (copies, {"cluster": "person"}))
+    )
+    assert clustered == pytest.approx(single, rel=0.15)
+
+
+def test_conformal_halves_keep_clusters_whole(data):
+    held = data["school"].isin(np.random.default_rng(7).permutation(25)[:12])
+    curve = np.polynomial.Polynomial.fit(data["W"][~held], data["y"][~held], 1)
+    results = fit("y ~ X" + ERROR, data, "naive", cluster="school")
+    rule = results.calibrate(0.1, calibration="conformal", random_state=7)
+    assert_close(rule.predict_interval()["center"], curve(data["W"]))
+
+
 def test_informative_weights_remove_the_bias_and_cover_the_population():
     data, others = survey.sample(rng(), 400), survey.population(3000, 2, rng(1))
     results = fit(survey.FORMULA, data, **DESIGN)
