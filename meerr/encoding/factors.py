@@ -14,9 +14,9 @@ from formulaic.transforms.contrasts import (
 from meerr._arrays import Array
 from meerr.encoding.functions import Category
 from meerr.encoding.scope import Scope
-from meerr.encoding.table import Table, match_levels, sorted_levels
+from meerr.encoding.table import Table, level_named, match_levels, sorted_levels
 from meerr.encoding.variable import Variable, probe_rows
-from meerr.errors import InputError, listing
+from meerr.errors import InputError, listing, warn
 from meerr.formula.expression import Expression
 from meerr.formula.terms import MOST_COLUMNS
 
@@ -89,7 +89,7 @@ class Factor:
             order = values.cat.categories
         try:
             listed = (
-                [sorted_levels([level])[0] for level in order]
+                [level_named(level, present) for level in order]
                 if order is not None
                 else present
             )
@@ -102,8 +102,12 @@ class Factor:
                 f"The levels of {self.label} leave out {listing(left_out)}. List every "
                 "level, or drop those rows."
             )
+        listed = list(dict.fromkeys(listed))
+        for reference in category.references:
+            first = self._reference(reference, listed, present)
+            listed.insert(0, listed.pop(listed.index(first)))
         used = set(present)
-        self.levels = [level for level in dict.fromkeys(listed) if level in used]
+        self.levels = [level for level in listed if level in used]
         if len(self.levels) > MOST_COLUMNS:
             raise InputError(
                 f"{self.label} has {len(self.levels):,} levels, such as "
@@ -121,6 +125,24 @@ class Factor:
         if isinstance(contrasts, type):
             contrasts = contrasts()
         self._contrasts = TreatmentContrasts() if contrasts is None else contrasts
+
+    def _reference(self, ref: Any, listed: list[Any], present: list[Any]) -> Any:
+        """Return the level that relevel() means. In R, a number is a position."""
+        level = level_named(ref, listed)
+        if not isinstance(ref, str | bool) and ref in range(1, len(listed) + 1):
+            named, level = level, listed[int(ref) - 1]
+            if named in listed and named != level:
+                warn(
+                    f"In {self.label} the number is a position, as in R, so the "
+                    f"reference is the level {level!r}. Name a level in quotes, such "
+                    f"as '{named}'."
+                )
+        if level not in present:
+            raise self.variable.expression.source.error(
+                f"No row has the reference level {level!r}. Choose one of "
+                f"{listing(present)}."
+            )
+        return level
 
     def values(self, table: Table, x: Supplied) -> Array:
         """Return numbers (n, k), or categories' positions (n,) among the levels."""

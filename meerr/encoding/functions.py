@@ -22,6 +22,7 @@ class Category:
     values: Any
     contrasts: Any = None
     levels: Any = None
+    references: tuple[Any, ...] = ()  # that relevel() moves to the front, in turn
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def _statistic(function: Callable[[Array], Any]) -> Callable[..., Any]:
 def _category(values: Any, contrasts: Any = None, levels: Any = None) -> Category:
     inner = values if isinstance(values, Category) else Category(values)
     if levels is not None:
-        inner = replace(inner, levels=levels)
+        inner = replace(inner, levels=levels, references=())
     return inner if contrasts is None else replace(inner, contrasts=contrasts)
 
 
@@ -129,7 +130,10 @@ def _factor(values: Any, given: Any = None, **options: Any) -> Category:
 
 
 def _relevel(values: Any, ref: Any) -> Category:
-    return _category(values, TRANSFORMS["contr"].treatment(ref))
+    if np.ndim(ref):
+        raise ValueError("ref must be one level, such as 'a'")
+    inner = _category(values)
+    return replace(inner, references=(*inner.references, ref))
 
 
 def _as_numeric(x: Any) -> Array:

@@ -125,6 +125,15 @@ def match_levels(name: str, values: Any, levels: list[Any]) -> Array:
     return np.asarray(np.array([*positions, -1])[codes])
 
 
+def level_named(name: Any, levels: list[Any]) -> Any:
+    """Return the level that a name spells, as "2" does 2, or else the name."""
+    name = _plain(name)
+    if name in levels:
+        return name
+    spelling = _spelling(name)
+    return next((level for level in levels if _spelling(level) == spelling), name)
+
+
 def _spelling(value: Any) -> str:
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return unicodedata.normalize("NFC", str(int(value) if whole else value).strip())

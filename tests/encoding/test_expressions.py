@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
 import meerr
-from tests.helpers import ERROR, assert_close, fit, line, refused
+from tests.helpers import ERROR, assert_close, fit, line, refused, warned
 
 DATA = line(100)
 A, B, C = (DATA[name].to_numpy() for name in "abc")
@@ -123,11 +123,40 @@ def test_natural_spline_of_one_degree_is_a_line():
         ('factor(g, c("r", "q", "p"))', ["q", "p"]),
         ("as.factor(g)", ["q", "r"]),
         ('relevel(g, "q")', ["p", "r"]),
+        ("relevel(g, 3)", ["p", "q"]),
+        ('relevel(factor(g, c("r", "q", "p")), ref=3)', ["r", "q"]),
+        ('relevel(relevel(g, "r"), "q")', ["r", "p"]),
+        ('relevel(k, ref="0")', ["1"]),
+        ("relevel(k, 0)", ["1"]),
+        ('factor(1 * (a > 0), levels=c("1", "0"))', ["0"]),
     ],
 )
 def test_order_of_levels(term, levels):
     names = naive(term, DATA.assign(k=pd.Categorical(1 * (A > 0), [1, 0]))).params.index
     assert [name.rpartition("T.")[2][:-1] for name in names if "T." in name] == levels
+
+
+def test_a_number_in_relevel_is_a_position_and_warns_if_it_is_also_a_level():
+    data = DATA.assign(k=np.arange(100) % 3)
+    with warned("position, as in R"):
+        results = naive("relevel(factor(k), 2)", data)
+    expected = naive("C(k, Treatment(1))", data)
+    assert_close(results.params.to_numpy(), expected.params.to_numpy())
+
+
+@pytest.mark.parametrize("ref", ['"s"', "4", "1.5", 'c("p", "q")'])
+def test_relevel_refuses_what_is_not_a_level(ref):
+    with refused("level"):
+        naive(f"relevel(g, {ref})")
+
+
+def test_relevel_sets_which_outcome_is_one():
+    data = DATA.assign(y=np.where(B > 0, "yes", "no"))
+    plain, turned = (
+        fit(f"{y} ~ X{ERROR}", data, "naive", family="binomial").params
+        for y in ("y", 'relevel(y, "yes")')
+    )
+    assert_close(turned, -plain)
 
 
 def test_outcome_of_yes_and_no_says_which_is_one():
