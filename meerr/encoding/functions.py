@@ -112,7 +112,14 @@ def _statistic(function: Callable[[Array], Any]) -> Callable[..., Any]:
     return statistic
 
 
-def _category(values: Any, contrasts: Any = None, levels: Any = None) -> Category:
+def _category(
+    values: Any, contrasts: Any = None, levels: Any = None, **others: Any
+) -> Category:
+    if others:
+        raise TypeError(
+            f"{next(iter(others))}= is not supported. Give levels= or contrasts=, use "
+            "relevel(), or recode the column first"
+        )
     inner = values if isinstance(values, Category) else Category(values)
     if levels is not None:
         inner = replace(inner, levels=levels, references=())

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from meerr.encoding.table import as_text
 from meerr.formula.expression import Expression
 
 _LOGICAL = {ast.BitAnd: "`&", ast.BitOr: "`|"}
+_EQUALITY = {ast.Eq: "`==", ast.NotEq: "`!="}
 
 
 def _operand(value: Any) -> Any:
@@ -37,6 +39,24 @@ def _condition(value: Any) -> Any:
     return np.asarray(value, float) != 0
 
 
+def _is_text(value: Any) -> bool:
+    dtype = getattr(value, "dtype", None)
+    return isinstance(value, str) or (dtype is not None and dtype.kind in "OUST")
+
+
+def _texts(value: Any) -> Any:
+    codes, distinct = pd.factorize(np.ravel(value), use_na_sentinel=False)
+    texts = np.array([as_text(item) for item in distinct], object)
+    return texts[codes].reshape(np.shape(value))
+
+
+def _equal(a: Any, b: Any) -> Any:
+    """Compare a number with text as text. numpy would find them never equal."""
+    if _is_text(a) == _is_text(b):
+        return a == b
+    return np.asarray(_texts(a) == _texts(b))
+
+
 def helpers(as_in_r: bool) -> dict[str, Callable[..., Any]]:
     """Return what `with_operators` calls, under names that no column can have."""
     return {
@@ -45,6 +65,8 @@ def helpers(as_in_r: bool) -> dict[str, Callable[..., Any]]:
         "`&": lambda a, b: _condition(a) & _condition(b),
         "`|": lambda a, b: _condition(a) | _condition(b),
         "`!": lambda a: ~_condition(a),
+        "`==": _equal,
+        "`!=": lambda a, b: np.logical_not(_equal(a, b)),
     }
 
 
@@ -60,6 +82,9 @@ def with_operators(expression: Expression, as_in_r: bool) -> Expression:
             if isinstance(node.op, ast.Invert):
                 return _call("`!", node.operand) if as_in_r else node
             return ast.UnaryOp(node.op, _call("`operand", node.operand))
+        if isinstance(node, ast.Compare) and as_in_r and len(node.ops) == 1:
+            helper = _EQUALITY.get(type(node.ops[0]))
+            return _call(helper, node.left, *node.comparators) if helper else node
         if not isinstance(node, ast.BinOp):
             return node
         if isinstance(node.op, ast.LShift | ast.RShift):

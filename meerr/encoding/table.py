@@ -130,8 +130,14 @@ def level_named(name: Any, levels: list[Any]) -> Any:
     name = _plain(name)
     if name in levels:
         return name
-    spelling = _spelling(name)
-    return next((level for level in levels if _spelling(level) == spelling), name)
+    text = as_text(name)
+    return next((level for level in levels if as_text(level) == text), name)
+
+
+def as_text(value: Any) -> str:
+    """Return a value's text for comparisons. Conditions are held as 1 and 0."""
+    text = _spelling(value)
+    return {"TRUE": "1", "FALSE": "0"}.get(text.upper(), text)
 
 
 def _spelling(value: Any) -> str:

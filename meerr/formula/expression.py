@@ -31,6 +31,7 @@ _INSTEAD = {
     "&&": "Write & for &&.",
     "||": "Write | for ||.",
     "is.na": "Rows with missing values are dropped. Make is.na a column first.",
+    "na.rm": "Rows with missing values are dropped first, so leave out na.rm.",
 }
 
 

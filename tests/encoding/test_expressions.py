@@ -128,6 +128,7 @@ def test_natural_spline_of_one_degree_is_a_line():
         ('relevel(relevel(g, "r"), "q")', ["r", "p"]),
         ('relevel(k, ref="0")', ["1"]),
         ("relevel(k, 0)", ["1"]),
+        ('relevel(factor(a > 0), "TRUE")', ["False"]),
         ('factor(1 * (a > 0), levels=c("1", "0"))', ["0"]),
     ],
 )
@@ -148,6 +149,24 @@ def test_a_number_in_relevel_is_a_position_and_warns_if_it_is_also_a_level():
 def test_relevel_refuses_what_is_not_a_level(ref):
     with refused("level"):
         naive(f"relevel(g, {ref})")
+
+
+@pytest.mark.parametrize(
+    "condition",
+    ['k == "1"', '"0" != k', "text == 1", "text != 0", "k == ones", 'yes == "TRUE"'],
+)
+def test_a_number_and_text_are_compared_as_text(condition):
+    k = 1 * (C > 0)
+    data = DATA.assign(
+        k=1.0 * k,
+        yes=C > 0,
+        text=pd.Categorical(k.astype(str)),
+        ones=pd.Categorical(["1"] * 100),
+    )
+    results = naive(f"ifelse({condition}, a, b)", data)
+    expected = naive("ifelse(c > 0, a, b)")
+    assert_close(results.predict(data.head(1)), expected.fittedvalues.head(1))
+    assert_close(results.fittedvalues, expected.fittedvalues)
 
 
 def test_relevel_sets_which_outcome_is_one():
