@@ -3,6 +3,7 @@
 python -m benchmarks.shortcuts
 """
 
+import itertools
 import warnings
 from typing import Any
 from unittest import mock
@@ -16,7 +17,9 @@ import meerr
 from benchmarks.output import publish
 from benchmarks.replicate import Row, skewed
 from meerr import _subsample
+from meerr.studies import paper_scenario
 
+DATA_SETS = 5
 CASES = (
     "plain",
     "small sigma",
@@ -27,12 +30,26 @@ CASES = (
     "sd column",
     "replicates",
     "shash with a variance model",
+    "20 covariates",
+    "a skewed outcome, fitted as normal",
+    "Simulation 2, model 1",
+    "Simulation 2, model 1, sd column",
 )
 
 
-def model(case: str, n: int = 100_000) -> meerr.MeasurementErrorModel:
+def _sharp(case: str, n: int, rng: np.random.Generator) -> meerr.MeasurementErrorModel:
+    """Return the paper's quadratic, whose outcome has next to no noise."""
+    data = paper_scenario(2, 1).draw(n, int(rng.integers(2**32)))
+    data["s"] = rng.uniform(0.15, 0.45, n) if "column" in case else 0.3
+    data["W"] = rng.normal(data["true_X"], data["s"])
+    return meerr.eiv("y ~ X + I(X^2) + Z1 + Z2 | W ~ X + N(0, s)", data)
+
+
+def model(case: str, seed: int, n: int = 100_000) -> meerr.MeasurementErrorModel:
     """Return a quadratic in a skewed X, with the case's difficulty."""
-    rng = np.random.default_rng([0, CASES.index(case)])
+    rng = np.random.default_rng([seed, CASES.index(case)])
+    if case.startswith("Simulation"):
+        return _sharp(case, n, rng)
     z = rng.standard_normal(n)
     x = 0.3 * z + skewed(n, rng, 6)
     mean = 1 + x + 0.2 * x**2 + 0.5 * z
@@ -61,11 +78,17 @@ def model(case: str, n: int = 100_000) -> meerr.MeasurementErrorModel:
     elif case == "shash with a variance model":
         data["y"] = mean + 0.7 * np.exp(0.2 * x) * skewed(n, rng, 4)
         options = {"family": "shash", "sigma_formula": "X"}
+    elif case == "20 covariates":
+        others = pd.DataFrame(rng.exponential(size=(n, 19))).add_prefix("v")
+        data = data.join(others)
+        terms += " + X:v0 + " + " + ".join(others)
+    elif case == "a skewed outcome, fitted as normal":
+        data["y"] = mean + 0.7 * skewed(n, rng, 2)
     return meerr.eiv(f"y ~ {terms} | {error}", data, **options)
 
 
-def _figures(case: str) -> tuple[pd.Series, pd.Series]:
-    results = model(case).fit()
+def _figures(case: str, seed: int) -> tuple[pd.Series, pd.Series]:
+    results = model(case, seed).fit()
     rule = results.calibrate(0.1, calibration="efficient")
     estimates, errors = results.params, results.bse
     if "binary" not in case:
@@ -73,12 +96,12 @@ def _figures(case: str) -> tuple[pd.Series, pd.Series]:
     return estimates, errors
 
 
-def compare(case: str) -> Row:
+def compare(case: str, seed: int = 0) -> Row:
     """Fit one case with and without the shortcuts."""
     warnings.simplefilter("ignore", meerr.MeerrWarning)
-    quick, quick_errors = _figures(case)
+    quick, quick_errors = _figures(case, seed)
     with mock.patch.object(_subsample, "MANY_ROWS", np.inf):
-        full, errors = _figures(case)
+        full, errors = _figures(case, seed)
     return {
         "case": case,
         "largest move / se": ((quick - full) / errors).abs().max(),
@@ -87,5 +110,8 @@ def compare(case: str) -> Row:
 
 
 if __name__ == "__main__":
-    rows = Parallel(-1)(delayed(compare)(case) for case in CASES)
-    publish("shortcuts", pd.DataFrame(rows))
+    runs = itertools.product(CASES, range(DATA_SETS))
+    rows = Parallel(-1)(delayed(compare)(*run) for run in runs)
+    publish(
+        "shortcuts", pd.DataFrame(rows).groupby("case", sort=False).max().reset_index()
+    )

@@ -1,15 +1,18 @@
 """Weighted subsamples that stand in for all the rows of a large sample."""
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from meerr._arrays import Array, by_row, row_dot, slices
 from meerr._subsample import subsample
 from meerr.core.problem import Problem
 from meerr.core.whitening import Whitening
 
-_MOST_MATCHED = (
-    14  # columns whose products are all matched; of more, only their squares
-)
+# Matching sums makes weights erratic, unless the rows far outnumber the sums.
+_ROWS_PER_SUM = 16
+_MOST_ROWS = 100_000  # which stand in well enough, however wide they are
+_MATCHING_STEPS = 30
+_MATCHING_TOLERANCE = 1e-3  # the share of the sampling error that may remain
 _ROWS_AT_ONCE = 8192
 # A level is rare if a plain subsample would expect fewer than this many of its rows.
 _RARE = 30
@@ -44,10 +47,10 @@ def representative(problem: Problem, size: int) -> tuple[Array, Problem]:
 
 
 def telling_rows(values: Array, weights: Array, size: int) -> tuple[Array, Array]:
-    """Return about ``size`` rows, with weights that reproduce sums over all rows.
+    """Return about ``size`` rows, more if wide, with weights that reproduce sums.
 
     Rows with a large weight or extreme ``values`` are likelier to be drawn. The weights
-    then match the values' means and products exactly, as in Deville and Särndal,
+    then match the values' means and products, as in Deville and Särndal,
     *Calibration estimators in survey sampling*, and so nearly match any smooth
     function.
     """
@@ -64,18 +67,32 @@ def telling_rows(values: Array, weights: Array, size: int) -> tuple[Array, Array
         own = columns(part)
         importance[part] = weights[part] * (width + _squared_distances(own))
         totals += own.T @ by_row(weights[part], own)
+    sums = (width + 1) * (width + 2) // 2
+    size = max(size, min(_ROWS_PER_SUM * sums, _MOST_ROWS))
     index, inflation = _draw(importance, size)
-
-    j, k = np.triu_indices(width + 1)
-    if width > _MOST_MATCHED:
-        simple = (j == 0) | (j == k)
-        j, k = j[simple], k[simple]
-    drawn = columns(index).T.copy()
-    matched = drawn[j] * drawn[k]
-    rough = weights[index] * inflation
     # Rows that were certain to be drawn keep their weights.
-    room = weights[index] * (inflation - 1) / importance[index] * weights[index]
-    gram = (matched * room) @ matched.T
-    gram += 1e-6 * np.trace(gram) / len(gram) * np.eye(len(gram))
-    shift = np.linalg.solve(gram, totals[j, k] - matched @ rough)
-    return index, rough + room * (shift @ matched)
+    room = weights[index] * np.sqrt((inflation - 1) / importance[index])
+    return index, _match(columns(index), weights[index] * inflation, room, totals)
+
+
+def _match(rows: Array, weights: Array, room: Array, totals: Array) -> Array:
+    """Move weights, least in units of ``room``, until the products sum to ``totals``.
+
+    The products of a wide design are too many to store, so the solver is iterative.
+    """
+
+    def sums(own: Array) -> Array:
+        return np.ravel(rows.T @ by_row(own, rows))
+
+    def by_move(multipliers: Array) -> Array:
+        return room * row_dot(rows @ multipliers.reshape(totals.shape), rows)
+
+    operator = LinearOperator(
+        shape=(totals.size, len(rows)),
+        matvec=lambda move: sums(room * move),
+        rmatvec=by_move,
+        dtype=float,
+    )
+    gap = totals.ravel() - sums(weights)
+    move = lsqr(operator, gap, btol=_MATCHING_TOLERANCE, iter_lim=_MATCHING_STEPS)[0]
+    return np.asarray(weights + room * move)

@@ -13,7 +13,8 @@ from meerr.quadrature.nodes import Grid, MeanSteepness, NodeMap, widest_error
 
 BLOCK = 40_000  # numbers in one rows-by-nodes array
 EXACT = 2e-5  # an error sd below this share of the support biases nothing
-SHORT_REACH = 5.5  # in sds of a normal, for short tails
+# In sds of a normal, for short tails. With fewer, outlying outcomes lose mass.
+_SHORT_REACH = 6.0
 _WIDE = 100  # from this many nodes on, a few are tried first
 _MERGED_WIDTH = 1.2  # how many more nodes a block may take on, to save a call
 _SD_RATIO = 4.0  # between the largest and the smallest error of a group
@@ -68,7 +69,7 @@ def group_rows(
 def error_reach(joint: Joint, distribution: ErrorDistribution) -> float:
     """Return the number of sds beyond which an error is neglected."""
     short = joint.short_tails and distribution.closed_under_averaging
-    return SHORT_REACH if short else distribution.reach
+    return _SHORT_REACH if short else distribution.reach
 
 
 def wide_block(joint: Joint) -> float:

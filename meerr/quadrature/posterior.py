@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meerr._arrays import Array, as_slice, row_dot
-from meerr._subsample import is_large
 from meerr.core.joint import Joint, Rows
 from meerr.distributions.family import Sigma
-from meerr.quadrature.groups import SHORT_REACH, ErrorGroup, error_reach, wide_block
+from meerr.quadrature.groups import ErrorGroup, error_reach, wide_block
 from meerr.quadrature.nodes import Grid
 from meerr.resources import in_threads
 
 _NEGLIGIBLE = -28.0  # a log posterior weight, against the row's largest
+_SHORT_NEGLIGIBLE = -15.0  # the same, for short tails
 _PROBE = 4  # one in so many
 
 
@@ -65,10 +65,12 @@ def posteriors(
     layout: list[ErrorGroup],
     y: Array | None = None,
     share: slice = slice(None),
+    rough: bool = False,
 ) -> Iterator[Block]:
-    """Yield the posterior of X given W and Z, and given Y too if it is passed."""
-    # Only these passes are never differenced, which would magnify their rounding.
-    rough = y is not None and is_large(len(y))
+    """Yield the posterior of X given W and Z, and given Y too if it is passed.
+
+    A ``rough`` one must not be differenced, which would magnify its rounding.
+    """
     for group in layout:
         group = _under(joint, rows, group)
         integrand = _Integrand(joint, rows, group, y)
@@ -103,11 +105,12 @@ def visit_posteriors(
     rows: Rows,
     layout: list[ErrorGroup],
     y: Array | None = None,
+    rough: bool = False,
 ) -> None:
     """Call a function on each of the `posteriors`, in any order and in any thread."""
 
     def work(share: slice) -> None:
-        for block in posteriors(joint, rows, layout, y, share):
+        for block in posteriors(joint, rows, layout, y, share, rough):
             visit(block)
 
     # Narrowed blocks are small, so threads would mostly wait for one another.
@@ -197,7 +200,7 @@ class _Integrand:
             return nodes
         log = self(index, slice(nodes.start, nodes.stop, _PROBE))[-1]
         log -= log.max(axis=1, keepdims=True)
-        least = -(SHORT_REACH**2) / 2 if self.joint.short_tails else _NEGLIGIBLE
+        least = _SHORT_NEGLIGIBLE if self.joint.short_tails else _NEGLIGIBLE
         alive = ~(log.max(axis=0) < least)
         alive[:-1] |= alive[1:]
         return np.asarray(
@@ -216,7 +219,7 @@ class Expectations:
 
 
 def expectations(
-    joint: Joint, rows: Rows, layout: list[ErrorGroup], y: Array
+    joint: Joint, rows: Rows, layout: list[ErrorGroup], y: Array, rough: bool = False
 ) -> Expectations:
     """Average the splines and the full-data scores over each row's posterior."""
     n, curves = rows.loadings.shape
@@ -250,5 +253,5 @@ def expectations(
             by_power = block.expect(joint.working.nuisance_score(group.grid.x))
             nuisance[at] = row_dot(by_power, rows.tilt[index, None] ** np.arange(3))
 
-    visit_posteriors(record, joint, rows, layout, y)
+    visit_posteriors(record, joint, rows, layout, y, rough)
     return Expectations(log_likelihood, basis, scores, nuisance * rows.sd**2)

@@ -13,9 +13,17 @@ from meerr.model import design_of
 from tests.helpers import ERROR, assert_close, fit, line, rng
 
 
-@pytest.mark.parametrize("case", shortcuts.CASES[2:6])
-def test_shortcuts_change_nothing_that_matters(case):
-    _, move, change = shortcuts.compare(case).values()
+@pytest.mark.parametrize(
+    ("case", "seed"),
+    [
+        *((case, 0) for case in shortcuts.CASES[2:6]),
+        ("small sigma", 1),  # the first step moves an extreme row's posterior far
+        ("20 covariates", 0),
+        ("Simulation 2, model 1", 0),
+    ],
+)
+def test_shortcuts_change_nothing_that_matters(case, seed):
+    _, move, change = shortcuts.compare(case, seed).values()
     assert move < 0.05
     assert change < 0.02
 
@@ -60,3 +68,11 @@ def test_telling_rows_reproduce_sums_of_products():
     sums = (values.T * weights) @ values
     gap = (values[index].T * own) @ values[index] - sums
     assert np.abs(gap).max() < 1e-4 * sums.max()
+
+
+def test_telling_rows_reproduce_the_products_of_a_wide_design():
+    values = rng().exponential(size=(60_000, 30))
+    index, own = telling_rows(values, np.ones(60_000), 2000)
+    assert len(index) < 10_000
+    gap = (values[index].T * own) @ values[index] - values.T @ values
+    assert np.abs(gap).max() < 2e-3 * len(values)

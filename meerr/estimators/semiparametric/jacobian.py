@@ -17,9 +17,10 @@ from meerr.core.thinning import telling_rows
 from meerr.estimators.semiparametric.score import Discretization, Evaluation
 from meerr.resources import report_step
 
-# In a large sample, derivatives are averaged over so many rows.
+# In a large sample, derivatives are averaged over at least so many rows.
 JACOBIAN_ROWS = 12_000
 _ROUGH_ROWS = 4000  # or so many, if they only steer the solver
+_ROWS_PER_NODE = 140
 _SCALING_ROWS = 500
 
 
@@ -128,6 +129,21 @@ def thinned(
     return discretization.on_subsample(index, weights)
 
 
+def _rows_needed(discretization: Discretization) -> int:
+    """Return how many rows keep the standard errors within about 1% of all rows'.
+
+    The sharper the outcome, the more the rows' derivatives vary. Their variance grows
+    as the number of nodes within a row's reach does.
+    """
+    widths = [
+        nodes.stop - nodes.start
+        for group in discretization.groups
+        for _, nodes in group.blocks
+        if group.node_map is not None and isinstance(nodes, slice)
+    ]
+    return max(JACOBIAN_ROWS, _ROWS_PER_NODE * max(widths, default=0))
+
+
 def rough_jacobian(
     discretization: Discretization, state: State, base: Evaluation
 ) -> Array:
@@ -153,7 +169,7 @@ def differentiate(
     parameters moves with them.
     """
     perturbations = list(model_perturbations(discretization.problem, state))
-    part = thinned(discretization, state, base.scores, JACOBIAN_ROWS)
+    part = thinned(discretization, state, base.scores, _rows_needed(discretization))
     problem = part.problem
     part = part.narrowed(state)
     if problem is not discretization.problem:

@@ -100,7 +100,8 @@ class _Objective:
             steepness = MeanSteepness.measure(joint, rows, problem.y)
             self._groups = group_rows(joint, rows, steepness, bounded=True, y=problem.y)
             self._laid_at = state
-        seen = expectations(joint, rows, self._groups, problem.y)
+        rough = problem.short_tails  # so the rows are a large sample's
+        seen = expectations(joint, rows, self._groups, problem.y, rough)
         log_total, expected = state.working.moments(rows.tilt)
         gap = by_row(problem.weights, seen.basis - expected)
         by_model = problem.parameter_scores(state, seen.scores)

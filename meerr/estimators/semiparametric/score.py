@@ -112,7 +112,11 @@ class Discretization:
         return replace(self, problem=problem, groups=groups, anchors=anchors)
 
     def narrowed(self, state: State) -> "Discretization":
-        """Return a quicker discretization, for states very near this one."""
+        """Return a quicker discretization, for finite differences at this state.
+
+        A solver's step is too long for it: that can move an extreme row's posterior
+        off the nodes that are kept.
+        """
         problem = self.problem
         joint, rows = problem.joint(state), problem.rows(state)
         groups = [narrowed(joint, rows, group, problem.y) for group in self.groups]
@@ -128,12 +132,15 @@ class Discretization:
             for k, (group, grid) in enumerate(self.sites)
         ]
 
-    def evaluate(self, state: State, systems: list[System] | None = None) -> Evaluation:
+    def evaluate(
+        self, state: State, systems: list[System] | None = None, *, rough: bool = False
+    ) -> Evaluation:
         """Return ``S_eff = S* - a(Z)' E*(B | O)``, reusing any ``systems`` given."""
         problem = self.problem
         joint = problem.joint(state)
         systems = systems or self.systems(state, joint)
-        observed = expectations(joint, problem.rows(state), self.groups, problem.y)
+        rows = problem.rows(state)
+        observed = expectations(joint, rows, self.groups, problem.y, rough=rough)
         basic = observed.scores
         # Under Berkson error X has no unknown density, and S* is the likelihood's
         # score.

@@ -27,8 +27,6 @@ _TOLERANCE = 2e-3
 _LOOSE_TOLERANCE = 1e-2
 _LOOSE_ROWS = 20_000
 CONVERGED = 1.1 * _LOOSE_TOLERANCE
-_SHORT_STEP = 0.1  # in sds of one row's score
-_SHORT_STEPS = 5
 _LAST_STEP = 0.25  # the longest that is taken on trust, in standard errors
 _SLOW_STEP = 0.1  # the share of the distance that a step in a large sample may leave
 _PROFILE_FACTOR = 1.8  # between successive variances on the profile
@@ -194,9 +192,7 @@ def _newton(discretization: Discretization, state: State, bounds: Bounds) -> Roo
     in_score, n = problem.layout.in_score, problem.n
     bounds = bounds.take(in_score)
     tolerance = _TOLERANCE if n < _LOOSE_ROWS else _LOOSE_TOLERANCE
-    # Steps in a large sample are short, so the same few nodes serve them all.
-    nodes = discretization.narrowed(state) if is_large(n) else discretization
-    now = nodes.evaluate(state)
+    now = discretization.evaluate(state, rough=is_large(n))
     meat = _outer_product(now.scores, problem)
     information = meat.copy()
     damping = 0.0
@@ -234,9 +230,7 @@ def _newton(discretization: Discretization, state: State, bounds: Bounds) -> Roo
                 nowhere = np.zeros(len(theta), bool)
                 return Root(discretization, trial, now, nowhere, foreseen)
         previous = distance
-        if np.sqrt(step @ meat @ step) > _SHORT_STEP or iteration > _SHORT_STEPS:
-            nodes = discretization
-        then = nodes.evaluate(trial)
+        then = discretization.evaluate(trial, rough=is_large(n))
         after = then.scores.mean(axis=0)
         if not np.isfinite(after).all():
             damping = 4 * damping + 1
