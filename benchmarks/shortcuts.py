@@ -16,10 +16,12 @@ from scipy import special
 import meerr
 from benchmarks.output import publish
 from benchmarks.replicate import Row, skewed
+from benchmarks.several import lines
 from meerr import _subsample
 from meerr.studies import paper_scenario
 
 DATA_SETS = 5
+_CALIBRATIONS = {"regression_calibration": "empirical"}
 CASES = (
     "plain",
     "small sigma",
@@ -34,6 +36,12 @@ CASES = (
     "a skewed outcome, fitted as normal",
     "Simulation 2, model 1",
     "Simulation 2, model 1, sd column",
+    "Poisson",
+    "three latent variables, weights, clusters",
+    "regression_calibration: replicates",
+    "regression_calibration: 20 covariates",
+    "regression_calibration: very unequal weights",
+    "direct: plain",
 )
 
 
@@ -45,11 +53,21 @@ def _sharp(case: str, n: int, rng: np.random.Generator) -> meerr.MeasurementErro
     return meerr.eiv("y ~ X + I(X^2) + Z1 + Z2 | W ~ X + N(0, s)", data)
 
 
+def _survey(n: int, rng: np.random.Generator) -> meerr.MeasurementErrorModel:
+    scenario = lines(3)
+    data = scenario.draw(n, int(rng.integers(2**32)))
+    design = {"weights": rng.lognormal(0, 0.5, n), "cluster": rng.integers(200, size=n)}
+    return meerr.eiv(scenario.formula, data, **scenario.options, **design)
+
+
 def model(case: str, seed: int, n: int = 100_000) -> meerr.MeasurementErrorModel:
     """Return a quadratic in a skewed X, with the case's difficulty."""
     rng = np.random.default_rng([seed, CASES.index(case)])
+    case = case.split(": ")[-1]
     if case.startswith("Simulation"):
         return _sharp(case, n, rng)
+    if case.startswith("three"):
+        return _survey(n, rng)
     z = rng.standard_normal(n)
     x = 0.3 * z + skewed(n, rng, 6)
     mean = 1 + x + 0.2 * x**2 + 0.5 * z
@@ -64,6 +82,9 @@ def model(case: str, seed: int, n: int = 100_000) -> meerr.MeasurementErrorModel
     elif case == "a rare binary outcome":
         data["y"] = rng.binomial(1, special.expit(0.5 * mean - 6.5))
         options["family"] = "binomial"
+    elif case == "Poisson":
+        data["y"] = rng.poisson(np.exp(mean / 4))
+        options["family"] = "poisson"
     elif case == "very unequal weights":
         options["weights"] = rng.lognormal(0, 2, n)
     elif case == "sorted by the outcome":
@@ -88,10 +109,13 @@ def model(case: str, seed: int, n: int = 100_000) -> meerr.MeasurementErrorModel
 
 
 def _figures(case: str, seed: int) -> tuple[pd.Series, pd.Series]:
-    results = model(case, seed).fit()
-    rule = results.calibrate(0.1, calibration="efficient")
+    method = case.rpartition(": ")[0] or "semiparametric"
+    results = model(case, seed).fit(method)
     estimates, errors = results.params, results.bse
-    if "binary" not in case:
+    if case not in ("a rare binary outcome", "Poisson"):
+        rule = results.calibrate(
+            0.1, calibration=_CALIBRATIONS.get(method, "efficient")
+        )
         estimates["zeta"], errors["zeta"] = rule.zeta, rule.bse
     return estimates, errors
 
