@@ -16,6 +16,7 @@ from meerr.intervals.request import Predictor
 
 Saved = Mapping[str, Array]
 _MOST_LEVERAGE = 0.9  # a row with a level to itself has no held-out residual
+_RIDGE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,8 @@ class Fit(Predictor):
 def leverage(gradient: Array, weights: Array) -> Array:
     """Return the diagonal of a weighted regression's hat matrix."""
     information = gradient.T @ by_row(weights, gradient)
+    # A fit that leaves a coefficient undetermined still has a hat matrix.
+    information += np.diag(_RIDGE * np.diag(information) + 1e-300)
     inverse = solve_scaled(information, np.eye(len(information)))
     return np.asarray(weights * row_dot(gradient @ inverse, gradient))
 

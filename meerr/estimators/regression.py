@@ -24,6 +24,7 @@ _CLOSE_NUMERICALLY = 1e-7
 _LEAST_DAMPING = 1e-12
 _MOST_DAMPING = 1e6
 _SHAPE_ROUNDS = 3
+_LEAST_INFORMATION = 1e-13  # in any direction, on a unit diagonal: rounding alone
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,16 @@ class _Point:
     loss: float
 
 
+def _determines_all(information: Array) -> bool:
+    """Whether no move of the coefficients leaves every row's mean as it is.
+
+    A mean that levels off can hide rows on its flat part, where they say nothing.
+    """
+    size = np.sqrt(np.diag(information)) + 1e-150
+    least = np.linalg.eigvalsh(information / np.outer(size, size))[0]
+    return bool(least > _LEAST_INFORMATION)
+
+
 class _Glm:
     """Damped Gauss-Newton steps on the deviance."""
 
@@ -232,6 +243,8 @@ class _Glm:
                 damping = max(10 * damping, 1e-4)
             else:
                 break
+        if written or problem.link.forward is None:
+            converged = converged and _determines_all(information)
         residual = y - point.mean
         squares = weights * residual**2
         scatter = squares.sum() / max(len(y) - len(beta), 1)

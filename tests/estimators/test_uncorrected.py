@@ -117,3 +117,14 @@ def test_naive_poisson_with_an_identity_link_starts_inside_its_support(data):
     assert_close(
         results.params, smf.glm("y ~ W", data, family=family).fit().params, 1e-4
     )
+
+
+@pytest.mark.parametrize("method", ["naive", "regression_calibration"])
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_lost_on_a_flat_part_of_the_mean_make_a_failed_fit(method, seed):
+    # Rows with Z2 = 0 start so far from the bump that nothing sets the intercept.
+    scenario = meerr.studies.paper_scenario(2, 3)
+    model = scenario.model(scenario.draw(500, seed))
+    with pytest.warns(meerr.MeerrWarning, match="did not converge"):
+        results = model.fit(method, start_params=[-40, -3, -0.7, -1, 39])
+    assert not results.converged
