@@ -151,3 +151,7 @@ def main() -> None:
                 {"design": f"Simulation {simulation}, model {model}", "warned": share}
             )
     publish("departures", pd.DataFrame(rows))
+
+
+if __name__ == "__main__":
+    main()
