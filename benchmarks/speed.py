@@ -32,6 +32,8 @@ from meerr.studies import paper_scenario
 Job = Callable[[], Any]
 OLS = "y ~ W + I(W**2) + Z1 + Z2"
 QUADRATIC = "y ~ X + I(X^2) + Z1 + Z2 | W ~ X + N(0, {})"
+_FEWEST_RUNS, _MOST_RUNS = 3, 21
+_ENOUGH = 10  # seconds of runs
 
 
 def yardstick(formula: str, data: pd.DataFrame) -> Job:
@@ -230,14 +232,32 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
 
 
 def seconds(job: Job) -> float:
-    """Return the median time of up to 15 runs, after one to warm up."""
+    """Return the time of one run."""
+    gc.collect()  # or an earlier run's results would count in the peak
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
+
+
+def take_turns(job: Job, reference: Job) -> tuple[float, float]:
+    """Return the job's median time, and its median ratio to the reference beside it.
+
+    A shared machine's speed drifts within seconds, so each ratio is of neighbours.
+    """
+
+    def warm_reference() -> float:
+        reference()
+        return seconds(reference)
+
     times: list[float] = []
-    while len(times) < 2 or (len(times) < 16 and sum(times) < 4):
-        gc.collect()  # or an earlier run's results would count in the peak
-        start = time.perf_counter()
-        job()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times[1:]))
+    references = [warm_reference()]
+    while len(times) < _FEWEST_RUNS or (
+        len(times) < _MOST_RUNS and sum(times) < _ENOUGH
+    ):
+        times.append(seconds(job))
+        references.append(warm_reference())
+    beside = np.convolve(references, [0.5, 0.5], "valid")
+    return float(np.median(times)), float(np.median(times / beside))
 
 
 def measure(name: str) -> dict[str, Any]:
@@ -245,10 +265,11 @@ def measure(name: str) -> dict[str, Any]:
     warnings.simplefilter("ignore", meerr.MeerrWarning)
     make, budget = CASES[name]
     job, reference = make()
-    own = seconds(job)
+    for _ in range(2):  # to warm up, and to reach the peak before the reference runs
+        seconds(job)
     unit = 1e9 if sys.platform == "darwin" else 1e9 / 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-    ratio = own / seconds(reference)
+    own, ratio = take_turns(job, reference)
     return {
         "work": name,
         "ratio": ratio,
