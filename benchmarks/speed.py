@@ -174,6 +174,11 @@ def another_alpha(make: Callable[[], tuple[Job, Job]]) -> tuple[Job, Job]:
     return lambda: results.predict_interval(alpha=next(levels)), work
 
 
+def growth(make: Callable[[int], tuple[Job, Job]], n: int) -> tuple[Job, Job]:
+    """A job, against the same on a tenth of the rows."""
+    return make(n)[0], make(n // 10)[0]
+
+
 def importing() -> tuple[Job, Job]:
     """Importing meerr, against importing statsmodels.api."""
     ours, theirs = (
@@ -228,6 +233,18 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
     ),
     "another alpha, nhanes_diet, against the fit": (partial(another_alpha, diet), 0.1),
     "import, against statsmodels.api": (importing, 1),
+    **{
+        f"{name}, n = {n:,}, against a tenth": (partial(growth, make, n), 12)
+        for name, make, n in (
+            ("semiparametric", partial(variant, "noisy"), 1_000_000),
+            *(
+                (method, partial(variant, "noisy", method=method), 1_000_000)
+                for method in ("moments", "regression_calibration", "direct", "naive")
+            ),
+            ("simex", partial(variant, "noisy", method="simex"), 30_000),
+            ("cox", cox, 1_000_000),
+        )
+    },
 }
 
 

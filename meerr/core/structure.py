@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from math import comb
 
 import numpy as np
-from scipy.stats import qmc
 
 from meerr._arrays import Array
 from meerr.core.means import FactoredMean
@@ -31,6 +30,8 @@ def _curves(problem: Problem) -> Callable[[Array], Array]:
 
 def _probes(d: int, count: int) -> Array:
     """Return evenly spread points of the cube from -1 to 1."""
+    from scipy.stats import qmc  # slow to import
+
     return np.asarray(2 * qmc.Halton(d, scramble=False).random(count + 1)[1:] - 1)
 
 

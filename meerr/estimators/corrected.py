@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from meerr._arrays import Array, apply_rows, by_row, root_rows, solve_scaled
 from meerr.core.calibration import NormalCalibration
@@ -34,6 +33,8 @@ def _standard_points(d: int) -> Iterator[tuple[Array, float]]:
         for choice in map(list, itertools.product(range(len(nodes)), repeat=d)):
             yield nodes[choice], float(shares[choice].prod())
         return
+    from scipy.stats import qmc  # slow to import
+
     uniform = qmc.Halton(d, scramble=False).random(_QUASI_RANDOM_POINTS // 2 + 1)[1:]
     points = special.ndtri(np.vstack([uniform, 1 - uniform]))
     # Exact second moments make the rule exact for a quadratic.

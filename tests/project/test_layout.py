@@ -62,6 +62,5 @@ def test_importing_leaves_out_the_optional_and_the_slow():
     loaded = subprocess.check_output(
         [sys.executable, "-c", script], cwd=ROOT, text=True
     )
-    assert not {"matplotlib", "sklearn", "statsmodels.api", "dask"} & set(
-        loaded.split()
-    )
+    unwanted = {"matplotlib", "sklearn", "statsmodels.api", "dask", "scipy.stats"}
+    assert not unwanted & set(loaded.split())
