@@ -75,10 +75,20 @@ class PartialLikelihood:
         totals[self._events] -= self._tied(by_row(self._fraction, values))
         return np.asarray(totals)
 
+    def _log_risk(self, eta: Array) -> Array:
+        """Return the linear predictor in order of time, where ``exp`` can take it."""
+        return np.asarray(np.clip(eta[self._order] - eta.mean(), -200, 200))
+
+    def expected(self, eta: Array) -> Array:
+        """Return each row's expected number of events, without the derivatives."""
+        risk = np.exp(self._log_risk(eta))
+        hazard = self._shared[:, None] / self._at_risk((self._weights * risk)[:, None])
+        return np.asarray((risk * self._while_at_risk(hazard)[:, 0])[self._inverse])
+
     def __call__(self, eta: Array, design: Array) -> PartialPoint:
         """Evaluate the likelihood and its derivatives in the design's coefficients."""
         events, weights = self._events, self._weights
-        eta = np.clip(eta[self._order] - eta.mean(), -200, 200)
+        eta = self._log_risk(eta)
         design = take_rows(design, self._order) - design.mean(axis=0)
         risk = np.exp(eta)
         with_one = np.vstack([np.ones(len(eta)), design.T]).T

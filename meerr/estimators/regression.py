@@ -88,8 +88,9 @@ class _Cox:
         self._likelihood = PartialLikelihood(survival, problem.y, problem.weights)
 
     def score(self, mean: BoundMean, beta: Array) -> Array:
-        point = self._likelihood(mean.predictor(beta), mean.gradient(beta))
-        return np.asarray(point.scores.sum(axis=0))
+        problem = self._problem
+        martingale = problem.y - self._likelihood.expected(mean.predictor(beta))
+        return np.asarray((problem.weights * martingale) @ mean.gradient(beta))
 
     def fit(self, mean: BoundMean, beta: Array | None = None) -> Regression:
         problem = self._problem

@@ -5,6 +5,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 import meerr
+from meerr.core.observations import Survival
+from meerr.estimators.cox import PartialLikelihood
 from tests.helpers import (
     ERROR,
     assert_close,
@@ -76,3 +78,24 @@ def test_corrections_recover_the_hazard_ratio(method):
     assert_close(ratio["estimate"], np.exp(results.params["X"]))
     with refused("no prediction intervals"):
         results.predict_interval()
+
+
+def test_martingale_residuals_give_the_total_score():
+    draws = np.random.default_rng(0)
+    n = 300
+    time = draws.integers(2, 12, n).astype(float)
+    survival = Survival(
+        time=time,
+        entry=time - draws.integers(1, 9, n),
+        baseline=draws.integers(3, size=n),
+    )
+    event, weights = draws.binomial(1, 0.6, n), draws.lognormal(0, 1, n)
+    design, beta = draws.normal(2, 1, (n, 2)), np.array([0.5, -0.3])
+    likelihood = PartialLikelihood(survival, event, weights)
+
+    def value(beta):
+        return likelihood(design @ beta, design).log_likelihood
+
+    slopes = [(value(beta + h) - value(beta - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
+    martingale = event - likelihood.expected(design @ beta)
+    assert (weights * martingale) @ design == pytest.approx(slopes, rel=1e-6)
