@@ -34,6 +34,14 @@ OLS = "y ~ W + I(W**2) + Z1 + Z2"
 QUADRATIC = "y ~ X + I(X^2) + Z1 + Z2 | W ~ X + N(0, {})"
 _FEWEST_RUNS, _MOST_RUNS = 3, 21
 _ENOUGH = 10  # seconds of runs
+_MOST_ROWS = {
+    "semiparametric": 1_000_000,
+    "moments": 1_000_000,
+    "regression_calibration": 1_000_000,
+    "direct": 1_000_000,
+    "naive": 1_000_000,
+    "simex": 30_000,
+}
 
 
 def yardstick(formula: str, data: pd.DataFrame) -> Job:
@@ -234,17 +242,13 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
     "another alpha, nhanes_diet, against the fit": (partial(another_alpha, diet), 0.1),
     "import, against statsmodels.api": (importing, 1),
     **{
-        f"{name}, n = {n:,}, against a tenth": (partial(growth, make, n), 12)
-        for name, make, n in (
-            ("semiparametric", partial(variant, "noisy"), 1_000_000),
-            *(
-                (method, partial(variant, "noisy", method=method), 1_000_000)
-                for method in ("moments", "regression_calibration", "direct", "naive")
-            ),
-            ("simex", partial(variant, "noisy", method="simex"), 30_000),
-            ("cox", cox, 1_000_000),
+        f"{method}, n = {n:,}, against a tenth": (
+            partial(growth, partial(variant, "noisy", method=method), n),
+            12,
         )
+        for method, n in _MOST_ROWS.items()
     },
+    "cox, n = 1,000,000, against a tenth": (partial(growth, cox, 1_000_000), 12),
 }
 
 

@@ -85,3 +85,11 @@ def solve_scaled(matrix: Array, rhs: Array) -> Array:
     size = np.where(size > 0, size, 1.0)
     unit = size if rhs.ndim == 1 else size[:, None]
     return np.asarray(np.linalg.solve(matrix / np.outer(size, size), rhs / unit) / unit)
+
+
+def halton(d: int, count: int) -> Array:
+    """Return evenly spread points inside the unit cube, the same on each call."""
+    from scipy.stats import qmc  # slow to import
+
+    # The sequence begins at a corner.
+    return np.asarray(qmc.Halton(d, scramble=False).random(count + 1)[1:])

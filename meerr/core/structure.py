@@ -7,7 +7,7 @@ from math import comb
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, halton
 from meerr.core.means import FactoredMean
 from meerr.core.problem import Problem
 
@@ -30,9 +30,7 @@ def _curves(problem: Problem) -> Callable[[Array], Array]:
 
 def _probes(d: int, count: int) -> Array:
     """Return evenly spread points of the cube from -1 to 1."""
-    from scipy.stats import qmc  # slow to import
-
-    return np.asarray(2 * qmc.Halton(d, scramble=False).random(count + 1)[1:] - 1)
+    return np.asarray(2 * halton(d, count) - 1)
 
 
 def straight_variables(problem: Problem) -> Array:

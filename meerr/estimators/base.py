@@ -16,7 +16,7 @@ from meerr.intervals.request import Predictor
 
 Saved = Mapping[str, Array]
 _MOST_LEVERAGE = 0.9  # a row with a level to itself has no held-out residual
-_RIDGE = 1e-12
+_RIDGE = 1e-12  # just above rounding, as a share of the diagonal
 
 
 @dataclass(frozen=True)

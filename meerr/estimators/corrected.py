@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from meerr._arrays import Array, apply_rows, by_row, root_rows, solve_scaled
+from meerr._arrays import Array, apply_rows, by_row, halton, root_rows, solve_scaled
 from meerr.core.calibration import NormalCalibration
 from meerr.core.first_stage import FirstStage, first_stage
 from meerr.core.influence import Influence
@@ -33,9 +33,7 @@ def _standard_points(d: int) -> Iterator[tuple[Array, float]]:
         for choice in map(list, itertools.product(range(len(nodes)), repeat=d)):
             yield nodes[choice], float(shares[choice].prod())
         return
-    from scipy.stats import qmc  # slow to import
-
-    uniform = qmc.Halton(d, scramble=False).random(_QUASI_RANDOM_POINTS // 2 + 1)[1:]
+    uniform = halton(d, _QUASI_RANDOM_POINTS // 2)
     points = special.ndtri(np.vstack([uniform, 1 - uniform]))
     # Exact second moments make the rule exact for a quadratic.
     points = points @ np.linalg.inv(root_rows(np.cov(points.T, bias=True)[None])[0])

@@ -81,7 +81,7 @@ def test_corrections_recover_the_hazard_ratio(method):
 
 
 def test_martingale_residuals_give_the_total_score():
-    draws = np.random.default_rng(0)
+    draws = rng()
     n = 300
     time = draws.integers(2, 12, n).astype(float)
     survival = Survival(

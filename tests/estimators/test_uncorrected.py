@@ -17,6 +17,7 @@ from tests.helpers import (
     normal_line,
     refused,
     simulated,
+    warned,
 )
 
 
@@ -125,6 +126,6 @@ def test_rows_lost_on_a_flat_part_of_the_mean_make_a_failed_fit(method, seed):
     # Rows with Z2 = 0 start so far from the bump that nothing sets the intercept.
     scenario = meerr.studies.paper_scenario(2, 3)
     model = scenario.model(scenario.draw(500, seed))
-    with pytest.warns(meerr.MeerrWarning, match="did not converge"):
+    with warned("did not converge"):
         results = model.fit(method, start_params=[-40, -3, -0.7, -1, 39])
     assert not results.converged

@@ -20,7 +20,7 @@ from meerr.resources import report_step
 # In a large sample, derivatives are averaged over at least so many rows.
 JACOBIAN_ROWS = 12_000
 _ROUGH_ROWS = 4000  # or so many, if they only steer the solver
-_ROWS_PER_NODE = 140
+_ROWS_PER_NODE = 140  # as `benchmarks.shortcuts` needs for its sharpest outcomes
 _SCALING_ROWS = 500
 
 
@@ -130,7 +130,7 @@ def thinned(
 
 
 def _rows_needed(discretization: Discretization) -> int:
-    """Return how many rows keep the standard errors within about 1% of all rows'.
+    """Return how many rows keep the standard errors within 2% of all rows'.
 
     The sharper the outcome, the more the rows' derivatives vary. Their variance grows
     as the number of nodes within a row's reach does.
