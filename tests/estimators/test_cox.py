@@ -7,6 +7,8 @@ import statsmodels.formula.api as smf
 import meerr
 from meerr.core.observations import Survival
 from meerr.estimators.cox import PartialLikelihood
+from meerr.estimators.regression import regressor
+from meerr.model import design_of
 from tests.helpers import (
     ERROR,
     assert_close,
@@ -99,3 +101,19 @@ def test_martingale_residuals_give_the_total_score():
     slopes = [(value(beta + h) - value(beta - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
     martingale = event - likelihood.expected(design @ beta)
     assert (weights * martingale) @ design == pytest.approx(slopes, rel=1e-6)
+
+
+def test_score_is_the_slope_of_the_weighted_partial_likelihood():
+    data = followed(300).assign(weight=rng(3).lognormal(0, 1, 300))
+    formula = "Surv(entry, time, died) ~ X + a + strata(g)" + ERROR
+    model = meerr.eiv(formula, data, family="cox", weights="weight")
+    problem = design_of(model).problem
+    mean, beta = problem.at_face_value(), np.array([0.2, -0.4])
+    survival = problem.observations.survival
+    likelihood = PartialLikelihood(survival, problem.y, problem.weights)
+
+    def value(beta):
+        return likelihood(mean.predictor(beta), mean.gradient(beta)).log_likelihood
+
+    slopes = [(value(beta + h) - value(beta - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
+    assert regressor(problem).score(mean, beta) == pytest.approx(slopes, rel=1e-6)

@@ -20,6 +20,7 @@ from tests.helpers import ERROR, assert_close, fit, line, rng
         ("small sigma", 1),  # the first step moves an extreme row's posterior far
         ("20 covariates", 0),
         ("Simulation 2, model 1", 0),
+        ("Simulation 2, model 1", 3),  # 12,000 rows would move a standard error by 5%
     ],
 )
 def test_shortcuts_change_nothing_that_matters(case, seed):
