@@ -27,16 +27,22 @@ def skewed(n: int | tuple[int, ...], rng: Rng, shape: float = 2) -> Any:
     return (rng.gamma(shape, size=n) - shape) / np.sqrt(shape)
 
 
-def repeat(job: Callable[[Rng], Row], count: int = DATA_SETS) -> pd.DataFrame:
-    """Return a job's row for each data set. One that raises counts as failed."""
-    return pd.DataFrame(Parallel(-1)(delayed(_run)(job, k) for k in range(count)))
+def repeat(
+    job: Callable[[Rng], Row], count: int = DATA_SETS, stream: tuple[int, ...] = ()
+) -> pd.DataFrame:
+    """Return a job's row for each data set. One that raises counts as failed.
+
+    Jobs with different ``stream`` numbers get independent draws.
+    """
+    seeds = ([0, k, *stream] for k in range(count))
+    return pd.DataFrame(Parallel(-1)(delayed(_run)(job, seed) for seed in seeds))
 
 
-def _run(job: Callable[[Rng], Row], k: int) -> Row:
+def _run(job: Callable[[Rng], Row], seed: list[int]) -> Row:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", meerr.MeerrWarning)
         try:
-            return job(np.random.default_rng([0, k]))
+            return job(np.random.default_rng(seed))
         except meerr.MeerrError as error:
             return {"converged": False, "error": str(error)}
 

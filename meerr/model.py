@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from meerr._arrays import Array
 from meerr.arguments import Seed, as_seed, check_count
+from meerr.checks.choice import choose
+from meerr.checks.diagnostics import Checks
 from meerr.checks.guards import data_warnings
 from meerr.encoding import reuse
 from meerr.encoding.design import Design
@@ -17,7 +19,7 @@ from meerr.encoding.training import from_arguments
 from meerr.errors import InputError, InputTypeError, require_choice, warn
 from meerr.estimators.base import Settings
 from meerr.estimators.record import Record
-from meerr.estimators.registry import ESTIMATORS, default_method
+from meerr.estimators.registry import ESTIMATORS
 from meerr.estimators.simex import EXTRAPOLANTS
 from meerr.prediction.analysis import Analysis
 from meerr.report import facts
@@ -154,7 +156,7 @@ class MeasurementErrorModel:
 
     def fit(
         self,
-        method: str | None = None,
+        method: str | None = "auto",
         start_params: ArrayLike | Mapping[str, float] | None = None,
         *,
         cov_type: str | None = None,
@@ -170,11 +172,13 @@ class MeasurementErrorModel:
 
         Parameters
         ----------
-        method : str, optional
-            "semiparametric", the default, solves the efficient score. "moments" needs
-            no distribution for the outcome. "regression_calibration", the default for
-            Cox's model, and "simex" are approximate. "naive" takes the measurement for
-            the truth. "direct" is a kernel regression, and has no coefficients.
+        method : str
+            "auto" keeps the efficient score where the data support its assumptions, and
+            takes the corrected score where they do not. "semiparametric" is always the
+            efficient score. "moments" is the corrected score, which needs no
+            distribution for the outcome. "regression_calibration" and "simex" are
+            approximate. "naive" takes the measurement for the truth. "direct" is a
+            kernel regression, and has no coefficients.
         start_params : array, dict or Series, optional
             Start values for the coefficients. By default they are searched for.
         cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster"}, optional
@@ -201,8 +205,8 @@ class MeasurementErrorModel:
         """
         model = self._clustered(cov_type, cov_kwds)
         design = design_of(model)
-        method = default_method(design) if method is None else method
-        require_choice("method", method, ESTIMATORS)
+        method = "auto" if method is None else method
+        require_choice("method", method, ["auto", *ESTIMATORS])
         require_choice("extrapolant", extrapolant, EXTRAPOLANTS)
         settings = Settings(
             start=read_start(design, start_params),
@@ -214,10 +218,14 @@ class MeasurementErrorModel:
             maxiter=None if maxiter is None else check_count("maxiter", maxiter, 1),
         )
         # These come first, since they may be why the fit fails.
-        for message in data_warnings(design, ESTIMATORS[method].corrects):
+        corrects = method == "auto" or ESTIMATORS[method].corrects
+        for message in data_warnings(design, corrects):
             warn(message)
         with computing("meerr: fitting", quiet=not disp):
-            analysis = Analysis(Record.run(design, method, settings))
+            if method == "auto":
+                analysis = Analysis(choose(design, settings))
+            else:
+                analysis = Analysis(Checks(Record.run(design, method, settings)))
             messages = analysis.warnings
         for message in messages:
             warn(message)
@@ -283,4 +291,4 @@ def load(
     Results
     """
     record = files.load(path, functions or {})
-    return Results(MeasurementErrorModel(record.design), Analysis(record))
+    return Results(MeasurementErrorModel(record.design), Analysis(Checks(record)))

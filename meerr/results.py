@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import pandas as pd
 
 from meerr.arguments import Seed, check_alpha
+from meerr.checks.diagnostics import Checks
 from meerr.encoding.center import CenterFunction
 from meerr.encoding.design import Design
 from meerr.encoding.labels import parameter_ranges
@@ -54,6 +55,7 @@ class Results(WaldInference, MeanPredictions, Plots):
     ----------
     model : MeasurementErrorModel
     method : str
+        What gave the coefficients. The summary says why "auto" chose it.
     nobs : int
         The number of rows used.
     converged : bool
@@ -283,4 +285,4 @@ def analysis_of(results: Results) -> Analysis:
 def _unpickle(
     kind: type["MeasurementErrorModel"], design: Design, state: FitState
 ) -> Results:
-    return Results(kind(design), Analysis(state.restore(design)))
+    return Results(kind(design), Analysis(Checks(state.restore(design))))

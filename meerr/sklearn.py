@@ -61,7 +61,7 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
         working_model: Any = "auto",
         validation: str | Mapping[str, str] | None = None,
         missing: str = "drop",
-        method: str = "semiparametric",
+        method: str = "auto",
         variables: Mapping[str, Any] | None = None,
         sigma_formula: str | None = None,
         external: Any = None,

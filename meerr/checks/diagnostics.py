@@ -1,23 +1,34 @@
 """All the checks of a fit, as a table and as one warning."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
+from meerr._arrays import Array
+from meerr.checks.agreement import Agreement
 from meerr.checks.error import check_error_shape, check_error_variance
 from meerr.checks.finding import REAL, Finding
+from meerr.checks.form import flexible_formula, form_pvalues
 from meerr.checks.outcome import check_outcome
 from meerr.checks.repeats import Repeats, Response
 from meerr.checks.size import check_error_size
+from meerr.errors import MeerrError
+from meerr.estimators.moments.fit import Moments
 from meerr.estimators.record import Record
+from meerr.resources import computing
 
 # A wrong error also shows in the outcome's checks, so its remedy is named first.
 _URGENCY = {"error size": 3, "error variance": 2, "error shape": 1}
+_WORTH_CONFIRMING = 0.1  # a p-value
 _AS_SHOWN = (
     "outcome variance",
     "outcome shape",
+    "mean form",
+    "corrected score",
     "error variance",
     "error shape",
     "error size",
@@ -44,19 +55,112 @@ def _worst(findings: list[Finding]) -> Finding:
     return replace(worst, pvalue=min(1.0, worst.pvalue * len(findings)))
 
 
-def find_departures(record: Record) -> list[Finding]:
-    """Return a finding for each assumption that the fit makes and the data can test."""
-    if not record.fit.corrects:
-        return []
-    found = [
-        f
-        for f in (*check_outcome(record), *_of_errors(record))
-        if np.isfinite(f.pvalue)
-    ]
-    by_name = (
-        [finding for finding in found if finding.name == name] for name in _AS_SHOWN
-    )
-    return [_worst(findings) for findings in by_name if findings]
+class Checks:
+    """The checks of one fit, each made when it is first asked for."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+
+    def reported_as(self, record: Record) -> "Checks":
+        """Return the checks made so far, for another record of the same fit."""
+        other = copy.copy(self)
+        other.record = record
+        if "of_outcome" in vars(self):  # biases count in the reported standard errors
+            ratio = self.record.standard_errors / record.standard_errors
+            other.of_outcome = [
+                replace(f, measure=(f.biases * ratio).copy) for f in self.of_outcome
+            ]
+        return other
+
+    @cached_property
+    def of_outcome(self) -> list[Finding]:
+        """The efficient score's own tests of the outcome's model."""
+        with computing("meerr: checking"):
+            return [f for f in check_outcome(self.record) if np.isfinite(f.pvalue)]
+
+    @cached_property
+    def agreement(self) -> Agreement | None:
+        """The comparison with the corrected score, if that has a root."""
+        with computing("meerr: checking"):
+            return Agreement.of(self.record)
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        """A finding for each assumption that the fit makes and the data can test."""
+        if not self.record.fit.corrects:
+            return []
+        with computing("meerr: checking"):
+            found = [
+                *(
+                    finding
+                    for finding in self.of_outcome
+                    if finding.name != "mean form"
+                ),
+                *self._left_behind(),
+                *self._of_form(),
+                *self._of_richer_family(),
+                *_of_errors(self.record),
+            ]
+            found = [finding for finding in found if np.isfinite(finding.pvalue)]
+            by_name = ([f for f in found if f.name == name] for name in _AS_SHOWN)
+            return [_worst(findings) for findings in by_name if findings]
+
+    def _no_bias(self) -> Array:
+        return np.zeros(self.record.design.problem.p)
+
+    def _biases(self) -> Array:
+        """Return how far the fit is from what the ordinary one would estimate."""
+        if isinstance(self.record.fit, Moments):
+            return self._no_bias()
+        return self.agreement.biases if self.agreement else np.nan * self._no_bias()
+
+    def _left_behind(self) -> Iterator[Finding]:
+        """Yield the checks of an efficient score that the default did not keep."""
+        choice = self.record.choice
+        for name, pvalue in choice.pvalues.items() if choice else ():
+            yield Finding(name, pvalue, "", 'method="moments"'.__str__, self._no_bias)
+
+    def _of_form(self) -> Iterator[Finding]:
+        record, design = self.record, self.record.design
+        problem = design.problem
+        own = [f.pvalue for f in self.of_outcome if f.name == "mean form"]
+        pvalues = np.array(own)
+        # The efficient score takes a skewed outcome for a bend, so the corrected score
+        # must confirm its finding. A binary outcome has no distribution to get wrong.
+        binary = (
+            problem.family.name == "binomial" and problem.observations.trials is None
+        )
+        settled = bool(own) and (binary or own[0] > _WORTH_CONFIRMING)
+        checked = (
+            record.fit.name in ("semiparametric", "moments") and record.fit.converged
+        )
+        if checked and not settled and not Moments.refusal(design):
+            try:
+                pvalues = np.maximum(form_pvalues(problem, record.fit.theta), own or 0)
+            except (MeerrError, np.linalg.LinAlgError):
+                return
+        for k, pvalue in enumerate(pvalues.tolist()):
+            yield Finding(
+                name="mean form",
+                pvalue=pvalue,
+                departure=f"a spline in {design.latents.names[k]} fits better",
+                remedy=partial(flexible_formula, design, k),
+                measure=self._biases,
+            )
+
+    def _of_richer_family(self) -> Iterator[Finding]:
+        record = self.record
+        leans = record.fit.name == "semiparametric" and record.fit.converged
+        exact = record.design.problem.link.forward is not None
+        if leans and exact and record.design.has_richer_outcome and self.agreement:
+            yield Finding(
+                name="corrected score",
+                pvalue=self.agreement.pvalue,
+                departure="the estimates differ from the corrected score's, which "
+                "assumes no distribution for the outcome",
+                remedy='method="moments"'.__str__,
+                measure=self._biases,
+            )
 
 
 def is_contradicted(findings: list[Finding]) -> bool:

@@ -47,9 +47,10 @@ def check_outcome(record: Record) -> list[Finding]:
     tested = {name: own for name, own in test.columns.items() if len(own)}
     pvalues = {name: test.pvalue(columns) for name, columns in tested.items()}
     described = {name: _describe(record, name) for name in tested}
-    models = [model for _, model in described.values()]
+    names = [name for name in tested if name != "mean form"]
+    models = [described[name][1] for name in names]
     # Each departure shows in the other's check too, so both may need their remedy.
-    jointly = len(tested) == 2 and max(pvalues.values()) < REAL
+    jointly = len(names) == 2 and max(pvalues[name] for name in names) < REAL
     jointly &= not any("method" in model for model in models)
     findings = []
     for name, columns in tested.items():
@@ -137,6 +138,7 @@ class _ScoreTest:
         wanted = {
             "outcome variance": np.array([*probes.variance, *by_covariate], int),
             "outcome shape": np.array(probes.shape, int),
+            "mean form": np.array(probes.form, int),
         }
         shown = np.diag(self._left) > _LEAST_INFORMATION
         return {name: own[shown[own]] for name, own in wanted.items()}

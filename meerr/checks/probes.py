@@ -1,5 +1,6 @@
 """Directions in which an outcome may depart from its family, with the mean kept."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from meerr._arrays import Array
 from meerr.core.joint import Departures, Joint, State
 from meerr.core.problem import Problem
 from meerr.distributions.family import Sigma
+from meerr.distributions.links import LINKS
 
 # Residuals and latent values are bent to lie within so many sds, which keeps one
 # outlier from deciding a test.
@@ -23,6 +25,7 @@ class Probes:
     departures: Departures
     variance: list[int]
     shape: list[int]
+    form: list[int]  # of the mean
     scales: bool = False  # whether the first one is the score of log(sigma)
 
 
@@ -32,34 +35,49 @@ def _bounded(z: Array, bound: float) -> Array:
 
 def outcome_probes(problem: Problem, state: State) -> Probes | None:
     """Return the departures that the problem's family can be tested for."""
-    family = problem.family
-    if family.name == "poisson":
-        return Probes(Departures(1, _extra_poisson), [0], [])
-    if problem.observations.trials is not None:
-        return Probes(Departures(1, _extra_binomial), [0], [])
-    if not family.has_scale or family.discrete:
-        return None
-    joint = problem.joint(state)
+    family, joint = problem.family, problem.joint(state)
     w = problem.locate(state.theta)[0]
     middle, spread = np.median(w), np.ptp(np.quantile(w, [0.16, 0.84])) / 2 or w.std()
+    scales = family.has_scale and not family.discrete
+    of_counts = _extra_poisson if family.name == "poisson" else None
+    if problem.observations.trials is not None:
+        of_counts = _extra_binomial
     # Only then has the standardised residual one distribution in all rows.
     alike = family.location or (
         family.name == "gamma" and not problem.outcome.dispersion
     )
     of_shape = _shape_scores(joint) if alike and not family.estimated_shapes else None
+    # With several latent variables x is their index, whose bend no formula can mend.
+    bends = not problem.several
+    link = LINKS[family.link]
+    usual = family.clip(problem.y.mean(keepdims=True))
+    unit = np.sqrt(family.variance(usual, joint.sigma)) / link.slope(usual, usual)
 
     def scores(
-        x: Array, y: Array, mean: Array, sigma: Sigma, by_sigma: Array
+        x: Array, y: Array, mean: Array, sigma: Sigma, own: list[Array]
     ) -> list[Array]:
+        by_mean, by_sigma = own[:2]
         level = _bounded((x - middle) / spread, _LATENT_BOUND)
-        out = [by_sigma, by_sigma * level, by_sigma * (level**2 - 1)]
+        out = [of_counts(y, mean, sigma)] if of_counts else []
+        if scales:
+            out += [by_sigma, by_sigma * level, by_sigma * (level**2 - 1)]
         if of_shape is not None:
             out += of_shape((y - mean) / np.sqrt(joint.family.variance(mean, sigma)))
+        if bends:
+            by_predictor = by_mean * (link.slope(mean, mean) * unit)
+            out += [by_predictor * level**2, by_predictor * level**3]
         return out
 
-    variance = [1, 2] if problem.layout.has_role("sigma", "in_score") else [0, 1, 2]
-    shape = [3, 4] if of_shape else []
-    return Probes(Departures(3 + len(shape), scores), variance, shape, scales=True)
+    positions = itertools.count()
+    variance, shape, form = (
+        [next(positions) for _ in range(count)]
+        for count in (3 * scales + bool(of_counts), 2 * bool(of_shape), 2 * bends)
+    )
+    count = next(positions)
+    if scales and problem.layout.has_role("sigma", "in_score"):
+        del variance[0]
+    probes = Probes(Departures(count, scores), variance, shape, form, scales)
+    return probes if count else None
 
 
 def _shape_scores(joint: Joint) -> Callable[[Array], list[Array]]:
@@ -90,19 +108,13 @@ def _shape_scores(joint: Joint) -> Callable[[Array], list[Array]]:
     return scores
 
 
-def _extra_poisson(
-    x: Array, y: Array, mean: Array, sigma: Sigma, by_sigma: Array
-) -> list[Array]:
+def _extra_poisson(y: Array, mean: Array, sigma: Sigma) -> Array:
     """Return Dean's score for overdispersion, damped for large means."""
-    return [((y - mean) ** 2 - y) / (1 + mean)]
+    return np.asarray(((y - mean) ** 2 - y) / (1 + mean))
 
 
-def _extra_binomial(
-    x: Array, y: Array, mean: Array, sigma: Sigma, by_sigma: Array
-) -> list[Array]:
+def _extra_binomial(y: Array, mean: Array, sigma: Sigma) -> Array:
     variance = mean * (1 - mean)
     residual = y - mean
-    return [
-        (residual**2 / sigma**2 - variance - residual * (1 - 2 * mean))
-        / (variance + 0.01)
-    ]
+    excess = residual**2 / sigma**2 - variance - residual * (1 - 2 * mean)
+    return np.asarray(excess / (variance + 0.01))

@@ -98,13 +98,8 @@ class Response:
 
     @cached_property
     def _by_log_sd(self) -> Array:
-        def widen(variable: Measured, _: Problem) -> Measured:
-            relative_sd = variable.readings.relative_sd * (1 + _SD_STEP)
-            return replace(
-                variable, readings=replace(variable.readings, relative_sd=relative_sd)
-            )
-
-        return np.asarray((self._changed(widen) - self._base) / _SD_STEP)
+        wider = self._changed(lambda variable, _: variable.noisier(1 + _SD_STEP))
+        return np.asarray((wider - self._base) / _SD_STEP)
 
     def to_sd(self, log_ratio: Array | float) -> Array:
         """Return the bias, in standard errors, if the rows' sds are off by this log."""

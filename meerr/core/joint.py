@@ -46,12 +46,12 @@ class Rows:
 class Departures:
     """Scores of parameters that are 0 under the model, for its checks.
 
-    ``scores(x, y, mean, sigma, by_sigma)`` gives ``count`` arrays, where ``by_sigma``
-    is the score of ``log(sigma)``.
+    ``scores(x, y, mean, sigma, own)`` gives ``count`` arrays, where ``own`` are the
+    family's scores in the mean and in ``log(sigma)``.
     """
 
     count: int
-    scores: Callable[[Array, Array, Array, Sigma, Array], list[Array]]
+    scores: Callable[[Array, Array, Array, Sigma, list[Array]], list[Array]]
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Joint:
         scores = self.family.all_scores(y, mean, sigma)
         if self.departures is None:
             return scores
-        return [*scores, *self.departures.scores(x, y, mean, sigma, scores[1])]
+        return [*scores, *self.departures.scores(x, y, mean, sigma, scores)]
 
     @property
     def further_scores(self) -> int:

@@ -67,7 +67,7 @@ class Measured:
     tied: bool = False  # whether ``error`` counts multiples of the outcome's variance
     sd_function: Callable[[Array, Array], Array] | None = None
     power: float | None = None  # an estimated Box-Cox power, as the readings have it
-    stated_sd: float | None = None  # of one reading, overriding the model's
+    stated_sd: float | Array | None = None  # of one reading, overriding the model's
 
     def block(self, kind: BlockKind) -> str:
         """Return the name of one of this variable's parameter blocks."""
@@ -124,6 +124,22 @@ class Measured:
         offset = self._offset(layout, theta)
         mean = (w - offset) / slope if self.berkson else w * slope + offset
         return replace(self, readings=replace(self.readings, mean=mean))
+
+    def local_sd(self, layout: Layout, theta: Array) -> Array:
+        """Return the sd of each row's error, were its true value its measurement."""
+        w, sd = self.locate(layout, theta)
+        profile = self.sd_profile(layout, theta)
+        return sd if profile is None else sd * profile(w)
+
+    def noisier(self, factor: float) -> "Measured":
+        """Return the rows with their error sds taken to be so many times as large."""
+        relative_sd = self.readings.relative_sd * factor
+        return replace(self, readings=replace(self.readings, relative_sd=relative_sd))
+
+    def with_sd(self, sd: Array, layout: Layout, theta: Array) -> "Measured":
+        """Return the rows with the errors that `locate` would give as ``sd``."""
+        slope = abs(layout.value(theta, self.block("slope")))
+        return replace(self, stated_sd=sd * slope * np.sqrt(self.readings.count))
 
     def sd_profile(
         self, layout: Layout, theta: Array
@@ -219,6 +235,12 @@ class MeasurementModel:
             return replace(variable, readings=replace(variable.readings, count=counts))
 
         return self.each(restate)
+
+    def outcome_noise(self, layout: Layout, theta: Array) -> Array | float:
+        """Return the variance that measurement adds to each row's outcome."""
+        if not self.of_outcome:
+            return 0.0
+        return self.variables[-1].locate(layout, theta)[1] ** 2
 
     def measure(self, layout: Layout, theta: Array) -> tuple[Array, Array]:
         """Return all measurements (n, d), and their errors' covariance.

@@ -247,6 +247,13 @@ class Problem:
             dispersion=self._dispersion(state),
         )
 
+    def outcome_sd(self, theta: Array) -> Array:
+        """Return the family's ``sigma`` for each row, (n, 1), with any noise."""
+        trials = self.observations.trials
+        variance = self.layout.value(theta, "sigma") if trials is None else 1 / trials
+        noise = self.measurement.outcome_noise(self.layout, theta)
+        return np.asarray(np.sqrt(variance + noise + np.zeros(self.n))[:, None])
+
     def _typical_variance(self, theta: Array) -> float:
         return self.layout.value(theta, "sigma") + self.typical_noise
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb
 
 import numpy as np
@@ -82,6 +82,37 @@ class Polynomial:
                 kept = list(itertools.compress(powers, used))
                 return cls(middle, half, kept, fitted[used])
         return None
+
+    def curves(self, x: Array) -> Array:
+        """Evaluate the curves at real or complex values, given along the last axis."""
+        t = (x - self.middle) / self.half
+        monomials = np.ones((len(self.powers), *t.shape[:-1]), t.dtype)
+        for monomial, powers in zip(monomials, self.powers):
+            for j in np.repeat(np.arange(len(powers)), powers):
+                monomial *= t[..., j]
+        return np.tensordot(monomials, self.coefficients, (0, 0))
+
+    def with_next_powers(self, count: int) -> "Polynomial":
+        """Add, for each variable, its first powers that the curves do not span."""
+        d, degree = len(self.middle), max(map(sum, self.powers)) + count
+        wanted = [
+            tuple(k * (i == j) for i in range(d))
+            for j in range(d)
+            for k in range(1, degree + 1)
+        ]
+        powers = list(dict.fromkeys([*self.powers, *wanted]))
+        rows = len(powers) - len(self.powers)
+        coefficients = np.pad(self.coefficients, ((0, rows), (0, 0)))
+        added = np.zeros(d, int)
+        for own in wanted:
+            j = int(np.argmax(own))
+            wider = np.column_stack([coefficients, [own == p for p in powers]])
+            if added[j] < count and np.linalg.matrix_rank(wider) == wider.shape[1]:
+                coefficients = wider
+                added[j] += 1
+        used = np.asarray(coefficients.any(axis=1))
+        kept = list(itertools.compress(powers, used))
+        return replace(self, powers=kept, coefficients=coefficients[used])
 
     def moments(self, mean: Array, covariance: Array) -> "NormalMoments":
         """Return the moments of the standardised variables under a normal."""

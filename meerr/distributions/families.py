@@ -6,6 +6,7 @@ from scipy import special
 from meerr._arrays import Array
 from meerr.distributions.counts import (
     Binomial,
+    BinomialCounts,
     NegativeBinomial,
     Poisson,
     ProportionalHazards,
@@ -135,3 +136,11 @@ _BUILT_IN = (
     *(SinhArcsinh, NegativeBinomial, ProportionalHazards),
 )
 FAMILIES: dict[str, type[Family]] = {family.name: family for family in _BUILT_IN}
+GENERALISED_LINEAR = (
+    Gaussian,
+    Binomial,
+    BinomialCounts,
+    Poisson,
+    NegativeBinomial,
+    Gamma,
+)

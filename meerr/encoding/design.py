@@ -15,6 +15,7 @@ from meerr.core.outcome import OutcomeModel
 from meerr.core.parameters import Role
 from meerr.core.problem import Problem
 from meerr.core.whitening import Whitening
+from meerr.distributions.families import GENERALISED_LINEAR
 from meerr.distributions.family import Family
 from meerr.distributions.links import Link
 from meerr.distributions.working import Splines
@@ -141,6 +142,13 @@ class Design:
     def instruments(self) -> list[str]:
         """The instrumental variables."""
         return self.schema.compiled.instruments
+
+    @property
+    def has_richer_outcome(self) -> bool:
+        """Whether the outcome's model says more than a generalised linear one would."""
+        outcome = self.problem.outcome
+        plain = type(outcome.family) in GENERALISED_LINEAR
+        return not plain or outcome.dispersion is not None
 
     def frame(self) -> pd.DataFrame:
         """Return the rows used, with all the columns that they came with."""

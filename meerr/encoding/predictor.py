@@ -66,6 +66,11 @@ class Predictor(ABC):
         """The columns that the mean reads."""
         return list(dict.fromkeys(name for v in self.variables for name in v.columns))
 
+    def is_curve(self, term: str, latent: str) -> bool:
+        """Whether a term is a function of one latent variable alone."""
+        own = [v for v in self.variables if v.label == term and not v.columns]
+        return any(latent in variable.expression.variables for variable in own)
+
     def _pointwise(self, table: Table, unwhiten: Array) -> Mean:
         table = table.only(self.columns)
         return PointwiseMean(

@@ -8,6 +8,7 @@ import numpy as np
 
 from meerr._arrays import Array, by_row, row_dot, solve_scaled
 from meerr.core.influence import Influence
+from meerr.core.joint import State
 from meerr.core.observations import Sampling
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
@@ -54,7 +55,7 @@ class Fit(Predictor):
     """
 
     corrects = True
-    theta: Array
+    saved_as = ""  # in files, if not by its name
     reported: Array
 
     @classmethod
@@ -102,6 +103,10 @@ class Fit(Predictor):
     ) -> tuple[Array, Array]:
         """Return the latent variables' means and sds, (n, d), given the readings."""
         raise NotImplementedError
+
+    def density(self) -> State | None:
+        """Return the state that holds its density of one latent variable, if any."""
+        return None
 
     def response(self, change: Callable[[Problem], Problem]) -> Array | None:
         """Return the rows' influence on the coefficients, had the rows been changed.

@@ -18,7 +18,7 @@ from meerr.core.structure import Polynomial
 from meerr.encoding.design import Design
 from meerr.estimators.base import Fit, Linearized, left_out
 from meerr.intervals.regions import sided
-from meerr.intervals.shapes import Means, Shape
+from meerr.intervals.shapes import Means, Prediction, Shape
 
 # Gauss-Hermite nodes along each axis, by the number of latent variables. More
 # variables get quasi-random points.
@@ -26,25 +26,37 @@ _NODES = {1: 15, 2: 7, 3: 5}
 _QUASI_RANDOM_POINTS = 128
 
 
-def _standard_points(d: int) -> Iterator[tuple[Array, float]]:
+def standard_points(
+    d: int, nodes: int | None = None, *, halved: bool = False
+) -> tuple[Array, Array]:
+    """Return points (J, d) and probabilities that integrate over a standard normal.
+
+    ``nodes`` is their number for one variable. ``halved`` keeps one of each opposite
+    pair, which is enough for an even function.
+    """
     if d in _NODES:
-        nodes, shares = special.roots_hermitenorm(_NODES[d])
-        shares /= shares.sum()
-        for choice in map(list, itertools.product(range(len(nodes)), repeat=d)):
-            yield nodes[choice], float(shares[choice].prod())
-        return
-    uniform = halton(d, _QUASI_RANDOM_POINTS // 2)
-    points = special.ndtri(np.vstack([uniform, 1 - uniform]))
-    # Exact second moments make the rule exact for a quadratic.
-    points = points @ np.linalg.inv(root_rows(np.cov(points.T, bias=True)[None])[0])
-    for point in points:
-        yield point, 1 / len(points)
+        axis, mass = special.roots_hermitenorm(nodes if nodes and d == 1 else _NODES[d])
+        points = np.array(list(itertools.product(axis, repeat=d)))
+        shares = np.prod(list(itertools.product(mass / mass.sum(), repeat=d)), axis=1)
+    else:
+        uniform = halton(d, _QUASI_RANDOM_POINTS // 2)
+        points = special.ndtri(np.vstack([uniform, 1 - uniform[::-1]]))
+        # Exact second moments make the rule exact for a quadratic.
+        root = root_rows(np.cov(points.T, bias=True)[None])[0]
+        points = points @ np.linalg.inv(root)
+        shares = np.full(len(points), 1 / len(points))
+    if not halved:
+        return points, shares
+    # Opposite points stand equally far from the two ends of the list.
+    pairs, middle = divmod(len(points), 2)
+    kept = pairs + middle
+    return points[:kept], shares[:kept] * np.append(np.full(pairs, 2), np.ones(middle))
 
 
 def normal_points(mean: Array, covariance: Array) -> Iterator[tuple[Array, float]]:
     """Yield values (n, d) and probabilities that integrate over each row's normal."""
     root = root_rows(covariance)
-    for point, share in _standard_points(mean.shape[1]):
+    for point, share in zip(*standard_points(mean.shape[1])):
         yield mean + apply_rows(root, point[None]), share
 
 
@@ -139,7 +151,7 @@ class Corrected(Fit):
             total += share * outcome.response(eta)
         return total
 
-    def predictive(self, problem: Problem) -> Means:
+    def predictive(self, problem: Problem) -> Prediction:
         return Means(self._means(problem, self.theta, self.calibration))
 
     def latent(
@@ -147,20 +159,29 @@ class Corrected(Fit):
     ) -> tuple[Array, Array]:
         return normal_latent(self.calibration, problem, self.theta, to_latent)
 
-    def held_out(self, shape: Shape) -> Array:
+    @cached_property
+    def _regression(self) -> tuple[Array, Array]:
+        """The fitted means' gradient, and each outcome's pull on the coefficients."""
         problem = self.problem.unvalidated()
-        fitted = self.fitted.mean
         mean = expected_mean(problem, self.theta, self.calibration)
         beta = problem.beta(self.theta)
         eta = mean.predictor(beta)
         slope = problem.link.slope(eta, problem.outcome.response(eta))
         gradient = by_row(slope * np.ones(problem.n), mean.gradient(beta))
-        weighted = by_row(
-            problem.weights / problem.family.variance(fitted, 1.0), gradient
+        weights = problem.weights / problem.family.variance(self.fitted.mean, 1.0)
+        weighted = by_row(weights, gradient)
+        return gradient, weighted @ solve_scaled(
+            weighted.T @ gradient, np.eye(problem.p)
         )
-        pull = weighted @ solve_scaled(weighted.T @ gradient, np.eye(problem.p))
-        residual = left_out(problem.y - fitted, gradient, pull, problem.sampling)
-        return sided(residual, shape.side)
+
+    @cached_property
+    def _left_out(self) -> Array:
+        """Each row's residual, had its unit been left out."""
+        residual = self.problem.y - self.fitted.mean
+        return left_out(residual, *self._regression, self.problem.sampling)
+
+    def held_out(self, shape: Shape) -> Array:
+        return sided(self._left_out, shape.side)
 
     def linearize(self, problem: Problem) -> Linearized:
         theta, calibration, layout = self.theta, self.calibration, problem.layout
@@ -198,7 +219,7 @@ def normal_latent(
     """Return the mean and sd of each latent variable, on its own scale."""
     mean, covariance = calibration.posterior(problem, theta)
     sd = np.sqrt(np.maximum(np.einsum("njj->nj", covariance), 0))
-    values = [(to_latent(mean + sd * z), share) for z, share in _standard_points(1)]
+    values = [(to_latent(mean + sd * z), s) for z, s in zip(*standard_points(1))]
     center = np.sum([share * x for x, share in values], axis=0)
     variance = np.sum([share * (x - center) ** 2 for x, share in values], axis=0)
     return center, np.sqrt(variance)

@@ -14,8 +14,9 @@ from meerr.core.influence import Influence
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.encoding.labels import label_parameters
-from meerr.errors import FitError, InputError, require_choice
+from meerr.errors import FitError, InputError, MeerrError, require_choice
 from meerr.estimators.base import Fit, Settings, leverage
+from meerr.estimators.moments.fit import Moments
 from meerr.estimators.naive import Naive
 from meerr.estimators.registry import ESTIMATORS, require_applicable
 from meerr.inference.covariance import (
@@ -29,6 +30,14 @@ from meerr.resources import computing
 
 
 @dataclass(frozen=True)
+class Choice:
+    """Why ``method="auto"`` took a method, and the p-values of a fit that it left."""
+
+    reason: str
+    pvalues: dict[str, float]
+
+
+@dataclass(frozen=True)
 class Record:
     """The fits, best first, with the labelled estimates of the best."""
 
@@ -36,22 +45,18 @@ class Record:
     fits: Sequence[Fit]
     settings: Settings
     estimates: Estimates
+    choice: Choice | None = None
 
     @classmethod
     def run(cls, design: Design, method: str, settings: Settings) -> "Record":
         """Fit a design by a method."""
-        problem = design.problem
-        kind = _covariance_kind(problem, settings.cov_type)
+        _covariance_kind(design.problem, settings.cov_type)
         try:
             with computing("meerr: fitting"):
                 require_applicable(design, method)
                 limited = design.with_iterations(settings.maxiter)
                 fits = ESTIMATORS[method].estimate(limited, settings)
-                best = fits[0]
-                correction = _correction(best, kind)
-                covariance = correction.covariance(best.influence, problem.sampling)
-                if not np.isfinite(covariance.sum() + best.theta.sum()):
-                    raise np.linalg.LinAlgError
+                return cls.of(design, fits, settings)
         except np.linalg.LinAlgError:
             raise FitError(
                 "The fit failed: the data do not determine some parameter, or the "
@@ -59,15 +64,23 @@ class Record:
                 "separation). Simplify the mean, give start_params, or fix sigma or "
                 "the error sd with known=."
             ) from None
+
+    @classmethod
+    def of(cls, design: Design, fits: Sequence[Fit], settings: Settings) -> "Record":
+        """Label the best fit's estimates, and give them their covariance."""
+        problem, best = design.problem, fits[0]
+        kind = _covariance_kind(problem, settings.cov_type)
+        covariance = _correction(best, kind).covariance(
+            best.influence, problem.sampling
+        )
+        if not np.isfinite(covariance.sum() + best.theta.sum()):
+            raise np.linalg.LinAlgError
         labelled = label_parameters(
             design, best.theta, covariance, best.reported, best.at_bound
         )
-        df = (
-            degrees_of_freedom(problem.sampling, problem.p)
-            if settings.use_t
-            else np.inf
-        )
-        return cls(design, fits, settings, Estimates(*labelled, kind, df))
+        df = degrees_of_freedom(problem.sampling, problem.p)
+        estimates = Estimates(*labelled, kind, df if settings.use_t else np.inf)
+        return cls(design, fits, settings, estimates)
 
     @property
     def fit(self) -> Fit:
@@ -76,13 +89,22 @@ class Record:
 
     def covariance(self, influence: Influence) -> Array:
         """Return the covariance of other estimates, of the kind that was reported."""
-        correction = _correction(self.fit, self.estimates.cov_type)
-        return correction.covariance(influence, self.design.problem.sampling)
+        return self._small_sample.covariance(influence, self.design.problem.sampling)
+
+    @cached_property
+    def _small_sample(self) -> SmallSample:
+        return _correction(self.fit, self.estimates.cov_type)
 
     def in_standard_errors(self, change: Array) -> Array:
         """Express a change in the internal coefficients in reported standard errors."""
-        errors = np.sqrt(np.diag(self.estimates.covariance))[: len(change)]
-        return np.asarray(self.design.coordinates.unwhiten @ change / errors)
+        change = self.design.coordinates.unwhiten @ change
+        return np.asarray(change / self.standard_errors)
+
+    @property
+    def standard_errors(self) -> Array:
+        """Those reported for the coefficients."""
+        variances = np.diag(self.estimates.covariance)[: self.design.problem.p]
+        return np.asarray(np.sqrt(variances))
 
     @cached_property
     def measured_theta(self) -> Array | None:
@@ -101,6 +123,13 @@ class Record:
             return fit
         with computing("meerr: naive fit"):
             return Naive(problem, problem.beta(fit.theta) if fit.corrects else None)
+
+    @cached_property
+    def corrected(self) -> Moments | None:
+        """The root of the corrected score, if the design has one."""
+        if isinstance(self.fit, Moments):
+            return self.fit
+        return corrected_fit(self.design, self.settings.start)
 
     @cached_property
     def as_naive(self) -> "Record":
@@ -126,6 +155,19 @@ class Record:
             return None
         params = self.as_naive.estimates.params
         return params if self.naive.converged else params * np.nan
+
+
+def corrected_fit(design: Design, start: Array | None) -> Moments | None:
+    """Return the root of the corrected score, if the design has one."""
+    if Moments.refusal(design):
+        return None
+    try:
+        with computing("meerr: corrected score"):
+            fit = Moments(design.problem, start)
+            usable = fit.converged and np.isfinite(fit.influence.rows).all()
+    except (MeerrError, np.linalg.LinAlgError):
+        return None
+    return fit if usable else None
 
 
 def _covariance_kind(problem: Problem, asked: str | None) -> str:

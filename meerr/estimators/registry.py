@@ -17,13 +17,6 @@ _BUILT_IN: tuple[type[Fit], ...] = (
 ESTIMATORS = {estimator.name: estimator for estimator in _BUILT_IN}
 
 
-def default_method(design: Design) -> str:
-    """Return the method that ``fit()`` uses unless it is told."""
-    return (
-        RegressionCalibration.name if design.outcome.survival else Semiparametric.name
-    )
-
-
 def applicable(design: Design) -> list[str]:
     """Return the methods that can fit a design."""
     return [name for name, each in ESTIMATORS.items() if each.refusal(design) is None]

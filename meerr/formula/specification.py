@@ -153,6 +153,35 @@ def restate_error(
     return text, unused.difference(*(e.variables for e in kept))
 
 
+def with_splines(
+    specification: Specification, latent: str, spline: str, columns: Collection[str]
+) -> str:
+    """Return the formula with a spline for each function of one latent variable."""
+    source = Source.of(specification.text)
+    left, right = source.split("|")[0].sides(_EXAMPLE)
+    rest = specification.text[right.stop :]
+    if not isinstance(specification.mean, Terms):
+        others = [n for n in specification.mean.variables if n in columns]
+        names = [n for p in specification.latents if (n := p.latent) != latent] + others
+        labels = (Expression.of_name(name, source).label for name in names)
+        return f"{left.text} ~ {' + '.join([spline, *labels])}{rest}"
+
+    def written(factor: Expression) -> str:
+        read = set(factor.variables)
+        alone = latent in read and not read & set(columns) - {latent}
+        return spline if alone else factor.label
+
+    terms = specification.mean
+    products = [":".join(dict.fromkeys(map(written, p))) for p in terms.products if p]
+    if spline not in products:
+        products.insert(0, spline)
+    offsets = [e.label for e in terms.offsets if called(e.tree) == "offset"]
+    strata = [f"strata({expression.label})" for expression in terms.strata]
+    intercept = [] if () in terms.products else ["0"]
+    mean = " + ".join(dict.fromkeys([*intercept, *products, *offsets, *strata]))
+    return f"{left.text} ~ {mean}{rest}"
+
+
 def _parts(source: Source) -> tuple[Source, list[Source], list[Source]]:
     """Return the outcome part, the measurement parts and the latent parts."""
     first, *others = source.split("|")

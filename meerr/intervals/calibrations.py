@@ -6,13 +6,16 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.errors import FitError, InputError, warn
+from meerr.intervals.device import transferred
 from meerr.intervals.request import Calibrated, Predictor, Request
 from meerr.intervals.shapes import Shape
 from meerr.intervals.threshold import (
+    Threshold,
     order_statistic,
     ranked,
     rows_needed,
     smooth_quantile,
+    with_fitted_center,
 )
 
 
@@ -31,6 +34,8 @@ def _settle_in_sample(fit: Predictor, request: Request) -> Shape:
 
 def empirical(fit: Predictor, request: Request) -> Calibrated:
     """Take the quantile of the training scores, each as if its row were left out."""
+    if request.error_sd is not None or request.count is not None:
+        return transferred(fit, request)
     problem, alpha = fit.problem, request.alpha
     shape = _settle_in_sample(fit, request)
     if request.center is None:
@@ -39,6 +44,9 @@ def empirical(fit: Predictor, request: Request) -> Calibrated:
         scores = request.about(request.center.values).score(problem.y)
     quantile = order_statistic if problem.family.discrete else smooth_quantile
     zeta = quantile(scores, alpha, problem.weights)
+    if (drift := fit.drift(request)) is not None:
+        variance = with_fitted_center(scores, alpha, drift, problem.sampling).variance
+        return Calibrated(fit, shape, Threshold(zeta, variance))
     return Calibrated(
         fit, shape, ranked(scores, alpha, zeta, problem.sampling, problem.n)
     )

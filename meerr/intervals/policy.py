@@ -49,10 +49,11 @@ class Calibration:
         own = self._efficient(fits) if self.used == "efficient" else None
         self._own = own or self._shortest(fits)
         self._fit = self._own.fit if self.used == "efficient" else fit
-        self._follows = self.used == "efficient" and fit.follows_device
-        commonest = int(self._seen.argmax())
+        # An equation gives each number of readings a width of its own.
         mixed = np.count_nonzero(self._seen) > 1
-        self.count = commonest if self._follows and mixed else None
+        self._by_own_count = mixed and fit.follows_device and self.used == "efficient"
+        commonest = int(self._seen.argmax())
+        self.count = commonest if self._by_own_count else None
         self.main = self.for_count(commonest)
 
     def _refuse_impossible(self) -> None:
@@ -91,16 +92,19 @@ class Calibration:
             self._require_following("error_sd=")
 
     def _require_following(self, subject: str) -> None:
-        if self._fit.follows_device and self._asked in ("auto", "efficient"):
+        fit, center = self._fit, self.request.center
+        movable = center is None or center.at is not None
+        by_ranks = self.used == "empirical" and fit.transfers and movable
+        if fit.follows_device and (self.used == "efficient" or by_ranks):
             return
-        culprit = f"calibration={self._asked!r}"
-        if not self._fit.follows_device:
-            berkson = self._fit.problem.measured.berkson
-            culprit = "a Berkson model" if berkson else f"method={self._fit.name!r}"
+        culprit = f"calibration={self.used!r}"
+        if not fit.follows_device:
+            berkson = fit.problem.measured.berkson
+            culprit = "a Berkson model" if berkson else f"method={fit.name!r}"
         raise InputError(
-            f"{subject} means another device, which {culprit} cannot follow: it knows "
-            "only the training residuals. Use the semiparametric fit of classical "
-            "error, with calibration='efficient'."
+            f"{subject} means another device, which {culprit} cannot follow here: it "
+            "knows only the training residuals. Use the default method and "
+            "calibration, with classical error."
         )
 
     def _shortest(self, fits: Sequence[Predictor]) -> Calibrated:
@@ -112,12 +116,12 @@ class Calibration:
     def _efficient(self, fits: Sequence[Predictor]) -> Calibrated | None:
         """Calibrate by the estimating equation, unless ``auto`` has to give it up."""
         auto = self._asked == "auto"
-        may_leave = auto and self.request.error_sd is None
+        may_leave = auto and (self.request.error_sd is None or fits[0].transfers)
         try:
             own = self._shortest(fits)
         except CenterError as error:
             reason = f"The efficient calibration cannot use this center: {error}."
-            if not may_leave:
+            if not auto or self.request.error_sd is not None:
                 raise InputError(f"{reason} Use calibration='empirical'.") from None
             self._leave(reason)
             return None
@@ -137,26 +141,24 @@ class Calibration:
     def for_count(self, count: int) -> Calibrated:
         """Return the threshold for rows with this many readings."""
         seen = count < len(self._seen) and self._seen[count] > 0
-        uniform = np.count_nonzero(self._seen) == 1
-        if seen and (not self._follows or (uniform and self.request.error_sd is None)):
+        if seen and self.request.error_sd is None and not self._by_own_count:
             return self._own
-        if not self._follows:
-            trained = ", ".join(map(str, np.flatnonzero(self._seen)))
-            self._require_following(
-                f"Changing the readings a row from {trained} to {count}"
-            )
-            if self.check is None:
-                raise InputError(
-                    f"{self.notes[-1]} It cannot serve another number of readings."
-                )
+        used = self.used
+        if self.check is not None and used != "efficient" and not self._fit.transfers:
+            used = "efficient"
             warn(
                 f"{_rejection(self.check)} These rows have a new number of readings. "
                 f"{_NO_OTHER}"
             )
+        elif not seen:
+            trained = ", ".join(map(str, np.flatnonzero(self._seen)))
+            self._require_following(
+                f"Changing the readings a row from {trained} to {count}"
+            )
         if count not in self._by_count:
             several = len(self._fit.problem.measurement.variables) > 1
             request = replace(self.request, count=None if several else count)
-            self._by_count[count] = self._fit.efficient(request)
+            self._by_count[count] = CALIBRATIONS[used](self._fit, request)
         return self._by_count[count]
 
 

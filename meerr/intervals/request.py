@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import ClassVar
 
 from meerr._arrays import Array
+from meerr.core.influence import Influence
 from meerr.core.measurement import StatedSds
 from meerr.core.problem import Problem
 from meerr.errors import InputError
@@ -67,14 +68,18 @@ class Predictor(ABC):
     has_equation : bool
         Whether it has an estimating equation for the threshold, in `efficient`.
     follows_device : bool
-        Whether that equation can serve rows that were measured in another way.
+        Whether it can serve rows that were measured in another way.
+    transfers : bool
+        Whether its ranked residuals can, through `intrinsic_square`.
     """
 
     name: ClassVar[str]
     has_distribution = False
     has_equation = False
     follows_device = False
+    transfers = False
     problem: Problem
+    theta: Array
     converged = True
 
     @abstractmethod
@@ -95,6 +100,14 @@ class Predictor(ABC):
             "This fit has no estimating equation for the width, which "
             "calibration='efficient' needs. Use 'empirical' or 'conformal'."
         )
+
+    def drift(self, request: Request) -> Array | None:
+        """Return each row's influence on coverage through the centre, if known."""
+        return None
+
+    def intrinsic_square(self) -> tuple[float, Influence]:
+        """Return the mean squared error at the true values, and the influence on it."""
+        raise NotImplementedError
 
     def for_another_device(self) -> "Predictor":
         """Return the form of this fit that serves ``error_sd=``."""

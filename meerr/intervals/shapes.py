@@ -9,7 +9,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.intervals.regions import Band, LevelSet, Quantiles, Region, Side
-from meerr.quadrature.predictive import Densities, PredictiveDistribution
+from meerr.quadrature.predictive import Densities, Distribution
 
 _MOST_ROUNDS = 8  # between a threshold and the shape that depends on it
 
@@ -21,11 +21,12 @@ class Means:
     mean: Array
 
 
-Prediction = Means | PredictiveDistribution
+Prediction = Means | Distribution
 
 
-def _distribution(prediction: Prediction) -> PredictiveDistribution:
-    assert isinstance(prediction, PredictiveDistribution)
+def distribution(prediction: Prediction) -> Distribution:
+    """Return a prediction that is known to be a whole distribution."""
+    assert isinstance(prediction, Distribution)
     return prediction
 
 
@@ -66,7 +67,7 @@ class Adaptive(Shape):
     name = "adaptive"
 
     def region(self, prediction: Prediction) -> Region:
-        sd = _distribution(prediction).sd
+        sd = distribution(prediction).sd
         return Band(prediction.mean, sd, self.side)
 
 
@@ -77,7 +78,7 @@ class EqualTails(Shape):
     from_moments = False
 
     def region(self, prediction: Prediction) -> Region:
-        return Quantiles(list(_distribution(prediction).densities()), self.side)
+        return Quantiles(list(distribution(prediction).densities()), self.side)
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,8 @@ class Shortest(Shape):
     def region(self, prediction: Prediction) -> Region:
         if self.half_width is None:
             return Band(prediction.mean)
-        distribution = _distribution(prediction)
-        center = np.empty(len(distribution.rows.w))
-        for part in distribution.densities():
+        center = np.empty(len(prediction.mean))
+        for part in distribution(prediction).densities():
             center[part.index] = _best_window(part, self.half_width)
         return Band(center)
 
@@ -118,7 +118,7 @@ class HighestDensity(Shape):
     takes_side = False
 
     def region(self, prediction: Prediction) -> Region:
-        return LevelSet(list(_distribution(prediction).densities()))
+        return LevelSet(list(distribution(prediction).densities()))
 
 
 def _best_window(part: Densities, half_width: float) -> Array:

@@ -5,13 +5,12 @@ from functools import cached_property
 import pandas as pd
 
 from meerr.checks.diagnostics import (
+    Checks,
     departure_warning,
     diagnostics_table,
-    find_departures,
 )
 from meerr.checks.finding import Finding
 from meerr.checks.guards import fit_warnings
-from meerr.estimators.record import Record
 from meerr.prediction.intervals import IntervalOptions, Rule
 from meerr.resources import computing
 
@@ -19,17 +18,17 @@ from meerr.resources import computing
 class Analysis:
     """What results, summaries and plots all draw on."""
 
-    def __init__(self, record: Record) -> None:
-        self.record = record
-        self.design = record.design
-        self.fit = record.fit
+    def __init__(self, checks: Checks) -> None:
+        self._checks = checks
+        self.record = checks.record
+        self.design = self.record.design
+        self.fit = self.record.fit
         self._rules: dict[IntervalOptions, Rule] = {}
 
-    @cached_property
+    @property
     def findings(self) -> list[Finding]:
         """The checks of the model's assumptions."""
-        with computing("meerr: checking"):
-            return find_departures(self.record)
+        return self._checks.findings
 
     @cached_property
     def warnings(self) -> list[str]:

@@ -15,7 +15,7 @@ from meerr.estimators.base import Fit
 from meerr.prediction.analysis import Analysis
 from meerr.prediction.curve import curve, limits
 from meerr.prediction.intervals import ErrorSd, IntervalOptions
-from meerr.quadrature.predictive import PredictiveDistribution
+from meerr.quadrature.predictive import Distribution
 from meerr.resources import computing
 
 
@@ -138,7 +138,7 @@ class MeanPredictions:
         problem, residual = design.problem, self.resid
         batch = open_batch(design, None)
         with computing("meerr: predicting"):
-            if isinstance(fit.fitted, PredictiveDistribution):
+            if isinstance(fit.fitted, Distribution):
                 return residual / batch.in_user_order(fit.fitted.sd)
             family = problem.outcome.family_at(problem.layout, fit.theta)
             trials = problem.observations.trials

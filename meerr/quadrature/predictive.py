@@ -1,5 +1,6 @@
 """The distributions of the outcome and of X, given measurement and covariates."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +19,7 @@ from meerr.resources import require_memory
 _BINS_PER_SD = 3
 _WIDEST_KERNEL = 30  # in sds
 # Where a row's density is tabulated if its sd is its own, in predictive sds.
-_OWN_SCALE = 0.75 * np.sinh(np.linspace(-3.6, 3.6, 73))
+OWN_SCALE = 0.75 * np.sinh(np.linspace(-3.6, 3.6, 73))
 _LEAST_MASS = 1e-6  # of a node that still shapes the density
 
 
@@ -33,7 +34,30 @@ class Densities:
     scale: Array  # (r,)
 
 
-class PredictiveDistribution:
+class Distribution(ABC):
+    """The outcome's distribution given the readings and the covariates."""
+
+    @property
+    @abstractmethod
+    def mean(self) -> Array:
+        """``E(Y | W, Z)``."""
+
+    @property
+    @abstractmethod
+    def sd(self) -> Array:
+        """``sd(Y | W, Z)``."""
+
+    @property
+    @abstractmethod
+    def blur(self) -> Array:
+        """The part of the outcome's variance that comes from not knowing X."""
+
+    @abstractmethod
+    def densities(self) -> Iterator[Densities]:
+        """Yield ``f(y | W, Z)``, for some rows at a time."""
+
+
+class PredictiveDistribution(Distribution):
     """Predictions for some rows under the working model."""
 
     def __init__(
@@ -80,25 +104,33 @@ class PredictiveDistribution:
         return out
 
     @cached_property
-    def sd(self) -> Array:
-        """``sd(Y | W, Z)``. Computing it also yields `mean`."""
-        mean, variance = np.empty((2, len(self.rows.w)))
+    def _variances(self) -> Array:
+        """The `blur`, and the family's own variance. They also yield `mean`."""
+        mean, blur, noise = np.empty((3, len(self.rows.w)))
         for block in self._blocks(fine=False):
             mean[block.index] = center = block.average(block.mean)
-            noise = self.family.variance(block.mean, block.sigma)
-            squares = (block.mean - center[:, None]) ** 2 + noise
-            variance[block.index] = block.average(squares)
+            blur[block.index] = block.average((block.mean - center[:, None]) ** 2)
+            own = self.family.variance(block.mean, block.sigma)
+            noise[block.index] = block.average(np.asarray(own))
         self.mean = mean
-        return np.sqrt(variance)
+        return np.array([blur, noise])
+
+    @cached_property
+    def sd(self) -> Array:
+        return np.asarray(np.sqrt(self._variances.sum(axis=0)))
+
+    @property
+    def blur(self) -> Array:
+        return np.asarray(self._variances[0])
 
     def latent(self, transform: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Return the mean and sd of ``transform(X)``."""
+        """Return the mean and sd of ``transform(X)``, which has a last axis of 1."""
         mean, variance = np.empty((2, len(self.rows.w)))
         for block in self._blocks(fine=False):
-            x = transform(block.x)
+            x = transform(block.x[..., None])[..., 0]
             mean[block.index] = center = block.average(x)
             variance[block.index] = block.average((x - center[:, None]) ** 2)
-        return mean, np.sqrt(variance)
+        return mean[:, None], np.sqrt(variance)[:, None]
 
     def densities(self) -> Iterator[Densities]:
         """Yield ``f(y | W, Z)``: the means, binned finely, smoothed by the family."""
@@ -133,18 +165,18 @@ class PredictiveDistribution:
         for block in self._blocks(fine=True):
             mass = block.weight / block.total
             sigma = np.broadcast_to(block.sigma, mass.shape)
-            values = np.empty((len(mass), len(_OWN_SCALE)))
+            values = np.empty((len(mass), len(OWN_SCALE)))
             for part in slices(len(mass), 32):
                 row, node = np.nonzero(mass[part] > _LEAST_MASS)
                 own = block.index[part][row]
-                y = shift[own, None] + scale[own, None] * _OWN_SCALE
+                y = shift[own, None] + scale[own, None] * OWN_SCALE
                 at = row + part.start, node, None
                 log = self.family.logpdf(y, block.mean[at], sigma[at])
                 terms = np.where(self.family.possible(y), np.exp(log), 0) * mass[at]
                 starts = np.flatnonzero(np.diff(row, prepend=-1))
                 values[part] = np.add.reduceat(terms, starts)
             own = block.index
-            yield Densities(own, shift[own], _OWN_SCALE, values, scale[own])
+            yield Densities(own, shift[own], OWN_SCALE, values, scale[own])
 
     def _binned(self, block: Block, margin: int) -> tuple[Array, Array, Array]:
         """Share each node's mass between the two bins nearest its mean."""

@@ -237,7 +237,11 @@ def results_summary(analysis: Analysis, tidy: pd.DataFrame, alpha: float) -> Sum
     """Return `meerr.Results.summary`, given the table of estimates."""
     design, record, fit = analysis.design, analysis.record, analysis.fit
     checks = analysis.diagnostics()
-    checks["remedy"] = checks["remedy"].where(checks["pvalue"] < _WORTH_A_REMEDY, "")
+    needed = (checks["pvalue"] < _WORTH_A_REMEDY) & (checks["bias"] != 0)
+    bends = checks["remedy"][checks["pvalue"] < _WORTH_A_REMEDY].get("mean form")
+    checks["remedy"] = checks["remedy"].where(
+        needed & (checks.index != "mean form"), ""
+    )
     blocks: list[Facts | pd.DataFrame] = [
         [*model_facts(design), *_fit_facts(record)],
         *measurement_facts(design, record.measured_theta),
@@ -249,6 +253,10 @@ def results_summary(analysis: Analysis, tidy: pd.DataFrame, alpha: float) -> Sum
         *fit.notes(design),
         *_notes(design, tidy),
     ]
+    if record.choice:
+        notes.append(record.choice.reason)
+    if bends:
+        notes.append(f"A more flexible curve fits better than this mean. Try {bends}")
     if not design.outcome.survival:
         try:
             rule = analysis.rule(IntervalOptions.check(design, alpha))

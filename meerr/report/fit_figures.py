@@ -13,7 +13,6 @@ from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.encoding.newdata import open_batch, read_outcome
 from meerr.errors import InputError
-from meerr.estimators.semiparametric.fit import efficient_part
 from meerr.prediction.analysis import Analysis
 from meerr.prediction.intervals import IntervalOptions
 from meerr.prediction.means import require_correction
@@ -140,13 +139,15 @@ def latent_figure(analysis: Analysis, ax: Axes | None) -> Figure:
     """Return `meerr.Results.plot_latent`."""
     design = analysis.design
     require_correction(analysis.fit, "plot_latent")
-    fit = efficient_part(analysis.fit)
-    if fit is None or design.problem.several or design.problem.measured.berkson:
+    with computing("meerr: plotting"):
+        state = analysis.fit.density()
+    if state is None:
         raise InputError(
-            "plot_latent needs the semiparametric fit of one latent variable with "
-            "classical error, which alone has a density for it. Use predict_latent."
+            "plot_latent needs the semiparametric or the moments fit of one latent "
+            "variable with classical error, which have a density for it. Use "
+            "predict_latent."
         )
-    problem, state = fit.problem.unvalidated(), fit.solved.state
+    problem = analysis.fit.problem.unvalidated()
     rows = problem.rows(state)
     lower, upper = problem.splines.support
     grid = np.linspace(max(lower, rows.w.min()), min(upper, rows.w.max()), 300)

@@ -19,7 +19,7 @@ from meerr.intervals.shapes import EqualTails
 from meerr.prediction.analysis import Analysis
 from meerr.prediction.curve import Coefficients, curve
 from meerr.prediction.means import require_correction
-from meerr.quadrature.predictive import PredictiveDistribution
+from meerr.quadrature.predictive import Distribution
 from meerr.report import plots
 from meerr.report.fit_figures import measurement_label
 
@@ -179,10 +179,7 @@ def _outcome_panels(analysis: Analysis) -> Iterator[_Panel]:
     predicted = fit.predictive(part)
     residual = part.y - predicted.mean
     xlabel = f"predicted {design.outcome.label}"
-    if (
-        not isinstance(predicted, PredictiveDistribution)
-        or part.family.name == "binomial"
-    ):
+    if not isinstance(predicted, Distribution) or part.family.name == "binomial":
         yield (
             "outcome mean",
             xlabel,

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from meerr._arrays import Array
 from meerr.encoding.design import Design
 from meerr.estimators.base import Settings
-from meerr.estimators.record import Record
+from meerr.estimators.record import Choice, Record
 from meerr.estimators.registry import ESTIMATORS
 from meerr.inference.wald import Estimates
 from meerr.resources import computing
+from meerr.storage.weighted_moments import WeightedMoments
 
 
 @dataclass(frozen=True)
@@ -19,19 +20,23 @@ class FitState:
     fits: list[dict[str, Array]]
     settings: Settings
     estimates: Estimates
+    choice: Choice | None = None
 
     @classmethod
     def of(cls, record: Record) -> "FitState":
         """Take the state out of a record."""
         fits = [fit.arrays() for fit in record.fits]
-        return cls(record.fit.name, fits, record.settings, record.estimates)
+        method = record.fit.saved_as or record.fit.name
+        return cls(method, fits, record.settings, record.estimates, record.choice)
 
     def restore(self, design: Design) -> Record:
         """Put the state back with its design."""
-        estimator = ESTIMATORS[self.method]
+        estimator = (ESTIMATORS | {WeightedMoments.saved_as: WeightedMoments})[
+            self.method
+        ]
         limited = design.with_iterations(self.settings.maxiter)
         with computing("meerr: loading"):
             fits = [
                 estimator.restore(limited, each, self.settings) for each in self.fits
             ]
-        return Record(design, fits, self.settings, self.estimates)
+        return Record(design, fits, self.settings, self.estimates, self.choice)

@@ -31,7 +31,7 @@ NAMES = {
 def test_one_warning_names_the_departure_and_a_remedy_that_works(design):
     data, formula = draw(design, rng(), n=8000)
     with warned(f"{NAMES[design]} fails.*standard errors. Use") as caught:
-        results = meerr.eiv(formula, data).fit()
+        results = meerr.eiv(formula, data).fit("semiparametric")
     assert len(caught) == 1
     assert results.diagnostics().loc[NAMES[design], "remedy"] in str(caught[0].message)
     assert_within_errors(
@@ -41,14 +41,14 @@ def test_one_warning_names_the_departure_and_a_remedy_that_works(design):
 
 def test_implied_bias_is_about_the_real_one():
     data, formula = draw("C", rng(), n=10_000)
-    results = quietly(formula, data)
+    results = quietly(formula, data, "semiparametric")
     implied = results.diagnostics().loc["outcome variance", "bias"]
     assert implied == pytest.approx(results.tvalues[SQUARE], rel=0.35)
 
 
 def test_harmless_departure_is_shown_without_a_warning():
     data, formula = draw("B", rng(), error_sd=0.1425)
-    results = fit(formula, data)
+    results = fit(formula, data, "semiparametric")
     assert results.diagnostics().loc["outcome shape", "pvalue"] < 1e-6
     assert "outcome shape" in str(results.summary())
 
@@ -159,4 +159,4 @@ def test_error_that_is_additive_after_a_power(part, truth):
 def test_remedy_that_changes_the_scale_says_so():
     formula = "bmi ~ X | log(fiber1) + log(fiber2) ~ X + N(0, s)"
     with warned(r"With boxcox, write log\(X\) for X in the mean"):
-        fit(formula, meerr.datasets.load("nhanes_diet"))
+        fit(formula, meerr.datasets.load("nhanes_diet"), "semiparametric")

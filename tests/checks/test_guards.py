@@ -90,4 +90,4 @@ def test_overdispersed_counts_are_sent_to_the_negative_binomial():
     data = line(2000)
     data["y"] = rng().negative_binomial(2, 2 / (2 + np.exp(1.5 + data["x"] / 2)))
     with warned('family="negativebinomial"'):
-        fit("y ~ X" + ERROR, data, family="poisson")
+        fit("y ~ X" + ERROR, data, "semiparametric", family="poisson")

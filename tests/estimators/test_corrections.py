@@ -132,5 +132,6 @@ def test_intervals_cover_a_skewed_outcome(method):
     for calibration in ("auto", "conformal"):
         intervals = results.predict_interval(new, 0.1, calibration=calibration)
         assert coverage(intervals, new["y"]) == pytest.approx(0.9, abs=0.03)
-    with refused("'empirical'"):
-        results.calibrate(calibration="efficient")
+    if method != "moments":
+        with refused("'empirical'"):
+            results.calibrate(calibration="efficient")

@@ -74,7 +74,9 @@ def test_small_error_gives_least_squares(data, share, tolerance):
 def test_small_error_costs_each_row_no_more_nodes(data):
     def work(share):
         results = fit(
-            f"y ~ poly(X, 2) | W ~ X + N(0, {share} * sd(W))", simulated(3000)
+            f"y ~ poly(X, 2) | W ~ X + N(0, {share} * sd(W))",
+            simulated(3000),
+            "semiparametric",
         )
         blocks = analysis_of(results).fit.solved.discretization.groups[0].blocks
         return sum((a.stop - a.start) * (b.stop - b.start) for a, b in blocks)
@@ -134,7 +136,7 @@ def test_sigma_that_collapses_is_held_and_reported(seed):
     scenario = replace(paper_scenario(1, 1), options={})
     results = scenario.model(
         scenario.generate(500, np.random.default_rng([1, seed]))
-    ).fit()
+    ).fit("semiparametric")
     assert_within_errors(results, {"X": 4, "Z1": 1})
     assert np.isnan(results.bse["sigma"])
     assert "sigma is on its lower bound" in results.summary().notes[0]
@@ -226,7 +228,7 @@ def test_mean_that_is_undefined_for_part_of_the_error_range():
 
 def test_outcome_without_noise_is_refused(data):
     with refused("exact"):
-        fit("y ~ X + age" + ERROR, data.assign(y=2 * data["age"]))
+        fit("y ~ X + age" + ERROR, data.assign(y=2 * data["age"]), "semiparametric")
 
 
 def test_whole_power_as_a_start_finds_the_same_fit():

@@ -52,12 +52,13 @@ def test_moments_subtract_the_errors_covariance(two):
     )
 
 
-def test_moments_fit_a_product_that_the_default_refuses():
+def test_moments_fit_a_product_that_the_efficient_score_refuses():
     data = lines(2).draw(20_000)
     model = meerr.eiv("y ~ X1 * X2 + z" + known(2), data, error_corr=0.3)
     assert_within_errors(model.fit("moments"), {"X1": 1, "X2": -0.6, "X1:X2": 0})
     with refused("linear index", "'moments'", "'simex'"):
-        model.fit()
+        model.fit("semiparametric")
+    assert model.fit().method == "moments"
 
 
 def test_two_nutrients_agree_with_eivreg():

@@ -118,7 +118,9 @@ def test_variance_of_zeta_is_the_jackknifes(options):
 
 def test_zetas_limits_are_no_narrower_than_the_jackknifes_in_a_small_sample():
     def threshold(rows):
-        results = quietly("y ~ X" + ERROR, rows, working_model="normal")
+        results = quietly(
+            "y ~ X" + ERROR, rows, "semiparametric", working_model="normal"
+        )
         return analysis_of(results).fit.efficient(Request(0.1, Constant())).threshold
 
     data = normal_line(40)
@@ -175,7 +177,12 @@ def test_coverage_check_allows_for_the_estimates():
     variance = 0.09 - 2 * (z * stats.norm.pdf(z)) ** 2
     ratios = []
     for seed in range(6):
-        results = fit("y ~ X" + ERROR, normal_line(5000, seed), working_model="normal")
+        results = fit(
+            "y ~ X" + ERROR,
+            normal_line(5000, seed),
+            "semiparametric",
+            working_model="normal",
+        )
         rule = analysis_of(results).fit.efficient(Request(0.1, Constant()))
         check = rule.check
         gap = abs(check.observed - check.expected) - 0.5 / 5000

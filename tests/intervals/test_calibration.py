@@ -74,7 +74,11 @@ def test_small_samples_cover_and_the_check_keeps_its_size():
 
 def test_check_rejects_the_normal_model_for_hba1c():
     bp = meerr.datasets.load("nhanes_bp")
-    results = fit("hba1c ~ X + age + female | sbp1 + sbp2 + sbp3 ~ X + N(0, s)", bp)
+    results = fit(
+        "hba1c ~ X + age + female | sbp1 + sbp2 + sbp3 ~ X + N(0, s)",
+        bp,
+        "semiparametric",
+    )
     with warned("check rejects the model.*empirical calibration is used"):
         rule = results.calibrate(0.1)
     assert (rule.calibration, rule.check_pvalue < 0.001) == ("empirical", True)
@@ -82,11 +86,10 @@ def test_check_rejects_the_normal_model_for_hba1c():
         0.9, abs=0.003
     )
     assert results.calibrate(0.1, calibration="efficient").calibration == "efficient"
-    with warned("check rejects the model.*may not cover"):
-        assert results.calibrate(0.1, error_sd=8).calibration == "efficient"
-    with warned("check rejects the model") as caught:
-        results.predict_interval(bp[:3].drop(columns=["sbp2", "sbp3"]), 0.1)
-    assert "may not cover" in str(caught[-1].message)
+    with warned("check rejects the model.*empirical calibration is used"):
+        assert results.calibrate(0.1, error_sd=8).calibration == "empirical"
+        single = results.predict_interval(bp.drop(columns=["sbp2", "sbp3"]), 0.1)
+    assert coverage(single, bp["hba1c"]) == pytest.approx(0.9, abs=0.01)
 
 
 @given(n=st.integers(20, 300), alpha=st.sampled_from([0.05, 0.1, 0.2, 0.5]))
@@ -124,16 +127,17 @@ def test_rows_with_another_number_of_readings_get_their_own_width(data):
     as_one = results.predict_interval({"W": 0.5, "W2": 0.5}, 0.1, error_sd=0.4 * 2**0.5)
     assert_close(intervals[1:], as_one, 1e-4)
     assert intervals["upper"][1] - intervals["center"][1] > results.calibrate(0.1).zeta
-    for calibration in ("empirical", "conformal"):
-        with refused("readings a row from 2 to 1", "cannot follow"):
-            results.predict_interval(new, calibration=calibration)
+    ranked = results.predict_interval(new, 0.1, calibration="empirical")
+    assert_close(ranked, intervals, 0.15)
+    with refused("readings a row from 2 to 1", "cannot follow"):
+        results.predict_interval(new, calibration="conformal")
 
 
 @pytest.mark.parametrize(
     ("method", "calibration"),
     [
         ("semiparametric", "conformal"),
-        ("semiparametric", "empirical"),
+        ("regression_calibration", "empirical"),
         ("naive", "auto"),
         ("direct", "efficient"),
     ],
@@ -165,7 +169,7 @@ def test_own_center_follows_the_covariates(results):
 
 
 def test_center_that_cannot_be_integrated_falls_back_and_says_so(data):
-    results = fit("y ~ X | W + W2 ~ X + N(0, s)", data)
+    results = fit("y ~ X | W + W2 ~ X + N(0, s)", data, "semiparametric")
     with warned("cannot use this center"):
         assert (
             results.calibrate(center=lambda rows: rows["W2"]).calibration == "empirical"

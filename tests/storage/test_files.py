@@ -179,8 +179,8 @@ def test_damaged_file(path, damage):
 
 
 def test_newer_format(path):
-    edit_header(path, format=3, written_by="9.0")
-    with refused("format 3", "9.0", "Upgrade"):
+    edit_header(path, format=9, written_by="9.0")
+    with refused("format 9", "9.0", "Upgrade"):
         meerr.load(path)
 
 

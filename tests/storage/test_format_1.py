@@ -67,7 +67,7 @@ def test_diet_example_keeps_its_figures():
     formula += " | log(sugar1) + log(sugar2) ~ sugar + N(0, σ_U)"
     with collecting_warnings([]):
         results = meerr.eiv(formula, meerr.datasets.load("nhanes_diet")).fit(
-            cov_type="HC1", use_t=False
+            "semiparametric", cov_type="HC1", use_t=False
         )
     rule = results.calibrate()
     np.testing.assert_allclose(results.params[:3], [3.703, -1.375, -0.9046], 5e-4)

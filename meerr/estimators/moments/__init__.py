@@ -1,1 +1,1 @@
-"""The method of moments: equations that need the outcome's mean and nothing more."""
+"""The corrected score, which needs no distribution for the outcome."""

@@ -1,180 +1,245 @@
-"""Unbiased estimating equations for the mean, under a normal error.
+"""Corrected scores: functions of the readings whose mean given X is the plain score.
 
-Each has the form ``y a(W) - b(W)``, where ``E[b(W) | X] = m(X) E[a(W) | X]``. For a
-polynomial, ``a`` and ``b`` are Hermite polynomials, and the equations are the corrected
-normal equations of Cheng and Schneeweiss, *Polynomial regression with errors in the
-variables*. For any other mean, ``b`` is found numerically.
+Their root estimates what the ordinary fit on the true values would, even where the
+mean's form is wrong (Nakamura, *Corrected score function for errors-in-variables
+models*). Each kind below gives the score in a row's loadings.
 """
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from meerr._arrays import Array, by_row, slices
-from meerr._subsample import subsample
-from meerr.core.calibration import NormalCalibration
+from meerr._arrays import Array, root_rows, slices
 from meerr.core.means import FactoredMean
 from meerr.core.problem import Problem
-from meerr.core.structure import Polynomial, lowered
+from meerr.core.structure import NormalMoments, Polynomial
+from meerr.distributions.family import Family
 from meerr.distributions.links import IDENTITY
+from meerr.estimators.corrected import standard_points
+from meerr.estimators.moments.kernel import Kernel
 from meerr.resources import require_memory
 
-# From the rows' loadings (n, T) to the equations in those loadings (n, T).
-ByLoading = Callable[[Array], Array]
+Curves = Callable[[Array], Array]
+# A function of the outcomes (r, 1) and their means (r, J).
+OfOutcome = Callable[[Array, Array], Array]
 
-# Relative to each spline's mass. At 1e-5 the estimates were up to four times noisier
-# for a skewed X.
-_RIDGE = 1e-3
-_GRID_SIZES = 120, 900  # the fewest and the most values of X
-_STEPS_PER_SD = 1.5
-_REACH = 6  # in error sds
-_MOST_LEVELS = 8  # distinct sds that each get their own tables
-_LEVEL_RATIO = 1.15  # between the sds of the tables that serve an sd column
+_NUMBERS_AT_ONCE = 60_000
+_COMPLEX_NODES = 12
+_SMOOTH = 1e-3  # an interpolation error, against a curve's range
+_BOUNDED_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchy")
 
 
-def polynomial_equations(
-    problem: Problem, theta: Array, polynomial: Polynomial
-) -> ByLoading:
-    """Return the normal equations, with each power of X estimated without bias."""
-    w, errors = problem.measurement.measure(problem.layout, theta)
-    d = len(problem.measurement.latents)
-    moment = polynomial.moments(w[:, :d], -errors[:, :d, :d])
-    powers = polynomial.powers
-    with_outcome = np.array([problem.y * moment(a) for a in powers])
-    if problem.measurement.of_outcome:
-        shared = errors[:, d, :d] / polynomial.half
-        for row, a in zip(with_outcome, powers):
-            for j in np.flatnonzero(a):
-                row -= a[j] * shared[:, j] * moment(lowered(a, int(j)))
+class Correction(ABC):
+    """Unbiased estimates, for each row, of functions of its outcome and its true X.
 
-    def by_loading(loadings: Array) -> Array:
-        coefficients = polynomial.coefficients @ loadings.T
-        out = with_outcome.copy()
-        for row, a in zip(out, powers):
-            for coefficient, b in zip(coefficients, powers):
-                row -= coefficient * moment(tuple(np.add(a, b).tolist()))
-        return np.asarray(out.T @ polynomial.coefficients)
+    It may hold more curves than the mean has, whose loadings are then 0.
+    """
 
-    return by_loading
+    @abstractmethod
+    def scores(self, loadings: Array, family: Family) -> Array:
+        """Return the ordinary score in each curve's loading, (n, curves)."""
+
+    @abstractmethod
+    def squares(self, loadings: Array, family: Family) -> Array:
+        """Return the squared residuals."""
+
+    def average(self, loadings: Array, function: OfOutcome) -> Array:
+        """Return any smooth function of the outcome and its mean."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class Deconvolution:
-    """Grids and a rough density of X, on which ``a`` and ``b`` are worked out.
+class Products(Correction):
+    """Least squares, which needs only the products of the curves and the outcome.
 
-    They are fixed once, so that the equations are smooth in the error's size.
+    See Cheng and Schneeweiss, *Polynomial regression with errors in the variables*.
     """
 
-    x: Array
-    density: Array
-    margin: int  # grid steps by which measurements may lie beyond the support
+    y: Array  # (n,)
+    of_curves: Array  # (T, T, n); the first curve is 1
+    # The covariance of the outcome's error with each curve (T, n), and its variance.
+    shared: Array | float = 0.0
+    noise: Array | float = 0.0
+
+    def scores(self, loadings: Array, family: Family) -> Array:
+        out = self.of_curves[0] * (self.y - loadings[:, 0]) - self.shared
+        for products, loading in zip(self.of_curves[1:], loadings.T[1:]):
+            out -= products * loading
+        return np.asarray(out.T)
+
+    def squares(self, loadings: Array, family: Family) -> Array:
+        scores = self.scores(loadings, family).T
+        shared = np.broadcast_to(self.shared, scores.shape)
+        out = scores[0] * (self.y - loadings[:, 0]) - self.noise
+        for k in range(1, loadings.shape[1]):
+            out -= (scores[k] - shared[k]) * loadings[:, k]
+        return np.asarray(out)
 
     @classmethod
-    def lay_out(
-        cls, problem: Problem, theta: Array, calibration: NormalCalibration
-    ) -> "Deconvolution":
-        """Take the density to be the average of the rows' normal posteriors."""
-        lower, upper = problem.splines.support
-        sd = problem.locate(theta)[1]
-        profile = problem.measured.sd_profile(problem.layout, theta)
-        factors = profile(problem.splines.subdivide(4)) if profile else np.ones(1)
-        smallest = np.min(sd[sd > 0], initial=upper - lower) * factors.min()
-        size = np.clip(_STEPS_PER_SD * (upper - lower) / smallest, *_GRID_SIZES)
-        x, step = np.linspace(lower, upper, int(size), retstep=True)
-        part = problem.take(subsample(problem.n, 2000))
-        mean, covariance = calibration.posterior(part, theta)
-        width = np.sqrt(covariance[:, 0] + 0.05 * calibration.covariance[0])
-        density = (np.exp(-0.5 * ((x - mean) / width) ** 2) / width).sum(axis=0)
-        density = density / density.sum() + 1e-4 / len(x)
-        widest = min(sd.max() * factors.max(), upper - lower)
-        return cls(x, density, int(_REACH * widest / step) + 1)
+    def of_polynomial(
+        cls, problem: Problem, theta: Array, polynomial: Polynomial
+    ) -> "Products":
+        """Replace each power of X by its Hermite polynomial in the readings."""
+        w, errors = problem.measurement.measure(problem.layout, theta)
+        d = len(problem.measurement.latents)
+        moment = polynomial.moments(w[:, :d], -errors[:, :d, :d])
+        powers, coefficients = polynomial.powers, polynomial.coefficients
+        size = max(coefficients.shape)
+        require_memory(2.0 * problem.n * size**2, "The corrected score")
+        products = np.empty((len(powers), coefficients.shape[1], problem.n))
+        for own, a in zip(products, powers):
+            with_others = [moment(tuple(np.add(a, b).tolist())) for b in powers]
+            np.matmul(coefficients.T, with_others, out=own)
+        of_curves = np.tensordot(coefficients, products, (0, 0))
+        if not problem.measurement.of_outcome:
+            return cls(problem.y, of_curves)
+        with_outcome = errors[:, d, :d] / polynomial.half
+        shared = [_slope_along(moment, a, with_outcome) for a in powers]
+        return cls(problem.y, of_curves, coefficients.T @ shared, errors[:, d, d])
 
-    def equations(self, problem: Problem, theta: Array) -> ByLoading:
-        """Return ``y a(W) - b(W)``, with ``a = E*(gradient of the mean | W)``."""
-        curves = problem.curves_at(theta)
-        if isinstance(problem.mean, FactoredMean) and problem.link is IDENTITY:
-            a, b = self._row_tables(problem, theta, curves)
-            return lambda loadings: by_row(problem.y, a) - _apply(b, loadings)
-        # Any other mean is a spline through its own values at a few nodes.
-        nodes = problem.splines.subdivide(2)
-        through = CubicSpline(nodes, np.eye(len(nodes)))
-        a, b = self._row_tables(problem, theta, through)
-        at_nodes = curves(nodes)
+    @classmethod
+    def of_kernel(
+        cls, problem: Problem, theta: Array, kernel: Kernel, curves: Curves
+    ) -> "Products":
+        """Estimate the products of any curves by a kernel."""
+        size = curves(kernel.x[:1]).shape[1]
+        require_memory(2.0 * problem.n * size**2, "The corrected score")
 
-        def by_loading(loadings: Array) -> Array:
-            eta = loadings @ at_nodes.T
-            mean = problem.link.mean(eta)
-            by_value = by_row(problem.y, a) - _apply(b, mean)
-            return np.asarray((by_value * problem.link.slope(eta, mean)) @ at_nodes)
+        def products(x: Array) -> Array:
+            values = curves(x)
+            return np.reshape(values[:, :, None] * values[:, None], (len(x), -1))
 
-        return by_loading
+        flat = kernel.unbiased(problem, theta, products).T.copy()
+        return cls(
+            problem.y,
+            flat.reshape(size, size, -1),
+            noise=problem.measurement.outcome_noise(problem.layout, theta),
+        )
 
-    def _row_tables(
-        self, problem: Problem, theta: Array, basis: Callable[[Array], Array]
-    ) -> tuple[Array, Array]:
-        """Return each row's ``a`` (n, T), and its ``b`` (n, T, T) for each curve."""
-        w, sd = problem.locate(theta)
-        values = basis(self.x)
-        size = values.shape[1]
-        require_memory(2.0 * problem.n * size**2, "The moment equations")
-        tables = np.zeros((problem.n, size, size + 1))
-        step = self.x[1] - self.x[0]
-        grid = self.x[0] + step * np.arange(-self.margin, len(self.x) + self.margin)
-        profile = problem.measured.sd_profile(problem.layout, theta)
-        for level, shares in _levels(sd):
-            rows = np.flatnonzero(shares)
-            widths = level * (profile(self.x) if profile else np.ones(len(self.x)))
-            exact = widths.max() < step
-            if not exact:
-                spline = CubicSpline(grid, self._solve(problem, values, grid, widths))
-            for part in slices(len(rows), 2000):
-                own = rows[part]
-                if exact:
-                    found = _products(basis(np.clip(w[own], self.x[0], self.x[-1])))
-                else:
-                    found = spline(np.clip(w[own], grid[0], grid[-1]))
-                tables[own] += by_row(shares[own], found)
-        return tables[:, :, -1], tables[:, :, :-1]
 
-    def _solve(self, problem: Problem, values: Array, grid: Array, sd: Array) -> Array:
-        """Return ``b`` for each curve, then ``a``, along the grid of measurements.
+def _slope_along(moment: NormalMoments, powers: tuple[int, ...], along: Array) -> Array:
+    """Return a monomial's derivative in a direction, estimated without bias."""
+    out = np.zeros(moment((0,) * len(powers)).shape)
+    for j in np.flatnonzero(powers):
+        lower = np.subtract(powers, np.arange(len(powers)) == j)
+        out += powers[j] * along[:, j] * moment(tuple(lower.tolist()))
+    return out
 
-        ``b = E*(g + c'B | W)`` for the target ``g``, and a ridge system gives the ``c``
-        that removes its bias, as in the efficient score.
+
+@dataclass(frozen=True)
+class AtPoints(Correction):
+    """A weighted sum of the ordinary score at some values of X for each row."""
+
+    problem: Problem
+    curves: Array  # (J, T) if the rows share their points, and else (n, J, T)
+    weights: Array  # (n, J)
+    noise: Array | float = 0.0
+
+    def _runs(self, loadings: Array) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Yield runs of rows with their curves, linear predictors and means."""
+        outcome, count = self.problem.outcome, loadings.shape[1]
+        size = max(1, _NUMBERS_AT_ONCE // self.weights.shape[1])
+        for rows in slices(len(loadings), size):
+            curves = self.curves[rows] if self.curves.ndim == 3 else self.curves
+            if curves.ndim == 3:
+                eta = np.einsum("rjt,rt->rj", curves[:, :, :count], loadings[rows])
+            else:
+                eta = loadings[rows] @ curves[:, :count].T
+            # A complex mean has no bounds to be kept within.
+            mean = np.exp(eta) if np.iscomplexobj(eta) else outcome.response(eta)
+            yield rows, curves, eta, mean
+
+    def scores(self, loadings: Array, family: Family) -> Array:
+        problem = self.problem
+        out = np.empty((len(loadings), self.curves.shape[-1]))
+        for rows, curves, eta, mean in self._runs(loadings):
+            terms = (problem.y[rows, None] - mean) * self.weights[rows]
+            terms *= problem.link.slope(eta, mean)
+            if has_variance(problem):
+                terms /= family.variance(mean, 1.0)
+            if curves.ndim == 3:
+                out[rows] = np.einsum("rj,rjt->rt", terms, curves).real
+            else:
+                out[rows] = terms @ curves
+        return out
+
+    def squares(self, loadings: Array, family: Family) -> Array:
+        return self.average(loadings, lambda y, mean: (y - mean) ** 2) - self.noise
+
+    def average(self, loadings: Array, function: OfOutcome) -> Array:
+        out = np.empty(len(loadings))
+        for rows, _, _, mean in self._runs(loadings):
+            values = function(self.problem.y[rows, None], mean)
+            out[rows] = np.sum(values * self.weights[rows], axis=1).real
+        return out
+
+    @classmethod
+    def complex(
+        cls, problem: Problem, theta: Array, polynomial: Polynomial
+    ) -> "AtPoints":
+        """Add imaginary noise, which cancels the real error in an entire function.
+
+        See Novick and Stefanski, *Corrected score estimation via complex variable
+        simulation extrapolation*.
         """
-        log = -0.5 * ((grid - self.x[:, None]) / sd[:, None]) ** 2
-        forward = np.exp(np.maximum(log, -600))
-        forward /= forward.sum(axis=1, keepdims=True)
-        backward = forward.T * self.density
-        backward /= backward.sum(axis=1, keepdims=True)
-        a = backward @ values
-        target = ((forward @ a)[:, :, None] * values[:, None]).reshape(len(values), -1)
-        splines = problem.splines(self.x)
-        weighted = by_row(self.density, splines).T
-        smoothed = backward @ splines
-        system = weighted @ forward @ smoothed + np.diag(_RIDGE * weighted.sum(axis=1))
-        b = backward @ target
-        b += smoothed @ np.linalg.solve(system, weighted @ (target - forward @ b))
-        return np.dstack([b.reshape(*a.shape, -1), a])
+        w, errors = problem.measure(theta)
+        points, shares = standard_points(w.shape[1], _COMPLEX_NODES, halved=True)
+        size = polynomial.coefficients.shape[1]
+        require_memory(4.0 * problem.n * len(points) * size, "The corrected score")
+        noise = np.swapaxes(root_rows(errors) @ points.T, 1, 2)
+        curves = polynomial.curves(w[:, None] + 1j * noise)
+        weights = np.broadcast_to(shares, curves.shape[:2])
+        return cls(
+            problem,
+            curves,
+            weights,
+            problem.measurement.outcome_noise(problem.layout, theta),
+        )
+
+    @classmethod
+    def of_kernel(
+        cls, problem: Problem, theta: Array, kernel: Kernel, curves: Curves
+    ) -> "AtPoints":
+        """Take a kernel's weights, on a few nodes if the curves are smooth."""
+        w, sd = problem.locate(theta)
+        noise = problem.measurement.outcome_noise(problem.layout, theta)
+        if not sd.any():
+            return cls(problem, curves(w)[:, None], np.ones((problem.n, 1)), noise)
+        nodes = problem.splines.subdivide(3)
+        through = CubicSpline(nodes, np.eye(len(nodes)))
+        values = curves(kernel.x)
+        misses = np.abs(through(kernel.x) @ curves(nodes) - values)
+        rough = kernel.density @ misses > _SMOOTH * (np.ptp(values, axis=0) + 1e-9)
+        if rough.any() and isinstance(problem.mean, FactoredMean):
+            nodes = kernel.x
+            through = CubicSpline(nodes, np.eye(len(nodes)))
+        require_memory(1.5 * problem.n * len(nodes), "The corrected score")
+        weights = kernel.unbiased(problem, theta, through)
+        return cls(problem, curves(nodes), weights, noise)
 
 
-def _apply(b: Array, values: Array) -> Array:
-    return np.asarray(np.einsum("nts,ns->nt", b, values))
+def has_variance(problem: Problem) -> bool:
+    """Whether the link keeps the mean where the family's variance is positive.
+
+    If not, the ordinary score has poles, and least squares takes its place.
+    """
+    name, upper = problem.link.name, problem.family.support[1]
+    return name in _BOUNDED_LINKS or (name == "log" and upper == np.inf)
 
 
-def _products(values: Array) -> Array:
-    """Return the tables of rows that have no error."""
-    return np.dstack([values[:, :, None] * values[:, None], values])
+def is_least_squares(problem: Problem) -> bool:
+    """Whether the equations are linear in the coefficients."""
+    return isinstance(problem.mean, FactoredMean) and problem.link is IDENTITY
 
 
-def _levels(sd: Array) -> list[tuple[float, Array]]:
-    """Return error sds, each with the rows' weights on it, linear in the variance."""
-    levels = np.unique(sd)
-    if len(levels) > _MOST_LEVELS:
-        least = max(levels[0], np.median(sd) / 4, 1e-3 * levels[-1])
-        count = int(np.log(levels[-1] / least) / np.log(_LEVEL_RATIO)) + 2
-        levels = np.unique([levels[0], *np.geomspace(least, levels[-1], count)])
-    units = np.eye(len(levels))
-    return [(s, np.interp(sd**2, levels**2, unit)) for s, unit in zip(levels, units)]
+def exact_polynomial(problem: Problem) -> Polynomial | None:
+    """Return the mean's curves, if the score is an entire function of them."""
+    family = problem.family
+    entire = family.location or family.name in ("poisson", "gamma")
+    exact = problem.link is IDENTITY or (problem.link.name == "log" and entire)
+    if not exact or problem.measured.sd_function:
+        return None
+    return Polynomial.of(problem)

@@ -1,83 +1,113 @@
-"""The root of the moment equations, and its stacked sandwich."""
+"""The fit by the corrected score, and its stacked sandwich."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, solve_scaled
-from meerr.core.calibration import precision_weights
+from meerr._arrays import Array, average, by_row
 from meerr.core.influence import Influence
-from meerr.core.means import FactoredMean
+from meerr.core.outcome import shape_block
 from meerr.core.problem import Problem
-from meerr.core.structure import Polynomial
-from meerr.distributions.links import IDENTITY
 from meerr.encoding.design import Design
 from meerr.errors import FitError
 from meerr.estimators.base import Saved, Settings
 from meerr.estimators.corrected import (
-    Corrected,
     first_stage_slopes,
     needs_error_size,
     with_first_stage,
 )
-from meerr.estimators.moments.equations import (
-    ByLoading,
-    Deconvolution,
-    polynomial_equations,
+from meerr.estimators.moments import score
+from meerr.estimators.moments.equations import has_variance, is_least_squares
+from meerr.estimators.moments.prediction import Predicting
+from meerr.estimators.moments.root import (
+    Equations,
+    Root,
+    fit_shape,
+    free_shapes,
+    shape_scores,
+    solve,
+    solve_linear,
 )
+from meerr.estimators.regression import Regression
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.separation import refuse_separation
-from meerr.resources import report_step
 
-Equations = Callable[[Array], Array]  # from coefficients to the rows' terms (n, p)
-
-_ITERATIONS = 50
-_TOLERANCE = 1e-3  # of the mean term from zero, in standard errors
-_STEP = 1e-4  # of a finite difference, in sds of a row's influence
+_SHAPE_ROUNDS = 3
+_SHARES = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5  # of the error's variance, tried in turn
 
 
-def _polynomial(problem: Problem) -> Polynomial | None:
-    return Polynomial.of(problem) if problem.link is IDENTITY else None
-
-
-class Moments(Corrected):
-    """Coefficients that assume a normal error, and of the outcome only its mean."""
+class Moments(Predicting):
+    """What the ordinary fit would estimate, assuming only a normal error."""
 
     name = "moments"
+    score_kind = score.CorrectedScore
+    _whole = False
 
-    def __init__(self, problem: Problem, start: Array | None = None) -> None:
+    def __init__(
+        self, problem: Problem, start: Array | None = None, saved: Saved | None = None
+    ) -> None:
         self.problem = problem
         self._start = start
-        theta = self.first.theta
-        self._polynomial = (
-            None if problem.measured.sd_function else _polynomial(problem)
-        )
-        self._weights = precision_weights(problem, *problem.measure(theta))
-        by_loading = self._by_loading(problem, theta)
-        equations = self._in_coefficients(by_loading)
-        if isinstance(problem.mean, FactoredMean) and problem.link is IDENTITY:
-            beta = self._solve_linear(by_loading)
+        share = float(saved.get("share", 1)) if saved else 1.0
+        self.score = self.score_kind(problem, self.first.theta, share)
+        layout = problem.layout
+        if saved is None:
+            self.root, theta = self._solve()
         else:
-            beta = self._solve(equations, RegressionCalibration(problem, start))
-        self._terms = equations(beta)
-        self._finish(beta)
+            theta = saved["theta"]
+            converged = bool(saved["converged"])
+            self.root = Root.at(
+                self.score.equations(theta), problem.beta(theta), converged
+            )
+        self.converged = self.root.converged
+        self.theta = layout.put(theta, "mean", self.root.beta)
+        self.reported = layout.marks("mean") | layout.first_stage
+        if saved is not None and saved.get("whole", False):
+            self.report_whole()
+
+    def _solve(self) -> tuple[Root, Array]:
+        """Return the root, and ``theta`` with any shape of the family.
+
+        In a small sample the corrected information may not be positive. A little less
+        is then corrected for, as in Fuller, *Measurement Error Models*, section 2.5.
+        """
+        problem = self.problem
+        rough = None
+        if not is_least_squares(problem):
+            rough = RegressionCalibration(problem, self._start).regression
+        for share in _SHARES if problem.iterations is None else _SHARES[:1]:
+            self.score = replace(self.score, share=share)
+            root, theta = self._root_near(rough)
+            if root.converged:
+                return root, theta
+        if problem.iterations is None:
+            raise FitError(
+                "The corrected score has no sound root: the error leaves the terms of "
+                "the mean too little variance in these rows. Check the error's size. "
+                'Use fewer terms, or method="semiparametric".'
+            )
+        return root, theta
+
+    def _root_near(self, rough: Regression | None) -> tuple[Root, Array]:
+        problem, theta = self.problem, self.first.theta
+        if rough is None:
+            return solve_linear(self.score.equations(theta)), theta
+        shapes = free_shapes(problem)
+        for block in map(shape_block, shapes):
+            theta = problem.layout.put(theta, block, rough.nuisance[block][0])
+        root = solve(self.score.equations(theta), rough.beta, problem.iterations)
+        for name in shapes * _SHAPE_ROUNDS * root.converged:
+            theta = problem.layout.put(theta, shape_block(name), fit_shape(root, name))
+            family = problem.outcome.family_at(problem.layout, theta)
+            equations = replace(root.equations, family=family)
+            root = solve(equations, root.beta, problem.iterations)
+        return root, theta
 
     @classmethod
     def refusal(cls, design: Design) -> str | None:
-        problem = design.problem
-        variables = problem.measurement.variables
-        if design.outcome.survival:
-            return "needs a mean, which Cox's model lacks"
-        if problem.measured.berkson:
-            return "corrects classical error, and this is Berkson error"
-        if not all(
-            variable.distribution.closed_under_averaging for variable in variables
-        ):
-            return "needs a normal error"
-        if (problem.several or problem.measurement.pairs) and not _polynomial(problem):
-            return "needs a polynomial mean when several variables' errors are involved"
-        return needs_error_size(design)
+        return score.refusal(design.problem) or needs_error_size(design)
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["Moments"]:
@@ -86,112 +116,148 @@ class Moments(Corrected):
 
     @classmethod
     def restore(cls, design: Design, saved: Saved, settings: Settings) -> "Moments":
-        return cls(design.problem, settings.start)
+        return cls(design.problem, settings.start, saved)
+
+    def arrays(self) -> dict[str, Array]:
+        return {
+            "theta": self.theta,
+            "converged": np.array(self.converged),
+            "share": np.array(self.score.share),
+            "whole": np.array(self._whole),
+        }
 
     def refit(self, problem: Problem) -> "Moments":
         return Moments(problem, self._start)
 
-    @cached_property
-    def _deconvolution(self) -> Deconvolution:
-        return Deconvolution.lay_out(self.problem, self.first.theta, self.calibration)
+    def report_whole(self) -> None:
+        """Also report ``sigma`` and the shapes, as the efficient score does."""
+        layout = self.problem.layout
+        self._whole = True
+        self.reported = layout.estimated
+        if layout.has_role("sigma", "in_score"):
+            self.theta = layout.put(self.theta, "sigma", max(self.scatter, 0.0))
+        vars(self).pop("influence", None)
 
-    def _by_loading(self, problem: Problem, theta: Array) -> ByLoading:
-        if self._polynomial:
-            return polynomial_equations(problem, theta, self._polynomial)
-        return self._deconvolution.equations(problem, theta)
+    @property
+    def at_bound(self) -> Array:
+        layout = self.problem.layout
+        ends = (self.theta <= layout.each("lower")) | (
+            self.theta >= layout.each("upper")
+        )
+        return np.asarray(ends & layout.in_score & self.reported)
 
-    def _equations(self, problem: Problem, theta: Array) -> Equations:
-        return self._in_coefficients(self._by_loading(problem, theta))
-
-    def _in_coefficients(self, by_loading: ByLoading) -> Equations:
-        mean = self.problem.curve_mean
-
-        def equations(beta: Array) -> Array:
-            terms = by_row(self._weights, by_loading(mean.loadings(beta)))
-            return mean.pull_back(beta, terms)
-
-        return equations
-
-    def _solve_linear(self, by_loading: ByLoading) -> Array:
-        """Solve in one step. The Jacobian needs one move for each curve."""
-        problem, mean = self.problem, self.problem.curve_mean
-        zero = np.zeros(problem.p)
-        loadings = mean.loadings(zero)
-        base = by_loading(loadings)
-        size = np.abs(problem.y).mean()
-        self._jacobian = np.zeros((problem.p, problem.p))
-        for unit in np.eye(loadings.shape[1]):
-            rise = (by_loading(loadings + size * unit) - base) / size
-            terms = mean.pull_back(zero, by_row(self._weights, rise))
-            self._jacobian += terms.T @ mean.pull_back(
-                zero, np.broadcast_to(unit, rise.shape)
+    def _scaled_squares(self, equations: Equations, loadings: Array) -> Array:
+        """Return the squared residuals over the family's variance function."""
+        correction, family = equations.correction, equations.family
+        if family.location:
+            return correction.squares(loadings, family)
+        if has_variance(self.problem):
+            return correction.average(
+                loadings, lambda y, mean: (y - mean) ** 2 / family.variance(mean, 1.0)
             )
-        self._jacobian /= problem.n
-        if not np.linalg.eigvals(self._jacobian).real.max() < 0:
-            raise FitError(
-                "Corrected for the error, the terms of the mean have no variance "
-                "left in these rows, so the moment equations have no sound solution. "
-                "Check the error's size, use fewer terms, or use the semiparametric "
-                "fit."
-            )
-        total = mean.pull_back(zero, by_row(self._weights, base)).mean(axis=0)
-        return -solve_scaled(self._jacobian, total)
-
-    def _solve(self, equations: Equations, start: RegressionCalibration) -> Array:
-        """Take Newton steps from regression calibration, halved until they help."""
-        problem = self.problem
-        beta = start.regression.beta
-        steps = np.diag(_STEP * start.regression.influence.std(axis=0))
-        terms = equations(beta)
-        inverse = solve_scaled(terms.T @ terms / problem.n**2, np.eye(problem.p))
-
-        def distance(mean: Array) -> float:
-            return float(np.sqrt(mean @ inverse @ mean))
-
-        mean = terms.mean(axis=0)
-        for _ in range(problem.iterations or _ITERATIONS):
-            report_step("solving the moment equations")
-            rises = [equations(beta + step).mean(axis=0) - mean for step in steps]
-            self._jacobian = np.transpose(rises) / np.diag(steps)
-            if distance(mean) < _TOLERANCE:
-                break
-            step = -solve_scaled(self._jacobian, mean)
-            for length in 0.5 ** np.arange(12):
-                trial = equations(beta + length * step).mean(axis=0)
-                if distance(trial) < distance(mean):
-                    beta, mean = beta + length * step, trial
-                    break
-            else:
-                break
-        self.converged = distance(mean) < 10 * _TOLERANCE
-        return beta
+        typical = np.mean(family.variance(self.problem.y, 1.0))
+        return np.asarray(correction.squares(loadings, family) / typical)
 
     @cached_property
-    def _inverse(self) -> Array:
-        """Turns a row's terms into its influence on the coefficients."""
-        return -solve_scaled(self._jacobian, np.eye(self.problem.p)).T
+    def _squares(self) -> Array:
+        equations = self.root.equations
+        return self._scaled_squares(equations, equations.mean.loadings(self.root.beta))
+
+    @cached_property
+    def scatter(self) -> float:
+        n, p = self.problem.n, self.problem.p
+        return float(average(self._squares, self.score.weights) * n / (n - p))
+
+    def intrinsic_square(self) -> tuple[float, Influence]:
+        return score.intrinsic_square(
+            self.root.equations, self.problem, self.theta, self.influence
+        )
+
+    def through_first_stage(
+        self, terms: Array, mean_terms: Callable[[Equations], Array]
+    ) -> Influence:
+        """Add to some rows' terms what the first stage's error does to their mean."""
+        problem, own = self.problem, Influence.of_rows(terms)
+        if not problem.layout.first_stage.any():
+            return own
+        slopes = first_stage_slopes(
+            problem,
+            self.theta,
+            lambda theta: mean_terms(self.score.equations(theta)),
+        )
+        return own + self.first.influence @ slopes
+
+    @cached_property
+    def of_coefficients(self) -> Influence:
+        """The influence on the coefficients."""
+        root = self.root
+        terms = self.through_first_stage(
+            root.terms, lambda equations: equations.terms(root.beta).mean(axis=0)
+        )
+        return terms @ root.inverse
 
     @cached_property
     def influence(self) -> Influence:
-        problem = self.problem
-        terms = Influence.of_rows(self._terms)
-        if problem.layout.first_stage.any():
-            beta = problem.beta(self.theta)
-            slopes = first_stage_slopes(
-                problem,
-                self.theta,
-                lambda t: self._equations(problem, t)(beta).mean(axis=0),
-            )
-            terms += self.first.influence @ slopes
-        return with_first_stage(problem, self.first, terms @ self._inverse)
+        problem, layout = self.problem, self.problem.layout
+        total = with_first_stage(problem, self.first, self.of_coefficients)
+        if not self._whole:
+            return total
+        if layout.has_role("sigma", "in_score"):
+            total += self._of_scatter().placed(layout.marks("sigma"))
+        for name in free_shapes(problem):
+            total += self._of_shape(name).placed(layout.marks(shape_block(name)))
+        return total
+
+    def _of_scatter(self) -> Influence:
+        root, weights = self.root, self.score.weights
+        loadings = root.equations.mean.loadings(root.beta)
+
+        def mean_square(equations: Equations) -> Array:
+            return average(self._scaled_squares(equations, loadings)[:, None], weights)
+
+        terms = Influence.of_mean(self._squares, weights).rows
+        own = self.through_first_stage(terms, mean_square)
+        if self.problem.family.location:  # least squares leaves their sum level
+            return own
+        slopes = root.equations.slopes(
+            root.beta,
+            by_row(weights, self._squares[:, None]),
+            lambda moved, _: self._scaled_squares(root.equations, moved),
+            lambda _, squares: by_row(weights, squares[:, None]),
+        )
+        return own + self.of_coefficients @ (slopes.T / self.problem.n)
+
+    def _of_shape(self, name: str) -> Influence:
+        root, weights = self.root, self.score.weights
+        value = self.problem.layout.value(self.theta, shape_block(name))
+
+        def terms(equations: Equations, factor: float = 1.0) -> Array:
+            moved = replace(root, equations=equations)
+            return weights * shape_scores(moved, name, value * factor)
+
+        own = terms(root.equations)
+        slope = np.mean(terms(root.equations, 1.001) - own) / (0.001 * value)
+        total = self.through_first_stage(own, lambda e: terms(e).mean(keepdims=True))
+        return total @ np.array([-1 / slope])
 
     def response(self, change: Callable[[Problem], Problem]) -> Array:
-        equations = self._equations(change(self.problem), self.theta)
-        return np.asarray(equations(self.problem.beta(self.theta)) @ self._inverse)
+        equations = self.score.equations(self.theta, change(self.problem))
+        return np.asarray(equations.terms(self.root.beta) @ self.root.inverse)
+
+    def warnings(self, design: Design) -> Iterator[str]:
+        if self.score.share < 1:
+            yield (
+                "The corrected score has no root for the whole error in these rows, so "
+                f"it corrects for {self.score.share:.0%} of the error's variance, and "
+                "some bias is left. More rows, or fewer terms, would cure that."
+            )
 
     def notes(self, design: Design) -> Iterator[str]:
         yield (
-            "Moments assume no distribution for the outcome. Intervals use ranked "
+            "The corrected score estimates what the ordinary fit on the true values "
+            "would, whatever the outcome's distribution. Its intervals use ranked "
             "residuals."
         )
+        if self.problem.layout.value(self.at_bound, "sigma"):
+            yield "sigma is 0: measurement error explains all the scatter."
         yield from super().notes(design)

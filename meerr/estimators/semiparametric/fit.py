@@ -17,6 +17,7 @@ from meerr.distributions.working import Splines, WorkingDensity
 from meerr.encoding.design import Design
 from meerr.estimators.base import Fit, Linearized, Saved, Settings
 from meerr.estimators.corrected import Corrected, normal_latent
+from meerr.estimators.moments import score
 from meerr.estimators.semiparametric import scope
 from meerr.estimators.semiparametric.coverage import Coverage
 from meerr.estimators.semiparametric.estimate import (
@@ -144,12 +145,23 @@ class Semiparametric(Fit):
             return normal_latent(
                 self.problem.calibration, problem, self.theta, to_latent
             )
+        return self.predictive(problem).latent(to_latent)
 
-        def on_own_scale(x: Array) -> Array:
-            return to_latent(x[..., None])[..., 0]
+    def density(self) -> State | None:
+        problem = self.problem
+        return (
+            None if problem.several or problem.measured.berkson else self.solved.state
+        )
 
-        mean, sd = self.predictive(problem).latent(on_own_scale)
-        return mean[:, None], sd[:, None]
+    @cached_property
+    def transfers(self) -> bool:  # type: ignore[override]
+        problem = self.problem
+        return not isinstance(problem, CurveProblem) and not score.refusal(problem)
+
+    def intrinsic_square(self) -> tuple[float, Influence]:
+        problem, theta = self.problem, self.theta
+        equations = score.CorrectedScore(problem, theta).equations(theta)
+        return score.intrinsic_square(equations, problem, theta, self.influence)
 
     def _rates(
         self,
@@ -176,13 +188,13 @@ class Semiparametric(Fit):
     def held_out(self, shape: Shape) -> Array:
         problem, width = self.problem.unvalidated(), self.solved.width
 
-        def score(prediction: PredictiveDistribution) -> Array:
+        def scored(prediction: PredictiveDistribution) -> Array:
             return shape.region(prediction).score(problem.y)
 
-        scores = score(self.fitted)
+        scores = scored(self.fitted)
         if problem.sampling.unit_of_row().max() >= _ROWS_PER_PARAMETER * width:
             return scores
-        for each, rates in self._rates(problem, self.fitted, score):
+        for each, rates in self._rates(problem, self.fitted, scored):
             influence = self.solved.influence_on(np.eye(width)[:, each.columns])
             pull = problem.sampling.own_totals(influence.rows) / problem.n
             scores = scores - row_dot(rates, pull)

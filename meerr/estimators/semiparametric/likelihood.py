@@ -1,5 +1,6 @@
 """The working likelihood, which supplies the working density and the start."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,8 @@ class WorkingFit:
     log_likelihood: float
     influence: Array  # (n, K + q), of the spline coefficients and the tilt's slopes
     leverage: Array  # (n,)
+    # How those would move, to first order, if the fixed part of theta did.
+    movement: Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -86,10 +89,10 @@ class _Objective:
         self._laid_at: State | None = None
         self._groups: list[ErrorGroup] = []
 
-    def __call__(self, x: Array) -> _Point:
+    def __call__(self, x: Array, theta: Array | None = None) -> _Point:
         report_step("working likelihood")
         problem, splines = self.problem, self.problem.splines
-        theta = self.theta.copy()
+        theta = (self.theta if theta is None else theta).copy()
         theta[problem.layout.in_score], spline, slopes = np.split(x, self.cuts)
         coefficients = self.directions @ spline
         state = State(
@@ -181,9 +184,17 @@ def maximize(
     centered = point.scores - point.scores.mean(axis=0)
     influence = problem.n * solve_scaled(hessian, centered.T).T
     leverage = row_dot(influence, centered) / (problem.n * problem.weights)
-    _, spline, slopes = np.split(influence, objective.cuts, axis=1)
-    influence = np.hstack([spline @ objective.directions.T, slopes])
-    return WorkingFit(point.state, point.log_likelihood, influence, leverage)
+
+    def of_density(moves: Array) -> Array:
+        _, spline, slopes = np.split(moves, objective.cuts, axis=-1)
+        return np.concatenate([spline @ objective.directions.T, slopes], axis=-1)
+
+    def movement(theta: Array) -> Array:
+        rise = objective(point.x, theta).scores - point.scores
+        return of_density(solve_scaled(hessian, rise.sum(axis=0)))
+
+    influence = of_density(influence)
+    return WorkingFit(point.state, point.log_likelihood, influence, leverage, movement)
 
 
 def _information(

@@ -1,0 +1,47 @@
+"""The efficient score held against the corrected score, which assumes less."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.checks.finding import smallest_pvalue
+from meerr.estimators.record import Record
+
+# A difference under this share of a standard error is no evidence. Where the two
+# estimators are alike, their difference is all second-order terms and tolerances.
+_NEGLIGIBLE = 0.15
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """The test of Hausman, *Specification tests in econometrics*, by coefficient."""
+
+    difference: Array  # the efficient estimates less the corrected, in users' units
+    variance: Array  # of each difference
+    efficient: Array  # the efficient estimates' variances
+    corrected: Array  # and the corrected estimates'
+    pvalue: float
+
+    @classmethod
+    def of(cls, record: Record) -> "Agreement | None":
+        """Compare a fit with the corrected score, if that has a root."""
+        other, problem = record.corrected, record.design.problem
+        if other is None:
+            return None
+        in_units = np.eye(len(problem.layout))[:, problem.layout.span("mean")]
+        in_units = in_units @ record.design.coordinates.unwhiten.T
+        own, theirs = record.fit.influence @ in_units, other.influence @ in_units
+        both = own.beside(theirs)
+        spread, p = record.covariance(both), problem.p
+        efficient, corrected = np.split(np.diag(spread), 2)
+        variance = efficient + corrected - 2 * np.diag(spread[:p, p:])
+        variance += _NEGLIGIBLE**2 * efficient
+        difference = (record.fit.theta - other.theta) @ in_units
+        pvalue = smallest_pvalue(difference / np.sqrt(variance), problem.sampling)
+        return cls(difference, variance, efficient, corrected, pvalue)
+
+    @property
+    def biases(self) -> Array:
+        """The differences, in the efficient estimates' standard errors."""
+        return np.asarray(self.difference / np.sqrt(self.efficient))

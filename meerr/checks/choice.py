@@ -1,0 +1,124 @@
+"""``method="auto"``: the efficient score where the data support it, or else less."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from meerr.checks.agreement import Agreement
+from meerr.checks.diagnostics import Checks
+from meerr.encoding.design import Design
+from meerr.errors import FitError
+from meerr.estimators.base import Settings
+from meerr.estimators.moments.equations import is_least_squares
+from meerr.estimators.moments.fit import Moments
+from meerr.estimators.record import Choice, Record, corrected_fit
+from meerr.estimators.registry import ESTIMATORS, applicable
+from meerr.estimators.semiparametric.fit import Semiparametric
+from meerr.estimators.separation import refuse_separation
+
+# The efficient score is left below the first p-value. From the second down to the
+# first, its limits widen by a growing share of its distance from the corrected score.
+_LEAVE = 0.01
+_DOUBT = 0.15
+# By chance the two differ most where the corrected score is furthest off, so leaving
+# for their difference alone takes more evidence.
+_LEAVE_FOR_DIFFERENCE = 0.002
+
+
+def choose(design: Design, settings: Settings) -> Checks:
+    """Fit by the method that the data support, and return the fit with its checks."""
+    if reason := Semiparametric.refusal(design):
+        return _next_best(design, settings, reason)
+    try:
+        checks = Checks(Record.run(design, Semiparametric.name, settings))
+    except FitError:
+        refuse_separation(design)
+        if (other := _stand_in(design, settings)) is None:
+            raise
+        return _leave(design, settings, other, "the efficient score has no root", {})
+    record = checks.record
+    if design.has_richer_outcome:
+        return _keep(checks, "the model names a distribution for the outcome")
+    if reason := Moments.refusal(design):
+        return _keep(checks, f"the corrected score {reason}")
+    if not record.fit.converged:
+        if settings.maxiter is None and (other := _stand_in(design, settings)):
+            cause = "the efficient score did not converge"
+            return _leave(design, settings, other, cause, {})
+        return _keep(checks, "no other estimator converged")
+    return _by_the_checks(checks)
+
+
+def _by_the_checks(checks: Checks) -> Checks:
+    record, problem = checks.record, checks.record.design.problem
+    findings = checks.of_outcome
+    # No correction is near enough to exact for any mean function, so there it takes a
+    # departure that does harm to prefer one.
+    if problem.link.forward is None:
+        findings = [f for f in findings if f.matters and f.name != "mean form"]
+    causes = {f"the check of the {f.name} fails": f.pvalue for f in findings}
+    doubted = min(causes.values(), default=1.0) < _DOUBT
+    agreement = checks.agreement if doubted or is_least_squares(problem) else None
+    cause, pvalue = min(causes.items(), key=lambda c: c[1], default=("", 1.0))
+    leave = pvalue < _LEAVE
+    if agreement is not None and agreement.pvalue < pvalue and not leave:
+        cause, pvalue = (
+            "its estimates differ from the efficient score's",
+            agreement.pvalue,
+        )
+        leave = pvalue < _LEAVE_FOR_DIFFERENCE
+    if pvalue >= _DOUBT:
+        return _keep(checks, "the data support its assumptions")
+    if agreement is None or record.corrected is None:
+        return _keep(checks, "the corrected score has no root")
+    if leave:
+        pvalues = {f.name: f.pvalue for f in checks.of_outcome if f.name != "mean form"}
+        cause += f" (p = {pvalue:.1g})"
+        return _leave(record.design, record.settings, record.corrected, cause, pvalues)
+    share = min(float(np.log(_DOUBT / pvalue) / np.log(_DOUBT / _LEAVE)), 1.0)
+    reason = (
+        f"no check rejects it. One comes near (p = {pvalue:.2g}), so the "
+        "standard errors allow for a bias too small to be sure of"
+    )
+    return _keep(checks, reason, _widened(record, agreement, share))
+
+
+def _widened(record: Record, agreement: Agreement, share: float) -> Record:
+    """Add a share of the squared difference to the coefficients' covariance."""
+    names = record.design.predictor.names
+    covariance = record.estimates.covariance.copy()
+    bias = agreement.difference
+    covariance.loc[names, names] += share * np.outer(bias, bias)
+    return replace(record, estimates=replace(record.estimates, covariance=covariance))
+
+
+def _keep(checks: Checks, reason: str, record: Record | None = None) -> Checks:
+    choice = Choice(f"The efficient score was kept: {reason}.", {})
+    return checks.reported_as(replace(record or checks.record, choice=choice))
+
+
+def _stand_in(design: Design, settings: Settings) -> Moments | None:
+    return None if design.has_richer_outcome else corrected_fit(design, settings.start)
+
+
+def _leave(
+    design: Design,
+    settings: Settings,
+    fit: Moments,
+    cause: str,
+    pvalues: dict[str, float],
+) -> Checks:
+    fit.report_whole()
+    reason = f'The corrected score (method="moments") was chosen: {cause}.'
+    record = Record.of(design, [fit], settings)
+    return Checks(replace(record, choice=Choice(reason, pvalues)))
+
+
+def _next_best(design: Design, settings: Settings, refusal: str) -> Checks:
+    """Take the first correction that applies, where the efficient score does not."""
+    methods = [name for name in applicable(design) if ESTIMATORS[name].corrects]
+    if "sigma" in design.options.known or not methods:  # a known sigma must be used
+        methods = [Semiparametric.name]
+    record = Record.run(design, methods[0], settings)
+    reason = f'method="{methods[0]}" was chosen: the semiparametric fit {refusal}.'
+    return Checks(replace(record, choice=Choice(reason, {})))

@@ -1,0 +1,63 @@
+"""Whether a more flexible curve in a latent variable fits better than the mean does."""
+
+import numpy as np
+
+from meerr._arrays import Array, solve_scaled
+from meerr._subsample import subsample
+from meerr.checks.finding import smallest_pvalue
+from meerr.core.first_stage import first_stage
+from meerr.core.influence import Influence
+from meerr.core.problem import Problem
+from meerr.encoding.design import Design
+from meerr.estimators.corrected import first_stage_slopes
+from meerr.estimators.moments.score import FURTHER_CURVES, CorrectedScore
+from meerr.formula.specification import with_splines
+from meerr.inference.covariance import covariance
+
+_CHECKED_ROWS = 20_000
+_LEAST_DF = 3  # of the spline that the remedy names
+
+
+def form_pvalues(problem: Problem, theta: Array) -> Array:
+    """Return, for each latent variable, the corrected score test of further curves.
+
+    It needs nothing of the outcome's distribution, which the efficient score would
+    mistake for a bend.
+    """
+    index = subsample(problem.n, _CHECKED_ROWS)
+    part, beta = problem.take(index), problem.beta(theta)
+    score = CorrectedScore(part, theta)
+    equations = score.equations(theta, widened=True)
+    terms = equations.terms(beta)
+    own, further = np.split(equations.information(beta, terms), [problem.p])
+    # What the coefficients cannot absorb of the further scores.
+    left = np.vstack([-solve_scaled(own.T, further.T), np.eye(len(further))])
+    total = (terms @ left).mean(axis=0)
+    centered = terms @ left - np.outer(part.weights, total)
+    influence = Influence.of_rows(centered).among(index, problem.n)
+    if problem.layout.first_stage.any():
+
+        def mean(moved: Array) -> Array:
+            return np.asarray(
+                score.equations(moved, widened=True).terms(beta).mean(axis=0) @ left
+            )
+
+        influence += first_stage(problem).influence @ first_stage_slopes(
+            problem, theta, mean
+        )
+    statistics = total / np.sqrt(np.diag(covariance(influence, problem.sampling)))
+    by_variable = statistics.reshape(-1, FURTHER_CURVES)
+    return np.array([smallest_pvalue(each, problem.sampling) for each in by_variable])
+
+
+def flexible_formula(design: Design, k: int) -> str:
+    """Return the model's formula with a spline that is richer than its curve in X."""
+    scale = design.latents[k]
+    own = [
+        name
+        for term, names in design.predictor.terms.items()
+        for name in names
+        if design.predictor.is_curve(term, scale.name)
+    ]
+    spline = f"ns({scale.label}, {max(_LEAST_DF, len(own) + 2)})"
+    return with_splines(design.specification, scale.name, spline, design.scope.columns)

@@ -1,0 +1,145 @@
+"""Signed weights on values of X, whose averages undo a normal error.
+
+For any smooth ``g``, the weights ``K`` make ``sum_j K(W, x_j) g(x_j)`` nearly unbiased
+for ``g(X)``. No weights can do that for every ``g``, so a ridge gives up what only
+wild weights could reach.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from meerr._arrays import Array, by_row, slices
+from meerr._subsample import subsample
+from meerr.core.calibration import NormalCalibration
+from meerr.core.problem import Problem
+
+RIDGE = 1e-3  # relative to each spline's mass
+_FREE_DEGREE = 3  # of the polynomials that the ridge leaves alone
+_GRID_SIZES = 120, 900  # the fewest and the most values of X
+_STEPS_PER_SD = 1.5
+_REACH = 6  # in error sds
+_MOST_LEVELS = 8  # distinct sds that each get their own table
+_LEVEL_RATIO = 1.15  # between the sds of the tables that serve an sd column
+_ROWS_AT_ONCE = 2000
+
+
+@dataclass(frozen=True)
+class Smearing:
+    """How the error moves between the grid of X and a grid of measurements."""
+
+    forward: Array  # (X, W), probabilities of the measurement given X
+    backward: Array  # (W, X), probabilities of X given the measurement
+    splines: Array  # (X, K)
+    density: Array  # (X,)
+
+    def undo(self, target: Array, ridge: Array) -> Array:
+        """Return ``E(g + c'B | W)``, with the ``c`` that removes its bias for ``g``."""
+        weighted = by_row(self.density, self.splines).T
+        smoothed = self.backward @ self.splines
+        system = weighted @ self.forward @ smoothed + ridge
+        first = self.backward @ target
+        bias = weighted @ (target - self.forward @ first)
+        return np.asarray(first + smoothed @ np.linalg.solve(system, bias))
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A grid and a rough density of X.
+
+    They are fixed once, so that the equations are smooth in the error's size.
+    """
+
+    x: Array
+    density: Array
+    margin: int  # grid steps by which measurements may lie beyond the support
+
+    @classmethod
+    def lay_out(
+        cls, problem: Problem, theta: Array, calibration: NormalCalibration
+    ) -> "Kernel":
+        """Take the density to be the average of the rows' normal posteriors."""
+        lower, upper = problem.splines.support
+        sd = problem.locate(theta)[1]
+        profile = problem.measured.sd_profile(problem.layout, theta)
+        factors = profile(problem.splines.subdivide(4)) if profile else np.ones(1)
+        smallest = np.min(sd[sd > 0], initial=upper - lower) * factors.min()
+        size = np.clip(_STEPS_PER_SD * (upper - lower) / smallest, *_GRID_SIZES)
+        x, step = np.linspace(lower, upper, int(size), retstep=True)
+        part = problem.take(subsample(problem.n, 2000))
+        mean, covariance = calibration.posterior(part, theta)
+        width = np.sqrt(covariance[:, 0] + 0.05 * calibration.covariance[0])
+        density = (np.exp(-0.5 * ((x - mean) / width) ** 2) / width).sum(axis=0)
+        density = density / density.sum() + 1e-4 / len(x)
+        widest = min(sd.max() * factors.max(), upper - lower)
+        return cls(x, density, int(_REACH * widest / step) + 1)
+
+    def unbiased(
+        self, problem: Problem, theta: Array, functions: Callable[[Array], Array]
+    ) -> Array:
+        """Return each row's nearly unbiased estimates of some functions of X."""
+        values = functions(self.x)
+
+        def along_grid(smearing: Smearing) -> Array:
+            return smearing.undo(values, self._ridge(smearing.splines))
+
+        return self.by_row(problem, theta, along_grid, functions)
+
+    def _ridge(self, splines: Array) -> Array:
+        """Penalise a spline's distance from the nearest low polynomial."""
+        mass = np.diag(self.density @ splines)
+        t = np.linspace(-1, 1, len(self.x))
+        powers = np.vander(t, _FREE_DEGREE + 1)
+        free = np.linalg.lstsq(splines, powers, rcond=None)[0]
+        shared = mass @ free
+        spared = shared @ np.linalg.solve(free.T @ shared, shared.T)
+        return np.asarray(RIDGE * (mass - spared))
+
+    def by_row(
+        self,
+        problem: Problem,
+        theta: Array,
+        along_grid: Callable[[Smearing], Array],
+        exactly: Callable[[Array], Array],
+    ) -> Array:
+        """Tabulate functions of the measurement, and read them at each row's.
+
+        ``exactly`` gives them for rows that have next to no error.
+        """
+        w, sd = problem.locate(theta)
+        out = np.zeros((problem.n, *exactly(self.x[:1]).shape[1:]))
+        step = self.x[1] - self.x[0]
+        grid = self.x[0] + step * np.arange(-self.margin, len(self.x) + self.margin)
+        profile = problem.measured.sd_profile(problem.layout, theta)
+        for level, shares in _levels(sd):
+            widths = level * (profile(self.x) if profile else np.ones(len(self.x)))
+            read, ends = exactly, self.x[[0, -1]]
+            if widths.max() >= step:
+                table = along_grid(self._smearing(problem, grid, widths))
+                read, ends = CubicSpline(grid, table), grid[[0, -1]]
+            rows = np.flatnonzero(shares)
+            for part in slices(len(rows), _ROWS_AT_ONCE):
+                own = rows[part]
+                out[own] += by_row(shares[own], read(np.clip(w[own], *ends)))
+        return out
+
+    def _smearing(self, problem: Problem, grid: Array, sd: Array) -> Smearing:
+        log = -0.5 * ((grid - self.x[:, None]) / sd[:, None]) ** 2
+        forward = np.exp(np.maximum(log, -600))
+        forward /= forward.sum(axis=1, keepdims=True)
+        backward = forward.T * self.density
+        backward /= backward.sum(axis=1, keepdims=True)
+        return Smearing(forward, backward, problem.splines(self.x), self.density)
+
+
+def _levels(sd: Array) -> Iterator[tuple[float, Array]]:
+    """Yield error sds, each with the rows' weights on it, linear in the variance."""
+    levels = np.unique(sd)
+    if len(levels) > _MOST_LEVELS:
+        least = max(levels[0], np.median(sd) / 4, 1e-3 * levels[-1])
+        count = int(np.log(levels[-1] / least) / np.log(_LEVEL_RATIO)) + 2
+        levels = np.unique([levels[0], *np.geomspace(least, levels[-1], count)])
+    for level, unit in zip(levels, np.eye(len(levels))):
+        yield level, np.interp(sd**2, levels**2, unit)

@@ -1,0 +1,143 @@
+"""The outcome's distribution given the readings, for a fit that assumed none.
+
+It only shapes the intervals. Their width comes from ranked residuals.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from meerr._arrays import Array, average, by_row
+from meerr._subsample import subsample
+from meerr.core.joint import State
+from meerr.core.problem import Problem
+from meerr.estimators.base import Linearized
+from meerr.estimators.corrected import Corrected, normal_points
+from meerr.estimators.semiparametric.density import FittedDensity, fit_density
+from meerr.estimators.semiparametric.jacobian import (
+    model_perturbations,
+    working_perturbations,
+)
+from meerr.intervals.calibrations import empirical
+from meerr.intervals.request import Calibrated, Request
+from meerr.intervals.shapes import Shape
+from meerr.intervals.threshold import asymmetry
+from meerr.quadrature.mixture import Mixture
+from meerr.quadrature.nodes import MeanSteepness
+from meerr.quadrature.predictive import Distribution, PredictiveDistribution
+
+# The scatter counts as at least this share of the residuals' variance, since the
+# integrals cannot resolve none.
+_LEAST_SCATTER = 0.01
+_PROBED_ROWS = 2000
+
+
+class Predicting(Corrected):
+    """One latent variable gets a flexible density, and several a normal one."""
+
+    has_distribution = True
+    follows_device = True
+    transfers = True
+
+    @property
+    @abstractmethod
+    def scatter(self) -> float:
+        """The estimate of ``sigma**2``, which may be negative."""
+
+    @cached_property
+    def _density(self) -> FittedDensity | None:
+        if self.problem.several:
+            return None
+        return fit_density(self.problem, self.first)
+
+    @cached_property
+    def _probed(self) -> Problem:
+        return self.problem.take(subsample(self.problem.n, _PROBED_ROWS)).unvalidated()
+
+    @cached_property
+    def _whole_theta(self) -> Array:
+        """``theta``, with a ``sigma`` for the predictive distribution."""
+        part, layout = self._probed, self.problem.layout
+        if not layout.has_role("sigma", "in_score"):
+            return self.theta
+        mean = self._means(part, self.theta, self.calibration)
+        squares = (part.y - mean) ** 2 / part.family.variance(mean, 1.0)
+        least = _LEAST_SCATTER * float(average(squares, part.weights))
+        return layout.put(self.theta, "sigma", max(self.scatter, least))
+
+    @cached_property
+    def _state(self) -> State:
+        assert self._density is not None
+        return State(self._whole_theta, self._density.working)
+
+    @cached_property
+    def _steepness(self) -> MeanSteepness:
+        problem, state = self._probed, self._state
+        return MeanSteepness.measure(
+            problem.joint(state), problem.rows(state), problem.y
+        )
+
+    def density(self) -> State | None:
+        return None if self._density is None else self._state
+
+    def _integrated(self, problem: Problem) -> PredictiveDistribution:
+        state = self._state
+        return PredictiveDistribution(
+            problem.joint(state), problem.rows(state), self._steepness
+        )
+
+    def predictive(self, problem: Problem) -> Distribution:
+        if self._density is not None:
+            return self._integrated(problem)
+        theta, outcome = self._whole_theta, problem.outcome
+        beta = problem.beta(theta)
+        points = list(normal_points(*self.calibration.posterior(problem, theta)))
+        means = [
+            outcome.response(problem.mean.at(beta, problem.defined_argument(x, theta)))
+            for x, _ in points
+        ]
+        return Mixture(
+            family=outcome.family_at(problem.layout, theta),
+            means=np.transpose(means),
+            shares=np.array([share for _, share in points]),
+            sigma=problem.outcome_sd(theta),
+        )
+
+    def latent(
+        self, problem: Problem, to_latent: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        if self._density is None:
+            return super().latent(problem, to_latent)
+        return self._integrated(problem).latent(to_latent)
+
+    def held_out(self, shape: Shape) -> Array:
+        return shape.region(self.fitted).score(self.fitted.mean + self._left_out)
+
+    def drift(self, request: Request) -> Array | None:
+        if request.shape.name != "constant" or request.center is not None:
+            return None
+        problem = self.problem
+        rates = asymmetry(self._left_out, request.alpha, request.shape.side)
+        rate = (problem.weights * rates) @ self._regression[0] / problem.n
+        pulls = by_row(self._left_out, self._regression[1])
+        return np.asarray(problem.n * pulls @ rate)
+
+    def efficient(self, request: Request) -> Calibrated:
+        return empirical(self, request)
+
+    def linearize(self, problem: Problem) -> Linearized:
+        if self._density is None:
+            return super().linearize(problem)
+        state, base = self._state, self._integrated(problem)
+        layout = self.problem.layout.with_role("sigma", "fixed")
+        own = model_perturbations(replace(self.problem, layout=layout), state)
+        influence = self.influence.beside(self._density.influence)
+        gradient = np.zeros((problem.n, influence.rows.shape[1]))
+        for each in (*own, *working_perturbations(state)):
+            moved = base.perturbed(problem.joint(each.state), problem.rows(each.state))
+            rate = (moved.mean - base.mean) / each.size
+            gradient[:, each.columns] += by_row(rate, each.multipliers(problem))
+        return Linearized(gradient, influence)

@@ -1,0 +1,141 @@
+"""The corrected score that suits a problem, at any value of the error's parameters."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from meerr._arrays import Array, average, by_row, row_dot
+from meerr._subsample import subsample
+from meerr.core.calibration import NormalCalibration, precision_weights
+from meerr.core.influence import Influence
+from meerr.core.problem import Problem
+from meerr.core.structure import Polynomial
+from meerr.distributions.links import IDENTITY
+from meerr.estimators.moments.equations import (
+    AtPoints,
+    Correction,
+    Products,
+    exact_polynomial,
+    is_least_squares,
+)
+from meerr.estimators.moments.kernel import Kernel
+from meerr.estimators.moments.root import Equations
+from meerr.inference.covariance import covariance
+
+FURTHER_CURVES = 2  # for each variable, against which the mean's form is tested
+_STEP = 1e-6  # of a finite difference, in the linear predictor's units
+_AVERAGED_ROWS = 2000
+
+
+def refusal(problem: Problem) -> str | None:
+    """Say why a problem has no corrected score, if it has none."""
+    variables = problem.measurement.variables
+    if problem.observations.survival:
+        return "needs a mean, which Cox's model lacks"
+    if problem.measured.berkson:
+        return "corrects classical error, and this is Berkson error"
+    if not all(variable.distribution.closed_under_averaging for variable in variables):
+        return "needs a normal error"
+    outcome = len(problem.measurement.latents)
+    shared = any(pair.second == outcome for pair in problem.measurement.pairs)
+    if (problem.several or shared) and not exact_polynomial(problem):
+        return (
+            "needs a polynomial mean, with the identity or the log link, when several "
+            "variables' errors are involved"
+        )
+    if shared and problem.link is not IDENTITY:
+        return "needs the identity link when the outcome's error is correlated"
+    return None
+
+
+@dataclass(frozen=True)
+class CorrectedScore:
+    """What stays fixed while the error's parameters move, from their estimate."""
+
+    problem: Problem
+    theta: Array
+    share: float = 1.0  # of the error's variance that is corrected for
+
+    @cached_property
+    def polynomial(self) -> Polynomial | None:
+        """The mean's curves, if the correction is exact."""
+        return exact_polynomial(self.problem)
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        """What serves where the correction is not exact."""
+        calibration = NormalCalibration.fit(self.problem, self.theta)
+        return Kernel.lay_out(self.problem, self.theta, calibration)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The rows' weights. A share of successes counts for its trials."""
+        problem = self.problem
+        weights = precision_weights(problem, *problem.measure(self.theta))
+        trials = problem.observations.trials
+        return weights if trials is None else weights * trials / trials.mean()
+
+    def correction(self, problem: Problem, theta: Array, widened: bool) -> Correction:
+        """Return the correction; if ``widened``, with further curves to test."""
+        linear = is_least_squares(problem)
+        if polynomial := self.polynomial:
+            if widened:
+                polynomial = polynomial.with_next_powers(FURTHER_CURVES)
+            build = Products.of_polynomial if linear else AtPoints.complex
+            return build(problem, theta, polynomial)
+        own = problem.curves_at(theta)
+
+        def curves(x: Array) -> Array:
+            return np.hstack([own(x), self._further(x)]) if widened else own(x)
+
+        kind = Products if linear else AtPoints
+        return kind.of_kernel(problem, theta, self.kernel, curves)
+
+    def _further(self, x: Array) -> Array:
+        """Return a bend and a wave, which level off where the rows thin out."""
+        kernel = self.kernel
+        middle = kernel.density @ kernel.x
+        spread = np.sqrt(kernel.density @ (kernel.x - middle) ** 2)
+        level = np.tanh((x - middle) / (3 * spread))
+        return np.column_stack([level**2, level**3])
+
+    def equations(
+        self, theta: Array, problem: Problem | None = None, *, widened: bool = False
+    ) -> Equations:
+        """Return the equations at ``theta``, for these rows or a changed copy."""
+        problem = problem or self.problem
+        if self.share < 1:
+            measurement = problem.measurement.each(
+                lambda _, v: v.noisier(self.share**0.5)
+            )
+            problem = replace(problem, measurement=measurement)
+        family = problem.outcome.family_at(problem.layout, theta)
+        step = _STEP * (problem.y.std() if problem.link is IDENTITY else 1.0)
+        if is_least_squares(problem):  # any step is exact, and a long one rounds less
+            step = float(np.abs(problem.y).mean())
+        correction = self.correction(problem, theta, widened)
+        return Equations(problem.curve_mean, correction, self.weights, family, step)
+
+
+def intrinsic_square(
+    equations: Equations, problem: Problem, theta: Array, influence: Influence
+) -> tuple[float, Influence]:
+    """Return the mean squared error of predicting new outcomes from their true X.
+
+    The training rows flatter the fit by as much as its sampling error costs new rows.
+    """
+    beta = problem.beta(theta)
+    squares = equations.correction.squares(
+        equations.mean.loadings(beta), equations.family
+    )
+    part = problem.take(subsample(problem.n, _AVERAGED_ROWS))
+    mean = part.at_face_value()
+    eta = mean.predictor(beta)
+    slope = part.outcome.slope(eta, part.outcome.response(eta)) * np.ones(part.n)
+    gradient = by_row(slope, mean.gradient(beta))
+    span = problem.layout.span("mean")
+    spread = covariance(influence, problem.sampling)[span, span]
+    error = np.mean(row_dot(gradient @ spread, gradient))
+    square = float(average(squares, equations.weights) + 2 * error)
+    return square, Influence.of_mean(squares, equations.weights)
