@@ -21,14 +21,10 @@ def _recalls(*nutrients: str) -> str:
     return "".join(f" | log({n}1) + log({n}2) ~ {n} + N(0, s_{n})" for n in nutrients)
 
 
-def models(folder: Path) -> dict[str, meerr.MeasurementErrorModel]:
-    """Return the models that the reference figures belong to."""
+def shipped_models() -> dict[str, meerr.MeasurementErrorModel]:
+    """Return the models on the project's own tables."""
     diet, weights = map(meerr.datasets.load, ("nhanes_diet", "nhanes_weight"))
     weights["weight"] = weights["weight"].where(weights.index % 4 == 0)
-    survey = pd.read_csv(folder / "nhanes_diet_design.csv")
-    design = {"weights": "weight_diet", "cluster": "psu", "strata": "stratum"}
-    deaths = pd.read_csv(folder / "nhanes3_survival.csv").dropna(subset="sbp1")
-    hazard = "Surv(t, d) ~ X + sex + age + smoke + diabetes | "
     others = " + age + female"
     fiber, sugar, both = (
         others + _recalls(*n) for n in (["fiber"], ["sugar"], ["fiber", "kcal"])
@@ -51,6 +47,17 @@ def models(folder: Path) -> dict[str, meerr.MeasurementErrorModel]:
         "obesity on fiber and kcal": meerr.eiv(
             f"I(bmi >= 30) ~ fiber + kcal{both}", diet, family="binomial"
         ),
+    }
+
+
+def models(folder: Path) -> dict[str, meerr.MeasurementErrorModel]:
+    """Return all the models that the reference figures belong to."""
+    survey = pd.read_csv(folder / "nhanes_diet_design.csv")
+    design = {"weights": "weight_diet", "cluster": "psu", "strata": "stratum"}
+    deaths = pd.read_csv(folder / "nhanes3_survival.csv").dropna(subset="sbp1")
+    hazard = "Surv(t, d) ~ X + sex + age + smoke + diabetes | "
+    fiber, sugar = (" + age + female" + _recalls(n) for n in ("fiber", "sugar"))
+    return shipped_models() | {
         "survey: bmi on fiber": meerr.eiv(f"bmi ~ fiber{fiber}", survey, **design),
         "survey: log(hdl) on sugar": meerr.eiv(
             f"log(hdl) ~ sugar{sugar}", survey, **design

@@ -93,3 +93,14 @@ def halton(d: int, count: int) -> Array:
 
     # The sequence begins at a corner.
     return np.asarray(qmc.Halton(d, scramble=False).random(count + 1)[1:])
+
+
+def within_groups(values: Array, group: Array) -> Array:
+    """Subtract from each row the mean of its group, whose codes run from 0."""
+    if not group.any():
+        return np.asarray(values - values.mean(axis=0))
+    sums = np.transpose(
+        [np.bincount(group, column) for column in np.atleast_2d(values.T)]
+    )
+    means = sums / np.maximum(np.bincount(group), 1)[:, None]
+    return np.asarray(values - means[group].reshape(values.shape))

@@ -47,11 +47,16 @@ def two_sided(statistic: float | np.ndarray, df: float) -> np.ndarray:
     )
 
 
-def check_count(name: str, value: object, least: int) -> int:
-    """Return a whole number of at least ``least``."""
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+def check_count(name: str, value: object, least: int, most: float = np.inf) -> int:
+    """Return a whole number from ``least`` to ``most``."""
+    if (
+        not isinstance(value, Integral)
+        or isinstance(value, bool)
+        or not least <= int(value) <= most
+    ):
+        end = "up" if most == np.inf else f"to {most:,}"
         raise InputError(
-            f"{name} must be a whole number from {least} up, not {value!r}."
+            f"{name} must be a whole number from {least} {end}, not {value!r}."
         )
     return int(value)
 

@@ -75,10 +75,10 @@ def listing(items: Iterable[object], limit: int = 6) -> str:
     return shown + (f" and {len(values) - limit} more" if len(values) > limit else "")
 
 
-def suggest(name: object, candidates: Iterable[object]) -> str:
+def suggest(name: object, candidates: Iterable[object], alike: float = 0.6) -> str:
     """Return a sentence naming the nearest candidate, or nothing if none is near."""
     folded = {str(item).strip().casefold(): item for item in candidates}
-    near = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    near = difflib.get_close_matches(str(name).strip().casefold(), folded, 1, alike)
     return f" Did you mean {folded[near[0]]!r}?" if near else ""
 
 

@@ -20,7 +20,8 @@ from meerr.errors import InputError, InputTypeError, require_choice, warn
 from meerr.estimators.base import Settings
 from meerr.estimators.record import Record
 from meerr.estimators.registry import ESTIMATORS
-from meerr.estimators.simex import EXTRAPOLANTS
+from meerr.estimators.simex import EXTRAPOLANTS, MOST_DRAWS
+from meerr.misplaced import directing_options
 from meerr.prediction.analysis import Analysis
 from meerr.report import facts
 from meerr.report.summary import Summary
@@ -29,6 +30,7 @@ from meerr.results import Results
 from meerr.storage import files, pickling
 
 
+@directing_options
 class MeasurementErrorModel:
     """A regression in which covariates are measured with error.
 
@@ -213,7 +215,7 @@ class MeasurementErrorModel:
             cov_type=cov_type,
             use_t=bool(use_t),
             seed=as_seed(random_state),
-            draws=check_count("draws", draws, 2),
+            draws=check_count("draws", draws, 2, MOST_DRAWS),
             extrapolant=extrapolant,
             maxiter=None if maxiter is None else check_count("maxiter", maxiter, 1),
         )

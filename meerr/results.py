@@ -16,6 +16,7 @@ from meerr.encoding.labels import parameter_ranges
 from meerr.inference.covariance import degrees_of_freedom
 from meerr.inference.wald import WaldInference
 from meerr.intervals.regions import Side
+from meerr.misplaced import directing_options
 from meerr.prediction.analysis import Analysis
 from meerr.prediction.intervals import ErrorSd, IntervalOptions
 from meerr.prediction.means import MeanPredictions
@@ -48,6 +49,7 @@ _ABSENT = {
 }
 
 
+@directing_options
 class Results(WaldInference, MeanPredictions, Plots):
     """A fitted measurement-error model, made by `MeasurementErrorModel.fit`.
 

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from meerr.misplaced import directing_options
 from meerr.prediction.intervals import Rule
 from meerr.report import facts
+from meerr.report.notes import rule_notes
 from meerr.report.summary import Summary
 
 
+@directing_options
 class PredictionRule:
     """A way to turn new measurements into intervals, made by `Results.calibrate`.
 
@@ -107,7 +110,7 @@ class PredictionRule:
         rule = self._rule
         formula = rule.design.specification.text
         return Summary(
-            "Prediction Rule", formula, [facts.rule_facts(rule)], rule.calibration.notes
+            "Prediction Rule", formula, [facts.rule_facts(rule)], list(rule_notes(rule))
         )
 
     def __repr__(self) -> str:

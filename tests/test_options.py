@@ -1,5 +1,10 @@
-"""The manual's table of which options work together holds, cell by cell."""
+"""The manual's table of which options work together holds, cell by cell.
 
+Each cell also gives the figures in ``pinned.json``. ``python -m tests.test_options``
+writes that file again, for a change that is meant to move them.
+"""
+
+import json
 import pickle
 import re
 from functools import partial
@@ -12,6 +17,7 @@ import meerr
 from meerr.errors import collecting_warnings
 from tests.helpers import ERROR, ROOT, assert_close, line, refused, rng
 
+PINNED = ROOT / "tests" / "pinned.json"
 METHODS = [
     "semiparametric",
     "moments",
@@ -109,6 +115,41 @@ def use(results, data, path):
         assert curve["se"].item() > 0
 
 
+def figures(results, data):
+    """The estimates and their errors, then zeta, v* and two intervals."""
+    table = {"params": results.params.tolist(), "bse": results.bse.fillna(0).tolist()}
+    if "Surv" not in results.model.formula:
+        rule = results.calibrate(0.1)
+        table["zeta"], table["variance"] = rule.zeta, np.nan_to_num(rule.variance)
+        table["intervals"] = rule.predict_interval(data[:2]).to_numpy().ravel().tolist()
+    return table
+
+
+def assert_as_pinned(own, pinned):
+    """Allow what the shortcuts may move: 0.05 of a standard error, and 2% in one."""
+    gaps = np.abs(np.subtract(own["params"], pinned["params"]))
+    assert (
+        gaps <= 0.05 * np.array(pinned["bse"]) + 1e-3 * np.equal(pinned["bse"], 0)
+    ).all()
+    np.testing.assert_allclose(own["bse"], pinned["bse"], rtol=0.02)
+    if "zeta" in pinned:
+        assert own["zeta"] == pytest.approx(pinned["zeta"], rel=0.005)
+        assert own["variance"] == pytest.approx(pinned["variance"], rel=0.05)
+        np.testing.assert_allclose(
+            own["intervals"], pinned["intervals"], atol=0.01 * pinned["zeta"]
+        )
+
+
+def every_figure():
+    data, table = rows(), {}
+    for name, (formula, options) in MODELS.items():
+        model = meerr.eiv(formula, data, **options)
+        for method, works in zip(METHODS, documented()[name]):
+            if works:
+                table[f"{name}: {method}"] = figures(model.fit(method, draws=4), data)
+    return table
+
+
 def observed(name, design, path):
     formula, options = MODELS[name]
     data = rows()
@@ -124,6 +165,9 @@ def observed(name, design, path):
     for method in METHODS:
         if works(partial(fit, method)):
             use(fits[method], data[:3], path)
+            if not design:
+                pinned = json.loads(PINNED.read_text())[f"{name}: {method}"]
+                assert_as_pinned(figures(fits[method], data), pinned)
     default = next(iter(fits.values()))
     shapes = [shape for shape in SHAPES if works(partial(predict, shape))]
     device = works(lambda: default.predict_interval(data[:3], error_sd={"X": 0.1}))
@@ -163,3 +207,9 @@ def test_row_of_the_table(name, design, tmp_path):
 def test_pairs_that_are_refused_before_any_fit(formula, options, words):
     with refused(*words):
         meerr.eiv(formula, rows(), **options)
+
+
+if __name__ == "__main__":
+    with collecting_warnings([]):
+        lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in every_figure().items()]
+    PINNED.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -14,6 +14,7 @@ from meerr.estimators.moments.fit import Moments
 from meerr.estimators.record import Choice, Record, corrected_fit
 from meerr.estimators.registry import ESTIMATORS, applicable
 from meerr.estimators.semiparametric.fit import Semiparametric
+from meerr.estimators.semiparametric.scope import sharpness
 from meerr.estimators.separation import refuse_separation
 
 # The efficient score is left below the first p-value. From the second down to the
@@ -23,10 +24,16 @@ _DOUBT = 0.15
 # By chance the two differ most where the corrected score is furthest off, so leaving
 # for their difference alone takes more evidence.
 _LEAVE_FOR_DIFFERENCE = 0.002
+# Beyond this `sharpness` the efficient score is slow, and the least overdispersion
+# would outweigh what it assumes.
+_SHARP = 10.0
 
 
 def choose(design: Design, settings: Settings) -> Checks:
     """Fit by the method that the data support, and return the fit with its checks."""
+    if sharpness(design.problem) > _SHARP and (other := _stand_in(design, settings)):
+        cause = "the counts are so large that their own scatter is lost in the error's"
+        return _leave(design, settings, other, cause, {})
     if reason := Semiparametric.refusal(design):
         return _next_best(design, settings, reason)
     try:

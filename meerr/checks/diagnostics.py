@@ -180,7 +180,7 @@ def departure_warning(
     findings: list[Finding], coefficients: list[str]
 ) -> Iterator[str]:
     """Yield one message, if any departure is both real and harmful."""
-    failed = [finding for finding in findings if finding.pvalue < REAL]
+    failed = [finding for finding in findings if finding.pvalue < finding.real]
     failed.sort(key=lambda finding: (-_URGENCY.get(finding.name, 0), finding.pvalue))
     first = next((finding for finding in failed if finding.matters), None)
     if first is None:
@@ -197,8 +197,6 @@ def departure_warning(
         )
     message += f" Use {first.remedy()}"
     message += f", or {first.alternative}." if first.alternative else "."
-    if first.proviso:
-        message += f" {first.proviso}"
     if others:
         names = ", ".join(finding.name for finding in others)
         message += f" More checks fail ({names}): see diagnostics()."

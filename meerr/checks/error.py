@@ -13,13 +13,15 @@ from meerr.core.whitening import least_squares
 from meerr.distributions.error import ErrorDistribution, StudentError
 from meerr.encoding.design import Design
 from meerr.estimators.record import Record
+from meerr.estimators.registry import applicable
+from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.formula.expression import called
+from meerr.formula.specification import renamed
 from meerr.inference.covariance import covariance, variance
 
 _CAP = 6.0  # on an error, in mean absolute errors, so that one outlier decides nothing
 _OUTLYING = 3.0  # an error, in sds
 _DEGREES = (3, 4, 5, 6, 8, 12, 20)  # among which the remedy's t is chosen
-_APPROXIMATE = 'method="regression_calibration"'
 
 
 def check_error_variance(
@@ -66,7 +68,7 @@ def check_error_variance(
 
     design = record.design
     device = design.measurements.devices[k]
-    remedy, alternative = _variance_remedies(design, k)
+    remedy, alternative = _variance_remedies(record, k)
     return Finding(
         name="error variance",
         pvalue=smallest_pvalue(statistics, sampling),
@@ -74,12 +76,11 @@ def check_error_variance(
         remedy=lambda: remedy,
         measure=measure,
         alternative=alternative,
-        proviso=_change_of_scale(design, k) if "boxcox" in remedy + alternative else "",
     )
 
 
 def _boxcox(design: Design, k: int) -> str:
-    """Return the measurement part on a Box-Cox scale, if it can be put on one."""
+    """Return the formula with a measurement on a Box-Cox scale, if it can be."""
     device = design.measurements.devices[k]
     names = device.reading_columns
     plain = len(names) == len(device.readings) > 1 and not device.bias
@@ -91,17 +92,24 @@ def _boxcox(design: Design, k: int) -> str:
     quoted = (name if name.isidentifier() else f"`{name}`" for name in names)
     left = " + ".join(f"boxcox({name})" for name in quoted)
     size = device.size.unknown or f"s_{device.name}"
-    return f"{left} ~ boxcox({device.name}) + N(0, {size})"
+    source = device.part.source
+    before, after = source.whole[: source.start], source.whole[source.stop :]
+    reading = device.part.readings[0]
+    if device.part.scale is None and called(reading.tree):
+        # The name stood for a function of the true value, and now stands for that
+        # value.
+        function = renamed(reading.label, device.reading_columns[0], device.name)
+        mean, bar, rest = before.partition("|")
+        before = renamed(mean, device.name, function) + bar + rest
+    return f"{before}{left} ~ boxcox({device.name}) + N(0, {size}){after}"
 
 
-def _change_of_scale(design: Design, k: int) -> str:
-    """Say so if `_boxcox` would give the latent variable's name another meaning."""
-    device = design.measurements.devices[k]
-    function = called(device.part.readings[0].tree)
-    if not _boxcox(design, k) or device.part.scale or function is None:
-        return ""
-    name = device.name
-    return f"With boxcox, write {function}({name}) for {name} in the mean."
+def _last_resort(record: Record) -> str:
+    """Return the method that takes only the error's variance, if it is not in use."""
+    name = RegressionCalibration.name
+    if record.fit.name == name or name not in applicable(record.design):
+        return "meerr.studies.sensitivity(model)"
+    return f'method="{name}"'
 
 
 def _stands_alone(design: Design) -> bool:
@@ -109,14 +117,15 @@ def _stands_alone(design: Design) -> bool:
     return len(measurement.variables) == 1 and not design.outcome.survival
 
 
-def _variance_remedies(design: Design, k: int) -> tuple[str, str]:
+def _variance_remedies(record: Record, k: int) -> tuple[str, str]:
+    design = record.design
     device, transform = design.measurements.devices[k], _boxcox(design, k)
     if (
         not _stands_alone(design)
         or device.part.berkson
         or device.part.scale == "boxcox"
     ):
-        return transform or _APPROXIMATE, ""
+        return transform or _last_resort(record), ""
     return f"N(0, exp(sd_0 + sd_1*{device.scale.label}))", transform
 
 
@@ -171,9 +180,9 @@ def check_error_shape(
         size = size if kind == "sd" else f"{kind}={size}"
         if ratio < _student_geary(_DEGREES[-1], count):
             normal = device.distribution.closed_under_averaging
-            return _APPROXIMATE if normal else f"N(0, {size})"
+            return _last_resort(record) if normal else f"N(0, {size})"
         if not _stands_alone(design):
-            return _boxcox(design, k) or _APPROXIMATE
+            return _boxcox(design, k) or _last_resort(record)
         df = min(_DEGREES, key=lambda df: abs(_student_geary(df, count) - ratio))
         return f"t(0, {size}, df={df})"
 

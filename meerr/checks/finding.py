@@ -30,7 +30,7 @@ class Finding:
     # The biases of the coefficients in their standard errors, or NaN if unknown.
     measure: Callable[[], Array]
     alternative: str = ""
-    proviso: str = ""  # a sentence on what else the remedies call for
+    real: float = REAL  # the p-value below which the departure counts
     contradiction: bool = False  # whether it is worth a warning, whatever the bias
 
     @cached_property
@@ -46,7 +46,7 @@ class Finding:
     @property
     def matters(self) -> bool:
         """Whether the departure is both real and harmful."""
-        return self.pvalue < REAL and (self.contradiction or self.bias > HARMFUL)
+        return self.pvalue < self.real and (self.contradiction or self.bias > HARMFUL)
 
 
 def smallest_pvalue(statistics: Array, sampling: Sampling) -> float:

@@ -6,8 +6,10 @@ import numpy as np
 
 from meerr._arrays import Array, average
 from meerr._subsample import subsample
+from meerr.checks.values import far_values, gross_errors, rare_levels
 from meerr.core.calibration import noise_weights
 from meerr.core.problem import Problem
+from meerr.distributions.links import LINKS
 from meerr.encoding.design import Design
 from meerr.errors import MeerrError
 from meerr.estimators.base import Fit
@@ -35,6 +37,8 @@ def reliability(problem: Problem, theta: Array, k: int) -> float:
 def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
     """Yield what is wrong with the rows, whatever a fit makes of them."""
     yield from _totals_row(design)
+    yield from far_values(design)
+    yield from rare_levels(design)
     sampling = design.problem.sampling
     df = degrees_of_freedom(sampling, 0)
     if sampling.cluster is not None and df < _FEW_CLUSTERS:
@@ -128,9 +132,36 @@ def fit_warnings(record: Record) -> Iterator[str]:
         yield from design.warnings
     if fit.corrects and not design.instruments:
         yield from _vague_latents(design.problem, fit.theta)
-    if fit.reported.any() and not any(_totals_row(design)):
-        yield from _influential_row(record)
+    gross = list(gross_errors(record)) if fit.corrects else []
+    yield from gross
+    if fit.reported.any():
+        yield from _impossible_means(fit)
+        if not (gross or any(_totals_row(design)) or any(far_values(design))):
+            yield from _influential_row(record)
     yield from fit.warnings(design)
+
+
+def _impossible_means(fit: Fit) -> Iterator[str]:
+    """Warn if the link leaves the outcome's range at values of X that rows may have."""
+    problem = fit.problem
+    lower, upper = problem.family.support
+    if problem.link is LINKS[problem.family.link] or np.isinf([lower, upper]).all():
+        return
+    w, errors = problem.measure(fit.theta)
+    reach = 2 * np.sqrt(np.einsum("njj->nj", errors)) * fit.corrects
+    sides = (
+        problem.defined_argument(problem.inside(w + k * reach), fit.theta)
+        for k in (-1, 1)
+    )
+    means = problem.link.mean(
+        np.array([problem.mean.at(problem.beta(fit.theta), x) for x in sides])
+    )
+    if ((means < lower) | (means > upper)).any():
+        yield (
+            f"The {problem.link.name} link gives an impossible mean at values of the "
+            "latent variable that some rows may have. It is cut off there, which moves "
+            f"the estimates. The {problem.family.link} link avoids that."
+        )
 
 
 def _vague_latents(problem: Problem, theta: Array) -> Iterator[str]:

@@ -66,10 +66,14 @@ def check_outcome(record: Record) -> list[Finding]:
                 departure=departure,
                 remedy=remedy.__str__,
                 measure=bias.copy,
-                alternative=model if moments and "method" not in model else "",
+                alternative=_in_the_model(model) if moments else "",
             )
         )
     return findings
+
+
+def _in_the_model(remedy: str) -> str:
+    return "" if "method" in remedy else f"make the model with {remedy}"
 
 
 def _describe(record: Record, name: str) -> tuple[str, str]:

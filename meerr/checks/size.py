@@ -1,22 +1,27 @@
 """The error's size, held against the data wherever they can contradict it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from meerr._arrays import Array, average
 from meerr._subsample import subsample
 from meerr.arguments import two_sided
-from meerr.checks.finding import Finding
+from meerr.checks.finding import REAL, Finding
 from meerr.checks.repeats import LEAST_ROWS, Repeats, Response
 from meerr.core.calibration import noise_weights
 from meerr.core.influence import Influence
 from meerr.core.whitening import least_squares
+from meerr.errors import MeerrError
 from meerr.estimators.record import Record
+from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.semiparametric.fit import efficient_part
 from meerr.inference.covariance import degrees_of_freedom, variance
 
 _TRIFLING_RATIO = 0.1  # the log of two sds' ratio that only a bias can make matter
+_CAP = 9.0  # on a squared error, in stated variances
+_LEFTOVER = 0.2  # the p-value below which a caller's variable is called into doubt
 _SENSITIVITY = "meerr.studies.sensitivity(model)"
 _BOUNDED_ROWS = 50_000  # settle the bound to under 1%
 
@@ -31,7 +36,7 @@ def check_error_size(
         return
     stated = not record.design.measurements.devices[k].size.unknowns
     if repeats is not None and stated and not variable.sd_function:
-        yield _against_repeats(record, k, repeats, response)
+        yield _against_repeats(record, k, repeats)
     outcome = len(problem.measurement.latents)
     shared = any(pair.second == outcome for pair in problem.measurement.pairs)
     if k == outcome or variable.berkson or problem.instrumented:
@@ -42,9 +47,7 @@ def check_error_size(
         yield from _at_sigma_bound(record, response)
 
 
-def _against_repeats(
-    record: Record, k: int, repeats: Repeats, response: Response
-) -> Finding:
+def _against_repeats(record: Record, k: int, repeats: Repeats) -> Finding:
     problem, sampling = record.design.problem, repeats.sampling
     stated = problem.measurement.variables[k].variance(problem.layout, record.fit.theta)
     seen = float(repeats.mean(repeats.squares) / repeats.mean(repeats.df))
@@ -52,8 +55,20 @@ def _against_repeats(
     observed = variance(Influence.of_mean(terms, sampling.weights), sampling)
     log_ratio = np.log(seen / (stated + 1e-300))
     statistic = log_ratio / np.sqrt(max(observed, 2 / repeats.df.sum()))
+    df = degrees_of_freedom(sampling, 0)
+    # A gross error makes that test blind. Capping errors can only lower their variance,
+    # so if they still scatter more than was stated, the statement is wrong.
+    capped = (
+        np.minimum(repeats.squares / (stated + 1e-300), _CAP * repeats.df) - repeats.df
+    )
+    spread = variance(Influence.of_mean(capped, sampling.weights), sampling)
+    excess = max(repeats.mean(capped).item(), 0) / np.sqrt(
+        spread + 2 / len(capped) ** 2
+    )
+    pvalue = min(two_sided(statistic, df).item(), two_sided(excess, df).item())
     part = record.design.measurements.parts[k]
     device = part.device
+    leftover = "your variable" in device.origins.values()
     source = "validated rows" if repeats.validated.all() else "replicates"
     origins = "".join(
         f", from {name} ({origin})" for name, origin in device.origins.items()
@@ -71,12 +86,30 @@ def _against_repeats(
         remedy = f"N(0, {np.sqrt(seen):.3g} * {device.size.label})"
     return Finding(
         name="error size",
-        pvalue=float(two_sided(statistic, degrees_of_freedom(sampling, 0))),
+        pvalue=pvalue,
         departure=departure,
         remedy=lambda: remedy,
-        measure=lambda: response.to_sd(min(np.expm1(log_ratio), 100) / 2),
+        measure=lambda: _with_variance(record, k, seen),
         contradiction=abs(log_ratio) / 2 > _TRIFLING_RATIO,
+        # A variable that happens to have the name was perhaps never meant.
+        real=_LEFTOVER if leftover else REAL,
     )
+
+
+def _with_variance(record: Record, k: int, seen: float) -> Array:
+    """Return how far regression calibration moves when an error's variance does."""
+    problem, theta = record.design.problem, record.fit.theta
+    layout, variable = problem.layout, problem.measurement.variables[k]
+    error = replace(layout[variable.block("error")], values=np.array([seen]))
+    restated = replace(problem, layout=layout.with_block(error))
+    try:
+        before, after = (
+            RegressionCalibration(each, problem.beta(theta)).regression.beta
+            for each in (problem, restated)
+        )
+    except (MeerrError, np.linalg.LinAlgError):
+        return np.full(problem.p, np.nan)
+    return record.in_standard_errors(before - after)
 
 
 def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Finding]:

@@ -13,6 +13,7 @@ from meerr._arrays import Array, apply_rows, average, by_row, invert_rows
 from meerr._subsample import subsample
 from meerr.core.problem import Problem
 from meerr.core.whitening import Whitening
+from meerr.resources import require_memory
 
 # X keeps at least this share of its measurement's variance, in every direction.
 _LEAST_RELIABILITY = 0.01
@@ -21,7 +22,8 @@ _NOISY_ROW = 4.0
 
 
 def _regressors(problem: Problem) -> Array:
-    return np.hstack([problem.observations.features, problem.observations.covariates])
+    rows = problem.observations
+    return np.hstack([rows.features, rows.covariates, rows.context])
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,15 @@ class NormalCalibration:
     whitening: Whitening
     slopes: Array  # (1 + q, d)
     covariance: Array  # (d, d)
+    floored: bool = False  # whether the readings leave X less than it is given
 
     @classmethod
     def fit(cls, problem: Problem, theta: Array) -> "NormalCalibration":
         """Estimate by moments, given the measurement's parameters."""
-        whitening = Whitening.learn(_regressors(problem))
+        regressors = _regressors(problem)
+        width = (regressors.shape[1] + 1) * (len(problem.measurement.latents) + 2)
+        require_memory(2.0 * problem.n * width, "The calibration")
+        whitening = Whitening.learn(regressors)
         return cls(whitening, np.empty(0), np.empty(0)).refit(problem, theta)
 
     def design(self, problem: Problem) -> Array:
@@ -59,7 +65,8 @@ class NormalCalibration:
         values, vectors = np.linalg.eigh(shares)
         signal = np.maximum(1 - values, _LEAST_RELIABILITY)
         covariance = root @ (vectors * signal) @ vectors.T @ root.T
-        return replace(self, slopes=slopes, covariance=covariance)
+        floored = bool((1 - values < signal).any())
+        return replace(self, slopes=slopes, covariance=covariance, floored=floored)
 
     def prior_mean(self, problem: Problem) -> Array:
         """Return ``E(X | Z)``."""

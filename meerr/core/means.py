@@ -8,16 +8,28 @@ One latent variable is an array (n,), and several are (n, d).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from meerr._arrays import Array, by_row, row_dot, slices, take_rows
 
+_VALUES_AT_ONCE = 20_000
 _ROWS_AT_ONCE = 4096  # keeps a product in the cache
 # Values of the latent variables for every row, each with its probability.
 Points = Iterable[tuple[Array, float]]
+
+
+def _batches(points: Points) -> Iterator[list[tuple[Array, float]]]:
+    batch = []
+    for point in points:
+        batch.append(point)
+        if len(batch) * len(point[0]) >= _VALUES_AT_ONCE:
+            yield batch
+            batch = []
+    if batch:
+        yield batch
 
 
 @dataclass(frozen=True)
@@ -71,8 +83,14 @@ class CurveMean(Mean):
         """Turn derivatives in the loadings (n, T) into those in beta (n, p)."""
 
     def averaged(self, points: Points) -> BoundMean:
-        parts = (self.curves(x) * share for x, share in points)
+        parts = (self._total(batch) for batch in _batches(points))
         return self.with_curves(sum(parts, next(parts)))
+
+    def _total(self, batch: list[tuple[Array, float]]) -> Array:
+        """Sum the curves over some points, in one call of the formula."""
+        x, shares = zip(*batch)
+        curves = self.curves(np.concatenate(x))
+        return np.tensordot(shares, curves.reshape(len(x), -1, curves.shape[1]), 1)
 
     def with_curves(self, curves: Array) -> BoundMean:
         """Return the predictor, given each row's values of the curves."""

@@ -21,6 +21,9 @@ class Sampling:
     stratum: Array | None = None  # (n,), codes
     # (strata,), counting units whose rows all left the fit, as a domain analysis does
     units: Array | None = None
+    # Whether the covariance is that of R's survey, and not of statsmodels' clusters.
+    survey: bool = False
+    in_domain: bool = True  # whether only units with rows count as degrees of freedom
 
     @classmethod
     def simple(cls, n: int) -> "Sampling":
@@ -85,6 +88,7 @@ class Observations:
     features: Array  # (n, f), the mean's error-free covariates
     covariates: Array  # (n, q), of the working density; whitened
     sampling: Sampling
+    context: Array  # (n, c), all else that the outcome's model sees of a row
     trials: Array | None = None  # (n,)
     survival: Survival | None = None
 
@@ -95,6 +99,7 @@ class Observations:
             features=take_rows(self.features, index),
             covariates=take_rows(self.covariates, index),
             sampling=self.sampling.take(index),
+            context=take_rows(self.context, index),
             trials=_take(self.trials, index),
             survival=self.survival and self.survival.take(index),
         )

@@ -33,6 +33,14 @@ class OutcomeModel:
         """Whether the predictor merely shifts the outcome's distribution."""
         return self.family.location and self.link is IDENTITY
 
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the score's slope is its own expectation."""
+        return (
+            self.family.name in ("binomial", "poisson")
+            and self.link is LINKS[self.family.link]
+        )
+
     def family_at(self, layout: Layout, theta: Array) -> Family:
         """Return the family with its shapes set."""
         names = self.family.estimated_shapes

@@ -20,6 +20,7 @@ from meerr.distributions.working import Splines
 # A row's outcome variance counts as at least this share of the typical one, so that
 # a row with neither scatter nor error can still be integrated.
 _LEAST_VARIANCE = 1e-4
+_ACROSS_STEPS = 2000.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Problem:
     splines: Splines
     typical_noise: float = 0.0  # variance that measurement adds to a usual outcome
     instrumented: bool = False  # whether two-stage least squares gives the error sd
+    jumps: bool = False  # whether the mean has a step in a latent variable
     refine: float = 1.0
     short_tails: bool = False  # whether integrals leave out about 1e-7 of their mass
     iterations: int | None = None  # the most that a solver may take
@@ -104,6 +106,11 @@ class Problem:
         if len(self.measurement.variables) > 1:
             return np.ones(self.n, int)
         return self.measurement.first.readings.count
+
+    @property
+    def stretch(self) -> float:
+        """The factor by which finite differences lengthen, to average over steps."""
+        return _ACROSS_STEPS if self.jumps else 1.0
 
     def take(self, index: Array) -> Self:
         """Select rows."""

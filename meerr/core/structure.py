@@ -8,12 +8,14 @@ from math import comb
 import numpy as np
 
 from meerr._arrays import Array, halton
+from meerr._subsample import subsample
 from meerr.core.means import FactoredMean
 from meerr.core.problem import Problem
 
 Powers = tuple[int, ...]
 _MOST_DEGREE = 8
 _MOST_MONOMIALS = 300
+_SCANNED = 500  # values of X, among which a step is sought
 _TOLERANCE = 1e-9  # of an identity, against the size of the curves
 
 
@@ -45,6 +47,24 @@ def straight_variables(problem: Problem) -> Array:
     rises = [curves(x + step / 2) - base for step in np.diag(half)]
     slack = _TOLERANCE * np.abs(base).max()
     return np.array([np.ptp(rise, axis=0).max() < slack for rise in rises])
+
+
+def has_jumps(problem: Problem, w: Array) -> bool:
+    """Whether the mean steps, somewhere among the measurements of a latent variable."""
+    w = w.reshape(len(w), -1)[subsample(len(w), 2000)]
+    lower, middle, upper = np.quantile(w, [0.01, 0.5, 0.99], axis=0)
+    mean = problem.mean.take(np.zeros(_SCANNED, int))
+    beta = np.cos(np.arange(problem.p)) if mean.start is None else mean.start
+    for k in range(w.shape[1]):
+        x = np.tile(middle, (_SCANNED, 1))
+        x[:, k] = np.linspace(lower[k], upper[k], _SCANNED)
+        x = x if problem.several else x[:, 0]
+        values = mean.curves(x) if isinstance(mean, FactoredMean) else mean.at(beta, x)
+        rises = np.abs(np.diff(values, axis=0))
+        neighbours = np.maximum(rises[:-2], rises[2:])
+        if (rises[1:-1] > 10 * neighbours + 0.01 * np.ptp(values, axis=0) + 1e-9).any():
+            return True
+    return False
 
 
 @dataclass(frozen=True)

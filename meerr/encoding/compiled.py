@@ -165,6 +165,7 @@ class Compiled:
             raise InputError(
                 f"There are {keep.sum()} usable rows, too few for any model."
             )
+        self.outcome.require_events(table, keep)
         return _kept(table, keep), keep
 
     def read_external(self, frame: Columns, training: Table) -> Table:

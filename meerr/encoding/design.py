@@ -20,6 +20,7 @@ from meerr.distributions.family import Family
 from meerr.distributions.links import Link
 from meerr.distributions.working import Splines
 from meerr.encoding.compiled import Compiled
+from meerr.encoding.context import Context
 from meerr.encoding.frames import Columns
 from meerr.encoding.measurements import Measurements
 from meerr.encoding.options import Options
@@ -56,6 +57,7 @@ class Schema:
     family: Family
     link: Link
     coordinates: Coordinates
+    context: Context
 
     def working_columns(self, table: Table, own: Array) -> Array:
         """Return the working density's covariates, given the mean's ``own``."""
@@ -63,7 +65,7 @@ class Schema:
         return working.of_covariates(table) if working else own
 
     def bind(
-        self, table: Table, values: OutcomeValues, sampling: Sampling
+        self, table: Table, values: OutcomeValues, sampling: Sampling, training: bool
     ) -> tuple[Observations, OutcomeModel]:
         """Encode the outcome's side of the rows."""
         predictor, coordinates = self.compiled.predictor, self.coordinates
@@ -82,6 +84,7 @@ class Schema:
             features=own,
             covariates=covariates,
             sampling=sampling,
+            context=self.context.read(table, training),
             trials=values.trials,
             survival=values.survival,
         )
@@ -169,7 +172,7 @@ class Design:
     ) -> Problem:
         """Return the problem on other complete rows."""
         observations, outcome = self.schema.bind(
-            table, values, Sampling.simple(len(table))
+            table, values, Sampling.simple(len(table)), training=False
         )
         return replace(
             self.problem,

@@ -236,7 +236,11 @@ def _term(expression: Expression, scope: Scope, latent: str) -> Term:
     for name in unknowns:
         twin = [c for c in scope.columns if c.strip().casefold() == name.casefold()]
         if (scope.holds_values(name) and name != "sigma") or (len(name) > 1 and twin):
-            advice = suggest(name, twin) or " Add your array to the data as a column."
+            advice = suggest(name, twin) or (
+                " It is an array of yours. To estimate the value, give it another "
+                f"name, as in N(0, {latent}_error_sd). To use the array, add it to the "
+                "data as a column."
+            )
             raise expression.pointing_at(name).error(
                 f"The data have no column {name!r}.{advice}"
             )

@@ -84,6 +84,13 @@ class Factor:
     def _learn_levels(self, category: Category) -> None:
         values = pd.Series(category.values)
         present = sorted_levels(values.dropna().unique())
+        if len(present) > MOST_COLUMNS:
+            raise InputError(
+                f"{self.label} has {len(present):,} levels, such as "
+                f"{listing(present[:3])}, and a design may have {MOST_COLUMNS} "
+                "columns. If these are numbers, convert them; if they are identifiers, "
+                "leave the column out."
+            )
         order = category.levels
         if order is None and isinstance(values.dtype, pd.CategoricalDtype):
             order = values.cat.categories
@@ -108,13 +115,6 @@ class Factor:
             listed.insert(0, listed.pop(listed.index(first)))
         used = set(present)
         self.levels = [level for level in listed if level in used]
-        if len(self.levels) > MOST_COLUMNS:
-            raise InputError(
-                f"{self.label} has {len(self.levels):,} levels, such as "
-                f"{listing(self.levels[:3])}, and a design may have {MOST_COLUMNS} "
-                "columns. If these are numbers, convert them; if they are identifiers, "
-                "leave the column out."
-            )
         if len(self.levels) < 2:
             raise InputError(
                 f"{self.label} has only the level {listing(self.levels)} among the "

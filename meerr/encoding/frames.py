@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array
-from meerr.errors import InputError, InputTypeError, listing, suggest
+from meerr.errors import InputError, InputTypeError, listing, suggest, warn
 
+_TRANSPORT_ZERO = 16.0**-65
 _TITLE_ROWS = 10  # that are searched for a header which was read as data
 
 
@@ -27,6 +28,8 @@ class Columns:
     fetch: Callable[[int], Any]
     frame: pd.DataFrame | None = None  # the table itself, if it is pandas'
     added: Mapping[str, Any] = field(default_factory=dict)
+    verbatim: bool = False  # whether these are a model's own columns, read before
+    _mentioned: set[str] = field(default_factory=set)
 
     @classmethod
     def of(
@@ -103,7 +106,20 @@ class Columns:
 
     def get(self, name: str) -> pd.Series:
         """Return a column, with masked cells missing and bytes as text."""
-        return as_series(self._raw(name), self.index, name)
+        column = as_series(self._raw(name), self.index, name)
+        if self.verbatim or column.dtype.kind != "f":
+            return column
+        zeros = column.to_numpy(float, na_value=np.nan) == _TRANSPORT_ZERO
+        if not zeros.any():
+            return column
+        if name not in self._mentioned:
+            self._mentioned.add(name)
+            warn(
+                f"Column {name!r} holds {_TRANSPORT_ZERO:.4g} in {zeros.sum():,} rows, "
+                "which is how pandas reads a zero from a SAS transport file. It is "
+                "taken as 0."
+            )
+        return column.mask(zeros, 0.0)
 
     def to_frame(self) -> pd.DataFrame:
         """Return every column that pandas can hold, for a user's own functions."""
@@ -113,7 +129,7 @@ class Columns:
         columns = {}
         for name in self.names:
             try:
-                columns[name] = self.get(name).array
+                columns[name] = replace(self, verbatim=True).get(name).array
             except InputError:
                 continue
         return pd.DataFrame(columns, self.index)
@@ -214,7 +230,7 @@ def as_series(raw: Any, index: pd.Index, name: str) -> pd.Series:
         column = _from_arrow(raw).set_axis(index)
     else:
         column = pd.Series(raw if _is_scalar(raw) else pd.Series(raw).array, index)
-    if str(column.dtype).startswith("dictionary"):
+    if str(column.dtype).startswith(("dictionary", "string_view", "binary_view")):
         column = _from_arrow(column.array.__arrow_array__()).set_axis(index)
     return _decoded(column, name).rename(name)
 
@@ -241,6 +257,8 @@ def _from_arrow(raw: Any) -> pd.Series:
     if hasattr(raw, "is_null") and hasattr(raw, "dtype") and raw.dtype.is_numeric():
         exact = raw.dtype.is_integer() and "128" not in str(raw.dtype)
         return pd.Series((raw if exact else raw.cast(float)).to_numpy())
+    if "_view" in str(getattr(raw, "type", "")):  # which pandas cannot work on
+        return pd.Series(raw.to_pylist(), dtype=object)
     try:
         return raw.to_pandas()
     except ImportError:  # polars converts through pyarrow, which may be absent

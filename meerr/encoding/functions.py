@@ -31,9 +31,12 @@ class Dialect:
 
     name: str
     functions: Mapping[str, Any]
-    # Whether conditions count as 0 and 1 in arithmetic, C() keeps a column's order of
-    # levels, and arguments and sizes are held to their limits.
-    as_in_r: bool = True
+    version: int  # the file format whose rules it follows; each format lists its own
+
+    @property
+    def as_in_r(self) -> bool:
+        """Whether conditions count as 0 and 1, and sizes are held to their limits."""
+        return self.version > 1
 
 
 def _floats(x: Any) -> Array:
@@ -193,6 +196,6 @@ BUILT_IN: dict[str, Any] = {
     "sd": _statistic(lambda x: np.std(x, ddof=1)),
     "var": _statistic(lambda x: np.var(x, ddof=1)),
 }
-CURRENT = Dialect("R", BUILT_IN)
+CURRENT = Dialect("format 3", BUILT_IN, 3)
 # Names that a caller's own function takes over, wherever it was imported from.
 YIELDING = ("boxcox", "relevel", "ceiling", "sign", "trunc", "round")

@@ -247,3 +247,13 @@ def _straight(problem: Problem) -> bool:
     x = np.linspace(*problem.splines.support, 9)
     eta = mean.loadings(beta)[:: max(1, problem.n // 200)] @ mean.curves(x).T
     return bool(np.abs(np.diff(eta, 2)).max() <= 1e-7 * np.abs(np.diff(eta)).max())
+
+
+def require_variation_within_strata(centered: Array, names: list[str]) -> None:
+    """Refuse a column whose effect the strata's own baseline hazards absorb."""
+    if flat := [name for name, column in zip(names, centered.T) if not column.any()]:
+        raise InputError(
+            f"The design column {listing(flat)} is constant within each stratum, whose "
+            "baseline hazard absorbs it. Leave its term out: for a slope in each "
+            "stratum, write X:C(g) + strata(g)."
+        )

@@ -1,5 +1,6 @@
 """A list of terms as design columns, kept split into functions of X and of Z."""
 
+import ast
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from meerr.encoding.factors import Factor, Supplied, count_rows
 from meerr.encoding.scope import Scope
 from meerr.encoding.table import Table
 from meerr.errors import InputError
+from meerr.formula.expression import Expression, called
 from meerr.formula.terms import MOST_COLUMNS, Terms
 from meerr.resources import require_memory
 
@@ -29,12 +31,36 @@ class Piece:
 Product = tuple[Piece, ...]
 
 
+def _without_margins(terms: Terms) -> dict[Expression, Expression]:
+    """Give R's own basis to each ``ns`` whose centring no other term would absorb."""
+
+    def uncentered(node: ast.expr) -> ast.expr:
+        if isinstance(node, ast.Call) and called(node) == "ns":
+            node.keywords.append(ast.keyword("centered", ast.Constant(False)))
+        return node
+
+    present = {frozenset(product) for product in terms.products}
+    return {
+        factor: factor.rewritten(uncentered)
+        for product in present
+        for factor in product
+        if called(factor.tree) == "ns" and product - {factor} not in present
+    }
+
+
 class TermMatrix:
     """The design of some terms. Each column is a product of factors' columns."""
 
     def __init__(self, terms: Terms, scope: Scope, latents: list[str]) -> None:
         self._terms = terms
-        self._factors = {e: Factor(e, scope, latents) for e in terms.factors}
+        bare = (
+            _without_margins(terms)
+            if scope.dialect.version > 2 and "ns" not in scope.own_functions
+            else {}
+        )
+        self._factors = {
+            e: Factor(bare.get(e, e), scope, latents) for e in terms.factors
+        }
         self.factors = list(self._factors.values())
         self.offsets = [self._factors[expression] for expression in terms.offsets]
         self.products: list[Product] = []

@@ -1,7 +1,7 @@
 """The model's options, checked."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -59,6 +59,24 @@ class Options:
             "error_corr": _correlations(given.get("error_corr")),
         }
         return cls(**given | checked)
+
+    def as_typed(self) -> "Options":
+        """Return a user's options with what they imply, refusing what cannot hold."""
+        family, link = self._family()
+        name = "function" if self.mean_function else link.name if link else family.link
+        if self.exposure is not None and name != "log":
+            raise InputError(
+                f"exposure= needs the log link, and this model has the {name} link. "
+                "Use offset= for a term with the coefficient 1."
+            )
+        held = getattr(self.family, "alpha", None)
+        if link is None or held is None:
+            return self
+        if self.known.get("alpha", held) != held:
+            raise InputError(
+                f"The family holds alpha at {held:g}. Leave it out of known=."
+            )
+        return replace(self, known=self.known | {"alpha": float(held)})
 
     def as_arguments(self) -> dict[str, Any]:
         """Return the options as keyword arguments."""

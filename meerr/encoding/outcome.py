@@ -18,6 +18,8 @@ from meerr.errors import InputError, listing
 from meerr.formula.expression import called
 from meerr.formula.specification import Outcome, Specification
 
+_ROUND_OFF = 1.5e-8  # the square root of the machine's precision
+
 
 @dataclass(frozen=True)
 class OutcomeValues:
@@ -36,7 +38,9 @@ class OutcomeEncoding:
     variables: list[Variable]
     strata: list[Variable]
     device: Device | None  # of a latent outcome
+    version: int  # of the dialect
     category: Factor | None = None  # of a binary outcome that is given as two levels
+    counted: bool = False  # whether it takes whole numbers
 
     @classmethod
     def compile(
@@ -45,7 +49,7 @@ class OutcomeEncoding:
         """Resolve the left side's names."""
         variables = [Variable(part, scope) for part in spec.outcome.parts]
         strata = [Variable(expression, scope) for expression in spec.strata]
-        return cls(spec.outcome, variables, strata, device)
+        return cls(spec.outcome, variables, strata, device, scope.dialect.version)
 
     @property
     def label(self) -> str:
@@ -86,7 +90,20 @@ class OutcomeEncoding:
             return replace(self, category=category)
         for variable in self.variables:
             variable.learn(table)
-        return self
+        return replace(self, counted=family.discrete)
+
+    def require_events(self, table: Table, kept: Array) -> None:
+        """Refuse rows that are all censored, by the whole column's coding."""
+        if not self.survival or kept.all():
+            return
+        rows, part = table.present(self.variables[-1].columns)
+        status = self.variables[-1].numbers(part) * np.ones(len(part))
+        self.variables[-1].forget()
+        if set(np.unique(status)) == {1, 2} and (status[kept[rows]] == 1).all():
+            raise InputError(
+                f"{self.label} codes an event as 2, and the rows fitted have none. Use "
+                "more rows."
+            )
 
     def _is_category(self, table: Table) -> bool:
         if called(self.outcome.expression.tree) in CATEGORY_FUNCTIONS:
@@ -106,8 +123,10 @@ class OutcomeEncoding:
         for variable, column in zip(self.variables, values):
             variable.require_finite(column, table)
         if self.outcome.kind == "cbind":
-            return self._counts(table, *values)
-        return self._times(table, values) if self.survival else OutcomeValues(values[0])
+            return self._counts(table, *map(_whole, values))
+        if self.survival:
+            return self._times(table, values)
+        return OutcomeValues(_whole(values[0]) if self.counted else values[0])
 
     def _counts(self, table: Table, yes: Array, no: Array) -> OutcomeValues:
         counts = np.array([yes, no])
@@ -125,7 +144,9 @@ class OutcomeEncoding:
     def _times(self, table: Table, values: list[Array]) -> OutcomeValues:
         *start, time, event = values
         entry = start[0] if start else np.full(len(time), -np.inf)
-        if set(np.unique(event)) == {1, 2}:  # R's other coding
+        if self.version > 2:
+            entry, time = _tied(entry, time)
+        if event.max() == 2 and event.min() >= 1:  # R's other coding
             event = event - 1
         if (bad := ~np.isin(event, (0, 1))).any() or not event.any():
             where = (
@@ -163,3 +184,22 @@ class OutcomeEncoding:
                 f"{upper:g}, but {self.label} is {y[~possible][0]:g} in "
                 f"{table.rows(~possible)}. Recode it{counts} or choose another family."
             )
+
+
+def _whole(counts: Array) -> Array:
+    """Round counts that miss a whole number only by round-off."""
+    nearest = np.round(counts)
+    return np.where(
+        np.isclose(counts, nearest, _ROUND_OFF, _ROUND_OFF), nearest, counts
+    )
+
+
+def _tied(entry: Array, time: Array) -> Array:
+    """Make times equal that differ only by round-off, as R's survival does."""
+    both = np.array([entry, time])
+    finite = np.isfinite(both)
+    distinct, position = np.unique(both[finite], return_inverse=True)
+    apart = np.diff(distinct) > _ROUND_OFF * np.abs(distinct).mean()
+    starts = np.append(True, apart)
+    both[finite] = distinct[starts][np.cumsum(starts) - 1][position]
+    return both

@@ -66,6 +66,11 @@ class Predictor(ABC):
         """The columns that the mean reads."""
         return list(dict.fromkeys(name for v in self.variables for name in v.columns))
 
+    @property
+    def plain_columns(self) -> list[str]:
+        """The columns that `covariates` stand for."""
+        return self.columns
+
     def is_curve(self, term: str, latent: str) -> bool:
         """Whether a term is a function of one latent variable alone."""
         own = [v for v in self.variables if v.label == term and not v.columns]
@@ -120,6 +125,13 @@ class LinearPredictor(Predictor):
         self._latents = latents
         self._intercept = intercept
         self._most_curves = MOST_CURVES if scope.dialect.as_in_r else np.inf
+
+    @property
+    def plain_columns(self) -> list[str]:
+        matrix = self.matrix
+        hidden = [] if matrix.separable else matrix.offsets
+        plain = (f for f in matrix.factors if not f.has_latent and f not in hidden)
+        return [name for factor in plain for name in factor.variable.columns]
 
     def defined(self, table: Table, t: Array) -> bool:
         x = self._latents.by_name(t)

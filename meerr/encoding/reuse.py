@@ -49,14 +49,16 @@ class Blueprint:
 
     def build(self, frame: Columns | None = None) -> Design:
         """Encode the table, or else ``frame``. Its warnings were given before."""
-        frame = Columns.of(self.table.to_frame()) if frame is None else frame
-        external = (
-            None if self.external is None else Columns.of(self.external.to_frame())
-        )
+        frame = _verbatim(self.table) if frame is None else frame
+        external = None if self.external is None else _verbatim(self.external)
         with collecting_warnings([]):
             return encode(
                 self.formula, frame, self.options, self.variables, external, self.origin
             )
+
+
+def _verbatim(table: Table) -> Columns:
+    return replace(Columns.of(table.to_frame()), verbatim=True)
 
 
 def on_rows(design: Design, rows: Array) -> Design:

@@ -43,14 +43,35 @@ def attach(frame: Columns, given: Mapping[str, Any]) -> tuple[Columns, dict[str,
             if isinstance(value, str)
             else _column(option, value, frame)
         )
+        if option == "weights":
+            as_numbers(value if isinstance(value, str) else "weights=", column, False)
+        if option == "subset":
+            column = _as_mask(column)
         added[own_name(option)] = column
     return frame.with_columns(added), named | {"reserved": [*sources, *added]}
+
+
+def _is_mask(value: Any, n: int) -> bool:
+    """Tell a yes or no for each row from labels, which could not all be 0 or 1."""
+    values = pd.Series(np.ravel(value))
+    return values.dtype == bool or (
+        len(values) == n > 2 and values.dropna().isin([0, 1]).all()
+    )
+
+
+def _as_mask(column: pd.Series) -> pd.Series:
+    if not column.dropna().isin([0, 1]).all():
+        raise InputError(
+            "A column for subset= holds True or False, or 1 or 0. Compare it first, as "
+            "in subset=data['age'] > 50."
+        )
+    return column
 
 
 def _column(option: str, value: Any, frame: Columns) -> pd.Series:
     """Return an option's array. A Series is matched by label, as in statsmodels."""
     index = frame.index
-    if option == "subset" and np.asarray(value).dtype.kind != "b":
+    if option == "subset" and not _is_mask(value, len(index)):
         labels = pd.Index(np.ravel(value))
         if not labels.isin(index).all():
             raise InputError(
@@ -91,8 +112,9 @@ def _codes(frame: Columns, name: str | None) -> tuple[Array, pd.Index]:
 class SamplingColumns:
     """The sampling design of all rows, those that leave the fit included."""
 
-    def __init__(self, frame: Columns, options: Options) -> None:
+    def __init__(self, frame: Columns, options: Options, version: int) -> None:
         self._options = options
+        self._current = version > 2
         self._labels = Table({}, frame.index)
         self._weights = np.ones(len(frame))
         if options.weights is not None:
@@ -152,8 +174,21 @@ class SamplingColumns:
             columns[options.strata] = stratum.astype(float)
             if units is None:
                 units = self._count_units(nested, present)
+                _require_freedom(
+                    int(kept.sum() if cluster is None else cluster.max() + 1),
+                    len(present),
+                )
         relative = weights / weights.mean() if weighted else np.ones(len(weights))
-        sampling = Sampling(relative, weighted, cluster, stratum, units)
+        survey = options.strata is not None
+        sampling = Sampling(
+            relative,
+            weighted,
+            cluster,
+            stratum,
+            units,
+            survey and self._current,
+            self._current,
+        )
         return sampling, {name: column for name, column in columns.items() if name}
 
     def _count_units(self, nested: Array, present: Array) -> Array:
@@ -168,11 +203,14 @@ class SamplingColumns:
                 f"one {unit}, so its variance cannot be estimated. Merge it with a "
                 "similar stratum."
             )
-        if units.sum() - len(units) < _LEAST_DF:
-            raise InputError(
-                f"There are too few clusters: {units.sum()} in {len(units)} strata "
-                f"leave {units.sum() - len(units)} degrees of freedom, and standard "
-                f"errors need {_LEAST_DF}. Fit each cluster's level with C(), or "
-                "leave cluster= out."
-            )
         return units
+
+
+def _require_freedom(units: int, strata: int) -> None:
+    if units - strata < _LEAST_DF:
+        raise InputError(
+            f"There are too few clusters: the rows fitted lie in {units} of them, in "
+            f"{strata} strata. That leaves {units - strata} degrees of freedom, and "
+            f"standard errors need {_LEAST_DF}. Use more rows, fit each cluster's "
+            "level with C(), or leave cluster= out."
+        )

@@ -24,6 +24,27 @@ _PLAIN_NODES = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Load),
     *(ast.operator, ast.unaryop, ast.cmpop),
 )
+_ALIKE = 0.75  # how near a misspelt function is to the one that is suggested
+# What to write for the functions of R's packages.
+_INSTEAD = {
+    "cluster": " Leave it out, and pass cluster='id' to meerr.eiv.",
+    **dict.fromkeys(
+        ("frailty", "re"),
+        " There are no random effects. Pass cluster='id' to meerr.eiv.",
+    ),
+    **dict.fromkeys(
+        ("s", "te", "ti", "lo", "pspline", "nsk", "pb", "fp"),
+        " There are no penalised splines. Write ns(X, 4).",
+    ),
+    **dict.fromkeys(
+        ("me", "MeasError"),
+        " Give the error a part of its own: y ~ X | W ~ X + N(0, 0.3).",
+    ),
+    "tt": " Split the rows in time, and write Surv(entry, time, event).",
+    "interaction": " Write C(a):C(b).",
+    "ordered": " Write C(g, contr.poly).",
+    "cut": " Use pandas' own, with fixed edges: pd.cut(age, [0, 40, 120]).",
+}
 _NUMPY_EXTRAS = {"where", "clip", "round", "pi", "e", "inf", "isin", "sinc"}
 _CONTRASTS = {"treatment", "sum", "helmert", "diff", "poly", "SAS", "custom"}
 _COLUMN_METHODS = {"isin", "between", "clip", "abs", "round", "std", "var", "mean"}
@@ -67,6 +88,19 @@ class Scope:
         """Let go of the caller's variables that the formula did not use."""
         self._variables = self.captured
 
+    @property
+    def own_functions(self) -> set[str]:
+        """The names of built-in functions that the caller's own hide."""
+        return {name for name in self.dialect.functions if self._is_own(name)}
+
+    def _is_own(self, name: str) -> bool:
+        own = self._variables.get(name)
+        home = self._variables.get("__name__", getattr(own, "__module__", None))
+        origin = getattr(own, "__module__", "")
+        imported = name in YIELDING and origin != "builtins" and not _is_boxcox(own)
+        hides = name not in self.dialect.functions or origin == home or imported
+        return callable(own) and hides
+
     def is_column(self, name: str) -> bool:
         """Whether the name is read from the data."""
         return name in self.columns and name not in self.known
@@ -106,18 +140,13 @@ class Scope:
 
     def function(self, name: str, expression: Expression) -> Any:
         """Return a called name. One of the caller's own making hides a built-in."""
-        own = self._variables.get(name)
-        home = self._variables.get("__name__", getattr(own, "__module__", None))
-        origin = getattr(own, "__module__", "")
         built_in = self.dialect.functions
-        imported = name in YIELDING and origin != "builtins" and not _is_boxcox(own)
-        if callable(own) and (name not in built_in or origin == home or imported):
-            return self.captured.setdefault(name, own)
+        if self._is_own(name):
+            return self.captured.setdefault(name, self._variables[name])
         if name in built_in:
             return built_in[name]
-        remedy = suggest(name, built_in) or " Define it before making the model."
-        if name == "cut":
-            remedy = " Use pandas' own, with fixed edges: pd.cut(age, [0, 40, 120])."
+        near = suggest(name, built_in, _ALIKE) if len(name) > 2 else ""
+        remedy = _INSTEAD.get(name) or near or " Define it before making the model."
         if not self._trusted:
             remedy = f" Pass it again: meerr.load(path, functions={{{name!r}: ...}})."
         raise expression.pointing_at(name).error(

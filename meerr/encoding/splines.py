@@ -103,10 +103,11 @@ def ns(
     *,
     Boundary_knots: Sequence[float] | None = None,
     intercept: bool = False,
+    centered: bool = True,
     _state: State,
     **options: Any,
 ) -> Any:
-    """Return natural cubic splines, centred on the training rows."""
+    """Return natural cubic splines: centred on the training rows, or else R's own."""
     x = np.asarray(x, float)
     if not _state:
         _require_one(df, knots)
@@ -119,27 +120,46 @@ def ns(
         bounds = {"lower_bound": ends[0], "upper_bound": ends[1]}
         _state["arguments"] = {"knots": inner.tolist(), **bounds, **options}
         # formulaic's basis needs inner knots, all of them distinct.
-        if not len(inner) or not np.diff(inner).all():
-            _state["own"] = _NaturalBasis(inner, ends, None if intercept else x)
+        if not centered and not intercept:
+            _state["own"] = _NaturalBasis.of_r(inner, ends)
+        elif not len(inner) or not np.diff(inner).all():
+            _state["own"] = _NaturalBasis.of(inner, ends, None if intercept else x)
     if "own" in _state:
         return dict(enumerate(_state["own"](x).T, 1))
     return TRANSFORMS["cr"](x, **_state["arguments"], _state=_state)
 
 
-class _NaturalBasis:
-    """B-splines constrained to be straight at the ends, and to average 0 on ``x``."""
+def _b_splines(inner: Array, ends: Array) -> BSpline:
+    knots = np.pad([ends[0], *inner, ends[1]], 3, mode="edge")
+    return BSpline(knots, np.eye(len(knots) - 4), 3)
 
-    def __init__(self, inner: Array, ends: Array, x: Array | None) -> None:
-        knots = np.pad([ends[0], *inner, ends[1]], 3, mode="edge")
-        every = BSpline(knots, np.eye(len(knots) - 4), 3)
+
+class _NaturalBasis:
+    """Combinations of B-splines that are straight at the ends, and go on so."""
+
+    def __init__(self, every: BSpline, combinations: Array, ends: Array) -> None:
         self._ends = ends
-        self._spline = BSpline(knots, linalg.null_space(every(ends, 2)), 3)
-        if x is not None:
-            centered = linalg.null_space(self(x).mean(axis=0)[None])
-            # Each column rises from the first knot to the last.
-            rise = np.diff(self(ends) @ centered, axis=0)
-            centered *= np.where(rise < 0, -1, 1)
-            self._spline = BSpline(knots, self._spline.c @ centered, 3)
+        self._spline = BSpline(every.t, combinations, 3)
+
+    @classmethod
+    def of(cls, inner: Array, ends: Array, x: Array | None) -> "_NaturalBasis":
+        """Return all such curves, or those that average 0 on ``x``."""
+        every = _b_splines(inner, ends)
+        straight = linalg.null_space(every(ends, 2))
+        whole = cls(every, straight, ends)
+        if x is None:
+            return whole
+        centered = linalg.null_space(whole(x).mean(axis=0)[None])
+        # Each column rises from the first knot to the last.
+        centered *= np.where(np.diff(whole(ends) @ centered, axis=0) < 0, -1, 1)
+        return cls(every, straight @ centered, ends)
+
+    @classmethod
+    def of_r(cls, inner: Array, ends: Array) -> "_NaturalBasis":
+        """Return those that are 0 at the first knot, as R's ``ns`` does."""
+        every = _b_splines(inner, ends)
+        straight = np.linalg.qr(every(ends, 2)[:, 1:].T, "complete")[0][:, 2:]
+        return cls(every, np.pad(straight, ((1, 0), (0, 0))), ends)
 
     def __call__(self, x: Array) -> Array:
         inside = np.clip(x, *self._ends)

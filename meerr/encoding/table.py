@@ -19,6 +19,7 @@ _PLAIN = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _NUMERIC = re.compile(
     r"\s*[(<>≤≥=~$€£−+-]*\s*[\d.,' \u00a0]*\d([eE][-+]?\d+)?\s*[%)-]?\s*"
 )
+_FEW_NUMBERS = 6  # as in a scale from 1 to 5 whose ends have labels
 _BLANKS = {"n/a", "na", "nan", "null", "-", "?", "."}
 
 
@@ -83,7 +84,10 @@ def read_training(
     columns = {}
     for name in names:
         column = frame.get(name)
-        if name in categories or isinstance(column.dtype, pd.CategoricalDtype):
+        declared = isinstance(column.dtype, pd.CategoricalDtype)
+        if declared and name not in categories and not frame.verbatim:
+            _refuse_labelled_numbers(name, column)
+        if name in categories or declared:
             columns[name] = _categories(name, column)
         elif _holds_words(column):
             _refuse_text_numbers(name, column)
@@ -174,11 +178,24 @@ def _refuse_text_numbers(name: str, column: pd.Series) -> None:
         raise _text_error(name, values)
 
 
+def _refuse_labelled_numbers(name: str, column: pd.Series) -> None:
+    """Refuse numbers that became categories because a few of them had a label."""
+    levels = list(column.cat.categories)
+    words = [level for level in levels if isinstance(level, str)]
+    if words and len(levels) - len(words) > max(_FEW_NUMBERS, 2 * len(words)):
+        raise InputError(
+            f"Column {name!r} holds numbers, and the label {listing(words)}, so it was "
+            "read as categories. Read the file with convert_categoricals=False, and "
+            "set codes for missing values to NaN; if it is a category, write "
+            f"C({name})."
+        )
+
+
 def _start_with_digits(values: list[str]) -> bool:
     return sum(value.strip()[:1].isdigit() for value in values) > 0.6 * len(values)
 
 
-def _text_error(name: str, values: list[str]) -> InputError:
+def _text_error(name: str, values: list[str], term: bool = True) -> InputError:
     example = next(
         (value for value in values if not _PLAIN.fullmatch(value)), values[0]
     )
@@ -186,14 +203,18 @@ def _text_error(name: str, values: list[str]) -> InputError:
         remedy = "Read the file with decimal=',' or thousands=','"
     else:
         remedy = "Recode such cells and convert it with pd.to_numeric"
+    other = f"; if it is a category, write C({name})" if term else ""
     return InputError(
         f"Column {name!r} holds text such as {example!r} where numbers are expected. "
-        f"{remedy}; if it is a category, write C({name})."
+        f"{remedy}{other}."
     )
 
 
-def as_numbers(name: str, column: pd.Series) -> Array:
-    """Return a column as floats, refusing text and infinities."""
+def as_numbers(name: str, column: pd.Series, term: bool = True) -> Array:
+    """Return a column as floats, refusing text and infinities.
+
+    ``term`` says whether a formula could take it as a category instead.
+    """
     if not pd.api.types.is_numeric_dtype(column.dtype) or column.dtype.kind == "c":
         column = column.astype(object)
         values = _distinct(column)
@@ -203,7 +224,7 @@ def as_numbers(name: str, column: pd.Series) -> Array:
             if not isinstance(value, Number | np.bool_) or isinstance(value, complex)
         ]
         if odd and isinstance(odd[0], str):
-            raise _text_error(name, [str(value) for value in odd])
+            raise _text_error(name, [str(value) for value in odd], term)
         if odd:
             raise InputError(
                 f"Column {name!r} holds {type(odd[0]).__name__} values such as "

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, within_groups
 from meerr.core.first_stage import estimate_measurement, pooled
 from meerr.core.measurement import MeasurementModel
 from meerr.core.outcome import shape_blocks
 from meerr.core.parameters import Block, Layout, Role
 from meerr.core.problem import Problem
+from meerr.core.structure import has_jumps
 from meerr.core.whitening import Explained, Whitening, unwhitening
 from meerr.distributions.working import Splines
 from meerr.encoding import identification, rewrites
 from meerr.encoding.compiled import Compiled
+from meerr.encoding.context import Context
 from meerr.encoding.design import Coordinates, Design, Schema
 from meerr.encoding.frames import Columns
 from meerr.encoding.functions import CURRENT, Dialect
@@ -98,7 +100,7 @@ class _Training:
         compiled.check_names(options, self.scope, self.family)
         identification.check_combination(spec, options, self.family, compiled.devices)
 
-        design = SamplingColumns(frame, options)
+        design = SamplingColumns(frame, options, origin.dialect.version)
         table, self.kept = compiled.read(frame, options, design.wanted, external)
         self.sampling, columns = design.of_rows(self.kept, origin.units)
         self.table = replace(
@@ -150,16 +152,27 @@ class _Training:
         w = self._placed(measurement, layout, theta)
         gradient = self.compiled.predictor.learn(table, w, splines)
         coordinates = self._coordinates(
-            measurement, layout, theta, w, gradient, splines
+            measurement, layout, theta, w, _informative(gradient, values), splines
         )
 
-        schema = Schema(
-            self.compiled, outcome, measurements, family, self.link, coordinates
+        current = self.origin.dialect.version > 2
+        context = (
+            Context.learn(self.compiled, values, w) if current else Context.none(len(w))
         )
-        observations, model = schema.bind(table, values, self.sampling)
+        schema = Schema(
+            self.compiled,
+            outcome,
+            measurements,
+            family,
+            self.link,
+            coordinates,
+            context,
+        )
+        observations, model = schema.bind(table, values, self.sampling, training=True)
         layout = self._whole_layout(layout, coordinates)
 
         problem = Problem(observations, model, measurement, layout, splines)
+        problem = replace(problem, jumps=current and has_jumps(problem, w))
         if measurement.of_outcome:
             known = estimate_measurement(
                 measurement, layout, self.sampling.weights
@@ -296,8 +309,8 @@ class _Training:
             return self.origin.coordinates
         names = compiled.predictor.names
         identification.require_rows(len(table), len(names))
-        if compiled.outcome.survival:  # a constant cancels from the partial likelihood
-            gradient = gradient - gradient.mean(axis=0)
+        if compiled.specification.strata:
+            identification.require_variation_within_strata(gradient, names)
         unwhiten = unwhitening(gradient, names)
         own = compiled.predictor.covariates(table)
         self._check_errors(measurement, layout, theta, own)
@@ -374,6 +387,14 @@ class _Training:
         return problem, (warning,) if warning else ()
 
 
+def _informative(gradient: Array, values: OutcomeValues) -> Array:
+    """Take out what cancels from a partial likelihood: each stratum's mean."""
+    if values.survival is None:
+        return gradient
+    centered = within_groups(gradient, values.survival.baseline)
+    return np.where(np.abs(centered) > 1e-12 * np.abs(gradient), centered, 0)
+
+
 def _instrument_strength(problem: Problem) -> float:
     """Return the F statistic of the instruments, given the mean's covariates."""
     w = problem.locate(problem.layout.start)[0]
@@ -409,6 +430,6 @@ def from_arguments(
     by_row = {option: given.pop(option, None) for option in ROW_OPTIONS}
     frame, named = attach(Columns.of(data), by_row)
     with np.errstate(all="ignore"):
-        options = Options.check(**given, **named)
+        options = Options.check(**given, **named).as_typed()
     substudy = None if external is None else Columns.of(external, "external")
     return encode(formula, frame, options, variables, substudy)

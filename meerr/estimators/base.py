@@ -55,6 +55,7 @@ class Fit(Predictor):
     """
 
     corrects = True
+    uses: tuple[str, ...] = ()  # of the arguments that only some methods heed
     saved_as = ""  # in files, if not by its name
     reported: Array
 
@@ -89,7 +90,11 @@ class Fit(Predictor):
     @property
     def at_bound(self) -> Array:
         """Marks the parameters that sit on a bound."""
-        return np.zeros(len(self.theta), bool)
+        layout = self.problem.layout
+        # A search stops just short of a bound.
+        low, high = layout.each("lower") * 1.001, layout.each("upper") * 0.999
+        ends = (self.theta <= low) | (self.theta >= high)
+        return np.asarray(ends & layout.in_score & self.reported)
 
     def linearize(self, problem: Problem) -> Linearized:
         """Return what gives the standard errors of any rows' predicted means."""

@@ -24,6 +24,7 @@ from meerr.intervals.shapes import Means, Prediction, Shape
 # variables get quasi-random points.
 _NODES = {1: 15, 2: 7, 3: 5}
 _QUASI_RANDOM_POINTS = 128
+_EVEN_POINTS = 100
 
 
 def standard_points(
@@ -53,10 +54,17 @@ def standard_points(
     return points[:kept], shares[:kept] * np.append(np.full(pairs, 2), np.ones(middle))
 
 
-def normal_points(mean: Array, covariance: Array) -> Iterator[tuple[Array, float]]:
+def normal_points(
+    problem: Problem, mean: Array, covariance: Array
+) -> Iterator[tuple[Array, float]]:
     """Yield values (n, d) and probabilities that integrate over each row's normal."""
-    root = root_rows(covariance)
-    for point, share in zip(*standard_points(mean.shape[1])):
+    root, d = root_rows(covariance), mean.shape[1]
+    points, shares = standard_points(d)
+    if problem.jumps:  # Gauss's few nodes would put a step in the wrong place
+        shares = np.full(_EVEN_POINTS, 1 / _EVEN_POINTS)
+        even = (np.cumsum(shares) - shares / 2)[:, None]
+        points = special.ndtri(np.hstack([even, halton(d, _EVEN_POINTS)[:, 1:]]))
+    for point, share in zip(points, shares):
         yield mean + apply_rows(root, point[None]), share
 
 
@@ -69,7 +77,7 @@ def expected_mean(
         return problem.curve_mean.with_curves(
             polynomial.expected_curves(mean, covariance)
         )
-    points = normal_points(mean, covariance)
+    points = normal_points(problem, mean, covariance)
     return problem.mean.averaged(
         (problem.defined_argument(x, theta), s) for x, s in points
     )
@@ -80,7 +88,7 @@ def first_stage_slopes(
 ) -> Array:
     """Return a function's derivatives in the first-stage parameters, a row for each."""
     layout = problem.layout
-    steps = np.diag(layout.steps(theta))[layout.first_stage]
+    steps = np.diag(problem.stretch * layout.steps(theta))[layout.first_stage]
     base = function(theta)
     rises = [(function(theta + step) - base) / step.sum() for step in steps]
     return np.reshape(rises, (len(steps), len(base)))
@@ -146,7 +154,7 @@ class Corrected(Fit):
             eta = expected_mean(problem, theta, calibration).predictor(beta)
             return outcome.response(eta)
         total = np.zeros(problem.n)
-        for x, share in normal_points(*calibration.posterior(problem, theta)):
+        for x, share in normal_points(problem, *calibration.posterior(problem, theta)):
             eta = problem.mean.at(beta, problem.defined_argument(x, theta))
             total += share * outcome.response(eta)
         return total
@@ -186,12 +194,14 @@ class Corrected(Fit):
     def linearize(self, problem: Problem) -> Linearized:
         theta, calibration, layout = self.theta, self.calibration, problem.layout
         base = self._means(problem, theta, calibration)
-        sizes = layout.put(layout.steps(theta), "mean", self._coefficient_step())
+        sizes = layout.put(
+            problem.stretch * layout.steps(theta), "mean", self._coefficient_step()
+        )
         columns = []
         for step, moves in zip(np.diag(sizes), self.reported):
             moved = self._means(problem, theta + step, calibration) if moves else base
             columns.append((moved - base) / step.sum())
-        for step in np.diag(STEP * calibration.units):
+        for step in np.diag(problem.stretch * STEP * calibration.units):
             other = calibration.with_vector(calibration.vector + step)
             columns.append((self._means(problem, theta, other) - base) / step.sum())
         influence = self.influence.beside(self.calibration_influence)
@@ -201,12 +211,17 @@ class Corrected(Fit):
         """Return a small share of the spread of a row's influence on a coefficient."""
         return float(STEP * self.problem.beta(self.influence.rows).std())
 
-    def notes(self, design: Design) -> Iterator[str]:
-        problem = self.problem
-        if problem.outcome.dispersion or problem.family.name == "shash":
+    def warnings(self, design: Design) -> Iterator[str]:
+        if (
+            self.plugs_in
+            and self.calibration.floored
+            and not self.problem.measured.berkson
+        ):
             yield (
-                "This method estimates the mean alone, and makes no use of "
-                "sigma_formula or of the family's shape."
+                "Given the covariates, the error is over 99% of the readings' "
+                "variance. The calibration holds it at 99%, so the estimates are too "
+                "small. Add replicates, or drop the covariates that predict the "
+                "reading."
             )
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, take_rows
+from meerr._arrays import Array, by_row, take_rows, within_groups
 from meerr.core.observations import Survival
 
 
@@ -35,6 +35,7 @@ class PartialLikelihood:
         self._inverse = np.argsort(self._order)
         survival = survival.take(self._order)
         event = event[self._order]
+        self._stratum = survival.baseline
         self._weights = weights = weights[self._order]
         self._events = np.flatnonzero(event)
         distinct = np.unique(survival.time[self._events])
@@ -76,8 +77,11 @@ class PartialLikelihood:
         return np.asarray(totals)
 
     def _log_risk(self, eta: Array) -> Array:
-        """Return the linear predictor in order of time, where ``exp`` can take it."""
-        return np.asarray(np.clip(eta[self._order] - eta.mean(), -200, 200))
+        """Return the linear predictor in order of time, centred in each stratum.
+
+        The running totals pass through all strata, and one must not swamp the next.
+        """
+        return np.clip(within_groups(eta[self._order], self._stratum), -200, 200)
 
     def expected(self, eta: Array) -> Array:
         """Return each row's expected number of events, without the derivatives."""
@@ -89,7 +93,7 @@ class PartialLikelihood:
         """Evaluate the likelihood and its derivatives in the design's coefficients."""
         events, weights = self._events, self._weights
         eta = self._log_risk(eta)
-        design = take_rows(design, self._order) - design.mean(axis=0)
+        design = within_groups(take_rows(design, self._order), self._stratum)
         risk = np.exp(eta)
         with_one = np.vstack([np.ones(len(eta)), design.T]).T
         sums = self._at_risk(by_row(weights * risk, with_one))

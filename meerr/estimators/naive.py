@@ -16,6 +16,7 @@ from meerr.estimators.uncorrected import Uncorrected
 from meerr.intervals.regions import Side
 from meerr.intervals.shapes import Means
 from meerr.intervals.threshold import asymmetry
+from meerr.resources import require_memory
 
 
 class Naive(Uncorrected):
@@ -48,6 +49,7 @@ class Naive(Uncorrected):
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["Naive"]:
+        require_memory(8.0 * design.problem.n * design.problem.p, "This fit")
         refuse_separation(design)
         return [cls(design.problem, settings.start)]
 

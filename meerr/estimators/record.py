@@ -19,6 +19,7 @@ from meerr.estimators.base import Fit, Settings, leverage
 from meerr.estimators.moments.fit import Moments
 from meerr.estimators.naive import Naive
 from meerr.estimators.registry import ESTIMATORS, require_applicable
+from meerr.estimators.separation import refuse_endless_hazard
 from meerr.inference.covariance import (
     DEFAULT_KIND,
     LEVERAGE_POWERS,
@@ -56,6 +57,8 @@ class Record:
                 require_applicable(design, method)
                 limited = design.with_iterations(settings.maxiter)
                 fits = ESTIMATORS[method].estimate(limited, settings)
+                if not fits[0].converged and settings.maxiter is None:
+                    refuse_endless_hazard(design)
                 return cls.of(design, fits, settings)
         except np.linalg.LinAlgError:
             raise FitError(
@@ -117,12 +120,14 @@ class Record:
 
     @cached_property
     def naive(self) -> Fit:
-        """The fit that ignores the error, in the same basin as this one."""
+        """The fit that ignores the error; of several solutions, the nearest."""
         fit, problem = self.fit, self.design.problem
         if isinstance(fit, Naive):
             return fit
         with computing("meerr: naive fit"):
-            return Naive(problem, problem.beta(fit.theta) if fit.corrects else None)
+            several = problem.link.forward is None or problem.mean.start is not None
+            start = problem.beta(fit.theta) if fit.corrects and several else None
+            return Naive(problem, start)
 
     @cached_property
     def corrected(self) -> Moments | None:
@@ -192,7 +197,7 @@ def _covariance_kind(problem: Problem, asked: str | None) -> str:
 def _correction(fit: Fit, kind: str) -> SmallSample:
     problem = fit.problem
     if not LEVERAGE_POWERS.get(kind) or not fit.reported.any():
-        return SmallSample(kind, problem.p)
+        return SmallSample("HC0" if problem.sampling.survey else kind, problem.p)
     mean, beta = problem.at_face_value(), problem.beta(fit.theta)
     gradient, weights = mean.gradient(beta), problem.weights
     if fit.corrects:

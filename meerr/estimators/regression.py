@@ -255,10 +255,12 @@ class _Glm:
 
         def curvature() -> Array:
             """Differentiate afresh: error in X leaves residuals that bend the loss."""
-            if problem.outcome.is_additive and not written:
+            if (
+                problem.outcome.is_additive or problem.outcome.is_canonical
+            ) and not written:
                 return np.asarray(information)
             sigma = np.sqrt(scatter) if self._family.has_scale else 1.0
-            step = 1e-3 * sigma / np.sqrt(np.diag(information).max() / len(y))
+            step = 1e-5 * sigma / np.sqrt(np.diag(information).max() / len(y))
             moved = (point.beta + h for h in step * np.eye(len(beta)))
             falls = np.array([score - self.score(mean, other) for other in moved])
             matrix = (falls + falls.T) / (2 * step)

@@ -28,6 +28,7 @@ from meerr.estimators.corrected import (
 from meerr.estimators.regression import regressor
 from meerr.estimators.search import search_coefficients
 from meerr.estimators.separation import refuse_separation
+from meerr.resources import require_memory
 
 _SLOPE_ROWS = 50_000
 
@@ -68,6 +69,7 @@ class RegressionCalibration(Corrected):
     def estimate(
         cls, design: Design, settings: Settings
     ) -> list["RegressionCalibration"]:
+        require_memory(12.0 * design.problem.n * design.problem.p, "This fit")
         refuse_separation(design)
         return [cls(design.problem, settings.start)]
 
@@ -107,7 +109,7 @@ class RegressionCalibration(Corrected):
             total += self.first.influence @ slopes
         if not problem.measured.berkson:
             base = change(theta, calibration)
-            steps = np.diag(STEP * calibration.units)
+            steps = np.diag(problem.stretch * STEP * calibration.units)
             others = (
                 calibration.with_vector(calibration.vector + step) for step in steps
             )
@@ -118,6 +120,5 @@ class RegressionCalibration(Corrected):
     def notes(self, design: Design) -> Iterator[str]:
         yield (
             "Regression calibration is approximate, unless the mean is a straight line "
-            "or X is normal with a linear model. Its intervals use ranked residuals."
+            "or X is normal with a linear model."
         )
-        yield from super().notes(design)

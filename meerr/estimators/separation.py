@@ -15,17 +15,35 @@ _NEAR_END = 1e-6  # a fitted mean this close to the support's end raises suspici
 def refuse_separation(design: Design) -> None:
     """Refuse a discrete outcome that some terms predict perfectly."""
     direction = _separating_direction(design.problem)
-    if direction is None:
+    if direction is not None:
+        raise FitError(
+            f"Separation: {_culprits(design, direction)} predicts "
+            f"{design.outcome.label} perfectly in some or all rows, so the "
+            "coefficients have no finite estimate. Remove or merge such terms, or add "
+            "rows."
+        )
+
+
+def refuse_endless_hazard(design: Design) -> None:
+    """Name the terms along which a partial likelihood rises for ever, if it does."""
+    problem = design.problem
+    if not problem.observations.survival:
         return
+    fit = regress(problem, problem.at_face_value())
+    if not fit.converged:
+        direction = np.linalg.eigh(fit.information)[1][:, 0]
+        raise FitError(
+            f"The hazard ratio of {_culprits(design, direction)} has no finite "
+            "estimate, as when a group has no events. Remove or merge such terms, or "
+            "add rows."
+        )
+
+
+def _culprits(design: Design, direction: Array) -> str:
     unwhiten = design.coordinates.unwhiten
     weight = np.abs(unwhiten @ direction) / np.linalg.norm(unwhiten, axis=1)
     names = np.array(design.predictor.names)[weight > 0.2 * weight.max()]
-    culprits = [name for name in names if name != "Intercept"] or list(names)
-    raise FitError(
-        f"Separation: {listing(culprits)} predicts {design.outcome.label} perfectly "
-        "in some or all rows, so the coefficients have no finite estimate. Remove "
-        "or merge such terms, or add rows."
-    )
+    return listing([name for name in names if name != "Intercept"] or names)
 
 
 def _separating_direction(problem: Problem) -> Array | None:

@@ -22,11 +22,12 @@ from meerr.estimators.corrected import Corrected, first_stage_slopes, with_first
 from meerr.estimators.regression import regressor
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.separation import refuse_separation
-from meerr.resources import report_step
+from meerr.resources import report_step, require_memory
 
 # Added error variance, in multiples of the error's own.
 MULTIPLES = np.array([0.0, 0.5, 1.0, 1.5, 2.0])
 EXTRAPOLANTS = ("linear", "quadratic", "rational")
+MOST_DRAWS = 20_000  # leave a Monte Carlo error of under 1% of a standard error
 _SLOPE_DRAWS = 6  # that show how the first stage moves the estimates
 
 
@@ -86,6 +87,7 @@ class Simex(Corrected):
     """The extrapolated coefficients. ``path`` has the user's at each of `MULTIPLES`."""
 
     name = "simex"
+    uses = ("draws=", "extrapolant=")
 
     def __init__(
         self, problem: Problem, settings: Settings, saved: Saved | None = None
@@ -110,6 +112,7 @@ class Simex(Corrected):
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["Simex"]:
+        require_memory(16.0 * design.problem.n * design.problem.p, "This fit")
         refuse_separation(design)
         return [cls(design.problem, settings)]
 
@@ -175,7 +178,8 @@ class Simex(Corrected):
     def _level(self, multiple: float, start: Array | None) -> _Level:
         problem, theta = self.problem, self.first.theta
         own = regressor(problem)
-        betas, converged = [], True
+        # The curvature, which the sandwich needs, costs more than its expectation.
+        betas, excess, converged = [], [], True
         scores = np.zeros((problem.n, problem.p))
         information = np.zeros((problem.p, problem.p))
         for mean in self._noisier(theta, multiple, self.settings.draws):
@@ -186,8 +190,12 @@ class Simex(Corrected):
             converged &= fit.converged
             scores += fit.scores
             information += fit.information
+            if len(betas) <= _SLOPE_DRAWS:
+                excess.append(fit.curvature() - fit.information)
         beta = np.mean(betas, axis=0)
-        inverse = solve_scaled(information / len(betas), np.eye(problem.p))
+        inverse = solve_scaled(
+            information / len(betas) + np.mean(excess, axis=0), np.eye(problem.p)
+        )
         influence = Influence.of_rows(scores @ inverse * problem.n / len(betas))
 
         def change(theta: Array) -> Array:
@@ -205,7 +213,5 @@ class Simex(Corrected):
     def notes(self, design: Design) -> Iterator[str]:
         yield (
             f"SIMEX is approximate: its {self.settings.extrapolant} extrapolant, from "
-            f"{self.settings.draws} draws, may leave part of the bias. Its intervals "
-            "use ranked residuals."
+            f"{self.settings.draws} draws, may leave part of the bias."
         )
-        yield from super().notes(design)

@@ -98,7 +98,10 @@ def parse(
     written = Expression.parse(right, present) if written_out else None
     factors = [written] if written else [t.factor for t in tokens if t.factor]
     names = list(dict.fromkeys(name for factor in factors for name in factor.variables))
-    shared = {*names, *({outcome.expression.label} - present)}
+    shared = {
+        *names,
+        *({outcome.expression.label, *outcome.expression.variables} - present),
+    }
     parts = [parse_measurement(part, present, shared) for part in measuring]
     latents, outcome = _assign(parts, names, outcome)
 
@@ -151,6 +154,11 @@ def restate_error(
     ]
     unused = {name for size in replaced for name in size.variables} - {"sigma"}
     return text, unused.difference(*(e.variables for e in kept))
+
+
+def renamed(text: str, name: str, new: str) -> str:
+    """Replace a variable's name in the text of a formula."""
+    return re.sub(rf"(?<![\w.`'\"]){re.escape(name)}(?![\w(])", lambda _: new, text)
 
 
 def with_splines(
@@ -242,6 +250,15 @@ def _assign(
                 f"w1 + w2 ~ {part.latent} + N(0, s)."
             )
         seen.add(part.latent)
+        if part.latent not in names and outcome.expression.label != part.latent:
+            written = part.readings[0].label
+            if called(part.readings[0].tree) is None:
+                written = renamed(outcome.expression.label, part.latent, written)
+            raise outcome.expression.source.error(
+                "A latent outcome stands alone, so transform its reading instead: "
+                f"write {part.latent} ~ ... | {written} ~ {part.latent} + N(0, s), "
+                "where s is the error's sd on that scale."
+            )
         if part.latent not in names:
             outcome = replace(outcome, parts=(), measurement=part)
     latents = [part for part in parts if part.latent in names]

@@ -9,6 +9,7 @@ import ast
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from math import comb
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
@@ -90,7 +91,8 @@ class _Grammar:
         end = Token("end", Source(source.whole, source.stop, source.stop + 1))
         self.tokens, self.at, self.dot = [*tokens, end], 0, dot
 
-    def check(self) -> None:
+    def check(self) -> list[Token]:
+        """Return the tokens, with any high power written out."""
         self._sum()
         token = self.tokens[self.at]
         if token.text != "end":
@@ -98,6 +100,7 @@ class _Grammar:
                 "Expected an operator such as + here. Put arithmetic in I(), and a "
                 "name with spaces or signs in `backticks`."
             )
+        return self.tokens[:-1]
 
     def _take(self, *texts: str) -> Token | None:
         token = self.tokens[self.at]
@@ -132,7 +135,8 @@ class _Grammar:
         return count
 
     def _power(self) -> int:
-        base = self.tokens[self.at].source
+        first = self.at
+        base = self.tokens[first].source
         count = self._atom()
         token = self._take(*_POWERS)
         if token is None:
@@ -149,7 +153,18 @@ class _Grammar:
                 "Terms are crossed with ^ and a digit from 1 to 9."
             )
         self.at += 1
-        return self._bounded(count ** int(degree), token)
+        if count ** int(degree) <= _MOST_PRODUCTS:
+            return int(count ** int(degree))
+        # formulaic would list every product before it dropped the repeats. Crossing one
+        # sum at a time drops them as it goes.
+        distinct = sum(comb(count, k) for k in range(1, int(degree) + 1))
+        self._bounded(distinct * count, token)
+        whole, cross = self.tokens[first : self.at - 2], Token(":", token.source)
+        crossed = [*whole, cross] * (int(degree) - 1) + whole
+        crossed = [Token("(", base), *crossed, Token(")", base)]
+        self.tokens[first : self.at] = crossed
+        self.at = first + len(crossed)
+        return distinct
 
     def _atom(self) -> int:
         if self._take("", "0", "1"):
@@ -173,7 +188,7 @@ class _Grammar:
 
 def parse_terms(tokens: list[Token], source: Source, dot: Sequence[str]) -> Terms:
     """Expand tokens into terms. ``dot`` lists the columns that ``.`` stands for."""
-    _Grammar(tokens, source, len(dot)).check()
+    tokens = _Grammar(tokens, source, len(dot)).check()
     names: dict[Expression, str] = {}
 
     def placeholder(factor: Expression) -> str:

@@ -61,11 +61,14 @@ def variance_df(influence: Influence, sampling: Sampling) -> float:
 
 
 def degrees_of_freedom(sampling: Sampling, coefficients: int) -> float:
-    """Return clusters minus strata, or for single rows the residual freedom."""
+    """Return the clusters minus strata that hold rows, or the residual freedom."""
     n = len(sampling.weights)
     if sampling.units is None:
         return float(n - coefficients)
     design = float(sampling.units.sum() - len(sampling.units))
+    if sampling.in_domain:
+        strata = 1 if sampling.stratum is None else len(np.unique(sampling.stratum))
+        design = max(float(sampling.unit_of_row().max() + 1 - strata), 1.0)
     return design if sampling.cluster is not None else min(design, n - coefficients)
 
 

@@ -11,6 +11,7 @@ from meerr.intervals.request import Calibrated, Predictor, Request
 from meerr.intervals.shapes import Shape
 from meerr.intervals.threshold import (
     Threshold,
+    least_alpha,
     order_statistic,
     ranked,
     rows_needed,
@@ -59,7 +60,7 @@ def conformal(fit: Predictor, request: Request) -> Calibrated:
         raise InputError(
             f"A conformal bound at alpha={alpha:g} needs {2 * rows_needed(alpha)} rows "
             f"({rows_needed(alpha)} in the held-out half), and there are {problem.n}. "
-            "Use more rows, a larger alpha, or calibration='efficient'."
+            f"Use more rows, or alpha={least_alpha(problem.n // 2):g}."
         )
     unit = problem.sampling.unit_of_row()
     shuffled = np.random.default_rng(request.seed).permutation(unit.max() + 1)

@@ -98,7 +98,7 @@ class Predictor(ABC):
         """Solve this method's estimating equation for the threshold."""
         raise InputError(
             "This fit has no estimating equation for the width, which "
-            "calibration='efficient' needs. Use 'empirical' or 'conformal'."
+            "calibration='efficient' needs. Use calibration='empirical'."
         )
 
     def drift(self, request: Request) -> Array | None:

@@ -37,6 +37,11 @@ def rows_needed(alpha: float) -> int:
     return int(np.ceil((1 - alpha) / alpha - 1e-9))
 
 
+def least_alpha(n: int) -> float:
+    """Return a round alpha for which so many scores give a finite bound."""
+    return float(np.ceil(1000 / (n + 1)) / 1000)
+
+
 def _cumulative(scores: Array, weights: Array) -> tuple[Array, Array, Array, float]:
     """Return sorted scores, their weights and running totals, and a new row's weight.
 
@@ -70,8 +75,8 @@ def _require_scores(n: int, alpha: float) -> None:
     if n < rows_needed(alpha):
         raise InputError(
             f"A bound from ranked residuals at alpha={alpha:g} needs "
-            f"{rows_needed(alpha)} rows, and there are {n}. Use a larger alpha, or the "
-            "semiparametric fit with calibration='efficient'."
+            f"{rows_needed(alpha)} rows, and there are {n}. Use more rows, or "
+            f"alpha={least_alpha(n):g}."
         )
 
 

@@ -9,12 +9,12 @@ from meerr._arrays import Array, average
 from meerr.checks.guards import data_warnings, reliability
 from meerr.core.first_stage import pooled
 from meerr.encoding.design import Design
-from meerr.encoding.labels import parameter_ranges
 from meerr.errors import MeerrError
 from meerr.estimators.record import Record
 from meerr.estimators.semiparametric.fit import efficient_part
 from meerr.prediction.analysis import Analysis
 from meerr.prediction.intervals import IntervalOptions, Rule
+from meerr.report.notes import fit_notes, rule_notes
 from meerr.report.summary import Facts, Summary, number
 
 Fact = tuple[str, str]
@@ -24,6 +24,7 @@ _ZETA_NAMES = {
     "quantile": "Tails' level ζ, as a z",
     "set": "Threshold ζ, -log density",
 }
+_LONG_REMEDY = 40  # characters, beyond which it goes below the table
 _WORTH_A_REMEDY = 0.01  # the p-value below which the summary shows one
 
 
@@ -51,8 +52,9 @@ def model_facts(design: Design) -> list[Fact]:
         facts.append(("Clusters", f"{sampling.units.sum():,}"))
     if sampling.units is not None and design.options.strata is not None:
         facts.append(("Strata", f"{len(sampling.units):,}"))
-    if "sigma" in design.options.known:
-        facts.append(("sigma (known=)", number(design.options.known["sigma"])))
+    for name in ("sigma", *problem.family.estimated_shapes):
+        if name in design.options.known:
+            facts.append((f"{name} (known=)", number(design.options.known[name])))
     return facts
 
 
@@ -217,31 +219,17 @@ def _coefficient_table(
     return table if naive is None else table.assign(naive=naive)
 
 
-def _notes(design: Design, tidy: pd.DataFrame) -> Iterator[str]:
-    count = len(design.measurements.parts)
-    if len(design.measurements.correlations) < count * (count - 1) // 2:
-        yield (
-            "Error correlations that are not shown are taken to be 0. error_corr= "
-            "states them."
-        )
-    ranges = parameter_ranges(design).reindex(tidy.index)
-    cut = (tidy["conf_low"] <= ranges["lower"]) | (tidy["conf_high"] >= ranges["upper"])
-    if cut.any():
-        yield (
-            f"The limits of {', '.join(tidy.index[cut])} are cut to the values that "
-            "are possible. The data say little about it, so its limits are rough."
-        )
-
-
 def results_summary(analysis: Analysis, tidy: pd.DataFrame, alpha: float) -> Summary:
     """Return `meerr.Results.summary`, given the table of estimates."""
     design, record, fit = analysis.design, analysis.record, analysis.fit
     checks = analysis.diagnostics()
-    needed = (checks["pvalue"] < _WORTH_A_REMEDY) & (checks["bias"] != 0)
-    bends = checks["remedy"][checks["pvalue"] < _WORTH_A_REMEDY].get("mean form")
-    checks["remedy"] = checks["remedy"].where(
-        needed & (checks.index != "mean form"), ""
+    # A wrong mean does the corrected score no harm, but a better one is worth knowing.
+    harmless = (checks["bias"] == 0) & (checks.index != "mean form")
+    remedies = checks["remedy"].where(
+        (checks["pvalue"] < _WORTH_A_REMEDY) & ~harmless, ""
     )
+    long = remedies.str.len() > _LONG_REMEDY if len(checks) else np.zeros(0, bool)
+    checks["remedy"] = remedies.mask(long, "see below")
     blocks: list[Facts | pd.DataFrame] = [
         [*model_facts(design), *_fit_facts(record)],
         *measurement_facts(design, record.measured_theta),
@@ -250,18 +238,14 @@ def results_summary(analysis: Analysis, tidy: pd.DataFrame, alpha: float) -> Sum
     notes = [
         *data_warnings(design, fit.corrects),
         *analysis.warnings,
-        *fit.notes(design),
-        *_notes(design, tidy),
+        *(f"For the {name}, try {remedy}" for name, remedy in remedies[long].items()),
+        *fit_notes(record, tidy),
     ]
-    if record.choice:
-        notes.append(record.choice.reason)
-    if bends:
-        notes.append(f"A more flexible curve fits better than this mean. Try {bends}")
     if not design.outcome.survival:
         try:
             rule = analysis.rule(IntervalOptions.check(design, alpha))
             blocks.append(rule_facts(rule))
-            notes += rule.calibration.notes
+            notes[-1:-1] = rule_notes(rule)
         except MeerrError as error:
             notes.append(f"There is no prediction interval: {error}")
     checks = checks.rename(columns={"pvalue": "check, p", "bias": "bias / se"})

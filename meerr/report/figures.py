@@ -37,8 +37,9 @@ class Plots:
         Parameters
         ----------
         at : dict, optional
-            One value for any variable that is to be held, and the latent variable's
-            grid. By default that spans the middle 95% of its measurements.
+            A value for any variable that is to be held, or a list of values for a curve
+            each. It may give the latent variable's grid, which by default spans the
+            middle 95% of its measurements.
         alpha, reference, exponentiate, simultaneous
             As for `predict_curve`. Cox's model defaults to hazard ratios at the median.
         latent : str, optional

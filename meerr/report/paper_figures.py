@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DIAGNOSED_ROWS = 4000
+_MOST_CURVES = 7
 _RATIOS = {"logit": "odds ratio", "log": "rate ratio"}
 
 
@@ -40,10 +42,28 @@ def _ratio_name(record: Record) -> str:
     )
 
 
+def groups(at: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, object]]]:
+    """Yield a label and the settings for each combination of the listed values."""
+    listed = [name for name in at if np.ndim(at[name])]
+    combinations = list(itertools.product(*(at[name] for name in listed)))
+    if len(combinations) > _MOST_CURVES:
+        raise InputError(
+            f"at= asks for {len(combinations)} curves, and a plot has room for "
+            f"{_MOST_CURVES}. List fewer values."
+        )
+    for values in combinations:
+        own = dict(zip(listed, values))
+        shown = (
+            f"{n} = {v:.4g}" if isinstance(v, float) else f"{n} = {v}"
+            for n, v in own.items()
+        )
+        yield ", ".join(shown), {**at, **own}
+
+
 def curve_figure(
     record: Record,
     latent: str | None,
-    at: Mapping[str, object],
+    at: Mapping[str, Any],
     alpha: float,
     reference: Mapping[str, object] | None,
     exponentiate: bool,
@@ -53,11 +73,8 @@ def curve_figure(
     """Return `meerr.Results.plot_curve`."""
     design, fit = record.design, record.fit
     names = design.latents.names
-    latent = (
-        next((n for n in at if not np.isscalar(at[n])), names[0])
-        if latent is None
-        else latent
-    )
+    if latent is None:
+        latent = next((n for n in names if np.ndim(at.get(n, 0))), names[0])
     require_choice("latent", latent, names)
     k = names.index(latent)
     problem, scale = design.problem, design.latents[k]
@@ -69,14 +86,17 @@ def curve_figure(
     if design.outcome.survival and reference is None:
         reference = {latent: float(scale.to_latent(np.median(w, keepdims=True))[0])}
         exponentiate = True
-    arguments = {**at, latent: grid}, alpha, reference, exponentiate
-    own = curve(record, *arguments, simultaneous)
-    curves = {"corrected" if fit.corrects else fit.name: own["estimate"].to_numpy()}
-    if fit.corrects:
-        with collecting_warnings([]):
-            curves["naive"] = curve(record.as_naive, *arguments, False)[
-                "estimate"
-            ].to_numpy()
+    curves = []
+    for label, held in groups({name: at[name] for name in at if name != latent}):
+        arguments = {**held, latent: grid}, alpha, reference, exponentiate
+        own = curve(record, *arguments, simultaneous)[["estimate", "lower", "upper"]]
+        naive = None
+        if fit.corrects:
+            with collecting_warnings([]):
+                naive = curve(record.as_naive, *arguments, False)["estimate"].to_numpy()
+        label = label or ("corrected" if fit.corrects else fit.name)
+        values, below, above = own.to_numpy().T
+        curves.append(plots.Curve(label, values, below, above, naive))
     ylabel = f"mean of {design.outcome.label}"
     null = None
     if reference is not None:
@@ -95,11 +115,7 @@ def curve_figure(
         )
         null = float(exponentiate)
     kind = "simultaneous" if simultaneous else "confidence"
-    band = (
-        own["lower"].to_numpy(),
-        own["upper"].to_numpy(),
-        f"{100 * (1 - alpha):.6g}% {kind} band",
-    )
+    band = f"{100 * (1 - alpha):.6g}% {kind} band"
     ax = plots.axes(ax, f"true {latent}" if fit.corrects else latent, ylabel)
     return plots.draw_curve(ax, grid, curves, band, scale.to_latent(w), null)
 

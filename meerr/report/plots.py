@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
+_GROUPS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _PALETTE = (BLUE, "#56B4E9", ORANGE, "#E69F00", "#009E73", "#F0E442", "#CC79A7")
 
 
@@ -168,20 +171,68 @@ def _ratio_axis(ax: Axes, which: str) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
+@dataclass(frozen=True)
+class Curve:
+    """A curve with its band, and perhaps the naive one beside it."""
+
+    label: str
+    values: Array
+    lower: Array
+    upper: Array
+    naive: Array | None = None
+
+
+def draw_bands(
+    ax: Axes,
+    grid: Array,
+    curves: Sequence[Curve],
+    band: str,
+    step: Literal["post"] | None = None,
+) -> None:
+    """Draw each curve over its band. Several are told apart by colour."""
+    alone = len(curves) == 1
+    style = "steps-post" if step else "default"
+    for curve, color in zip(curves, itertools.cycle(_GROUPS)):
+        label = band if alone else None
+        ax.fill_between(
+            grid,
+            curve.lower,
+            curve.upper,
+            step=step,
+            color=color,
+            alpha=0.16,
+            lw=0,
+            label=label,
+        )
+        ax.plot(
+            grid, curve.values, color=color, lw=2, label=curve.label, drawstyle=style
+        )
+        if curve.naive is not None:
+            label, width = ("naive", 2) if alone else (None, 1)
+            ax.plot(
+                grid,
+                curve.naive,
+                "--",
+                color=ORANGE if alone else color,
+                lw=width,
+                label=label,
+            )
+    if not alone:
+        ax.fill_between([], [], [], color=GREY, alpha=0.25, lw=0, label=band)
+        if curves[0].naive is not None:
+            ax.plot([], [], "--", color=GREY, lw=1, label="naive")
+
+
 def draw_curve(
     ax: Axes,
     grid: Array,
-    curves: Mapping[str, Array],
-    band: tuple[Array, Array, str],
+    curves: Sequence[Curve],
+    band: str,
     rug: Array,
     null: float | None,
 ) -> Figure:
-    """Draw curves over a band, with a rug. A ``null`` of 1 gives a log scale."""
-    ax.fill_between(grid, band[0], band[1], color=BLUE, alpha=0.16, lw=0, label=band[2])
-    for (label, values), color, style in zip(
-        curves.items(), (BLUE, ORANGE), ("-", "--")
-    ):
-        ax.plot(grid, values, style, color=color, lw=2, label=label)
+    """Draw curves over their bands, with a rug. A ``null`` of 1 gives a log scale."""
+    draw_bands(ax, grid, curves, band)
     if null is not None:
         ax.axhline(null, color=GREY, lw=0.8)
     rug = rug[(rug >= grid.min()) & (rug <= grid.max())]

@@ -28,6 +28,8 @@ DAMAGE = (
 )
 _HEADER = "meerr.json"
 _DIGEST = "sha256"
+_PLAIN_HEADER = 10_000_000  # bytes
+_LABELS_PER_ARRAY = 50
 
 
 def _as_path(path: object) -> Path:
@@ -87,6 +89,13 @@ def _array(data: bytes) -> Array:
     return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
 
 
+def _require_modest_header(size: int, whole: int) -> None:
+    """Refuse a header far longer than the labels of its arrays' rows could make it."""
+    if size > _PLAIN_HEADER + _LABELS_PER_ARRAY * (whole - size):
+        raise ValueError("its header is far larger than its data")
+    require_memory(3 * size, "The file's header")  # as objects, text takes more room
+
+
 @contextmanager
 def reading(path: object) -> Iterator[Contents]:
     """Open a file. Any misfit with the format, here or in the block, is damage."""
@@ -99,6 +108,7 @@ def reading(path: object) -> Iterator[Contents]:
         try:
             with zipfile.ZipFile(file) as zipped:
                 declared = sum(member.file_size for member in zipped.infolist())
+                _require_modest_header(zipped.getinfo(_HEADER).file_size, declared)
                 require_memory(declared / 4, f"{str(path)!r}, unless it is damaged,")
                 members = {name: zipped.read(name) for name in zipped.namelist()}
             header = json.loads(members[_HEADER])

@@ -46,7 +46,7 @@ _FUNCTIONS = {
     "bs": formulaic_spline("bs", extrapolation="extend"),
     "ns": formulaic_spline("cr", constraints="center"),
 }
-DIALECT = Dialect("format 1", _FUNCTIONS, as_in_r=False)
+DIALECT = Dialect("format 1", _FUNCTIONS, 1)
 _THETAS = {
     "theta": "theta",
     "theta_at_plan": "theta_at_nodes",

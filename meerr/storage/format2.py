@@ -2,6 +2,10 @@
 
 * It has no ``choice``, since the user named the method.
 * ``method="moments"`` solved the equations of `WeightedMoments`, and stored no arrays.
+* In its dialect, ``ns`` is always centred, and times are tied only if they are equal.
+  The model of X sees only the mean's own columns, and takes a step in X for smooth.
+  A survey's degrees of freedom count empty clusters, and its covariance has the factor
+  ``(n - 1) / (n - p)``.
 """
 
 from collections.abc import Mapping

@@ -16,7 +16,8 @@ from meerr.storage import format1, values
 from meerr.storage.members import Contents
 from meerr.storage.state import FitState
 
-DIALECTS = {dialect.name: dialect for dialect in (CURRENT, format1.DIALECT)}
+_FORMAT_2 = replace(CURRENT, name="R", version=2)
+DIALECTS = {dialect.name: dialect for dialect in (CURRENT, _FORMAT_2, format1.DIALECT)}
 
 
 def _by_block(layout: Layout, saved: Mapping[str, Array]) -> dict[str, Array]:

@@ -51,7 +51,7 @@ def test_without_error_weights_and_clusters_are_statsmodels(data, method):
 
 @pytest.mark.parametrize("domain", [False, True])
 def test_strata_give_binders_variance(data, domain):
-    if domain:  # a whole cluster leaves the fit, and still counts
+    if domain:  # a whole cluster leaves the fit, and still counts in the variance
         data.loc[(data["b"] > 1) | (data["stratum"] + data["psu"] == 0), "weight"] = 0
     results = fit("y ~ X" + EXACT, data, "naive", **DESIGN)
     design = np.column_stack([np.ones(400), data["W"]])
@@ -61,10 +61,9 @@ def test_strata_give_binders_variance(data, domain):
         weighted * residual.to_numpy()[:, None] @ np.linalg.inv(weighted.T @ design)
     )
     totals = data.groupby(["stratum", "psu"])[["u", "v"]].sum()
-    n = results.nobs
-    expected = 4 * totals.groupby("stratum").var().sum() * (n - 1) / (n - 2)
+    expected = 4 * totals.groupby("stratum").var().sum()
     assert_close(results.bse[:2] ** 2 / expected.to_numpy(), 1)
-    assert results.df_resid == 24
+    assert results.df_resid == 24 - domain
 
 
 @pytest.mark.parametrize("method", [*METHODS, "direct"])

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import meerr
@@ -10,15 +11,24 @@ from meerr.errors import collecting_warnings
 from tests.helpers import assert_close
 
 FIXTURES = Path(__file__).parent / "format_2"
-RECORDED = json.loads((FIXTURES / "recorded.json").read_text())
+RECORDED = {
+    name: figures
+    for file in sorted(FIXTURES.glob("recorded*.json"))
+    for name, figures in json.loads(file.read_text()).items()
+}
 
 
 @pytest.mark.parametrize("name", RECORDED)
-def test_file_gives_its_recorded_figures(name):
+def test_file_gives_its_recorded_figures(name, tmp_path):
     recorded, results = RECORDED[name], meerr.load(FIXTURES / f"{name}.meerr")
     assert results.params.to_dict() == recorded["params"]
-    assert_close(results.conf_int(), recorded["limits"], 1e-10)
+    assert_close(results.conf_int(), np.reshape(recorded["limits"], (-1, 2)), 1e-10)
     assert_close(results.predict()[:3], recorded["means"], 1e-5)
     if "intervals" in recorded:
         with collecting_warnings([]):
             assert_close(results.predict_interval()[:3], recorded["intervals"], 1e-3)
+    if "errors" in recorded:
+        assert_close(results.get_prediction().se_mean[:3], recorded["errors"], 1e-4)
+        assert (results.df_resid, results.converged) == (recorded["df"], True)
+    results.save(tmp_path / "again")
+    assert_close(meerr.load(tmp_path / "again").predict(), results.predict())

@@ -33,6 +33,7 @@ from meerr.estimators.moments.root import (
 from meerr.estimators.regression import Regression
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.separation import refuse_separation
+from meerr.resources import require_memory
 
 _SHAPE_ROUNDS = 3
 _SHARES = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5  # of the error's variance, tried in turn
@@ -111,6 +112,7 @@ class Moments(Predicting):
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["Moments"]:
+        require_memory(10.0 * design.problem.n * design.problem.p, "This fit")
         refuse_separation(design)
         return [cls(design.problem, settings.start)]
 
@@ -137,14 +139,6 @@ class Moments(Predicting):
         if layout.has_role("sigma", "in_score"):
             self.theta = layout.put(self.theta, "sigma", max(self.scatter, 0.0))
         vars(self).pop("influence", None)
-
-    @property
-    def at_bound(self) -> Array:
-        layout = self.problem.layout
-        ends = (self.theta <= layout.each("lower")) | (
-            self.theta >= layout.each("upper")
-        )
-        return np.asarray(ends & layout.in_score & self.reported)
 
     def _scaled_squares(self, equations: Equations, loadings: Array) -> Array:
         """Return the squared residuals over the family's variance function."""
@@ -255,9 +249,7 @@ class Moments(Predicting):
     def notes(self, design: Design) -> Iterator[str]:
         yield (
             "The corrected score estimates what the ordinary fit on the true values "
-            "would, whatever the outcome's distribution. Its intervals use ranked "
-            "residuals."
+            "would, whatever the outcome's distribution."
         )
         if self.problem.layout.value(self.at_bound, "sigma"):
             yield "sigma is 0: measurement error explains all the scatter."
-        yield from super().notes(design)

@@ -94,7 +94,9 @@ class Predicting(Corrected):
             return self._integrated(problem)
         theta, outcome = self._whole_theta, problem.outcome
         beta = problem.beta(theta)
-        points = list(normal_points(*self.calibration.posterior(problem, theta)))
+        points = list(
+            normal_points(problem, *self.calibration.posterior(problem, theta))
+        )
         means = [
             outcome.response(problem.mean.at(beta, problem.defined_argument(x, theta)))
             for x, _ in points

@@ -55,6 +55,10 @@ class Semiparametric(Fit):
 
     name = "semiparametric"
     has_distribution = True
+    uses = (
+        *("working_model=", "sigma_formula=", "a known sigma", "the family's shape"),
+        "the error's distribution, beyond its variance",
+    )
 
     def __init__(
         self,
@@ -360,6 +364,7 @@ class CurveWithLines(Corrected):
     """
 
     name = Semiparametric.name
+    uses = Semiparametric.uses
 
     def __init__(self, inner: Semiparametric) -> None:
         self.inner = inner

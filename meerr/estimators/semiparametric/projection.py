@@ -181,7 +181,11 @@ def _outcome_tiles(
     reach = family.reach(sigma) * (own.sigma / sigma) if len(y) > _TILE else np.inf
     for tile in slices(len(y), ceil_div(len(y), ceil_div(len(y), _TILE))):
         low, high = y_stable[tile][[0, -1]]
-        reached = np.flatnonzero((stable > low - reach) & (stable < high + reach))
+        near = (stable > low - reach) & (stable < high + reach)
+        if len(y) > _TILE and np.isinf(reach).all():  # only the density can tell
+            nearest = np.clip(own.mean, *y[tile][[0, -1]])
+            near = family.logpdf(nearest, own.mean, own.sigma) > _LEAST_LOG_DENSITY
+        reached = np.flatnonzero(near)
         if len(reached):
             yield y[tile, None], weights[tile, None], reached
 

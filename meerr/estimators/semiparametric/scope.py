@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from meerr._arrays import Array
+from meerr._subsample import subsample
 from meerr.core.first_stage import first_stage
 from meerr.core.problem import Problem
 from meerr.core.reduction import CurveProblem, IndexProblem
@@ -13,9 +14,13 @@ from meerr.core.structure import straight_variables
 from meerr.core.whitening import least_squares
 from meerr.encoding.design import Design
 from meerr.errors import InputError, listing
+from meerr.estimators.regression import regress
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.semiparametric.estimate import WorkingModel
 
+_FEW_COUNTS = 300
+_PROBED_ROWS = 2000
+_SHARPEST = 150.0
 _WIDEST_RANGE = 20_000  # of the outcome, in known sigmas
 
 
@@ -44,6 +49,29 @@ def _unresolved_sigma(problem: Problem) -> str | None:
     )
 
 
+def sharpness(problem: Problem) -> float:
+    """Return how many of a count's sds its mean moves for one sd of the error.
+
+    The integrals need nodes in proportion, and outcomes too.
+    """
+    trials = problem.observations.trials
+    largest = (problem.y if trials is None else trials).max()
+    if not problem.family.discrete or largest < _FEW_COUNTS or problem.searched:
+        return 0.0
+    part = problem.take(subsample(problem.n, _PROBED_ROWS))
+    theta = first_stage(problem).theta
+    beta = regress(problem, problem.at_face_value()).beta
+    w, errors = part.measure(theta)
+    sd = np.sqrt(np.einsum("njj->nj", errors))
+    here, *others = (
+        part.outcome.response(part.mean.at(beta, part.defined_argument(x, theta)))
+        for x in (w, *(w + sd * unit for unit in np.eye(w.shape[1])))
+    )
+    family = part.outcome.family_at(part.layout, theta)
+    variance = family.variance(here, part.outcome_sd(theta)[:, 0])
+    return float(np.sqrt(np.mean(np.sum((others - here) ** 2, axis=0) / variance)))
+
+
 def refusal(design: Design) -> str | None:
     """Say why the efficient score cannot fit a design, if it cannot."""
     problem = design.problem
@@ -51,6 +79,8 @@ def refusal(design: Design) -> str | None:
         return "has no efficient score for Cox's model"
     if reason := _unresolved_sigma(problem):
         return reason
+    if sharpness(problem) > _SHARPEST:
+        return "cannot resolve counts that are so precise beside the error"
     if not problem.several and not _outcome_error_correlates(problem):
         return None
     straight = straight_variables(problem)

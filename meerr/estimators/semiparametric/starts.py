@@ -21,7 +21,8 @@ Candidate = tuple[State, Bounds]
 _LEAST_RELIABILITY = 0.05  # of the first working density
 _LEAST_SIGMA = 0.05  # against the scatter that measurement error causes
 _SIGMA_ROOM = 8.0  # the largest variance, against a start of half of all the scatter
-_ERROR_SHARES = 1e-4, 0.95  # of the measurement's variance
+# Of the measurement's variance. A smaller error is lost in the nodes' rounding.
+_ERROR_SHARES = 1e-7, 0.95
 _FIRST_ROWS = 1000
 _ROWS_PER_PARAMETER = 100
 
@@ -97,6 +98,10 @@ def first_fit(problem: Problem, theta: Array, beta: Array | None) -> Candidate:
     layout = problem.layout
     if beta is not None:  # an index of several latent variables depends on it
         theta = layout.put(theta, "mean", beta)
+    if problem.measured.tied and not problem.searched:
+        # The residuals bound sigma, whose own start is far too high for precise data.
+        most = regress(problem, problem.at_face_value(), beta).nuisance["sigma"][0]
+        theta = layout.put(theta, "sigma", min(most, layout.value(theta, "sigma")))
     working, x, sd = normal_guess(problem, theta)
     if beta is not None:
         trials = [beta]

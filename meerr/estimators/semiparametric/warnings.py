@@ -4,12 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meerr._subsample import subsample
 from meerr.core.instrumental import instrumental_variance
 from meerr.encoding.design import Design
 from meerr.estimators.semiparametric.estimate import Estimate
-
-_PROBED_ROWS = 2000
 
 
 def fit_warnings(design: Design, solved: Estimate) -> Iterator[str]:
@@ -36,24 +33,12 @@ def fit_warnings(design: Design, solved: Estimate) -> Iterator[str]:
             "full accuracy, so coefficients may be biased by part of a standard "
             "error. Use fewer interactions with the latent variable."
         )
-    if _leaves_support(solved):
+    if problem.measured.tied and layout.value(at_bound, "sigma"):
         yield (
-            f"The {problem.link.name} link gives an impossible mean at values of the "
-            "latent variable that some rows may have, so predictions near them are "
-            f"unreliable. The {problem.family.link} link avoids that."
+            "sigma is on a bound: the errors are too small beside the range of the "
+            "readings to be resolved, or too large to leave the true values any. sigma "
+            "and the intervals are not to be trusted."
         )
-
-
-def _leaves_support(solved: Estimate) -> bool:
-    """Whether the mean is impossible within two error sds of some measurement."""
-    part = solved.problem.take(subsample(solved.problem.n, _PROBED_ROWS))
-    w, sd = part.locate(solved.state.theta)
-    lower, upper = part.family.support
-    sides = (np.clip(w + k * sd, *part.splines.support) for k in (-2, 2))
-    with np.errstate(all="ignore"):
-        eta = np.array([part.predictor_at(solved.state, x) for x in sides])
-        mean = part.link.mean(eta)
-    return bool(((mean < lower) | (mean > upper)).any())
 
 
 def fit_notes(solved: Estimate) -> Iterator[str]:
@@ -65,9 +50,6 @@ def fit_notes(solved: Estimate) -> Iterator[str]:
             "sigma is on its lower bound: measurement error explains nearly all the "
             "scatter. It is treated as known there, which barely affects intervals."
         )
-    for block in layout.blocks:
-        if block.name.startswith("shape:") and layout.value(at_bound, block.name):
-            yield f"{block.labels[0]} is on a bound, and is treated as known there."
     if problem.measured.berkson:
         yield (
             "Under Berkson error the efficient score is the likelihood's. Intervals "

@@ -1,0 +1,110 @@
+"""What a summary mentions below its tables, apart from warnings."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from meerr.checks.guards import reliability
+from meerr.core.outcome import shape_block
+from meerr.encoding.design import Design
+from meerr.encoding.labels import parameter_ranges
+from meerr.estimators.base import Settings
+from meerr.estimators.record import Record
+from meerr.prediction.intervals import Rule
+
+_WIDE_LIMITS = 3.5  # standard errors, where 95% limits usually lie at 2
+
+
+def fit_notes(record: Record, tidy: pd.DataFrame) -> Iterator[str]:
+    """Yield what a reader of the table of estimates should know."""
+    design = record.design
+    yield from record.fit.notes(design)
+    layout = design.problem.layout
+    for name in design.problem.family.estimated_shapes:
+        if layout.value(record.fit.at_bound, shape_block(name)):
+            yield f"{name} is on a bound, and is treated as known there."
+    yield from _unused_arguments(record)
+    yield from _borrowed_variables(design)
+    yield from _per_sd(record)
+    count = len(design.measurements.parts)
+    if len(design.measurements.correlations) < count * (count - 1) // 2:
+        yield (
+            "Error correlations that are not shown are taken to be 0. error_corr= "
+            "states them."
+        )
+    ranges = parameter_ranges(design).reindex(tidy.index)
+    cut = (tidy["conf_low"] <= ranges["lower"]) | (tidy["conf_high"] >= ranges["upper"])
+    if cut.any():
+        yield (
+            f"The limits of {', '.join(tidy.index[cut])} are cut to the values that "
+            "are possible. The data say little about it, so its limits are rough."
+        )
+    if record.choice:
+        yield record.choice.reason
+
+
+def _unused_arguments(record: Record) -> Iterator[str]:
+    design, settings, usual = record.design, record.settings, Settings()
+    options, fit = design.options, record.fit
+    normal = all(
+        d.distribution.closed_under_averaging for d in design.measurements.devices
+    )
+    given = {
+        "draws=": settings.draws != usual.draws,
+        "extrapolant=": settings.extrapolant != usual.extrapolant,
+        "working_model=": options.working_model != ["auto"],
+        "sigma_formula=": options.sigma_formula is not None,
+        "a known sigma": "sigma" in options.known,
+        "the family's shape": design.problem.family.name in ("shash", "t"),
+        "the error's distribution, beyond its variance": fit.corrects and not normal,
+    }
+    if unused := [name for name in given if given[name] and name not in fit.uses]:
+        yield f'method="{fit.name}" makes no use of {" or of ".join(unused)}.'
+
+
+def _borrowed_variables(design: Design) -> Iterator[str]:
+    """Say where a name got its value, if the data could have estimated it."""
+    for device, variable in zip(
+        design.measurements.devices, design.problem.measurement.variables
+    ):
+        name = device.size.label
+        if device.origins.get(name) == "your variable" and variable.readings.repeats:
+            yield (
+                f"The error's size is your variable {name} = "
+                f"{float(design.scope.captured[name]):.4g}. To estimate it instead, "
+                f"write N(0, {device.name}_error_sd)."
+            )
+
+
+def _per_sd(record: Record) -> Iterator[str]:
+    """Say that a scaled latent variable counts in the sds of its readings."""
+    design = record.design
+    for k, name in enumerate(design.latents.names if record.fit.corrects else []):
+        for variable in design.predictor.variables:
+            expression = variable.expression
+            scales = {"scale", "standardize", "sd"} & set(expression.functions)
+            if scales and expression.variables == (name,):
+                share = reliability(design.problem, record.fit.theta, k)
+                sd = np.sqrt(share) * design.problem.measure(record.fit.theta)[0][
+                    :, k
+                ].std(ddof=1)
+                label = design.latents[k].label
+                yield (
+                    f"{variable.label} counts in sds of the readings. The sd of the "
+                    f"true {label} is about {sd:.4g}: for a coefficient in those, "
+                    f"write I(center({label}) / {sd:.4g})."
+                )
+                return
+
+
+def rule_notes(rule: Rule) -> Iterator[str]:
+    """Yield the calibration's notes, and say why limits of zeta are unusually wide."""
+    yield from rule.calibration.notes
+    threshold = rule.calibration.main.threshold
+    error = np.sqrt(threshold.variance / rule.design.problem.n)
+    if np.ptp(rule.zeta_limits(0.05)) / 2 > _WIDE_LIMITS * error:
+        yield (
+            "The limits of ζ are much wider than its standard error suggests. They "
+            "allow for the few rows that decide it, and the standard error does not."
+        )

@@ -1,0 +1,77 @@
+"""With no error, the naive fit is that of R's glm, coxph and svyglm.
+
+The figures are from benchmarks/reference/ordinary_fits.R.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+import meerr
+from benchmarks.output import reference
+from tests.helpers import assert_close
+
+MODELS = reference("ordinary_models").set_index("model")
+FITS = reference("ordinary_fits").set_index("model")
+LINKS = sm.families.links
+R_LINKS = {
+    **{"identity": LINKS.Identity, "log": LINKS.Log, "logit": LINKS.Logit},
+    **{"probit": LINKS.Probit, "cloglog": LINKS.CLogLog, "sqrt": LINKS.Sqrt},
+    "inverse": LINKS.InversePower,
+}
+
+
+def rows():
+    data = meerr.datasets.load("nhanes_diet")[:1200]
+    k = np.arange(1, 1201)
+    return data.assign(
+        W=np.log(data["fiber1"]),
+        obese=(data["bmi"] > 30) * 1,
+        count=np.round(data["sugar1"] / 40),
+        g=np.array([*"abc"])[k % 3],
+        wt=1 + k % 7,
+        psu=(k - 1) // 30,
+        h=(k - 1) // 150,
+        entry=data["age"] / 10,
+        time=data["age"] / 10 + np.ceil(data["hdl"] / 3) / 10,
+        event=(k % 4 > 0) * 1,
+    )
+
+
+def parts(name):
+    """An interaction's factors, without the marks that only one library writes."""
+    return sorted(
+        "".join(
+            c for c in part.replace("[T.", "").replace("**", "^") if c not in "()[] "
+        )
+        for part in name.split(":")
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*link function does not respect")
+@pytest.mark.parametrize("number", MODELS.index)
+def test_fit_without_error_is_rs(number):
+    model, expected, data = MODELS.loc[number], FITS.loc[[number]], rows()
+    options = {"family": "cox"}
+    if model["family"] != "cox":
+        kind = getattr(sm.families, model["family"].capitalize())
+        options["family"] = kind(R_LINKS[model["link"]]())
+    if pd.notna(model["subset"]):
+        options["subset"] = data.eval(model["subset"])
+    survey = model["design"] == "survey"
+    if survey:
+        options |= {"weights": "wt", "cluster": "psu", "strata": "h"}
+    results = meerr.eiv(model["formula"] + " | W ~ X + N(0, 0)", data, **options).fit(
+        "naive", cov_type=None if survey else "HC0"
+    )
+    assert results.df_resid == expected["df"].iloc[0]
+    if "+ age" in model["formula"] and "ns(" in model["formula"]:
+        # Beside an intercept, ns has another basis for the same curves.
+        assert_close(np.diff(results.fittedvalues[:2]), expected["contrast"].iloc[0])
+        expected = expected[expected["term"] == "age"]
+    own = {tuple(parts(name)): name for name in results.model.exog_names}
+    names = [own[tuple(parts(term))] for term in expected["term"]]
+    errors = expected["se"].to_numpy()
+    assert_close(results.params[names] / errors, expected["estimate"] / errors, 1e-4)
+    np.testing.assert_allclose(results.bse[names], errors, rtol=2e-4)
