@@ -14,7 +14,6 @@ from meerr.checks.guards import data_warnings
 from meerr.encoding import reuse
 from meerr.encoding.design import Design
 from meerr.encoding.labels import read_start
-from meerr.encoding.scope import caller_variables
 from meerr.encoding.training import from_arguments
 from meerr.errors import InputError, InputTypeError, require_choice, warn
 from meerr.estimators.base import Settings
@@ -28,6 +27,7 @@ from meerr.report.summary import Summary
 from meerr.resources import computing
 from meerr.results import Results
 from meerr.storage import files, pickling
+from meerr.terms.scope import caller_variables
 
 
 @directing_options

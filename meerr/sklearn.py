@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from meerr.measurement.kinds import spellings
+
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.utils.validation import check_is_fitted
@@ -16,7 +18,7 @@ except ImportError as error:
     ) from error
 
 from meerr._arrays import Array
-from meerr.encoding.frames import Columns
+from meerr.data.frames import Columns
 from meerr.encoding.training import from_arguments
 from meerr.errors import InputError
 from meerr.formula.specification import parse
@@ -127,7 +129,9 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
 
     def _with_outcome(self, frame: Columns, y: Array) -> Columns:
         written_out = self.parameters is not None
-        specification = parse(self.formula, frame.names, written_out=written_out)
+        specification = parse(
+            self.formula, frame.names, spellings(), written_out=written_out
+        )
         outcome = specification.outcome.expression
         if (measurement := specification.outcome.measurement) is not None:
             outcome = measurement.readings[0]

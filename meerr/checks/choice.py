@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from meerr._subsample import is_large
 from meerr.checks.agreement import Agreement
 from meerr.checks.diagnostics import Checks
 from meerr.encoding.design import Design
 from meerr.errors import FitError
 from meerr.estimators.base import Settings
-from meerr.estimators.moments.equations import is_least_squares
+from meerr.estimators.moments.equations import exact_polynomial, is_least_squares
 from meerr.estimators.moments.fit import Moments
 from meerr.estimators.record import Choice, Record, corrected_fit
 from meerr.estimators.registry import ESTIMATORS, applicable
@@ -27,6 +28,9 @@ _LEAVE_FOR_DIFFERENCE = 0.002
 # Beyond this `sharpness` the efficient score is slow, and the least overdispersion
 # would outweigh what it assumes.
 _SHARP = 10.0
+# A ratio of standard errors. An efficient score so imprecise is far from its model,
+# and its checks have lost their power too.
+_LESS_PRECISE = 1.5
 
 
 def choose(design: Design, settings: Settings) -> Checks:
@@ -65,7 +69,10 @@ def _by_the_checks(checks: Checks) -> Checks:
         findings = [f for f in findings if f.matters and f.name != "mean form"]
     causes = {f"the check of the {f.name} fails": f.pvalue for f in findings}
     doubted = min(causes.values(), default=1.0) < _DOUBT
-    agreement = checks.agreement if doubted or is_least_squares(problem) else None
+    quick = is_least_squares(problem) or (
+        not is_large(problem.n) and exact_polynomial(problem)
+    )
+    agreement = checks.agreement if doubted or quick else None
     cause, pvalue = min(causes.items(), key=lambda c: c[1], default=("", 1.0))
     leave = pvalue < _LEAVE
     if agreement is not None and agreement.pvalue < pvalue and not leave:
@@ -74,13 +81,19 @@ def _by_the_checks(checks: Checks) -> Checks:
             agreement.pvalue,
         )
         leave = pvalue < _LEAVE_FOR_DIFFERENCE
-    if pvalue >= _DOUBT:
+    if (
+        agreement
+        and (agreement.efficient > _LESS_PRECISE**2 * agreement.corrected).any()
+    ):
+        cause = cause if leave else "it is the more precise, which the model rules out"
+        leave = True
+    if pvalue >= _DOUBT and not leave:
         return _keep(checks, "the data support its assumptions")
     if agreement is None or record.corrected is None:
         return _keep(checks, "the corrected score has no root")
     if leave:
         pvalues = {f.name: f.pvalue for f in checks.of_outcome if f.name != "mean form"}
-        cause += f" (p = {pvalue:.1g})"
+        cause += f" (p = {pvalue:.1g})" * (pvalue < _LEAVE)
         return _leave(record.design, record.settings, record.corrected, cause, pvalues)
     share = min(float(np.log(_DOUBT / pvalue) / np.log(_DOUBT / _LEAVE)), 1.0)
     reason = (

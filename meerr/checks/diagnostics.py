@@ -16,6 +16,7 @@ from meerr.checks.form import flexible_formula, form_pvalues
 from meerr.checks.outcome import check_outcome
 from meerr.checks.repeats import Repeats, Response
 from meerr.checks.size import check_error_size
+from meerr.core.offers import Offer
 from meerr.errors import MeerrError
 from meerr.estimators.moments.fit import Moments
 from meerr.estimators.record import Record
@@ -37,10 +38,14 @@ _AS_SHOWN = (
 
 def _of_errors(record: Record) -> Iterator[Finding]:
     measurement = record.design.problem.measurement
-    for k, variable in enumerate(measurement.variables):
+    for k, (_, variable) in record.design.additive.items():
         repeats, response = Repeats.of(record, k), Response(record, k)
         yield from check_error_size(record, k, repeats, response)
-        if repeats is None or variable.sd_function or k == len(measurement.latents):
+        if (
+            repeats is None
+            or Offer.VARIANCE not in variable.offers
+            or k == len(measurement.latents)
+        ):
             continue
         yield check_error_variance(record, k, repeats, response)
         yield check_error_shape(record, k, repeats, response)
@@ -127,8 +132,8 @@ class Checks:
         pvalues = np.array(own)
         # The efficient score takes a skewed outcome for a bend, so the corrected score
         # must confirm its finding. A binary outcome has no distribution to get wrong.
-        binary = (
-            problem.family.name == "binomial" and problem.observations.trials is None
+        binary = problem.family.name == "binomial" and np.isscalar(
+            problem.outcome.precision
         )
         settled = bool(own) and (binary or own[0] > _WORTH_CONFIRMING)
         checked = (

@@ -38,7 +38,7 @@ def check_error_variance(
     middle, spread = repeats.level.mean(), repeats.level.std() + 1e-300
     own = [np.tanh((repeats.level - middle) / (2 * spread))]
     everywhere = [np.tanh((w - middle) / (2 * spread))]
-    if repeats.rows is not None and not problem.measured.berkson:
+    if repeats.rows is not None and not problem.measured.conditional:
         given = np.column_stack([problem.y, problem.observations.features])
         guess = least_squares(given, w, problem.weights)
         bend = np.minimum((guess - guess.mean()) ** 2 / (guess.var() + 1e-300), 4)
@@ -67,7 +67,7 @@ def check_error_variance(
         return response.to_sd((np.column_stack(everywhere) - center) @ slopes)
 
     design = record.design
-    device = design.measurements.devices[k]
+    device, _ = design.additive[k]
     remedy, alternative = _variance_remedies(record, k)
     return Finding(
         name="error variance",
@@ -81,7 +81,7 @@ def check_error_variance(
 
 def _boxcox(design: Design, k: int) -> str:
     """Return the formula with a measurement on a Box-Cox scale, if it can be."""
-    device = design.measurements.devices[k]
+    device, _ = design.additive[k]
     names = device.reading_columns
     plain = len(names) == len(device.readings) > 1 and not device.bias
     if not plain or device.part.scale == "boxcox" or device.validation:
@@ -114,15 +114,15 @@ def _last_resort(record: Record) -> str:
 
 def _stands_alone(design: Design) -> bool:
     measurement = design.problem.measurement
-    return len(measurement.variables) == 1 and not design.outcome.survival
+    return len(measurement.variables) == 1 and not design.problem.outcome.times
 
 
 def _variance_remedies(record: Record, k: int) -> tuple[str, str]:
     design = record.design
-    device, transform = design.measurements.devices[k], _boxcox(design, k)
+    device, transform = design.additive[k][0], _boxcox(design, k)
     if (
         not _stands_alone(design)
-        or device.part.berkson
+        or design.problem.measured.conditional
         or device.part.scale == "boxcox"
     ):
         return transform or _last_resort(record), ""
@@ -161,7 +161,7 @@ def check_error_shape(
 ) -> Finding:
     """Test whether the errors' tails are those of their stated distribution."""
     design = record.design
-    device = design.measurements.devices[k]
+    device, _ = design.additive[k]
     # A contrast of two errors is closer to normal than one error is.
     validated = repeats.validated.mean() > 0.5
     rows = np.flatnonzero(repeats.validated == validated)

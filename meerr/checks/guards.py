@@ -8,6 +8,7 @@ from meerr._arrays import Array, average
 from meerr._subsample import subsample
 from meerr.checks.values import far_values, gross_errors, rare_levels
 from meerr.core.calibration import noise_weights
+from meerr.core.measurement import Readings
 from meerr.core.problem import Problem
 from meerr.distributions.links import LINKS
 from meerr.encoding.design import Design
@@ -16,6 +17,7 @@ from meerr.estimators.base import Fit
 from meerr.estimators.record import Record
 from meerr.estimators.semiparametric.fit import efficient_part
 from meerr.inference.covariance import covariance, degrees_of_freedom
+from meerr.measurement.classical import Classical
 
 _PROBED_ROWS = 5000
 _FEW_CLUSTERS = 8  # degrees of freedom
@@ -31,7 +33,7 @@ def reliability(problem: Problem, theta: Array, k: int) -> float:
     weights = problem.weights * noise_weights(w[:, None], sd[:, None] ** 2)
     spread = average((w - average(w, weights)) ** 2, weights) * len(w) / (len(w) - 1)
     noise = average(sd**2, weights)
-    return float(spread / (spread + noise) if variable.berkson else 1 - noise / spread)
+    return variable.reliability(float(spread), float(noise))
 
 
 def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
@@ -47,10 +49,10 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
             "standard errors are rough and may be too small. Use smaller clusters if "
             "the design allows."
         )
-    for k in range(len(design.latents) if corrects else 0):
-        if not design.problem.measurement.variables[k].berkson:
-            yield from _misclassification(design, k)
-            yield from _sd_from_reading(design, k)
+    for k, (device, variable) in design.additive.items():
+        if corrects and k < len(design.latents) and not variable.conditional:
+            yield from _misclassification(design, device)
+            yield from _sd_from_reading(device, variable.readings)
 
 
 def _totals_row(design: Design) -> Iterator[str]:
@@ -71,27 +73,23 @@ def _totals_row(design: Design) -> Iterator[str]:
     )
 
 
-def _misclassification(design: Design, k: int) -> Iterator[str]:
-    part = design.measurements.parts[k]
+def _misclassification(design: Design, device: Classical) -> Iterator[str]:
     rows = design.table.take(subsample(len(design.table), _PROBED_ROWS))
     with np.errstate(all="ignore"):
-        values = part.device.values(rows)
-    if part.variance and len(np.unique(values[np.isfinite(values)])) == 2:
+        values = device.values(rows)
+    if device.variance and len(np.unique(values[np.isfinite(values)])) == 2:
         yield (
-            f"{part.device.label} takes only two values, so its error is "
+            f"{device.label} takes only two values, so its error is "
             "misclassification, which depends on the true value. meerr corrects "
             "additive error only, and these estimates are biased. Use a method for "
             "misclassification, such as MC-SIMEX."
         )
 
 
-def _sd_from_reading(design: Design, k: int) -> Iterator[str]:
+def _sd_from_reading(device: Classical, readings: Readings) -> Iterator[str]:
     """Warn of an sd that was worked out from the reading, and so shares its error."""
-    part = design.measurements.parts[k]
-    device = part.device
-    if not part.per_row:
+    if not device.per_row:
         return
-    readings = design.problem.measurement.variables[k].readings
     rows = subsample(len(readings.mean), _PROBED_ROWS)
     rows = rows[np.argsort(readings.mean[rows])]
     w, sd = readings.mean[rows], readings.relative_sd[rows]
@@ -166,7 +164,8 @@ def _impossible_means(fit: Fit) -> Iterator[str]:
 
 def _vague_latents(problem: Problem, theta: Array) -> Iterator[str]:
     for k, variable in enumerate(problem.measurement.latents):
-        if variable.berkson or variable.readings.validated.any():
+        exact = variable.conditional or variable.readings.validated.any()
+        if exact or np.isnan(variable.variance(problem.layout, theta)):
             continue
         share = reliability(problem, theta, k)
         # The relative standard error of the latent variable's variance is over a fifth.
@@ -181,7 +180,7 @@ def _vague_latents(problem: Problem, theta: Array) -> Iterator[str]:
 def _farthest_row(problem: Problem) -> int | None:
     """Return the row that lies farthest from the rest, if it could matter."""
     columns = [variable.readings.mean for variable in problem.measurement.latents]
-    if np.isinf(problem.family.support[1]) and not problem.observations.survival:
+    if np.isinf(problem.family.support[1]) and not problem.outcome.times:
         columns.append(problem.y)
     n = problem.n
     squares = np.max(

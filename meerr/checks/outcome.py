@@ -161,7 +161,7 @@ class _ScoreTest:
         """
         problem, discretization = self._problem, self._discretization
         scores = by_row(problem.weights**-0.5, self._scores)
-        if problem.measured.berkson:
+        if problem.measured.conditional:
             return np.asarray(scores.T @ scores / problem.n)
         exact = np.zeros(problem.n, bool)
         for group in discretization.groups:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from meerr._arrays import Array
+from meerr.core.integrable import Integrable
 from meerr.core.joint import Departures, Joint, State
-from meerr.core.problem import Problem
 from meerr.distributions.family import Sigma
 from meerr.distributions.links import LINKS
 
@@ -33,14 +33,14 @@ def _bounded(z: Array, bound: float) -> Array:
     return np.asarray(z / np.sqrt(1 + z * z * bound**-2.0))
 
 
-def outcome_probes(problem: Problem, state: State) -> Probes | None:
+def outcome_probes(problem: Integrable, state: State) -> Probes | None:
     """Return the departures that the problem's family can be tested for."""
     family, joint = problem.family, problem.joint(state)
     w = problem.locate(state.theta)[0]
     middle, spread = np.median(w), np.ptp(np.quantile(w, [0.16, 0.84])) / 2 or w.std()
     scales = family.has_scale and not family.discrete
     of_counts = _extra_poisson if family.name == "poisson" else None
-    if problem.observations.trials is not None:
+    if np.ndim(problem.outcome.precision):
         of_counts = _extra_binomial
     # Only then has the standardised residual one distribution in all rows.
     alike = family.location or (

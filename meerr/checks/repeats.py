@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array, average, by_row
-from meerr.core.first_stage import validation_residuals
-from meerr.core.measurement import Measured
+from meerr.core.measurement import Measurement
 from meerr.core.observations import Sampling
 from meerr.core.problem import Problem
 from meerr.estimators.record import Record
+from meerr.measurement.additive import Additive
 
 LEAST_ROWS = 20  # with a replicate or a true value, for a check to be made
 _SD_STEP = 1e-3
@@ -36,17 +36,17 @@ class Repeats:
         external = problem.measurement.external
         for measurement in filter(None, (problem.measurement, external)):
             variable = measurement.variables[k]
+            if not isinstance(variable, Additive):
+                return None
             readings = variable.readings
             validated = readings.validated
             df = readings.count - 1 + validated
             rows = np.flatnonzero((df > 0) & (readings.relative_sd > 0))
             if len(rows) < LEAST_ROWS:
                 continue
-            residual = validation_residuals(variable, problem.layout, theta)
+            residual = variable.validation_residuals(problem.layout, theta)
             squares = readings.within_ss + np.where(validated, residual, 0) ** 2
-            level = variable.locate(problem.layout, theta)[0]
-            if variable.berkson:
-                level = readings.mean
+            level = variable.level(problem.layout, theta)
             error = np.where(validated, residual, readings.contrast)
             own = measurement is problem.measurement
             unit = readings.relative_sd[rows]
@@ -77,7 +77,7 @@ class Response:
         self._record = record
         self._k = k
 
-    def _changed(self, change: Callable[[Measured, Problem], Measured]) -> Array:
+    def _changed(self, change: Callable[[Measurement, Problem], Measurement]) -> Array:
         """Return the rows' influence under a change, or NaN if it is unknown."""
 
         def apply(problem: Problem) -> Problem:
@@ -126,7 +126,7 @@ class Response:
         theta = self._record.fit.theta
 
         def shifted(sds: int) -> Array:
-            def shift(variable: Measured, problem: Problem) -> Measured:
+            def shift(variable: Measurement, problem: Problem) -> Measurement:
                 w, sd = variable.locate(problem.layout, theta)
                 return variable.placed_at(w + sds * sd, problem.layout, theta)
 

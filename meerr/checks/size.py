@@ -12,6 +12,7 @@ from meerr.checks.finding import REAL, Finding
 from meerr.checks.repeats import LEAST_ROWS, Repeats, Response
 from meerr.core.calibration import noise_weights
 from meerr.core.influence import Influence
+from meerr.core.offers import Offer
 from meerr.core.whitening import least_squares
 from meerr.errors import MeerrError
 from meerr.estimators.record import Record
@@ -31,17 +32,17 @@ def check_error_size(
 ) -> Iterator[Finding]:
     """Yield a finding for each way in which the data bear on the error's size."""
     problem = record.design.problem
-    variable = problem.measurement.variables[k]
+    device, variable = record.design.additive[k]
     if variable.tied or problem.layout.has_role(variable.block("error"), "in_score"):
         return
-    stated = not record.design.measurements.devices[k].size.unknowns
-    if repeats is not None and stated and not variable.sd_function:
+    stated, constant = not device.size.unknowns, Offer.VARIANCE in variable.offers
+    if repeats is not None and stated and constant:
         yield _against_repeats(record, k, repeats)
     outcome = len(problem.measurement.latents)
-    shared = any(pair.second == outcome for pair in problem.measurement.pairs)
-    if k == outcome or variable.berkson or problem.instrumented:
+    shared = problem.measurement.outcome_error_correlates
+    if k == outcome or variable.conditional or problem.instrumented:
         return
-    if not shared and not variable.sd_function and problem.n >= LEAST_ROWS + problem.p:
+    if not shared and constant and problem.n >= LEAST_ROWS + problem.p:
         yield from _against_outcome(record, k, response)
     if not k:
         yield from _at_sigma_bound(record, response)
@@ -66,8 +67,7 @@ def _against_repeats(record: Record, k: int, repeats: Repeats) -> Finding:
         spread + 2 / len(capped) ** 2
     )
     pvalue = min(two_sided(statistic, df).item(), two_sided(excess, df).item())
-    part = record.design.measurements.parts[k]
-    device = part.device
+    device, _ = record.design.additive[k]
     leftover = "your variable" in device.origins.values()
     source = "validated rows" if repeats.validated.all() else "replicates"
     origins = "".join(
@@ -78,7 +78,7 @@ def _against_repeats(record: Record, k: int, repeats: Repeats) -> Finding:
         f"the model says {np.sqrt(stated):.3g}{origins}"
     )
     remedy = f"N(0, {device.name}_error_sd)"
-    if part.per_row:
+    if device.per_row:
         departure = (
             f"the {source} scatter {np.sqrt(seen):.3g} times as much as "
             f"{device.size.label} says"
@@ -139,17 +139,16 @@ def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Fin
         float(two_sided(statistic, degrees_of_freedom(problem.sampling, problem.p))) / 2
     )
 
-    part = record.design.measurements.parts[k]
-    device = part.device
+    device, _ = record.design.additive[k]
     shrink = min(left / noise, 1.0)
     most = variable.variance(layout, theta) * shrink
-    least = 1 - most / part.spread
+    least = 1 - most / device.spread
     limit = (
         f"an sd of at most {np.sqrt(most):.3g} and a reliability of at least "
         f"{least:.3g}"
     )
     remedy = f"N(0, reliability={min(np.ceil(100 * least) / 100, 1):g})"
-    if part.per_row:
+    if device.per_row:
         limit = f"sds of at most {np.sqrt(shrink):.3g} times {device.size.label}"
         remedy = f"N(0, {np.sqrt(shrink):.3g} * {device.size.label})"
     yield Finding(

@@ -8,8 +8,9 @@ import pandas as pd
 
 from meerr._arrays import Array
 from meerr.checks.repeats import Repeats
+from meerr.core.offers import Offer
+from meerr.data.table import Table
 from meerr.encoding.design import Design
-from meerr.encoding.table import Table
 from meerr.errors import listing
 from meerr.estimators.record import Record
 
@@ -100,9 +101,13 @@ def _rare_level(name: str, column: pd.Categorical, table: Table) -> Iterator[str
 def gross_errors(record: Record) -> Iterator[str]:
     """Warn of a few readings whose errors make up much of the error's variance."""
     design = record.design
-    for k, device in enumerate(design.measurements.devices):
+    for k, (device, variable) in design.additive.items():
         repeats = Repeats.of(record, k)
-        if repeats is None or device.depends_on_truth or device.distribution.reach > 10:
+        if (
+            repeats is None
+            or Offer.VARIANCE not in variable.offers
+            or device.distribution.reach > 10
+        ):
             continue
         sizes = repeats.squares / repeats.df
         # The median of a squared normal is 0.45. Rounded readings can tie in most rows.

@@ -75,7 +75,7 @@ class NormalCalibration:
     def posterior(self, problem: Problem, theta: Array) -> tuple[Array, Array]:
         """Return the mean (n, d) and covariance (n or 1, d, d) of X given W and Z."""
         w, errors = problem.measure(theta)
-        if problem.measured.berkson:
+        if problem.measured.conditional:
             return w, errors
         prior = self.prior_mean(problem)
         gain = self.covariance @ invert_rows(self.covariance + errors)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from meerr._arrays import Array
-from meerr.core.outcome import OutcomeModel
+from meerr.core.measurement import ReadingDensity
+from meerr.core.outcome import Outcome
 from meerr.distributions.error import ErrorDistribution
 from meerr.distributions.family import Family, Sigma
 from meerr.distributions.working import WorkingDensity
@@ -36,6 +37,7 @@ class Rows:
     loadings: Array  # (n, T)
     tilt: Array  # (n,), of the working density
     dispersion: Array  # (n, D), loadings of log(sd / sigma); none if that is 0
+    detail: Array  # (n, j), for a `ReadingDensity`
 
     def take(self, index: Array | slice) -> "Rows":
         """Select rows."""
@@ -63,7 +65,7 @@ class Joint:
     and, ``with_error_sd``, the log of the error's sd.
     """
 
-    outcome: OutcomeModel
+    outcome: Outcome
     family: Family  # with its shapes set
     curves: Callable[[Array], Array]
     sigma: float
@@ -72,6 +74,7 @@ class Joint:
     refine: float  # multiplies the number of quadrature nodes
     dispersion_curves: Callable[[Array], Array] | None = None
     sd_profile: Callable[[Array], Array] | None = None  # multiplies the error's sd
+    reading: ReadingDensity | None = None  # unless the error is additive
     tables_move: bool = False  # whether parameters change the functions of X
     with_error_sd: bool = False
     departures: Departures | None = None

@@ -1,17 +1,20 @@
-"""The measurement model: readings of each latent variable, and their errors."""
+"""What estimators ask of a measurement. Its kinds are in `meerr.measurement`."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Literal
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
 from meerr._arrays import Array, take_rows
+from meerr.core.offers import Offer
 from meerr.core.parameters import Layout
-from meerr.distributions.boxcox import boxcox_by_power
-from meerr.distributions.error import ErrorDistribution
+from meerr.distributions.error import ErrorDistribution, NormalError
 
-BlockKind = Literal["bias", "slope", "error", "sd_constants", "power"]
+if TYPE_CHECKING:
+    from meerr.core.first_stage import Stage
+
 # For each measured variable, the sd of one reading in new rows, if it is stated.
 StatedSds = tuple[float | None, ...]
 
@@ -28,6 +31,25 @@ class Readings:
     bias_columns: Array  # (n, k)
     truth: Array  # (n,), NaN unless the row is validated
     by_power: Array  # (n, 2) or (n, 0): mean's and within_ss's slopes in the power
+    detail: Array  # (n, j), whatever else a kind of measurement keeps
+
+    @classmethod
+    def plain(
+        cls, value: Array, truth: Array | float = np.nan, detail: Array | None = None
+    ) -> "Readings":
+        """Return one value for each row, with no replicates and no covariates."""
+        n, none = len(value), np.empty((len(value), 0))
+        return cls(
+            mean=value,
+            count=np.ones(n, int),
+            within_ss=np.zeros(n),
+            contrast=np.full(n, np.nan),
+            relative_sd=np.ones(n),
+            bias_columns=none,
+            truth=np.broadcast_to(truth, n),
+            by_power=none,
+            detail=none if detail is None else detail,
+        )
 
     def take(self, index: Array) -> "Readings":
         """Select rows."""
@@ -51,79 +73,109 @@ class Readings:
         return bool((self.count > 1).any() or self.validated.any())
 
 
-@dataclass(frozen=True)
-class Measured:
-    """One variable, measured as ``W = bias_columns @ bias + slope * X + U``.
+class ReadingDensity(ABC):
+    """``f(w | x)``, for readings that are not X plus an error."""
 
-    Under Berkson error, W and X change places. One reading's error has the sd
-    ``sqrt(error) * relative_sd``, or else ``sd_function(x, sd_constants)``.
-    """
+    @abstractmethod
+    def log_density(self, w: Array, detail: Array, x: Array) -> Array:
+        """Return it for rows (r, 1), with their `Readings.detail`, at nodes (J,)."""
+
+    @abstractmethod
+    def possible(self, detail: Array, x: Array) -> Array:
+        """Return, for one row, each possible reading's probability at nodes, (J, M)."""
+
+    def setting(self, detail: Array) -> Array:
+        """Return the part of the rows' detail on which `possible` depends."""
+        return detail
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement(ABC):
+    """One variable's readings in some rows, and how they arise from its true value."""
 
     name: str
     readings: Readings
-    distribution: ErrorDistribution
     support: tuple[float, float] = (-np.inf, np.inf)  # where X is taken to lie
-    berkson: bool = False
-    tied: bool = False  # whether ``error`` counts multiples of the outcome's variance
-    sd_function: Callable[[Array, Array], Array] | None = None
-    power: float | None = None  # an estimated Box-Cox power, as the readings have it
+    # The error's distribution, or for other readings what spaces the nodes.
+    distribution: ErrorDistribution = NormalError()
     stated_sd: float | Array | None = None  # of one reading, overriding the model's
+    tied: bool = False  # whether the error's variance is a multiple of the outcome's
+    power: float | None = None  # an estimated Box-Cox power, as the readings have it
 
-    def block(self, kind: BlockKind) -> str:
+    # Whether it gives X's distribution given the readings, so that X needs no density.
+    conditional: ClassVar[bool] = False
+    margin: ClassVar[float] = 2.0  # error sds, by which X may lie beyond the readings
+
+    @property
+    @abstractmethod
+    def offers(self) -> frozenset[Offer]:
+        """What it can do for an estimator."""
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """Completes "X has ..."."""
+
+    @abstractmethod
+    def locate(self, layout: Layout, theta: Array) -> tuple[Array, Array]:
+        """Return each row's measurement on the scale of X, and the sd of its error."""
+
+    def block(self, kind: str) -> str:
         """Return the name of one of this variable's parameter blocks."""
         return f"{kind}:{self.name}"
 
-    def take(self, index: Array) -> "Measured":
+    def take(self, index: Array) -> Self:
         """Select rows."""
         return replace(self, readings=self.readings.take(index))
 
-    def variance(self, layout: Layout, theta: Array) -> float:
-        """Return the error variance of a reading whose ``relative_sd`` is 1."""
-        variance = layout.value(theta, self.block("error"))
-        return variance * layout.value(theta, "sigma") if self.tied else variance
+    def estimate(self, stage: "Stage") -> Array:
+        """Estimate its own parameters. Return the validated rows' errors, else NaN."""
+        return np.full(len(self.readings.mean), np.nan)
 
-    def _power_change(self, layout: Layout, theta: Array) -> float:
-        if self.power is None:
-            return 0.0
-        return layout.value(theta, self.block("power")) - self.power
+    def settled(self, layout: Layout, theta: Array) -> tuple[Layout, Array]:
+        """Return the layout and ``theta`` with what follows from its first stage."""
+        return layout, theta
 
-    def _offset(self, layout: Layout, theta: Array) -> Array | float:
-        """Return what is added to X, or under Berkson error to W, before any noise."""
-        offset: Array | float = 0.0
-        if self.readings.bias_columns.shape[1]:
-            offset = self.readings.bias_columns @ layout.get(theta, self.block("bias"))
-        if change := self._power_change(layout, theta):
-            offset = offset - change * self.readings.by_power[:, 0]
-        return offset
+    def face_value(self, layout: Layout) -> Array:
+        """Return what an analyst who ignores the error would take for X."""
+        return self.locate(layout, layout.start)[0]
 
-    def locate(self, layout: Layout, theta: Array) -> tuple[Array, Array]:
-        """Return each row's measurement on the scale of X, and the sd of its error."""
-        readings = self.readings
-        slope = layout.value(theta, self.block("slope"))
-        offset = self._offset(layout, theta)
-        sd = readings.relative_sd * np.sqrt(self.variance(layout, theta))
-        if self.stated_sd is not None:
-            sd = np.full(len(sd), self.stated_sd)
-        if self.berkson:
-            w = offset + slope * readings.mean
-        else:
-            w = (readings.mean - offset) / slope
-            sd /= abs(slope) * np.sqrt(readings.count)
-        exact = readings.validated
-        if exact.any():
-            truth = readings.truth
-            if self.power is not None:
-                change = self._power_change(layout, theta)
-                truth = truth + change * boxcox_by_power(truth, self.power)
-            return np.where(exact, truth, w), np.where(exact, 0.0, sd)
-        return w, sd
+    def extent(self, layout: Layout, theta: Array) -> tuple[Array, Array]:
+        """Return `locate`, as far as it can be known before X has a support."""
+        return self.locate(layout, theta)
 
-    def placed_at(self, w: Array, layout: Layout, theta: Array) -> "Measured":
+    def holds(self, x: Array, layout: Layout) -> bool:
+        """Whether the readings have a distribution at all these values of X.
+
+        The first of them is a typical one.
+        """
+        return True
+
+    def reading_density(self, layout: Layout, theta: Array) -> ReadingDensity | None:
+        """Return the readings' density, unless it is that of `distribution` about X."""
+        return None
+
+    def sd_profile(
+        self, layout: Layout, theta: Array
+    ) -> Callable[[Array], Array] | None:
+        """Return the factor by which the error's sd changes with X, if it does."""
+        return None
+
+    def on_design_scale(self, x: Array, layout: Layout, theta: Array) -> Array:
+        """Turn X as ``theta`` has it into X as the mean was encoded."""
+        return x
+
+    def placed_at(self, w: Array, layout: Layout, theta: Array) -> Self:
         """Return the rows with the readings that `locate` would turn into ``w``."""
-        slope = layout.value(theta, self.block("slope"))
-        offset = self._offset(layout, theta)
-        mean = (w - offset) / slope if self.berkson else w * slope + offset
-        return replace(self, readings=replace(self.readings, mean=mean))
+        return replace(self, readings=replace(self.readings, mean=w))
+
+    def variance(self, layout: Layout, theta: Array) -> float:
+        """Return the error variance of a reading whose ``relative_sd`` is 1, or NaN."""
+        return np.nan
+
+    def reliability(self, spread: float, noise: float) -> float:
+        """Return the reliability, given the readings' and the error's variance."""
+        return 1 - noise / spread
 
     def local_sd(self, layout: Layout, theta: Array) -> Array:
         """Return the sd of each row's error, were its true value its measurement."""
@@ -131,33 +183,15 @@ class Measured:
         profile = self.sd_profile(layout, theta)
         return sd if profile is None else sd * profile(w)
 
-    def noisier(self, factor: float) -> "Measured":
+    def noisier(self, factor: float) -> Self:
         """Return the rows with their error sds taken to be so many times as large."""
         relative_sd = self.readings.relative_sd * factor
         return replace(self, readings=replace(self.readings, relative_sd=relative_sd))
 
-    def with_sd(self, sd: Array, layout: Layout, theta: Array) -> "Measured":
+    def with_sd(self, sd: Array, layout: Layout, theta: Array) -> Self:
         """Return the rows with the errors that `locate` would give as ``sd``."""
-        slope = abs(layout.value(theta, self.block("slope")))
-        return replace(self, stated_sd=sd * slope * np.sqrt(self.readings.count))
-
-    def sd_profile(
-        self, layout: Layout, theta: Array
-    ) -> Callable[[Array], Array] | None:
-        """Return the factor by which the error's sd changes with X, if it does."""
-        function = self.sd_function
-        if function is None or self.stated_sd is not None:
-            return None
-        constants = layout.get(theta, self.block("sd_constants"))
-        typical = np.sqrt(self.variance(layout, theta))
-        return lambda x: function(np.clip(x, *self.support), constants) / typical
-
-    def on_design_scale(self, x: Array, layout: Layout, theta: Array) -> Array:
-        """Turn X under ``theta``'s Box-Cox power into X under the encoded power."""
-        change = self._power_change(layout, theta)
-        if not change or self.power is None:
-            return x
-        return x - change * boxcox_by_power(x, self.power)
+        unit = replace(self, stated_sd=1.0).locate(layout, theta)[1]
+        return replace(self, stated_sd=sd / unit)
 
 
 @dataclass(frozen=True)
@@ -186,20 +220,25 @@ class Pair:
 class MeasurementModel:
     """The latent covariates, then the outcome if that is measured with error too."""
 
-    variables: tuple[Measured, ...]
+    variables: tuple[Measurement, ...]
     pairs: tuple[Pair, ...] = ()
     of_outcome: bool = False
     external: "MeasurementModel | None" = None  # the rows of a separate study
 
     @property
-    def latents(self) -> tuple[Measured, ...]:
+    def latents(self) -> tuple[Measurement, ...]:
         """The latent covariates."""
         return self.variables[:-1] if self.of_outcome else self.variables
 
     @property
-    def first(self) -> Measured:
+    def first(self) -> Measurement:
         """The first latent covariate, which is usually the only one."""
         return self.variables[0]
+
+    @property
+    def outcome_error_correlates(self) -> bool:
+        """Whether the outcome's error correlates with a covariate's."""
+        return any(pair.second == len(self.latents) for pair in self.pairs)
 
     def take(self, index: Array) -> "MeasurementModel":
         """Select rows."""
@@ -209,7 +248,9 @@ class MeasurementModel:
             pairs=tuple(pair.take(index) for pair in self.pairs),
         )
 
-    def each(self, change: Callable[[int, Measured], Measured]) -> "MeasurementModel":
+    def each(
+        self, change: Callable[[int, Measurement], Measurement]
+    ) -> "MeasurementModel":
         """Return the model with ``change(position, variable)`` for each variable."""
         changed = (change(k, variable) for k, variable in enumerate(self.variables))
         return replace(self, variables=tuple(changed))
@@ -217,7 +258,7 @@ class MeasurementModel:
     def unvalidated(self) -> "MeasurementModel":
         """Return the rows as they would be had none been validated."""
 
-        def blank(_: int, variable: Measured) -> Measured:
+        def blank(_: int, variable: Measurement) -> Measurement:
             truth = np.broadcast_to(np.nan, variable.readings.truth.shape)
             return replace(variable, readings=replace(variable.readings, truth=truth))
 
@@ -226,7 +267,7 @@ class MeasurementModel:
     def restated(self, sds: StatedSds | None, count: int | None) -> "MeasurementModel":
         """Return the rows as read by other devices, or another number of times."""
 
-        def restate(k: int, variable: Measured) -> Measured:
+        def restate(k: int, variable: Measurement) -> Measurement:
             if sds is not None and sds[k] is not None:
                 variable = replace(variable, stated_sd=sds[k])
             if count is None or k:
@@ -257,7 +298,7 @@ class MeasurementModel:
         for pair, share in zip(self.pairs, shares):
             j, k = pair.first, pair.second
             slopes = [self.variables[i].block("slope") for i in (j, k)]
-            sign = np.sign(np.prod([layout.value(theta, name) for name in slopes]))
+            sign = np.sign(theta[layout.marks(*slopes)].prod())
             correlation = sign * layout.value(theta, pair.block) * share[rows]
             covariance[:, j, k] = correlation * sd[:, j] * sd[:, k]
             covariance[:, k, j] = covariance[:, j, k]

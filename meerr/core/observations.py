@@ -89,8 +89,6 @@ class Observations:
     covariates: Array  # (n, q), of the working density; whitened
     sampling: Sampling
     context: Array  # (n, c), all else that the outcome's model sees of a row
-    trials: Array | None = None  # (n,)
-    survival: Survival | None = None
 
     def take(self, index: Array) -> "Observations":
         """Select rows."""
@@ -100,6 +98,4 @@ class Observations:
             covariates=take_rows(self.covariates, index),
             sampling=self.sampling.take(index),
             context=take_rows(self.context, index),
-            trials=_take(self.trials, index),
-            survival=self.survival and self.survival.take(index),
         )

@@ -1,32 +1,67 @@
-"""The outcome model: a family, with predictors for its mean and its dispersion."""
+"""What estimators ask of an outcome. Its kinds are in `meerr.outcomes`."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.means import FactoredMean, Mean
+from meerr.core.observations import Survival
+from meerr.core.offers import Offer
 from meerr.core.parameters import Block, Layout
+from meerr.core.regression import Regressor
 from meerr.distributions.family import Family
 from meerr.distributions.links import IDENTITY, LINKS, Link
+
+if TYPE_CHECKING:
+    from meerr.core.problem import Problem
 
 # A longer step in a shape changes the density beyond what its scores foresee.
 _SHAPE_STRIDE = 0.3
 
 
 @dataclass(frozen=True)
-class OutcomeModel:
-    """``Y | X, Z``, where ``log(sd) = log(sigma) + dispersion(x, z)``."""
+class Outcome(ABC):
+    """``Y | X, Z``, where ``log(sd) = log(sigma) + dispersion(x, z)``.
+
+    A kind of outcome adds a field for whatever else it knows of each row.
+    """
 
     family: Family
     link: Link
     mean: Mean
-    dispersion: FactoredMean | None = None
+    dispersion: FactoredMean | None
 
-    def take(self, index: Array) -> "OutcomeModel":
+    offers: ClassVar[frozenset[Offer]]
+    description: ClassVar[str]  # completes "this is ..."
+    # Whether the ordinary fit has a row for each observation, and so leverages.
+    has_leverage: ClassVar[bool] = True
+
+    def take(self, index: Array) -> Self:
         """Select rows."""
         dispersion = self.dispersion and self.dispersion.take(index)
         return replace(self, mean=self.mean.take(index), dispersion=dispersion)
+
+    @abstractmethod
+    def regressor(self, problem: "Problem") -> Regressor:
+        """Return the ordinary fit of the problem's rows."""
+
+    @property
+    def precision(self) -> Array | float:
+        """What divides the family's variance in each row, as trials do."""
+        return 1.0
+
+    @property
+    def usual_precision(self) -> float:
+        """The `precision` of a typical training row."""
+        return 1.0
+
+    @property
+    def times(self) -> Survival | None:
+        """When each row was at risk, if the outcome is an event in time."""
+        return None
 
     @property
     def is_additive(self) -> bool:

@@ -24,7 +24,7 @@ class Block:
 
     The outcome's blocks are ``mean``, ``sigma`` (a variance), ``dispersion`` and one
     ``shape:name`` for each of a family's shapes. A measured variable has those of
-    `meerr.core.measurement.Measured.block`, and a pair of them has a correlation.
+    `meerr.core.measurement.Measurement.block`, and a pair of them has a correlation.
     """
 
     name: str
@@ -36,6 +36,12 @@ class Block:
     positive: bool = False  # whether it moves by factors, as a variance does
     stride: float = np.inf  # the longest step of a solver, unless it is positive
     step: Array | float = STEP  # for differences; relative, if it is positive
+    # How it is reported: as its root, in multiples of a unit, and with limits no
+    # higher.
+    as_sd: bool = False
+    unit: float = 1.0
+    most: float = np.inf
+    written_at: Array | int = 0  # in the formula, which orders a measurement's terms
 
     @classmethod
     def single(

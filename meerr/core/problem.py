@@ -6,43 +6,33 @@ from typing import Self
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, row_dot
-from meerr.core.joint import Departures, Joint, Rows, State
+from meerr._arrays import Array
 from meerr.core.means import BoundMean, CurveMean, Mean
-from meerr.core.measurement import Measured, MeasurementModel, StatedSds
+from meerr.core.measurement import Measurement, MeasurementModel, StatedSds
 from meerr.core.observations import Observations, Sampling
-from meerr.core.outcome import OutcomeModel, shape_block
+from meerr.core.outcome import Outcome
 from meerr.core.parameters import Layout
+from meerr.core.regression import Regression
 from meerr.distributions.family import Family
 from meerr.distributions.links import Link
 from meerr.distributions.working import Splines
 
-# A row's outcome variance counts as at least this share of the typical one, so that
-# a row with neither scatter nor error can still be integrated.
-_LEAST_VARIANCE = 1e-4
 _ACROSS_STEPS = 2000.0
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Data and model as arrays. Training rows are sorted by their first measurement.
-
-    The methods from `measured` on serve the integrals over one latent variable. With
-    several, a subclass in `meerr.core.reduction` makes one of them.
-    """
+    """Data and model as arrays. Training rows are sorted by their first measurement."""
 
     observations: Observations
-    outcome: OutcomeModel
+    outcome: Outcome
     measurement: MeasurementModel
     layout: Layout
     splines: Splines
     typical_noise: float = 0.0  # variance that measurement adds to a usual outcome
     instrumented: bool = False  # whether two-stage least squares gives the error sd
     jumps: bool = False  # whether the mean has a step in a latent variable
-    refine: float = 1.0
-    short_tails: bool = False  # whether integrals leave out about 1e-7 of their mass
     iterations: int | None = None  # the most that a solver may take
-    departures: Departures | None = None
 
     @property
     def n(self) -> int:
@@ -187,11 +177,12 @@ class Problem:
     def at_face_value(self) -> BoundMean:
         """Return the mean as an analyst who ignores the error would take it."""
         start = self.layout.start
-        w = self.unvalidated().measure(start)[0]
+        latents = self.unvalidated().measurement.latents
+        w = np.column_stack([variable.face_value(self.layout) for variable in latents])
         return self.mean.bound(self.defined_argument(w, start))
 
     @property
-    def measured(self) -> Measured:
+    def measured(self) -> Measurement:
         """The variable that is integrated over."""
         return self.measurement.first
 
@@ -208,7 +199,7 @@ class Problem:
     def placed_at(self, w: Array, theta: Array) -> Self:
         """Return the rows with readings that `locate` would turn into ``w``."""
 
-        def place(_: int, variable: Measured) -> Measured:
+        def place(_: int, variable: Measurement) -> Measurement:
             if variable is not self.measured:
                 return variable
             return variable.placed_at(w, self.layout, theta)
@@ -221,128 +212,16 @@ class Problem:
         measured = self.measured
         return lambda x: curves(measured.on_design_scale(x, self.layout, theta))
 
-    def working_covariates(self, theta: Array) -> Array:
-        """Return the covariates that tilt the working density."""
-        return self.observations.covariates
-
-    def loadings(self, state: State) -> Array:
-        """Return the mean's own loadings."""
-        loadings = self.curve_mean.loadings(self.beta(state.theta))
-        return (
-            loadings + state.loading_shift if np.any(state.loading_shift) else loadings
-        )
-
-    def noise(self, state: State) -> Array | None:
-        """Return the variance that measurement adds to each row's outcome."""
-        if not self.measurement.of_outcome:
-            return None
-        return self.measurement.variables[-1].locate(self.layout, state.theta)[1] ** 2
-
-    def rows(self, state: State) -> Rows:
-        """Return the rows at a state."""
-        w, sd = self.locate(state.theta)
-        return self._rows(state, w, sd, self.loadings(state))
-
-    def _rows(self, state: State, w: Array, sd: Array, loadings: Array) -> Rows:
-        tilt = self.working_covariates(state.theta) @ state.working.slopes
-        return Rows(
-            w=w,
-            sd=sd,
-            count=self.counts,
-            loadings=loadings,
-            tilt=tilt + state.tilt_shift,
-            dispersion=self._dispersion(state),
-        )
+    def scatter(self, theta: Array) -> float:
+        """Return ``sigma**2``, which is 1 for a family that has no scale."""
+        return self.layout.value(theta, "sigma") if self.family.has_scale else 1.0
 
     def outcome_sd(self, theta: Array) -> Array:
         """Return the family's ``sigma`` for each row, (n, 1), with any noise."""
-        trials = self.observations.trials
-        variance = self.layout.value(theta, "sigma") if trials is None else 1 / trials
+        variance = self.scatter(theta) / self.outcome.precision
         noise = self.measurement.outcome_noise(self.layout, theta)
         return np.asarray(np.sqrt(variance + noise + np.zeros(self.n))[:, None])
 
-    def _typical_variance(self, theta: Array) -> float:
-        return self.layout.value(theta, "sigma") + self.typical_noise
-
-    def _variance(self, state: State) -> Array | float:
-        """Return each row's outcome variance: intrinsic scatter and measurement."""
-        scatter = self.layout.value(state.theta, "sigma")
-        noise = self.noise(state)
-        if noise is None:
-            return scatter
-        least = _LEAST_VARIANCE * self._typical_variance(state.theta)
-        return np.asarray(np.maximum(scatter + noise, least))
-
-    def _dispersion(self, state: State) -> Array:
-        if self.outcome.dispersion is not None:
-            slopes = self.layout.get(state.theta, "dispersion")
-            return self.outcome.dispersion.loadings(slopes)
-        trials = self.observations.trials
-        variance = self._variance(state) if trials is None else 1 / trials
-        if isinstance(variance, float):
-            return np.empty((self.n, 0))
-        ratio = variance / self._typical_variance(state.theta)
-        return np.asarray(np.log(ratio)[:, None] / 2)
-
-    def joint(self, state: State) -> Joint:
-        """Return the shared model at a state."""
-        theta = state.theta
-        dispersion = self.outcome.dispersion
-        varies = dispersion is not None and dispersion.mixing.shape[1] > 1
-        return Joint(
-            outcome=self.outcome,
-            family=self.outcome.family_at(self.layout, theta),
-            curves=self.curves_at(theta),
-            sigma=float(np.sqrt(self._typical_variance(theta))),
-            distribution=self.measured.distribution,
-            working=state.working,
-            refine=self.refine,
-            dispersion_curves=dispersion.curves if dispersion and varies else None,
-            sd_profile=self.measured.sd_profile(self.layout, theta),
-            tables_move=bool(self.measured.sd_function or self.measured.power),
-            with_error_sd=self.error_in_score,
-            departures=self.departures,
-            short_tails=self.short_tails,
-        )
-
-    def predictor_at(self, state: State, x: Array) -> Array:
-        """Return the linear predictor with one latent value for each row."""
-        return row_dot(self.curves_at(state.theta)(x), self.rows(state).loadings)
-
-    def by_loading(self, state: State, basic: Array) -> Array:
-        """Turn scores in the rows' loadings into scores in the mean's own."""
-        return basic
-
-    def parameter_scores(self, state: State, basic: Array) -> Array:
-        """Turn a `Joint`'s basic scores into weighted scores of the parameters.
-
-        Those of any departures follow them.
-        """
-        theta = state.theta
-        dispersion = self.outcome.dispersion
-        shapes = list(self.family.estimated_shapes)
-        widths = [
-            dispersion.mixing.shape[1] if dispersion else 1,
-            len(shapes),
-            self.departures.count if self.departures else 0,
-            int(self.error_in_score),
-        ]
-        cuts = basic.shape[1] - np.cumsum(widths[::-1])[::-1]
-        by_curve, by_sd, by_shape, by_departure, by_error = np.split(basic, cuts, 1)
-
-        by_loading = self.by_loading(state, by_curve)
-        scores = {"mean": self.curve_mean.pull_back(self.beta(theta), by_loading)}
-        by_sigma = by_sd[:, 0] + by_error[:, 0] if self.measured.tied else by_sd[:, 0]
-        scores["sigma"] = (by_sigma / (2 * self._variance(state)))[:, None]
-        if dispersion is not None:
-            slopes = self.layout.get(theta, "dispersion")
-            scores["dispersion"] = dispersion.pull_back(slopes, by_sd)
-        for name, column in zip(shapes, by_shape.T):
-            scores[shape_block(name)] = column[:, None]
-        if self.error_in_score:
-            block = self.measured.block("error")
-            scores[block] = by_error / (2 * self.layout.value(theta, block))
-        out = self.layout.scores(scores)
-        if self.departures is not None:
-            out = np.hstack([out, by_departure])
-        return by_row(self.weights, out) if self.sampling.weighted else out
+    def regress(self, mean: BoundMean, beta: Array | None = None) -> Regression:
+        """Return the ordinary fit of the outcome on a bound mean."""
+        return self.outcome.regressor(self).fit(mean, beta)

@@ -7,15 +7,16 @@ split moves with the parameters, so the Jacobian follows it.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from meerr._arrays import Array, apply_rows, average, by_row, invert_rows, row_dot
 from meerr.core.calibration import NormalCalibration
+from meerr.core.integrable import Integrable, problem_fields
 from meerr.core.joint import Rows, State
-from meerr.core.measurement import Measured
+from meerr.core.measurement import Measurement
 from meerr.core.problem import Problem
 from meerr.distributions.working import Splines, WorkingDensity, covering_splines
 
@@ -33,7 +34,7 @@ def _state(theta: Array, splines: Splines) -> State:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reduced(Problem):
+class Reduced(Integrable):
     """A problem in which some latent variables enter as lines."""
 
     start: Array  # the theta at which the reduction's constants were set
@@ -54,7 +55,7 @@ def _constants(problem: Problem, theta: Array, lines: Array) -> dict[str, Any]:
     points = np.vstack([center, center + steps])
     curves = problem.curve_mean.curves(problem.argument(points, theta))
     return {
-        **{field.name: getattr(problem, field.name) for field in fields(Problem)},
+        **problem_fields(problem),
         "start": theta,
         "calibration": NormalCalibration.fit(problem, theta),
         "center": center,
@@ -121,7 +122,7 @@ class IndexProblem(Reduced):
         index = self._index(_state(theta, self.splines))
         moved = self.center + index.measured + (w - index.w)[:, None] * index.along
 
-        def place(k: int, variable: Measured) -> Measured:
+        def place(k: int, variable: Measurement) -> Measurement:
             if k == moved.shape[1]:
                 return variable
             return variable.placed_at(moved[:, k], self.layout, theta)
@@ -161,6 +162,7 @@ class IndexProblem(Reduced):
             loadings=np.column_stack([intercept, index.slope * ones]),
             tilt=self._expected_index(index) @ state.working.slopes + state.tilt_shift,
             dispersion=self._dispersion(state),
+            detail=np.empty((self.n, 0)),
         )
 
     def by_loading(self, state: State, basic: Array) -> Array:
@@ -219,7 +221,7 @@ class CurveProblem(Reduced):
         )
 
     @property
-    def measured(self) -> Measured:
+    def measured(self) -> Measurement:
         return self.measurement.variables[self.curved]
 
     @property

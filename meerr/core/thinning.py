@@ -1,5 +1,7 @@
 """Weighted subsamples that stand in for all the rows of a large sample."""
 
+from typing import TypeVar
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
@@ -7,6 +9,8 @@ from meerr._arrays import Array, by_row, row_dot, slices
 from meerr._subsample import subsample
 from meerr.core.problem import Problem
 from meerr.core.whitening import Whitening
+
+P = TypeVar("P", bound=Problem)
 
 # Matching sums makes weights erratic, unless the rows far outnumber the sums.
 _ROWS_PER_SUM = 16
@@ -32,7 +36,7 @@ def _draw(importance: Array, size: int) -> tuple[Array, Array]:
     return index, 1 / chance[index]
 
 
-def representative(problem: Problem, size: int) -> tuple[Array, Problem]:
+def representative(problem: P, size: int) -> tuple[Array, P]:
     """Return about ``size`` rows that keep rare levels and large weights."""
     index = subsample(problem.n, size)
     if len(index) == problem.n:

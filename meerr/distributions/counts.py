@@ -72,9 +72,10 @@ class Binomial(Family):
 
 
 class BinomialCounts(Binomial):
-    """The share of successes in ``sigma**-2`` trials.
+    """The share of successes in some trials.
 
-    A row's trials take the place of its scale, since they too divide the variance.
+    As in any generalised linear model, ``sigma**2`` multiplies the variance. Here it
+    is one over the trials, which `meerr.outcomes.trials` holds.
     """
 
     def logpdf(self, y: Array, mean: Array, sigma: Sigma) -> Array:
@@ -182,12 +183,3 @@ class NegativeBinomial(Family):
         y = np.round(self.restore(stable, sigma))
         y = np.union1d(y, np.arange(y[0], min(y[-1], 40) + 1))
         return y, np.gradient(y)
-
-
-class ProportionalHazards(Poisson):
-    """Cox's model. Its partial likelihood is a Poisson one, profiled over time.
-
-    The outcome is the event, and the mean is the relative hazard.
-    """
-
-    name = "cox"

@@ -1,1 +1,1 @@
-"""Tables and terms, turned into the arrays of `meerr.core`."""
+"""The training rows as a problem, and the frozen schema that encodes new rows alike."""

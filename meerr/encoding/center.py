@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array, slices
+from meerr.data.table import Table
 from meerr.encoding.design import Design
-from meerr.encoding.table import Table
-from meerr.encoding.variable import Variable
 from meerr.errors import InputError, InputTypeError
+from meerr.terms.variable import Variable
 
 CenterFunction = Callable[[pd.DataFrame], Any]
 

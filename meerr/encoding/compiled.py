@@ -7,22 +7,25 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array
+from meerr.data.frames import Columns
+from meerr.data.options import Options
+from meerr.data.table import Table, read_like, read_training
+from meerr.data.units import require_one_unit
 from meerr.distributions.family import Family
-from meerr.encoding.device import Device
-from meerr.encoding.frames import Columns
-from meerr.encoding.functions import CATEGORY_FUNCTIONS
-from meerr.encoding.matrix import TermMatrix
-from meerr.encoding.options import Options
-from meerr.encoding.outcome import OutcomeEncoding
-from meerr.encoding.predictor import LinearPredictor, Predictor, WrittenPredictor
-from meerr.encoding.scales import Latents
-from meerr.encoding.scope import Scope
-from meerr.encoding.table import Table, read_like, read_training
-from meerr.encoding.units import require_one_unit, require_squared_unit
 from meerr.errors import InputError, listing, suggest, warn
 from meerr.formula.expression import called
+from meerr.formula.measurement import Part
 from meerr.formula.specification import Specification
 from meerr.formula.terms import Terms
+from meerr.latent.base import Latents
+from meerr.measurement.base import Device
+from meerr.measurement.kinds import MEASUREMENTS
+from meerr.outcomes.base import OutcomeReader
+from meerr.outcomes.kinds import OUTCOMES
+from meerr.terms.functions import CATEGORY_FUNCTIONS
+from meerr.terms.matrix import TermMatrix
+from meerr.terms.predictor import LinearPredictor, Predictor, WrittenPredictor
+from meerr.terms.scope import Scope
 
 _FEWEST_ROWS = 4  # below this, not even the design's columns can be counted
 
@@ -38,28 +41,31 @@ class Compiled:
     specification: Specification
     latents: Latents
     devices: list[Device]
-    outcome: OutcomeEncoding
+    outcome: OutcomeReader
     predictor: Predictor
     dispersion: LinearPredictor | None
     working: TermMatrix | None
 
     @classmethod
-    def of(cls, spec: Specification, options: Options, scope: Scope) -> "Compiled":
+    def of(
+        cls, spec: Specification, options: Options, scope: Scope, family: Family
+    ) -> "Compiled":
         """Resolve every name."""
         validation = _validation_columns(spec, options)
         devices = [
-            Device.compile(part, scope, validation.get(part.latent))
+            _device_kind(part).compile(part, scope, validation.get(part.latent))
             for part in spec.measurements
         ]
         latents = Latents(
             tuple(device.scale for device in devices[: len(spec.latents)])
         )
         of_outcome = devices[-1] if spec.outcome.measurement else None
-        outcome = OutcomeEncoding.compile(spec, scope, of_outcome)
+        reader = next(kind for kind in OUTCOMES if kind.serves(spec.outcome, family))
+        outcome = reader.compile(spec, scope, family, of_outcome)
         predictor: Predictor
         if isinstance(spec.mean, Terms):
             predictor = LinearPredictor(
-                spec.mean, scope, latents, intercept=not outcome.survival
+                spec.mean, scope, latents, intercept=outcome.has_intercept
             )
         else:
             predictor = WrittenPredictor(
@@ -99,7 +105,7 @@ class Compiled:
             self.predictor.columns,
             self._working_columns,
             self.dispersion.columns if self.dispersion else [],
-            *(device.bias_columns for device in self.devices),
+            *(device.covariate_columns for device in self.devices),
         )
 
     def check_names(self, options: Options, scope: Scope, family: Family) -> None:
@@ -165,7 +171,7 @@ class Compiled:
             raise InputError(
                 f"There are {keep.sum()} usable rows, too few for any model."
             )
-        self.outcome.require_events(table, keep)
+        self.outcome.screen(table, keep)
         return _kept(table, keep), keep
 
     def read_external(self, frame: Columns, training: Table) -> Table:
@@ -179,7 +185,7 @@ class Compiled:
                 )
             names += [name for reading in present for name in reading.columns]
             names += [n for n in [device.validation] if n is not None and n in frame]
-        needed = _distinct(*(d.bias_columns for d in self.devices))
+        needed = _distinct(*(d.covariate_columns for d in self.devices))
         table = read_like(frame, _distinct(names, needed), training)
         keep = table.complete(needed)
         for device in self.devices[: len(self.latents)]:
@@ -203,18 +209,11 @@ class Compiled:
         for variable in (*self.outcome.variables, *self.predictor.variables):
             require_one_unit(frame, present(variable.columns), strictly=False)
         for device in self.devices:
-            plain = present([reading.label for reading in device.readings])
-            size = present([device.size.variable.label])
-            if device.part.error.kind == "var" and plain and size:
-                require_squared_unit(frame, size[0], plain[0])
-            elif device.part.error.kind == "sd" and plain:
-                require_one_unit(frame, [*plain, *size], strictly=True)
-            together = [
-                *device.reading_columns,
-                *device.size_columns,
-                str(device.validation),
-            ]
-            require_one_unit(frame, present(together), strictly=False)
+            device.check_units(frame)
+
+
+def _device_kind(part: Part) -> type[Device]:
+    return next(kind for kind in MEASUREMENTS if kind.serves(part))
 
 
 def _kept(table: Table, keep: Array) -> Table:

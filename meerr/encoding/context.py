@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array
+from meerr.data.table import Table
 from meerr.encoding.compiled import Compiled
-from meerr.encoding.outcome import OutcomeValues
-from meerr.encoding.table import Table
-
-_MOST_LEVELS = 50  # that each get a column
+from meerr.outcomes.base import OutcomeValues
 
 
 @dataclass(frozen=True)
@@ -29,13 +27,7 @@ class Context:
         own = compiled.predictor.plain_columns
         others = compiled.dispersion.columns if compiled.dispersion else []
         names = [n for n in (*compiled.predictor.columns, *others) if n not in own]
-        parts = [np.empty((len(w), 0))]
-        if values.trials is not None:
-            parts.append(np.log(values.trials))
-        if (survival := values.survival) is not None:
-            parts.append(np.nan_to_num(survival.entry, neginf=0))
-            parts.append(_of_strata(survival.baseline, w.reshape(len(w), -1)))
-        columns = np.column_stack(parts)
+        columns = compiled.outcome.context(values, w)
         varied = np.ptp(columns, axis=0) > 0
         return cls(list(dict.fromkeys(names)), columns[:, varied])
 
@@ -54,15 +46,3 @@ class Context:
                 column = np.eye(len(column.categories))[column.codes]
             parts.append(column)
         return np.column_stack(parts)
-
-
-def _of_strata(stratum: Array, w: Array) -> Array:
-    """Return a column for each stratum, or for many the mean of a row's fellows."""
-    sizes = np.bincount(stratum)
-    if len(sizes) <= _MOST_LEVELS:
-        return np.asarray(np.eye(len(sizes))[stratum, 1:])
-    centered = w - w.mean(axis=0)
-    totals = np.column_stack([np.bincount(stratum, column) for column in centered.T])
-    return np.asarray(
-        (totals[stratum] - centered) / np.maximum(sizes - 1, 1)[stratum, None]
-    )

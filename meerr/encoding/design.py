@@ -11,25 +11,26 @@ from meerr._subsample import subsample
 from meerr.core.means import TabulatedMean
 from meerr.core.measurement import MeasurementModel
 from meerr.core.observations import Observations, Sampling
-from meerr.core.outcome import OutcomeModel
+from meerr.core.outcome import Outcome
 from meerr.core.parameters import Role
 from meerr.core.problem import Problem
 from meerr.core.whitening import Whitening
+from meerr.data.frames import Columns
+from meerr.data.options import Options
+from meerr.data.table import Table
 from meerr.distributions.families import GENERALISED_LINEAR
-from meerr.distributions.family import Family
 from meerr.distributions.links import Link
 from meerr.distributions.working import Splines
 from meerr.encoding.compiled import Compiled
 from meerr.encoding.context import Context
-from meerr.encoding.frames import Columns
-from meerr.encoding.measurements import Measurements
-from meerr.encoding.options import Options
-from meerr.encoding.outcome import OutcomeEncoding, OutcomeValues
-from meerr.encoding.predictor import Predictor
-from meerr.encoding.scales import Latents
-from meerr.encoding.scope import Scope
-from meerr.encoding.table import Table
 from meerr.formula.specification import Specification
+from meerr.latent.base import Latents
+from meerr.measurement.additive import Additive
+from meerr.measurement.classical import Classical
+from meerr.measurement.together import Measurements
+from meerr.outcomes.base import OutcomeReader, OutcomeValues
+from meerr.terms.predictor import Predictor
+from meerr.terms.scope import Scope
 
 _COMPARED_ROWS = 1000
 
@@ -52,9 +53,8 @@ class Schema:
     """Turns any complete rows into arrays, as it did the training rows."""
 
     compiled: Compiled
-    outcome: OutcomeEncoding
+    outcome: OutcomeReader
     measurements: Measurements
-    family: Family
     link: Link
     coordinates: Coordinates
     context: Context
@@ -66,7 +66,7 @@ class Schema:
 
     def bind(
         self, table: Table, values: OutcomeValues, sampling: Sampling, training: bool
-    ) -> tuple[Observations, OutcomeModel]:
+    ) -> tuple[Observations, Outcome]:
         """Encode the outcome's side of the rows."""
         predictor, coordinates = self.compiled.predictor, self.coordinates
         own = predictor.covariates(table)
@@ -85,10 +85,11 @@ class Schema:
             covariates=covariates,
             sampling=sampling,
             context=self.context.read(table, training),
-            trials=values.trials,
-            survival=values.survival,
         )
-        return observations, OutcomeModel(self.family, self.link, mean, dispersion)
+        outcome = self.outcome.kind(
+            self.outcome.family, self.link, mean, dispersion, **values.fields
+        )
+        return observations, outcome
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,7 @@ class Design:
         return self.schema.compiled.predictor
 
     @property
-    def outcome(self) -> OutcomeEncoding:
+    def outcome(self) -> OutcomeReader:
         """The outcome's encoding."""
         return self.schema.outcome
 
@@ -135,6 +136,18 @@ class Design:
     def measurements(self) -> Measurements:
         """The measurements' encodings."""
         return self.schema.measurements
+
+    @property
+    def additive(self) -> dict[int, tuple[Classical, Additive]]:
+        """The measurements that are the true value plus an error, by position."""
+        pairs = enumerate(
+            zip(self.measurements.devices, self.problem.measurement.variables)
+        )
+        return {
+            k: (device, variable)
+            for k, (device, variable) in pairs
+            if isinstance(device, Classical) and isinstance(variable, Additive)
+        }
 
     @property
     def coordinates(self) -> Coordinates:
@@ -194,7 +207,10 @@ class Design:
             exact = self.predictor.exactly(table, t, self.coordinates.unwhiten @ beta)
             means = part.outcome.response(np.array([exact, part.mean.at(beta, t)]))
             sigma = float(
-                np.sqrt(part.layout.value(theta, "sigma") + part.typical_noise)
+                np.sqrt(
+                    part.scatter(theta) / part.outcome.usual_precision
+                    + part.typical_noise
+                )
             )
             gaps = np.diff(part.family.stabilize(means, sigma), axis=0)
             return float(np.sqrt(np.mean(gaps**2)))

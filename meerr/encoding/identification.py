@@ -9,13 +9,12 @@ from meerr.core.measurement import MeasurementModel
 from meerr.core.parameters import Layout
 from meerr.core.problem import Problem
 from meerr.core.whitening import Explained, least_squares
+from meerr.data.options import Options
 from meerr.distributions.family import Family
 from meerr.distributions.links import IDENTITY
-from meerr.encoding.device import Device
-from meerr.encoding.options import Options
 from meerr.errors import InputError, listing
 from meerr.formula.specification import Specification
-from meerr.formula.terms import Terms
+from meerr.measurement.base import Device
 
 SPARE_ROWS = 6  # beyond the coefficients; with fewer, the two variances are guesswork
 _STRONG_INSTRUMENT = 10  # Staiger and Stock's rule for the F statistic
@@ -25,59 +24,25 @@ def check_combination(
     spec: Specification, options: Options, family: Family, devices: list[Device]
 ) -> None:
     """Refuse parts and options that do not go together, naming what does."""
-    if len(devices) > 1:
-        for device in devices:
-            _check_one_of_several(device)
+    for device in devices:
+        others = [other for other in devices if other is not device]
+        device.check_company(others, family, spec.dispersion is not None)
     names = [name for device in devices for name in device.unknowns]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise InputError(
             f"The unknown {listing(repeated)} stands in two measurement parts. Give "
             "each part its own name, as in s_X and s_Z."
         )
-    _check_dispersion(spec, options, family, devices)
-    if spec.outcome.measurement is not None:
-        _check_latent_outcome(devices[-1], family)
+    _check_dispersion(spec, options, family)
     known = options.known.get("sigma", 1.0)
     if known < 0 or (known == 0 and spec.outcome.measurement is None):
         raise InputError(
             f"sigma is the outcome's error sd and must be above 0, not {known:g}. "
             "Only a latent outcome, whose own errors are stated, can have no scatter."
         )
-    if devices[0].tied and not (family.location and family.has_scale):
-        raise InputError(
-            f"N(0, k*sigma) needs an outcome whose sd is sigma, not the {family.name} "
-            "family. State the error's sd."
-        )
-    if spec.strata and family.name != "cox":
-        raise InputError(
-            "strata() in a formula is for family='cox'. For a survey's strata, pass "
-            "strata=."
-        )
-    if family.name == "cox" and (
-        options.mean_function or not isinstance(spec.mean, Terms)
-    ):
-        raise InputError("family='cox' takes terms, not mean_function= or parameters=.")
 
 
-def _check_one_of_several(device: Device) -> None:
-    distribution = device.distribution
-    faults = {
-        "Berkson error": device.part.berkson,
-        f"A {distribution.name} error": not distribution.closed_under_averaging,
-        f"An sd that depends on {device.name}": device.depends_on_truth,
-        "A multiple of sigma": device.tied,
-    }
-    for subject, present in faults.items():
-        if present:
-            raise device.part.error.source.error(
-                f"{subject} works only with one measurement part. With several, each "
-                "has a classical normal error, on a transformed scale if need be."
-            )
-
-
-def _check_dispersion(
-    spec: Specification, options: Options, family: Family, devices: list[Device]
-) -> None:
+def _check_dispersion(spec: Specification, options: Options, family: Family) -> None:
     if spec.dispersion is None:
         return
     if not family.variable_scale:
@@ -89,7 +54,6 @@ def _check_dispersion(
     clashes = {
         "a known sigma": "sigma" in options.known,
         "a latent outcome": spec.outcome.measurement is not None,
-        "an error that is a multiple of sigma": devices[0].tied,
     }
     for subject, present in clashes.items():
         if present:
@@ -97,40 +61,6 @@ def _check_dispersion(
                 f"sigma_formula= does not go with {subject}. Leave one out, or use "
                 "method='moments', which needs no model of the variance."
             )
-
-
-def _check_latent_outcome(device: Device, family: Family) -> None:
-    part = device.part
-    if family.name != "gaussian":
-        raise InputError(
-            f"A latent outcome needs family='gaussian', not {family.name!r}. For a "
-            "skewed one use method='moments'."
-        )
-    if part.bias or part.slope.label != "1" or part.scale or device.validation:
-        raise part.source.error(
-            f"A latent outcome is measured plainly, as in y ~ {device.name} + N(0, s): "
-            "with no bias, slope, transform of it or validation."
-        )
-
-
-def check_estimable(
-    device: Device, validated: bool, repeats: bool, alone: bool
-) -> None:
-    """Refuse unknowns that nothing in the data can reveal."""
-    unknown = [term.unknown for term in (*device.bias, device.slope) if term.unknown]
-    if unknown and not validated:
-        raise InputError(
-            f"The measurement's {listing(unknown)} is not a column, and cannot be "
-            "estimated without true values of the latent variable. Pass validation=, "
-            "or give its value with known=."
-        )
-    needs_repeats = device.depends_on_truth or device.part.berkson or not alone
-    if device.size.unknowns and not device.tied and needs_repeats and not repeats:
-        raise InputError(
-            f"{listing(device.size.unknowns)} is not a column, and here it can be "
-            "estimated only from replicates, validation= or external=. Add one, or "
-            "give its value with known=."
-        )
 
 
 def require_rows(n: int, p: int) -> None:
@@ -247,13 +177,3 @@ def _straight(problem: Problem) -> bool:
     x = np.linspace(*problem.splines.support, 9)
     eta = mean.loadings(beta)[:: max(1, problem.n // 200)] @ mean.curves(x).T
     return bool(np.abs(np.diff(eta, 2)).max() <= 1e-7 * np.abs(np.diff(eta)).max())
-
-
-def require_variation_within_strata(centered: Array, names: list[str]) -> None:
-    """Refuse a column whose effect the strata's own baseline hazards absorb."""
-    if flat := [name for name, column in zip(names, centered.T) if not column.any()]:
-        raise InputError(
-            f"The design column {listing(flat)} is constant within each stratum, whose "
-            "baseline hazard absorbs it. Leave its term out: for a slope in each "
-            "stratum, write X:C(g) + strata(g)."
-        )

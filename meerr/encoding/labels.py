@@ -26,27 +26,20 @@ def _names(design: Design) -> Array:
 
 def _in_user_units(design: Design, theta: Array) -> tuple[Array, Array]:
     """Return the parameters as they are reported, and the Jacobian of that map."""
-    problem, layout = design.problem, design.problem.layout
+    layout = design.problem.layout
     values = theta.copy()
     inner = np.ones(len(theta))
-    outer = np.eye(len(theta))
+    outer = np.diag(1 / layout.each("unit"))
     mean = layout.span("mean")
     outer[mean, mean] = design.coordinates.unwhiten
-    as_sds = []
-    if (unwhiten := design.coordinates.unwhiten_dispersion) is None:
-        as_sds.append("sigma")
-    else:
+    roots = layout.each("as_sd").copy()
+    if (unwhiten := design.coordinates.unwhiten_dispersion) is not None:
         sigma = layout.span("sigma")
+        roots[sigma] = False
         values[sigma] = np.log(theta[sigma]) / 2
         inner[sigma] = 0.5 / theta[sigma]
         both = np.flatnonzero(layout.marks("sigma", "dispersion"))
         outer[both, layout.span("dispersion")] = unwhiten[:, 1:]
-    for part, variable in zip(design.measurements.parts, problem.measurement.variables):
-        slope = layout.span(variable.block("slope"))
-        outer[slope, slope] = 1 / part.slope_factor
-        if part.device.part.error.kind != "var":
-            as_sds.append(variable.block("error"))
-    roots = layout.marks(*as_sds)
     values[roots] = np.sqrt(theta[roots])
     inner[roots] = 0.5 / np.where(values[roots] > 0, values[roots], np.inf)
     return outer @ values, outer * inner
@@ -56,13 +49,10 @@ def _reported_order(design: Design, reported: Array) -> Array:
     """Return positions in the layout's order, with a part's terms as written."""
     layout = design.problem.layout
     order = np.arange(len(layout))
-    for device, variable in zip(
-        design.measurements.devices, design.problem.measurement.variables
-    ):
-        terms = *device.part.bias, device.part.slope
+    for variable in design.problem.measurement.variables:
         own = layout.marks(variable.block("bias"), variable.block("slope"))
         order[own] = order[own][
-            np.argsort([t.source.start for t in terms], kind="stable")
+            np.argsort(layout.each("written_at")[own], kind="stable")
         ]
     return order[reported[order]]
 
@@ -89,7 +79,7 @@ def parameter_ranges(design: Design) -> pd.DataFrame:
     """Return the ``lower`` and ``upper`` values of each bounded parameter."""
     problem, layout = design.problem, design.problem.layout
     lower = np.where(layout.each("lower") >= 0, 0.0, -np.inf)
-    upper = np.full(len(layout), np.inf)
+    upper = layout.each("most")
     if problem.outcome.dispersion is not None:
         lower = layout.put(lower, "sigma", -np.inf)
     for pair in problem.measurement.pairs:
@@ -97,16 +87,6 @@ def parameter_ranges(design: Design) -> pd.DataFrame:
             layout.put(lower, pair.block, -1),
             layout.put(upper, pair.block, 1),
         )
-    for part, variable in zip(design.measurements.latents, problem.measurement.latents):
-        # A single reading's error cannot vary more than the reading does.
-        if (
-            not variable.berkson
-            and not variable.readings.repeats
-            and not design.external
-        ):
-            as_variance = part.device.part.error.kind == "var"
-            most = part.spread if as_variance else np.sqrt(part.spread)
-            upper = layout.put(upper, variable.block("error"), most)
     bounded = np.isfinite(lower) & (layout.estimated | layout.marks("sigma"))
     table = pd.DataFrame({"lower": lower, "upper": upper}, _names(design))[bounded]
     return table[~table.index.duplicated()]

@@ -10,13 +10,12 @@ import pandas as pd
 from meerr._arrays import Array
 from meerr.core.measurement import StatedSds
 from meerr.core.problem import Problem
+from meerr.data.frames import Columns
+from meerr.data.sampling import attach, own_name
+from meerr.data.table import Table, read_like
 from meerr.encoding.design import Design
-from meerr.encoding.device import Device
-from meerr.encoding.frames import Columns
-from meerr.encoding.outcome import OutcomeValues
-from meerr.encoding.sampling import attach, own_name
-from meerr.encoding.table import Table, read_like
 from meerr.errors import InputError, warn
+from meerr.measurement.base import Device
 
 _EXTRAPOLATION_SDS = 2  # beyond the training range
 
@@ -83,18 +82,18 @@ def open_batch(design: Design, data: Any, error_sd: StatedSds | None = None) -> 
 def _read_batch(design: Design, frame: Columns, stated: StatedSds | None) -> Batch:
     measurements = design.measurements
     needed = list(design.schema.compiled.covariates)
-    for k, part in enumerate(measurements.parts):
-        columns = part.device.size_columns
+    for k, device in enumerate(measurements.devices):
+        columns = device.size_columns
         optional = k == len(measurements.latents) and not all(
             n in frame for n in columns
         )
-        if part.per_row and not optional and (stated is None or stated[k] is None):
+        if device.per_row and not optional and (stated is None or stated[k] is None):
             needed += columns
     stated_columns = (each.stated for each in measurements.correlations)
     needed += [
         name for name in stated_columns if isinstance(name, str) and name in frame
     ]
-    devices = [part.device for part in measurements.latents]
+    devices = measurements.latents
     readings = [name for device in devices for name in _readings(design, device, frame)]
     table = read_like(frame, dict.fromkeys([*needed, *readings]), design.table)
     complete = table.complete(needed)
@@ -105,26 +104,16 @@ def _read_batch(design: Design, frame: Columns, stated: StatedSds | None) -> Bat
         return Batch(design.problem.take(positions), positions, frame.index)
     if len(positions) < len(table):
         table = table.take(positions)
+
+    def read(names: list[str]) -> Table | None:
+        if not all(name in frame for name in names):
+            return None
+        return read_like(frame, names, design.table).take(positions)
+
     with np.errstate(all="ignore"):
         measurement = measurements.read(table, stated, design.problem.measurement)
-        values = OutcomeValues(
-            np.full(len(table), np.nan), _trials(design, frame, positions)
-        )
+        values = design.outcome.unseen(len(table), read, design.problem.outcome)
         return Batch(design.bind(table, values, measurement), positions, frame.index)
-
-
-def _trials(design: Design, frame: Columns, positions: Array) -> Array | None:
-    """Return new rows' numbers of trials: their own if they say, else a typical one."""
-    seen = design.problem.observations.trials
-    if seen is None:
-        return None
-    trials = np.full(len(frame), np.round(np.median(seen)))
-    if all(name in frame for name in design.outcome.columns):
-        rows, table = read_like(frame, design.outcome.columns, design.table).present(
-            design.outcome.columns
-        )
-        trials[rows] = design.outcome.read(table).trials
-    return trials[positions]
 
 
 def _warn_of_extrapolation(design: Design, batch: Batch) -> None:

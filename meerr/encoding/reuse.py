@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from meerr._arrays import Array
+from meerr.data.frames import Columns
+from meerr.data.options import Options
+from meerr.data.sampling import attach
+from meerr.data.table import Table
 from meerr.encoding.design import Design
-from meerr.encoding.frames import Columns
-from meerr.encoding.options import Options
-from meerr.encoding.sampling import attach
-from meerr.encoding.table import Table
 from meerr.encoding.training import Origin, encode
 from meerr.errors import InputError, collecting_warnings
 from meerr.formula.specification import restate_error

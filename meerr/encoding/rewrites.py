@@ -8,16 +8,17 @@ import numpy as np
 from scipy import optimize
 
 from meerr._arrays import Array
-from meerr.core.first_stage import power_equation
+from meerr.data.table import Table
 from meerr.distributions.boxcox import boxcox
-from meerr.encoding.device import Device, constant
-from meerr.encoding.scope import Scope
-from meerr.encoding.table import Table
 from meerr.errors import FitError, MeerrError
 from meerr.formula.expression import Expression, called
-from meerr.formula.measurement import Measurement
+from meerr.formula.measurement import AdditivePart, Part
 from meerr.formula.specification import Specification
 from meerr.formula.terms import Terms
+from meerr.measurement.additive import power_equation
+from meerr.measurement.base import constant
+from meerr.measurement.classical import Classical
+from meerr.terms.scope import Scope
 
 _POWERS = np.linspace(-1.5, 2.5, 17)  # among which a Box-Cox power is bracketed
 
@@ -40,7 +41,9 @@ def with_offsets(
     return replace(spec, mean=replace(spec.mean, offsets=spec.mean.offsets + added))
 
 
-def _is_exact(part: Measurement, scope: Scope) -> bool:
+def _is_exact(part: Part, scope: Scope) -> bool:
+    if not isinstance(part, AdditivePart):
+        return False
     plain = len(part.readings) == 1 and not part.bias and part.slope.label == "1"
     size = part.error.size
     if not plain or part.scale or not all(scope.origin(n) for n in size.variables):
@@ -71,12 +74,15 @@ def without_exact(spec: Specification, scope: Scope) -> tuple[Specification, lis
     return replace(spec.rewritten(substitute), latents=latents), list(exact)
 
 
-def needs_power(part: Measurement) -> bool:
+def needs_power(part: AdditivePart) -> bool:
     """Whether the part has a Box-Cox transform."""
-    return part.scale == "boxcox" or any("boxcox" in r.functions for r in part.readings)
+    read = part.kind == "classical" and any(
+        "boxcox" in r.functions for r in part.readings
+    )
+    return read or part.scale == "boxcox"
 
 
-def estimate_power(device: Device, tables: list[Table], weights: Array) -> float:
+def estimate_power(device: Classical, tables: list[Table], weights: Array) -> float:
     """Find the power at which the replicates' scatter does not depend on their level.
 
     The device's readings have the power 1, so that they are the raw ones less 1.
@@ -116,7 +122,7 @@ def estimate_power(device: Device, tables: list[Table], weights: Array) -> float
     return float(optimize.brentq(equation, *_POWERS[k : k + 2], xtol=1e-12))
 
 
-def with_power(spec: Specification, part: Measurement, power: float) -> Specification:
+def with_power(spec: Specification, part: AdditivePart, power: float) -> Specification:
     """Give the power to each ``boxcox`` of the part's readings or latent variable."""
     value = ast.Constant(power)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from meerr._arrays import Array, within_groups
+from meerr._arrays import Array
 from meerr.core.first_stage import estimate_measurement, pooled
 from meerr.core.measurement import MeasurementModel
 from meerr.core.outcome import shape_blocks
@@ -14,22 +14,23 @@ from meerr.core.parameters import Block, Layout, Role
 from meerr.core.problem import Problem
 from meerr.core.structure import has_jumps
 from meerr.core.whitening import Explained, Whitening, unwhitening
+from meerr.data.frames import Columns
+from meerr.data.options import ROW_OPTIONS, Options
+from meerr.data.sampling import SamplingColumns, attach
 from meerr.distributions.working import Splines
 from meerr.encoding import identification, rewrites
 from meerr.encoding.compiled import Compiled
 from meerr.encoding.context import Context
 from meerr.encoding.design import Coordinates, Design, Schema
-from meerr.encoding.frames import Columns
-from meerr.encoding.functions import CURRENT, Dialect
-from meerr.encoding.measurement import MeasurementEncoding
-from meerr.encoding.measurements import Measurements, stated_correlations
-from meerr.encoding.options import ROW_OPTIONS, Options
-from meerr.encoding.outcome import OutcomeValues
-from meerr.encoding.sampling import SamplingColumns, attach
-from meerr.encoding.scope import Scope
 from meerr.encoding.supports import Supports
 from meerr.errors import InputError
 from meerr.formula.specification import parse
+from meerr.measurement.classical import Classical
+from meerr.measurement.kinds import spellings
+from meerr.measurement.together import Measurements, stated_correlations
+from meerr.outcomes.base import OutcomeValues
+from meerr.terms.functions import CURRENT, Dialect
+from meerr.terms.scope import Scope
 
 _USEFUL_COVARIATES = 0.01  # the p-value below which they tilt the working density
 
@@ -81,11 +82,12 @@ class _Training:
         spec = parse(
             formula,
             names,
+            spellings(),
             written_out=options.parameters is not None,
             reserved=[*options.other_columns, *names[len(set(frame.names)) :]],
             sigma_formula=options.sigma_formula,
         )
-        self.family, self.link = options.outcome_distribution(spec.outcome.kind)
+        family, self.link = options.outcome_distribution()
         self.scope = Scope(
             frame, options.known, variables, origin.trusted, origin.dialect
         )
@@ -96,7 +98,8 @@ class _Training:
             self.scope.columns.update(name for name in read if name in external)
         spec = rewrites.with_offsets(spec, options.offset, options.exposure)
         spec, self.exact = rewrites.without_exact(spec, self.scope)
-        compiled = Compiled.of(spec, options, self.scope)
+        compiled = Compiled.of(spec, options, self.scope, family)
+        self.family = compiled.outcome.family
         compiled.check_names(options, self.scope, self.family)
         identification.check_combination(spec, options, self.family, compiled.devices)
 
@@ -118,7 +121,9 @@ class _Training:
         """Settle each Box-Cox power, and resolve the formula again."""
         spec = compiled.specification
         for device in compiled.devices[: len(spec.latents)]:
-            if device.part.berkson or not rewrites.needs_power(device.part):
+            if not isinstance(device, Classical) or not rewrites.needs_power(
+                device.part
+            ):
                 continue
             if "boxcox" in self.scope.captured:  # the caller's own function
                 continue
@@ -130,15 +135,15 @@ class _Training:
             spec = rewrites.with_power(spec, device.part, power)
         if spec is compiled.specification:
             return compiled
-        return Compiled.of(spec, self.options, self.scope)
+        return Compiled.of(spec, self.options, self.scope, self.family)
 
     def design(self) -> Design:
-        table, family = self.table, self.family
-        outcome = self.compiled.outcome.learn(table, self.scope, family)
+        table = self.table
+        outcome = self.compiled.outcome.learn(table)
         self.scope.seal()
         measurements, measurement = self._measurements()
         values = outcome.read(table)
-        outcome.check(values.y, family, table)
+        outcome.check(values.y, table)
 
         blocks = self._measurement_blocks(measurements, measurement)
         scale = self._sigma_block(values, measurements)
@@ -146,13 +151,16 @@ class _Training:
         measurement, splines = supports.choose(
             measurement, Layout((scale, *blocks)), self.origin.coordinates
         )
-        layout, theta = self._calibrate_sd_functions(
-            measurement, Layout((scale, *blocks))
-        )
+        layout, theta = self._first_stage(measurement, Layout((scale, *blocks)))
         w = self._placed(measurement, layout, theta)
         gradient = self.compiled.predictor.learn(table, w, splines)
         coordinates = self._coordinates(
-            measurement, layout, theta, w, _informative(gradient, values), splines
+            measurement,
+            layout,
+            theta,
+            w,
+            outcome.informative(gradient, values, self.compiled.predictor.names),
+            splines,
         )
 
         current = self.origin.dialect.version > 2
@@ -163,7 +171,6 @@ class _Training:
             self.compiled,
             outcome,
             measurements,
-            family,
             self.link,
             coordinates,
             context,
@@ -209,12 +216,10 @@ class _Training:
 
     def _measurements(self) -> tuple[Measurements, MeasurementModel]:
         devices = self.compiled.devices
-        parts = tuple(
-            MeasurementEncoding.learn(device, self.table) for device in devices
-        )
+        learnt = tuple(device.learn(self.tables) for device in devices)
         names = [device.name for device in devices]
         stated = stated_correlations(self.options.error_corr, names, self.exact)
-        measurements = Measurements(parts, self.compiled.outcome.device is not None)
+        measurements = Measurements(learnt, self.compiled.outcome.device is not None)
         measurements = measurements.with_correlations(stated, self.tables)
         measurement = measurements.read(self.table)
         if self.external is None:
@@ -233,52 +238,29 @@ class _Training:
         self, measurements: Measurements, measurement: MeasurementModel
     ) -> list[Block]:
         blocks = []
-        alone = len(measurements.parts) == 1
-        for part, own, seen in zip(
-            measurements.parts, measurement.variables, pooled(measurement).variables
-        ):
-            readings = seen.readings
-            validated = bool(readings.validated.any())
-            identification.check_estimable(
-                part.device, validated, readings.repeats, alone
-            )
-            blocks += part.blocks(own, readings.repeats)
+        devices, seen = measurements.devices, pooled(measurement).variables
+        for device, own, whole in zip(devices, measurement.variables, seen):
+            blocks += device.blocks(own, whole.readings, len(devices) == 1)
         return blocks + [correlation.block for correlation in measurements.correlations]
 
     def _sigma_block(self, values: OutcomeValues, measurements: Measurements) -> Block:
-        known, first = self.options.known, measurements.parts[0]
-        variance = known.get("sigma", 1.0) ** 2
-        if first.device.tied:
-            variance = 0.2 * min(
-                first.spread / (first.variance + 1e-300), values.y.var()
-            )
-        if values.trials is not None:
-            variance = 1 / np.round(np.median(values.trials))
+        known = self.options.known
+        variance = measurements.devices[0].sigma_start(values.y)
+        variance = known.get("sigma", 1.0) ** 2 if variance is None else variance
         role: Role = (
             "in_score" if self.family.has_scale and "sigma" not in known else "fixed"
         )
-        return Block.single("sigma", "sigma", variance, role, positive=True)
+        return replace(
+            Block.single("sigma", "sigma", variance, role, positive=True), as_sd=True
+        )
 
-    def _calibrate_sd_functions(
+    def _first_stage(
         self, measurement: MeasurementModel, layout: Layout
     ) -> tuple[Layout, Array]:
-        """Run the first stage, and take an sd function's typical value as the sd."""
         theta = estimate_measurement(measurement, layout, self.sampling.weights).theta
-        variable = measurement.first
-        if variable.sd_function is None:
-            return layout, theta
-        name = variable.block("sd_constants")
-        constants = layout.get(theta, name)
-        w = np.clip(variable.locate(layout, theta)[0], *variable.support)
-        typical = np.mean(variable.sd_function(w, constants) ** 2, keepdims=True)
-        error = replace(layout[variable.block("error")], values=typical)
-        layout = layout.with_block(error)
-        if len(constants):
-            step = 1e-5 * np.maximum(np.abs(constants), 1e-3)
-            layout = layout.with_block(
-                replace(layout[name], values=constants, step=step)
-            )
-        return layout, layout.put(theta, error.name, typical)
+        for variable in measurement.variables:
+            layout, theta = variable.settled(layout, theta)
+        return layout, theta
 
     def _placed(
         self, measurement: MeasurementModel, layout: Layout, theta: Array
@@ -309,8 +291,6 @@ class _Training:
             return self.origin.coordinates
         names = compiled.predictor.names
         identification.require_rows(len(table), len(names))
-        if compiled.specification.strata:
-            identification.require_variation_within_strata(gradient, names)
         unwhiten = unwhitening(gradient, names)
         own = compiled.predictor.covariates(table)
         self._check_errors(measurement, layout, theta, own)
@@ -323,7 +303,7 @@ class _Training:
         useless = all(
             Explained.by(own, each).pvalue > _USEFUL_COVARIATES for each in located
         )
-        if measurement.first.berkson or (useless and not compiled.working):
+        if measurement.first.conditional or (useless and not compiled.working):
             # Covariates that say nothing about X would only add noise to predictions.
             whitening = whitening.without_columns()
         if dispersion is not None and of_dispersion is not None:
@@ -340,7 +320,8 @@ class _Training:
             open_size = variable.tied or layout.has_role(
                 variable.block("error"), "in_score"
             )
-            if not (open_size or variable.berkson or variable.readings.validated.all()):
+            bounded = isinstance(device, Classical) and not variable.conditional
+            if bounded and not open_size and not variable.readings.validated.all():
                 label = device.label.replace(", ", " + ")
                 identification.check_error_size(
                     *variable.locate(layout, theta), own, label
@@ -367,9 +348,9 @@ class _Training:
 
     def _identified(self, problem: Problem) -> tuple[Problem, tuple[str, ...]]:
         """Settle how an error sd is estimated that no replicate reveals."""
-        error = problem.layout[problem.measured.block("error")]
         warning = ""
-        if error.roles == ("in_score",):
+        if problem.layout.has_role(problem.measured.block("error"), "in_score"):
+            error = problem.layout[problem.measured.block("error")]
             instruments = self.compiled.instruments
             strength = _instrument_strength(problem) if instruments else None
             warning = identification.check_error_identified(
@@ -385,14 +366,6 @@ class _Training:
             )
             problem = replace(problem, layout=Layout(tuple(blocks)))
         return problem, (warning,) if warning else ()
-
-
-def _informative(gradient: Array, values: OutcomeValues) -> Array:
-    """Take out what cancels from a partial likelihood: each stratum's mean."""
-    if values.survival is None:
-        return gradient
-    centered = within_groups(gradient, values.survival.baseline)
-    return np.where(np.abs(centered) > 1e-12 * np.abs(gradient), centered, 0)
 
 
 def _instrument_strength(problem: Problem) -> float:

@@ -10,7 +10,9 @@ from meerr._arrays import Array, by_row, row_dot, solve_scaled
 from meerr.core.influence import Influence
 from meerr.core.joint import State
 from meerr.core.observations import Sampling
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
+from meerr.core.support import unmet
 from meerr.encoding.design import Design
 from meerr.errors import InputError
 from meerr.intervals.request import Predictor
@@ -55,6 +57,7 @@ class Fit(Predictor):
     """
 
     corrects = True
+    needs: tuple[Offer, ...] = ()  # of each measurement, and of the outcome
     uses: tuple[str, ...] = ()  # of the arguments that only some methods heed
     saved_as = ""  # in files, if not by its name
     reported: Array
@@ -62,6 +65,11 @@ class Fit(Predictor):
     @classmethod
     def refusal(cls, design: Design) -> str | None:
         """Say why the method cannot fit a design, if it cannot."""
+        return unmet(design.problem, cls.needs) or cls.limit(design)
+
+    @classmethod
+    def limit(cls, design: Design) -> str | None:
+        """Say why it cannot, although each part of the model offers what it needs."""
         return None
 
     @classmethod

@@ -150,7 +150,7 @@ class Corrected(Fit):
         self, problem: Problem, theta: Array, calibration: NormalCalibration
     ) -> Array:
         beta, outcome = problem.beta(theta), problem.outcome
-        if self.plugs_in or outcome.is_additive or problem.observations.survival:
+        if self.plugs_in or outcome.is_additive or problem.outcome.times:
             eta = expected_mean(problem, theta, calibration).predictor(beta)
             return outcome.response(eta)
         total = np.zeros(problem.n)
@@ -215,7 +215,7 @@ class Corrected(Fit):
         if (
             self.plugs_in
             and self.calibration.floored
-            and not self.problem.measured.berkson
+            and not self.problem.measured.conditional
         ):
             yield (
                 "Given the covariates, the error is over 99% of the readings' "

@@ -6,6 +6,7 @@ from meerr._arrays import Array
 from meerr._subsample import is_large
 from meerr.core.first_stage import first_stage
 from meerr.core.influence import Influence
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.errors import InputError
@@ -33,6 +34,7 @@ class Direct(Uncorrected):
     """A local linear regression, which has no coefficients."""
 
     name = "direct"
+    needs = (Offer.VALUE,)
     tuned = True
 
     def __init__(self, problem: Problem, bandwidth: Array | None = None) -> None:
@@ -50,10 +52,6 @@ class Direct(Uncorrected):
         if bandwidth is None:
             bandwidth = self._smoother.choose_bandwidth(problem.y)
         self.bandwidth = bandwidth
-
-    @classmethod
-    def refusal(cls, design: Design) -> str | None:
-        return "cannot allow for censoring" if design.outcome.survival else None
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["Direct"]:

@@ -9,7 +9,6 @@ from meerr.core.influence import Influence
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.estimators.base import Linearized, Saved, Settings, left_out
-from meerr.estimators.regression import regress
 from meerr.estimators.search import search_coefficients
 from meerr.estimators.separation import refuse_separation
 from meerr.estimators.uncorrected import Uncorrected
@@ -36,7 +35,7 @@ class Naive(Uncorrected):
             w = problem.unvalidated().measure(layout.start)[0]
             starts = [*search_coefficients(problem, w, np.zeros(w.shape))[:2]]
         mean = problem.at_face_value()
-        fits = [regress(problem, mean, each) for each in starts]
+        fits = [problem.regress(mean, each) for each in starts]
         self.regression = min(fits, key=lambda fit: fit.loss)
         self.converged = self.regression.converged
         self._nuisance = dict(self.regression.nuisance)

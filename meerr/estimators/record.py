@@ -184,8 +184,7 @@ def _covariance_kind(problem: Problem, asked: str | None) -> str:
                 "cov_type='cluster' needs cov_kwds={'groups': ...}, or a model "
                 "made with cluster=."
             )
-        # Leverage belongs to a regression on rows, which a partial likelihood is not.
-        return asked or ("HC1" if problem.observations.survival else DEFAULT_KIND)
+        return asked or (DEFAULT_KIND if problem.outcome.has_leverage else "HC1")
     if asked in LEVERAGE_POWERS:
         raise InputError(
             f"cov_type={asked!r} is for independent rows, and this model has cluster= "
@@ -209,6 +208,5 @@ def _correction(fit: Fit, kind: str) -> SmallSample:
             problem.link.slope(eta, fitted) * np.ones(problem.n), gradient
         )
         weights = weights / problem.family.variance(fitted, 1.0)
-        if problem.observations.trials is not None:
-            weights = weights * problem.observations.trials
+        weights = weights * problem.outcome.precision
     return SmallSample(kind, problem.p, leverage(gradient, weights))

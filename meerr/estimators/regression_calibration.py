@@ -13,6 +13,7 @@ from meerr._arrays import Array
 from meerr._subsample import is_large
 from meerr.core.calibration import NormalCalibration
 from meerr.core.influence import Influence
+from meerr.core.offers import Offer
 from meerr.core.parameters import STEP
 from meerr.core.problem import Problem
 from meerr.core.thinning import representative
@@ -25,7 +26,6 @@ from meerr.estimators.corrected import (
     needs_error_size,
     with_first_stage,
 )
-from meerr.estimators.regression import regressor
 from meerr.estimators.search import search_coefficients
 from meerr.estimators.separation import refuse_separation
 from meerr.resources import require_memory
@@ -37,6 +37,7 @@ class RegressionCalibration(Corrected):
     """The outcome model fitted on the calibrated terms."""
 
     name = "regression_calibration"
+    needs = (Offer.VARIANCE,)
     plugs_in = True
 
     def __init__(self, problem: Problem, start: Array | None = None) -> None:
@@ -49,19 +50,14 @@ class RegressionCalibration(Corrected):
             sd = np.sqrt(np.einsum("njj->nj", covariance)) * np.ones(x.shape)
             starts = [*search_coefficients(problem, x, sd)[:1]]
         mean = expected_mean(problem, theta, self.calibration)
-        self._regressor = regressor(problem)
+        self._regressor = problem.outcome.regressor(problem)
         self.regression = self._regressor.fit(mean, starts[0])
         self.converged = self.regression.converged
         self._finish(self.regression.beta)
 
     @classmethod
-    def refusal(cls, design: Design) -> str | None:
-        if design.problem.measured.sd_function:
-            return "needs an error sd that does not depend on the true value"
-        if any(
-            pair.second == len(design.latents)
-            for pair in design.problem.measurement.pairs
-        ):
+    def limit(cls, design: Design) -> str | None:
+        if design.problem.measurement.outcome_error_correlates:
             return "cannot allow for an error that correlates with the outcome's"
         return needs_error_size(design)
 
@@ -94,7 +90,7 @@ class RegressionCalibration(Corrected):
         # rows.
         if is_large(problem.n) and problem.outcome.is_additive:
             _, part = representative(problem, _SLOPE_ROWS)
-            own = regressor(part)
+            own = part.outcome.regressor(part)
 
         def change(theta: Array, calibration: NormalCalibration) -> Array:
             """Return the move in the coefficients that would restore the equations."""
@@ -107,7 +103,7 @@ class RegressionCalibration(Corrected):
                 problem, theta, lambda t: change(t, calibration)
             )
             total += self.first.influence @ slopes
-        if not problem.measured.berkson:
+        if not problem.measured.conditional:
             base = change(theta, calibration)
             steps = np.diag(problem.stretch * STEP * calibration.units)
             others = (

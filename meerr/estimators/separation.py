@@ -7,7 +7,6 @@ from meerr._arrays import Array
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.errors import FitError, listing
-from meerr.estimators.regression import regress
 
 _NEAR_END = 1e-6  # a fitted mean this close to the support's end raises suspicion
 
@@ -27,9 +26,9 @@ def refuse_separation(design: Design) -> None:
 def refuse_endless_hazard(design: Design) -> None:
     """Name the terms along which a partial likelihood rises for ever, if it does."""
     problem = design.problem
-    if not problem.observations.survival:
+    if not problem.outcome.times:
         return
-    fit = regress(problem, problem.at_face_value())
+    fit = problem.regress(problem.at_face_value())
     if not fit.converged:
         direction = np.linalg.eigh(fit.information)[1][:, 0]
         raise FitError(
@@ -54,10 +53,10 @@ def _separating_direction(problem: Problem) -> Array | None:
     """
     family, y = problem.family, problem.y
     linear = problem.mean.start is None and problem.link.forward is not None
-    if not family.discrete or not linear or problem.observations.survival:
+    if not family.discrete or not linear or problem.outcome.times:
         return None
     mean = problem.at_face_value()
-    fit = regress(problem, mean)
+    fit = problem.regress(mean)
     lower, upper = family.support
     if np.minimum(fit.mean - lower, upper - fit.mean).min() > _NEAR_END:
         return None

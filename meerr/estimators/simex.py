@@ -15,11 +15,11 @@ from scipy import optimize
 from meerr._arrays import Array, apply_rows, root_rows, solve_scaled
 from meerr.core.influence import Influence
 from meerr.core.means import BoundMean
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.estimators.base import Saved, Settings
 from meerr.estimators.corrected import Corrected, first_stage_slopes, with_first_stage
-from meerr.estimators.regression import regressor
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.separation import refuse_separation
 from meerr.resources import report_step, require_memory
@@ -87,6 +87,7 @@ class Simex(Corrected):
     """The extrapolated coefficients. ``path`` has the user's at each of `MULTIPLES`."""
 
     name = "simex"
+    needs = (Offer.NOISE,)
     uses = ("draws=", "extrapolant=")
 
     def __init__(
@@ -100,15 +101,8 @@ class Simex(Corrected):
         self._finish(self._saved["beta"])
 
     @classmethod
-    def refusal(cls, design: Design) -> str | None:
-        latents = design.problem.measurement.latents
-        if latents[0].berkson:
-            return "adds classical error, and this is Berkson error"
-        if not all(
-            variable.distribution.closed_under_averaging for variable in latents
-        ):
-            return "needs a normal error"
-        return RegressionCalibration.refusal(design)
+    def limit(cls, design: Design) -> str | None:
+        return RegressionCalibration.limit(design)
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["Simex"]:
@@ -177,7 +171,7 @@ class Simex(Corrected):
 
     def _level(self, multiple: float, start: Array | None) -> _Level:
         problem, theta = self.problem, self.first.theta
-        own = regressor(problem)
+        own = problem.outcome.regressor(problem)
         # The curvature, which the sandwich needs, costs more than its expectation.
         betas, excess, converged = [], [], True
         scores = np.zeros((problem.n, problem.p))

@@ -27,34 +27,71 @@ class ErrorTerm:
 
 
 @dataclass(frozen=True)
-class Measurement:
-    """A parsed measurement part. Under Berkson error the slope is the reading's."""
+class Part:
+    """A parsed measurement part. As it stands, ``readings ~ kind(X, options)``."""
 
     readings: tuple[Expression, ...]
     latent: str
-    scale: str | None  # the function of X that is measured, if any
-    slope: Expression  # the latent's term, with the latent replaced by 1
-    bias: tuple[Expression, ...]
-    error: ErrorTerm
     source: Source
-    berkson: bool = False
-    power: Expression | None = None  # of a Box-Cox scale, once it is settled
-    power_estimated: bool = False
+    kind: str
+    options: dict[str, Expression]
+
+    @property
+    def covariates(self) -> tuple[Expression, ...]:
+        """What the readings depend on, besides the latent variable."""
+        return ()
+
+    @property
+    def sizes(self) -> tuple[Expression, ...]:
+        """What says how noisy the readings are."""
+        return tuple(self.options.values())
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
         """Everything in the part that has to be evaluated."""
-        error = self.error
-        others = self.slope, *self.bias, error.size, *error.options.values()
-        return *self.readings, *others
+        return *self.readings, *self.options.values()
+
+
+@dataclass(frozen=True)
+class AdditivePart(Part):
+    """A part with an error term. Under Berkson error the slope is the reading's."""
+
+    scale: str | None  # the function of X that is measured, if any
+    slope: Expression  # the latent's term, with the latent replaced by 1
+    bias: tuple[Expression, ...]
+    error: ErrorTerm
+    power: Expression | None = None  # of a Box-Cox scale, once it is settled
+    power_estimated: bool = False
+
+    @property
+    def covariates(self) -> tuple[Expression, ...]:
+        """The terms of the systematic error."""
+        return self.bias
+
+    @property
+    def sizes(self) -> tuple[Expression, ...]:
+        """The error's size."""
+        return (self.error.size,)
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """Everything in the part that has to be evaluated."""
+        return *super().expressions, self.slope, *self.bias, self.error.size
 
 
 def parse_measurement(
-    part: Source, columns: Collection[str], outcome_names: Collection[str]
-) -> Measurement:
+    part: Source,
+    columns: Collection[str],
+    outcome_names: Collection[str],
+    kinds: Collection[str],
+) -> Part:
     """Parse the part. ``outcome_names`` helps to tell the latent from coefficients."""
     left, right = part.sides(_EXAMPLE)
     readings = _readings(left, columns)
+    if _names_kind(part, kinds):
+        return _of_kind(
+            part, readings, Expression.parse(right, columns), columns, outcome_names
+        )
     terms, error = _terms(right, columns)
     if _is_berkson(readings, terms, columns, outcome_names):
         return _berkson(part, readings[0], terms, error, columns, outcome_names)
@@ -63,7 +100,9 @@ def parse_measurement(
     if len(holders) > 1:
         raise holders[1].source.error(f"{latent} may stand in one term only.")
     scale, slope = _split_latent(holders[0], latent)
-    return Measurement(
+    return AdditivePart(
+        kind="classical",
+        options=error.options,
         readings=readings,
         latent=latent,
         scale=scale,
@@ -75,10 +114,37 @@ def parse_measurement(
     )
 
 
-def has_error_term(part: Source) -> bool:
-    """Tell a measurement part from a latent part, by an error such as ``N(0, s)``."""
+def is_measurement(part: Source, kinds: Collection[str]) -> bool:
+    """Tell a measurement part from a latent part, by its error or its kind."""
     named = rf"(?<![\w.])(?:{'|'.join(_DISTRIBUTIONS)})\s*\("
-    return bool(re.search(rf"{named}|\+\s*\w+\(\s*0\s*,", part.text))
+    return bool(re.search(rf"{named}|\+\s*\w+\(\s*0\s*,", part.text)) or _names_kind(
+        part, kinds
+    )
+
+
+def _names_kind(part: Source, kinds: Collection[str]) -> bool:
+    found = re.match(r"(\w+)\s*\(", part.split("~")[-1].text)
+    return found is not None and found[1] in kinds
+
+
+def _of_kind(
+    part: Source,
+    readings: tuple[Expression, ...],
+    right: Expression,
+    columns: Collection[str],
+    outcome_names: Collection[str],
+) -> Part:
+    """Parse ``kind(X, option=...)``."""
+    call = right.tree
+    if not isinstance(call, ast.Call) or [type(a) for a in call.args] != [ast.Name]:
+        kind = right.source.text.partition("(")[0]
+        raise right.source.error(
+            f"{kind}() stands alone, with the latent variable's name and then any "
+            f"options by name, as in w ~ {kind}(X)."
+        )
+    latent = _find_latent([right.part(call.args[0])], readings, columns, outcome_names)
+    options = {str(k.arg): right.part(k.value) for k in call.keywords}
+    return Part(readings, latent, part, str(called(call)), options)
 
 
 def _terms(
@@ -120,7 +186,7 @@ def _berkson(
     error: ErrorTerm,
     columns: Collection[str],
     outcome_names: Collection[str],
-) -> Measurement:
+) -> AdditivePart:
     """Parse ``X ~ a + b*W + N(0, s)``. The first term with a column is the reading."""
     latent = next(name for name in left.variables if name in outcome_names)
     scale, unit = _split_latent(left, latent)
@@ -135,7 +201,9 @@ def _berkson(
     reading: ast.expr = ast.Name(column, ast.Load())
     if function is not None:
         reading = ast.Call(ast.Name(function, ast.Load()), [reading], [])
-    return Measurement(
+    return AdditivePart(
+        kind="Berkson",
+        options=error.options,
         readings=(holder.part(reading),),
         latent=latent,
         scale=scale,
@@ -143,7 +211,6 @@ def _berkson(
         bias=tuple(term for term in terms if term is not holder),
         error=error,
         source=part,
-        berkson=True,
     )
 
 

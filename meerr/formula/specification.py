@@ -8,7 +8,12 @@ from typing import Literal
 
 from meerr.errors import InputTypeError
 from meerr.formula.expression import Expression, called
-from meerr.formula.measurement import Measurement, has_error_term, parse_measurement
+from meerr.formula.measurement import (
+    AdditivePart,
+    Part,
+    is_measurement,
+    parse_measurement,
+)
 from meerr.formula.source import Source
 from meerr.formula.terms import Terms, parse_terms, tokenize
 
@@ -18,13 +23,13 @@ _WEIGHTS = "Weights are an option, not part of the formula. Pass weights='column
 
 
 @dataclass(frozen=True)
-class Outcome:
+class LeftSide:
     """The left side: a value, ``cbind(yes, no)`` or ``Surv([entry,] time, event)``."""
 
     kind: Literal["value", "cbind", "Surv"]
     expression: Expression
     parts: tuple[Expression, ...]
-    measurement: Measurement | None = None  # if the outcome is latent itself
+    measurement: Part | None = None  # if the outcome is latent itself
 
 
 @dataclass(frozen=True)
@@ -32,14 +37,14 @@ class Specification:
     """A parsed formula. ``mean`` is one expression when it is written out in full."""
 
     text: str
-    outcome: Outcome
+    outcome: LeftSide
     mean: Terms | Expression
-    latents: tuple[Measurement, ...]  # in the order in which the mean names them
+    latents: tuple[Part, ...]  # in the order in which the mean names them
     working: Terms | None
     dispersion: Terms | None
 
     @property
-    def measurements(self) -> tuple[Measurement, ...]:
+    def measurements(self) -> tuple[Part, ...]:
         """The latent covariates' parts, then the outcome's."""
         own = self.outcome.measurement
         return self.latents if own is None else (*self.latents, own)
@@ -75,6 +80,7 @@ class Specification:
 def parse(
     text: str,
     columns: Sequence[str],
+    kinds: Collection[str],
     *,
     written_out: bool = False,
     reserved: Collection[str] = (),
@@ -82,7 +88,8 @@ def parse(
 ) -> Specification:
     """Parse a formula for data with the given column names.
 
-    ``written_out`` reads the mean as arithmetic. A dot leaves out ``reserved``.
+    ``kinds`` are the words for kinds of measurement. ``written_out`` reads the mean
+    as arithmetic. A dot leaves out ``reserved``.
     """
     if not isinstance(text, str):
         raise InputTypeError(
@@ -90,7 +97,7 @@ def parse(
         )
     source = Source.of(text)
     present = set(columns)
-    first, measuring, describing = _parts(source)
+    first, measuring, describing = _parts(source, kinds)
     left, right = first.sides(_EXAMPLE)
     outcome = _outcome(left, present)
 
@@ -102,12 +109,12 @@ def parse(
         *names,
         *({outcome.expression.label, *outcome.expression.variables} - present),
     }
-    parts = [parse_measurement(part, present, shared) for part in measuring]
+    parts = [parse_measurement(part, present, shared, kinds) for part in measuring]
     latents, outcome = _assign(parts, names, outcome)
 
     taken = {name for part in outcome.parts for name in part.variables}
     for part in parts:
-        taken.update(n for e in (*part.readings, part.error.size) for n in e.variables)
+        taken.update(n for e in (*part.readings, *part.sizes) for n in e.variables)
     taken.update(reserved, (part.latent for part in parts))
     dot = [name for name in columns if name not in taken]
     specification = Specification(
@@ -132,7 +139,11 @@ def restate_error(
     ``sizes`` has text such as ``"sd=0.3"`` by latent variable.
     """
     text = specification.text
-    parts = [part for part in specification.measurements if part.latent in sizes]
+    parts = [
+        p
+        for p in specification.measurements
+        if p.latent in sizes and isinstance(p, AdditivePart)
+    ]
     for part in sorted(parts, key=lambda part: -part.source.start):
         right = part.source.split("~")[1]
         outer = [
@@ -190,7 +201,9 @@ def with_splines(
     return f"{left.text} ~ {mean}{rest}"
 
 
-def _parts(source: Source) -> tuple[Source, list[Source], list[Source]]:
+def _parts(
+    source: Source, kinds: Collection[str]
+) -> tuple[Source, list[Source], list[Source]]:
     """Return the outcome part, the measurement parts and the latent parts."""
     first, *others = source.split("|")
     if re.search(r"(?<![\w.])(?:N|Normal|Laplace)\(\s*0\s*,", first.text):
@@ -212,7 +225,7 @@ def _parts(source: Source) -> tuple[Source, list[Source], list[Source]]:
                 "Each part after a | needs a ~. Fixed effects go in the outcome "
                 f"part, as in y ~ X + C({part.text}), and clusters in cluster=."
             )
-    measuring = [part for part in others if has_error_term(part)] or others[:1]
+    measuring = [part for part in others if is_measurement(part, kinds)] or others[:1]
     if len(measuring) > MOST_LATENTS:
         raise measuring[-1].error(
             f"A formula may have {MOST_LATENTS} measurement parts."
@@ -220,7 +233,7 @@ def _parts(source: Source) -> tuple[Source, list[Source], list[Source]]:
     return first, measuring, [part for part in others if part not in measuring]
 
 
-def _outcome(left: Source, columns: set[str]) -> Outcome:
+def _outcome(left: Source, columns: set[str]) -> LeftSide:
     if len(left.split("+")) > 1:
         raise left.error("One outcome is supported. For a sum, write I(a + b).")
     expression = Expression.parse(left, columns)
@@ -230,17 +243,17 @@ def _outcome(left: Source, columns: set[str]) -> Outcome:
             raise left.error(
                 "One outcome is supported. Counts are written cbind(yes, no)."
             )
-        return Outcome("cbind", expression, tuple(expression.arguments))
+        return LeftSide("cbind", expression, tuple(expression.arguments))
     if kind == "Surv":
         if len(expression.arguments) not in (2, 3):
             raise left.error("Write Surv(time, event), or Surv(entry, time, event).")
-        return Outcome("Surv", expression, tuple(expression.arguments))
-    return Outcome("value", expression, (expression,))
+        return LeftSide("Surv", expression, tuple(expression.arguments))
+    return LeftSide("value", expression, (expression,))
 
 
 def _assign(
-    parts: list[Measurement], names: list[str], outcome: Outcome
-) -> tuple[tuple[Measurement, ...], Outcome]:
+    parts: list[Part], names: list[str], outcome: LeftSide
+) -> tuple[tuple[Part, ...], LeftSide]:
     """Tell the outcome's part from the covariates', and order those as the mean."""
     seen = set()
     for part in parts:
@@ -311,7 +324,9 @@ def _check_roles(
             raise right.error(
                 f"The latent variable {latent} has dropped out of the mean."
             )
-        others = [p.error.size for p in specification.measurements if p is not part]
+        others = [
+            e for p in specification.measurements if p is not part for e in p.sizes
+        ]
         barred = *specification.outcome.parts, *working, *specification.strata, *others
         for expression in barred:
             if latent in expression.variables:
@@ -322,7 +337,7 @@ def _check_roles(
     for expression in covariates:
         if called(expression.tree) == "weights":
             raise expression.source.error(_WEIGHTS)
-    bias = [term for part in specification.measurements for term in part.bias]
+    bias = [term for part in specification.measurements for term in part.covariates]
     readings = [each for part in specification.measurements for each in part.readings]
     if specification.outcome.kind == "value":
         outcome = specification.outcome.parts

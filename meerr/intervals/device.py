@@ -12,7 +12,7 @@ from scipy import special
 
 from meerr._arrays import Array, average, halton
 from meerr._subsample import subsample
-from meerr.core.measurement import Measured
+from meerr.core.measurement import Measurement
 from meerr.core.problem import Problem
 from meerr.inference.covariance import variance
 from meerr.intervals.regions import sided
@@ -100,8 +100,8 @@ def _noisier(
     normal = special.ndtri(halton(len(wanted), problem.n))
     normal = normal[np.random.default_rng(0).permutation(problem.n)]
     y = problem.y
-    worse: list[Measured] = []
-    target: list[Measured] = []
+    worse: list[Measurement] = []
+    target: list[Measurement] = []
     for k, (old, new) in enumerate(zip(measurement.variables, wanted)):
         w = old.locate(layout, theta)[0]
         before, after = (each.local_sd(layout, theta) for each in (old, new))
@@ -112,7 +112,7 @@ def _noisier(
         target.append(new.placed_at(w + added, layout, theta))
         y = y + added * (k == len(measurement.latents))
 
-    def rows(variables: list[Measured]) -> Problem:
+    def rows(variables: list[Measurement]) -> Problem:
         return replace(
             problem,
             observations=replace(problem.observations, y=y),

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from meerr.core.offers import Offer
 from meerr.errors import InputError, warn
 from meerr.intervals.calibrations import CALIBRATIONS
 from meerr.intervals.request import Calibrated, CenterError, Predictor, Request
@@ -59,10 +60,10 @@ class Calibration:
     def _refuse_impossible(self) -> None:
         fit, shape = self._fit, self.request.shape
         problem = fit.problem
-        if problem.observations.survival is not None:
+        if Offer.INTERVAL not in problem.outcome.offers:
             raise InputError(
-                "family='cox' has no prediction intervals, since it leaves the "
-                "baseline hazard unspecified. predict_curve gives hazard ratios with "
+                f"family={problem.family.name!r} has no prediction intervals, since "
+                "its outcome is censored. predict_curve gives hazard ratios with "
                 "their limits."
             )
         if shape.needs_distribution and not fit.has_distribution:
@@ -76,7 +77,7 @@ class Calibration:
                 f"The shape {shape.name!r} needs a continuous outcome. For the "
                 f"{problem.family.name} family, predict_set() gives the smallest sets."
             )
-        if not shape.from_moments and problem.observations.trials is not None:
+        if not shape.from_moments and np.ndim(problem.outcome.precision):
             raise InputError(
                 f"The shape {shape.name!r} does not serve cbind() counts. Use "
                 "shape='adaptive', whose widths follow the trials."
@@ -99,8 +100,7 @@ class Calibration:
             return
         culprit = f"calibration={self.used!r}"
         if not fit.follows_device:
-            berkson = fit.problem.measured.berkson
-            culprit = "a Berkson model" if berkson else f"method={fit.name!r}"
+            culprit = f"method={fit.name!r} with {fit.problem.measured.description}"
         raise InputError(
             f"{subject} means another device, which {culprit} cannot follow here: it "
             "knows only the training residuals. Use the default method and "

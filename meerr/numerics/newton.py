@@ -6,7 +6,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, solve_scaled
 
 # Squared distances from the root, in standard errors: one that counts as converged,
 # and one at which to stop.
@@ -57,11 +57,12 @@ def newton(
     *,
     close: float = CLOSE,
     cautious: bool = False,
+    whitened: bool = True,
 ) -> Solution[P]:
     """Climb to a root at which the information is positive.
 
-    The parameters should have like scales. A ``cautious`` climb starts with short
-    steps, for equations that have poles or other roots.
+    A ``cautious`` climb starts with short steps, for equations that have poles or other
+    roots. ``whitened`` says that the parameters have like scales.
     """
     point = evaluate(x)
     damping, easing = (10.0, 2.0) if cautious else (_LEAST_DAMPING, 10.0)
@@ -69,16 +70,20 @@ def newton(
         score, information = point.score, point.information
         if not np.isfinite(information.sum() + score.sum()):
             return Solution(x, point, False)
-        size = np.abs(np.diag(information)).mean() + 1e-300
-        ridge = size * np.eye(len(x))
-        least = np.linalg.eigvalsh(information + information.T)[0] / (2 * size)
+        size = np.abs(np.diag(information)) + 1e-300
+        size = np.full(len(x), size.mean()) if whitened else size
+        ridge, root = np.diag(size), np.sqrt(size)
+        least = (
+            np.linalg.eigvalsh((information + information.T) / np.outer(root, root))[0]
+            / 2
+        )
         # Where the surface bends upward, Newton's own step would lead down.
         information = information + (1e-13 + 2 * max(-least, 0)) * ridge
-        distance = point.distance(np.linalg.solve(information, score))
+        distance = point.distance(solve_scaled(information, score))
         if distance <= close or not left:
             break
         while damping < _MOST_DAMPING:
-            step = np.linalg.solve(information + damping * ridge, score)
+            step = solve_scaled(information + damping * ridge, score)
             trial = evaluate(x + step)
             if _improves(point, trial, step):
                 x, point = x + step, trial
@@ -92,6 +97,6 @@ def newton(
 
 def _improves(point: Point, trial: Point, step: Array) -> bool:
     if point.loss is not None and trial.loss is not None:
-        return trial.loss <= point.loss + 1e-14 * abs(point.loss)
+        return trial.loss <= point.loss + 1e-13 * abs(point.loss)
     # The slope along the step must shrink, or the step may have leapt a valley.
     return bool(abs(trial.score @ step) < point.score @ step)

@@ -12,10 +12,10 @@ from meerr._subsample import subsample
 from meerr.arguments import critical_value
 from meerr.core.calibration import NormalCalibration
 from meerr.core.whitening import Whitening
+from meerr.data.frames import Columns
+from meerr.data.table import Table, read_like
 from meerr.distributions.links import IDENTITY, Link
 from meerr.encoding.design import Design
-from meerr.encoding.frames import Columns
-from meerr.encoding.table import Table, read_like
 from meerr.errors import InputError, InputTypeError, listing, suggest, warn
 from meerr.estimators.record import Record
 
@@ -202,7 +202,7 @@ def curve(
     design, fitted = record.design, Coefficients.of(record)
     critical = critical_value(alpha, fitted.df)
     link = design.problem.link if reference is None else IDENTITY
-    if reference is None and design.outcome.survival:
+    if reference is None and design.problem.outcome.times:
         raise InputError(
             "Cox's model has only hazard ratios. Say against what, as in "
             f"reference={{{design.latents.names[0]!r}: 0}}, with exponentiate=True."

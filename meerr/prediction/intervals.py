@@ -177,9 +177,11 @@ class Rule:
 
     def _warn_of_noisier_rows(self, problem: Problem) -> None:
         training = self.design.problem.measurement.variables
-        parts = self.design.measurements.parts
-        for part, old, variable in zip(parts, training, problem.measurement.variables):
-            if not part.per_row or variable.stated_sd is not None or not problem.n:
+        devices = self.design.measurements.devices
+        for device, old, variable in zip(
+            devices, training, problem.measurement.variables
+        ):
+            if not device.per_row or variable.stated_sd is not None or not problem.n:
                 continue
             seen, new = old.readings.relative_sd, variable.readings.relative_sd
             before, now = np.sqrt(np.mean(seen**2)), np.sqrt(np.mean(new**2))

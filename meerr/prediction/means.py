@@ -106,7 +106,7 @@ class Prediction:
             {"mean": self.predicted_mean, "mean_se": self.se_mean}, self._labels
         )
         table[["mean_ci_lower", "mean_ci_upper"]] = self.conf_int(alpha=alpha)
-        if not self._analysis.design.outcome.survival:
+        if not self._analysis.design.problem.outcome.times:
             table[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(True, alpha)
         return table
 
@@ -125,7 +125,7 @@ class MeanPredictions:
     def resid(self) -> pd.Series:
         """The outcomes minus `fittedvalues`."""
         design = self._analysis.design
-        if design.outcome.survival:
+        if design.problem.outcome.times:
             raise InputError(
                 "Cox's model predicts no outcome, so it has no such residuals."
             )
@@ -141,10 +141,7 @@ class MeanPredictions:
             if isinstance(fit.fitted, Distribution):
                 return residual / batch.in_user_order(fit.fitted.sd)
             family = problem.outcome.family_at(problem.layout, fit.theta)
-            trials = problem.observations.trials
-            variance = family.variance(
-                fit.fitted.mean, 1.0 if trials is None else trials**-0.5
-            )
+            variance = family.variance(fit.fitted.mean, problem.outcome.precision**-0.5)
             scaled = residual / batch.in_user_order(
                 np.sqrt(variance) * np.ones(problem.n)
             )

@@ -15,6 +15,7 @@ BLOCK = 40_000  # numbers in one rows-by-nodes array
 EXACT = 2e-5  # an error sd below this share of the support biases nothing
 # In sds of a normal, for short tails. With fewer, outlying outcomes lose mass.
 _SHORT_REACH = 6.0
+_EVERYWHERE = 1e9
 _WIDE = 100  # from this many nodes on, a few are tried first
 _MERGED_WIDTH = 1.2  # how many more nodes a block may take on, to save a call
 _SD_RATIO = 4.0  # between the largest and the smallest error of a group
@@ -68,6 +69,8 @@ def group_rows(
 
 def error_reach(joint: Joint, distribution: ErrorDistribution) -> float:
     """Return the number of sds beyond which an error is neglected."""
+    if joint.reading is not None:  # any node may be the truth
+        return _EVERYWHERE
     short = joint.short_tails and distribution.closed_under_averaging
     return _SHORT_REACH if short else distribution.reach
 
@@ -96,7 +99,9 @@ def _group(
         return ErrorGroup(index, distribution, None, grid, blocks)
     node_map = NodeMap(joint, steepness, distribution, sd.min())
     reach = error_reach(joint, distribution) * sd.max() * widest_error(joint)
-    grid = Grid.on(joint, *node_map.near(w, reach, bounded))
+    grid = Grid.on(
+        joint, *node_map.near(w, reach, bounded or joint.reading is not None)
+    )
     wide = np.inf if y is None else wide_block(joint)
     # A block that will be narrowed can start out larger.
     narrowing = 5 if joint.short_tails else 2

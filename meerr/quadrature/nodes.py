@@ -8,8 +8,8 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from meerr._arrays import Array, undefined_rows
 from meerr._subsample import subsample
+from meerr.core.integrable import Integrable
 from meerr.core.joint import Joint, Rows, State
-from meerr.core.problem import Problem
 from meerr.distributions.error import ErrorDistribution
 from meerr.errors import FitError
 
@@ -77,7 +77,7 @@ def _with_dispersion(joint: Joint, loadings: Array, x: Array, speed: Array) -> A
 
 
 def needs_new_nodes(
-    problem: Problem, before: State, after: State, slack: float = 1
+    problem: Integrable, before: State, after: State, slack: float = 1
 ) -> bool:
     """Whether nodes chosen at one state no longer suit another."""
     part = problem.take(subsample(problem.n, _COMPARED_ROWS))

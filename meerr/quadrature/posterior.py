@@ -174,7 +174,11 @@ class _Integrand:
             if grid.sd_profile is not None:
                 z /= grid.sd_profile[nodes]
             eta = (grid.curves[nodes] @ rows.loadings[index].T).T
-            log = distribution.logpdf(z)
+            if joint.reading is None:
+                log = distribution.logpdf(z)
+            else:
+                w, detail = rows.w[index, None], rows.detail[index]
+                log = joint.reading.log_density(w, detail, grid.x[nodes])
             log += self._prior[nodes]
             if self._tilted:
                 log += (rows.tilt[index] * self._line[nodes, None]).T

@@ -8,16 +8,17 @@ import pandas as pd
 from meerr._arrays import Array, average
 from meerr.checks.guards import data_warnings, reliability
 from meerr.core.first_stage import pooled
+from meerr.core.offers import Offer
 from meerr.encoding.design import Design
 from meerr.errors import MeerrError
 from meerr.estimators.record import Record
 from meerr.estimators.semiparametric.fit import efficient_part
+from meerr.measurement.base import Fact
+from meerr.numerics.text import number
 from meerr.prediction.analysis import Analysis
 from meerr.prediction.intervals import IntervalOptions, Rule
 from meerr.report.notes import fit_notes, rule_notes
-from meerr.report.summary import Facts, Summary, number
-
-Fact = tuple[str, str]
+from meerr.report.summary import Facts, Summary
 
 _ZETA_NAMES = {
     "adaptive": "Half-width ζ, in sds",
@@ -35,14 +36,11 @@ def model_facts(design: Design) -> list[Fact]:
     family = f"{problem.family.name}, {problem.link.name} {link}"
     facts = [
         ("Dep. variable", outcome.label),
-        ("Family", "cox, Efron's ties" if outcome.survival else family),
+        ("Family", "cox, Efron's ties" if problem.family.name == "cox" else family),
         ("Rows used", f"{len(design.table):,}"),
         ("Rows dropped", f"{design.dropped:,}"),
     ]
-    if outcome.event is not None:
-        facts.append(("Counted as 1", str(outcome.event)))
-    if outcome.survival:
-        facts.append(("Events", f"{problem.y.sum():,.0f}"))
+    facts += outcome.facts(problem.outcome, problem.y)
     sampling = problem.sampling
     if sampling.weighted:
         facts.append(
@@ -62,7 +60,7 @@ def _fit_facts(record: Record) -> list[Fact]:
     fit, estimates = record.fit, record.estimates
     facts = [("Method", fit.name), ("Converged", "yes" if fit.converged else "NO")]
     inner = efficient_part(fit)
-    if inner is not None and not inner.problem.measured.berkson:
+    if inner is not None and not inner.problem.measured.conditional:
         models = record.design.options.working_model
         model = models[inner.choice]
         name = getattr(getattr(model, "dist", None), "name", "given")
@@ -77,34 +75,23 @@ def _fit_facts(record: Record) -> list[Fact]:
     return facts
 
 
-def _error_source(design: Design, k: int) -> str:
-    """Say where the size of an error came from."""
-    problem, part = design.problem, design.measurements.parts[k]
-    device, error = part.device, part.device.part.error
-    block = problem.measurement.variables[k].block("error")
-    if device.tied:
-        return error.size.label
-    if problem.layout.has_role(block, "in_score") or problem.instrumented:
+def _estimated_from(design: Design, k: int) -> str:
+    """Say what reveals the parameters of a measurement, if it has any to estimate."""
+    problem = design.problem
+    variable = pooled(problem.measurement).variables[k]
+    if (
+        problem.layout.has_role(variable.block("error"), "in_score")
+        or problem.instrumented
+    ):
         if design.instruments:
-            return "estimated, instruments"
-        return "estimated, " + ("curvature" if design.warnings else "known sigma")
-    if device.size.unknowns:
-        readings = pooled(problem.measurement).variables[k].readings
-        kinds = {
-            "replicates": (readings.count > 1).any(),
-            "validation": readings.validated.any(),
-        }
-        where = "external " if design.external is not None else ""
-        return f"estimated, {where}" + " and ".join(
-            kind for kind in kinds if kinds[kind]
-        )
-    if part.per_row:
-        return "column " + ", ".join(device.size_columns)
-    if error.kind in ("reliability", "cv"):
-        return f"{error.kind}={error.size.label}"
-    if error.size.label in device.origins:
-        return device.origins[error.size.label]
-    return error.size.label if error.size.variables else "given in the formula"
+            return "instruments"
+        return "curvature" if design.warnings else "known sigma"
+    kinds = {
+        "replicates": (variable.readings.count > 1).any(),
+        "validation": variable.readings.validated.any(),
+    }
+    where = "external " if design.external is not None else ""
+    return where + " and ".join(kind for kind in kinds if kinds[kind])
 
 
 def error_sizes(design: Design, theta: Array | None) -> pd.DataFrame:
@@ -119,42 +106,25 @@ def error_sizes(design: Design, theta: Array | None) -> pd.DataFrame:
     for k, variable in enumerate(variables):
         relative = average(variable.readings.relative_sd**2, problem.weights)
         sd = np.sqrt(variable.variance(problem.layout, theta) * relative)
-        table.iloc[k] = sd, reliability(problem, theta, k)
+        if np.isfinite(sd):
+            table.iloc[k] = sd, reliability(problem, theta, k)
     return table
 
 
 def _measurement(design: Design, k: int, sizes: pd.Series) -> Iterator[Fact]:
-    part = design.measurements.parts[k]
-    device, readings = part.device, design.problem.measurement.variables[k].readings
-    error = device.part.error
+    device = design.measurements.devices[k]
     yield (
         "Latent variable" if k < len(design.latents) else "Latent outcome",
         device.name,
     )
-    yield "Assigned as" if device.part.berkson else "Measured by", device.label
-    yield (
-        "Error distribution",
-        device.distribution.name + (", Berkson" if device.part.berkson else ""),
-    )
-    if readings.validated.any():
-        yield "Rows validated", f"{readings.validated.sum():,}"
-    yield "Error sd from", _error_source(design, k)
-    if np.isfinite(sizes["error_sd"]):
-        label = (
-            "Error sd (rms)" if part.per_row or device.depends_on_truth else "Error sd"
-        )
-        if error.kind == "sd" and error.size.label in (
-            *device.origins,
-            *device.unknowns,
-        ):
-            label = f"Error sd ({error.size.label})"
-        yield label, number(sizes["error_sd"])
-        yield "Error variance", number(sizes["error_sd"] ** 2)
-        of_mean = " of the mean reading" if (readings.count > 1).any() else ""
-        yield f"Reliability{of_mean}", f"{sizes['reliability']:.3f}"
+    facts = device.facts(_estimated_from(design, k), *sizes)
+    if validated := design.problem.measurement.variables[k].readings.validated.sum():
+        facts.insert(2, ("Rows validated", f"{validated:,}"))
+    yield from facts
+    sizes_shown = [expression.label for expression in device.part.sizes]
     values = design.scope.captured | design.options.known
     for name, origin in device.origins.items():
-        if name != error.size.label and name in values:
+        if name not in sizes_shown and name in values:
             yield f"{name} ({origin})", number(float(values[name]))
 
 
@@ -241,7 +211,7 @@ def results_summary(analysis: Analysis, tidy: pd.DataFrame, alpha: float) -> Sum
         *(f"For the {name}, try {remedy}" for name, remedy in remedies[long].items()),
         *fit_notes(record, tidy),
     ]
-    if not design.outcome.survival:
+    if Offer.INTERVAL in design.problem.outcome.offers:
         try:
             rule = analysis.rule(IntervalOptions.check(design, alpha))
             blocks.append(rule_facts(rule))

@@ -9,6 +9,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr._subsample import subsample
+from meerr.core.integrable import integrable
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.encoding.newdata import open_batch, read_outcome
@@ -29,11 +30,8 @@ _LEAST_ROWS = 20
 
 def measurement_label(design: Design, k: int, corrects: bool) -> str:
     """Name a variable's measurement, as it is plotted."""
-    part = design.measurements.parts[k]
-    device = part.device
-    label = f"mean of {device.label}" if len(device.readings) > 1 else device.label
-    systematic = device.bias or device.slope.unknown or part.slope_factor != 1
-    return f"{label}, less its bias" if systematic and corrects else label
+    label = design.measurements.devices[k].mean_label
+    return label if corrects else label.removesuffix(", less its bias")
 
 
 def _typical_row(problem: Problem) -> int:
@@ -147,7 +145,7 @@ def latent_figure(analysis: Analysis, ax: Axes | None) -> Figure:
             "variable with classical error, which have a density for it. Use "
             "predict_latent."
         )
-    problem = analysis.fit.problem.unvalidated()
+    problem = integrable(analysis.fit.problem).unvalidated()
     rows = problem.rows(state)
     lower, upper = problem.splines.support
     grid = np.linspace(max(lower, rows.w.min()), min(upper, rows.w.max()), 300)

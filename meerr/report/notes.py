@@ -27,7 +27,7 @@ def fit_notes(record: Record, tidy: pd.DataFrame) -> Iterator[str]:
     yield from _unused_arguments(record)
     yield from _borrowed_variables(design)
     yield from _per_sd(record)
-    count = len(design.measurements.parts)
+    count = len(design.measurements.devices)
     if len(design.measurements.correlations) < count * (count - 1) // 2:
         yield (
             "Error correlations that are not shown are taken to be 0. error_corr= "
@@ -48,7 +48,8 @@ def _unused_arguments(record: Record) -> Iterator[str]:
     design, settings, usual = record.design, record.settings, Settings()
     options, fit = design.options, record.fit
     normal = all(
-        d.distribution.closed_under_averaging for d in design.measurements.devices
+        v.distribution.closed_under_averaging
+        for v in design.problem.measurement.variables
     )
     given = {
         "draws=": settings.draws != usual.draws,
@@ -65,9 +66,7 @@ def _unused_arguments(record: Record) -> Iterator[str]:
 
 def _borrowed_variables(design: Design) -> Iterator[str]:
     """Say where a name got its value, if the data could have estimated it."""
-    for device, variable in zip(
-        design.measurements.devices, design.problem.measurement.variables
-    ):
+    for device, variable in design.additive.values():
         name = device.size.label
         if device.origins.get(name) == "your variable" and variable.readings.repeats:
             yield (

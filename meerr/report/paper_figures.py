@@ -35,7 +35,7 @@ _RATIOS = {"logit": "odds ratio", "log": "rate ratio"}
 
 def _ratio_name(record: Record) -> str:
     problem = record.design.problem
-    if record.design.outcome.survival:
+    if record.design.problem.outcome.times:
         return "hazard ratio"
     return (
         _RATIOS.get(problem.link.name, "ratio") if problem.family.discrete else "ratio"
@@ -83,7 +83,7 @@ def curve_figure(
     lower, upper = np.quantile(w, [0.025, 0.975])
     grid = scale.to_latent(np.linspace(lower, upper, 60))
     grid = np.sort(np.asarray(at.get(latent, grid), float).ravel())
-    if design.outcome.survival and reference is None:
+    if design.problem.outcome.times and reference is None:
         reference = {latent: float(scale.to_latent(np.median(w, keepdims=True))[0])}
         exponentiate = True
     curves = []
@@ -187,7 +187,7 @@ def _levels(n: int) -> Array:
 
 def _outcome_panels(analysis: Analysis) -> Iterator[_Panel]:
     design, fit = analysis.design, analysis.fit
-    if design.outcome.survival:
+    if design.problem.outcome.times:
         return
     part = design.problem.take(
         subsample(design.problem.n, _DIAGNOSED_ROWS)

@@ -7,25 +7,15 @@ import textwrap
 from collections.abc import Sequence
 from itertools import zip_longest
 
-import numpy as np
 import pandas as pd
 
 from meerr._arrays import ceil_div
+from meerr.numerics.text import number
 from meerr.report.escaping import latex, spreadsheet
 
 WIDTH = 88
 _DECIMALS = {"z": 2, "t": 2, "P>|z|": 3, "P>|t|": 3, "check, p": 3, "bias / se": 2}
 Facts = Sequence[tuple[str, str]]
-
-
-def number(value: float) -> str:
-    """Format a number to about four significant digits, in at most ten characters."""
-    if not np.isfinite(value):
-        return ""
-    if value == 0 or 1e-3 <= abs(value) < 1e6:
-        digits = 3 - int(np.floor(np.log10(abs(value)))) if value else 0
-        return f"{value:.{min(max(digits, 0), 6)}f}"
-    return f"{value:.3e}"
 
 
 class Summary:

@@ -8,12 +8,12 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.encoding.labels import label_parameters
-from meerr.encoding.scope import require_plain
 from meerr.errors import InputError, MeerrError
 from meerr.estimators.record import Record
 from meerr.resources import computing
 from meerr.storage import archive, format1, format2, format3
 from meerr.storage.members import Contents
+from meerr.terms.scope import require_plain
 
 _READERS = {1: format1.restore, 2: format2.restore, 3: format3.restore}
 _AGREEMENT = 1e-3  # of predictions, in outcome sds, and of estimates, in their errors

@@ -18,13 +18,13 @@ from scipy import special
 from meerr._arrays import Array
 from meerr._subsample import subsample
 from meerr.core.problem import Problem
-from meerr.encoding import functions as current
-from meerr.encoding.functions import Category, Dialect, formulaic_spline, polynomials
 from meerr.encoding.training import Origin
 from meerr.estimators.base import Settings
 from meerr.estimators.record import Record
 from meerr.storage.members import Contents
 from meerr.storage.state import FitState
+from meerr.terms import functions as current
+from meerr.terms.functions import Category, Dialect, formulaic_spline, polynomials
 
 _WITNESS_ROWS = 200
 _UNCHANGED = (

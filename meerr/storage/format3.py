@@ -7,7 +7,6 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.parameters import Layout
-from meerr.encoding.functions import CURRENT
 from meerr.encoding.reuse import Blueprint
 from meerr.encoding.training import Origin
 from meerr.estimators.base import Settings
@@ -15,6 +14,7 @@ from meerr.estimators.record import Choice, Record
 from meerr.storage import format1, values
 from meerr.storage.members import Contents
 from meerr.storage.state import FitState
+from meerr.terms.functions import CURRENT
 
 _FORMAT_2 = replace(CURRENT, name="R", version=2)
 DIALECTS = {dialect.name: dialect for dialect in (CURRENT, _FORMAT_2, format1.DIALECT)}

@@ -9,10 +9,10 @@ import pandas as pd
 
 from meerr._arrays import Array
 from meerr.core.whitening import Whitening
+from meerr.data.table import Table
 from meerr.distributions.working import Splines
 from meerr.encoding.design import Coordinates
 from meerr.encoding.reuse import Blueprint
-from meerr.encoding.table import Table
 from meerr.encoding.training import Origin
 from meerr.inference.wald import Estimates
 from meerr.storage import values

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from meerr.data.options import Options
 from meerr.distributions.families import FAMILIES
-from meerr.encoding.options import Options
 from meerr.errors import InputError, listing
 
 _LINKS = [

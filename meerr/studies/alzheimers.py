@@ -8,7 +8,7 @@ from scipy import special
 
 from meerr._arrays import Array
 from meerr.arguments import Seed, as_seed, check_alpha, check_count
-from meerr.encoding.frames import Columns
+from meerr.data.frames import Columns
 from meerr.encoding.newdata import read_outcome
 from meerr.encoding.reuse import on_rows
 from meerr.errors import InputError

@@ -7,6 +7,7 @@ import pandas as pd
 
 from meerr.arguments import check_alpha
 from meerr.checks.diagnostics import is_contradicted
+from meerr.core.offers import Offer
 from meerr.encoding.reuse import with_error
 from meerr.errors import InputError, InputTypeError, require_choice
 from meerr.model import MeasurementErrorModel, design_of
@@ -53,13 +54,15 @@ def sensitivity(
         ``length`` of the prediction intervals, ``impossible`` where the data rule that
         error out, ``failed`` and any ``message``.
     """
-    parts = {part.device.name: part for part in design_of(model).measurements.parts}
+    parts = {
+        device.name: (device, own) for device, own in design_of(model).additive.values()
+    }
     latent = next(iter(parts)) if latent is None else latent
     require_choice("latent", latent, parts)
-    part = parts[latent]
+    device, variable = parts[latent]
     if error_sd is not None and reliability is not None:
         raise InputError("Give error_sd= or reliability=, not both.")
-    if part.per_row or part.device.depends_on_truth:
+    if device.per_row or Offer.VARIANCE not in variable.offers:
         raise InputError(
             "This model has an sd for each row, which one assumed value would erase. "
             "Refit it with the column scaled, as in N(0, 1.2 * s)."
@@ -90,13 +93,12 @@ def _assume(
     value: float,
 ) -> list[Row]:
     design = design_of(model)
-    part = next(
-        part for part in design.measurements.parts if part.device.name == latent
+    device, variable = next(
+        own for own in design.additive.values() if own[0].name == latent
     )
-    spread, berkson = part.spread, part.device.part.berkson
-    share = max(1 - value, 0) / (max(value, 1e-300) if berkson else 1)
-    sd = value if kind == "error_sd" else np.sqrt(share * spread)
-    reliability = spread / (spread + sd**2) if berkson else 1 - sd**2 / spread
+    share = max(device.error_share(value), 0)
+    sd = value if kind == "error_sd" else np.sqrt(share * device.spread)
+    reliability = variable.reliability(device.spread, sd**2)
     assumed = {"error_sd": sd, "reliability": reliability, kind: value}
     table = pd.DataFrame(
         np.nan, model.exog_names, ["estimate", "bse", "lower", "upper", "length"]
@@ -110,7 +112,7 @@ def _assume(
         limits = results.conf_int(alpha)
         columns = results.params, results.bse, limits[0], limits[1]
         table = pd.DataFrame(dict(zip(table.columns, columns))).assign(length=np.nan)
-        if not design.outcome.survival:
+        if not design.problem.outcome.times:
             intervals = results.predict_interval(alpha=alpha)
             table["length"] = (intervals["upper"] - intervals["lower"]).mean()
     records = table.rename_axis("parameter").reset_index().to_dict("records")

@@ -6,9 +6,8 @@ import statsmodels.formula.api as smf
 
 import meerr
 from meerr.core.observations import Survival
-from meerr.estimators.cox import PartialLikelihood
-from meerr.estimators.regression import regressor
 from meerr.model import design_of
+from meerr.outcomes.partial_likelihood import PartialLikelihood
 from tests.helpers import (
     ERROR,
     assert_close,
@@ -96,7 +95,7 @@ def test_martingale_residuals_give_the_total_score():
     likelihood = PartialLikelihood(survival, event, weights)
 
     def value(beta):
-        return likelihood(design @ beta, design).log_likelihood
+        return -likelihood(design @ beta, design).loss / 2
 
     slopes = [(value(beta + h) - value(beta - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
     martingale = event - likelihood.expected(design @ beta)
@@ -109,11 +108,13 @@ def test_score_is_the_slope_of_the_weighted_partial_likelihood():
     model = meerr.eiv(formula, data, family="cox", weights="weight")
     problem = design_of(model).problem
     mean, beta = problem.at_face_value(), np.array([0.2, -0.4])
-    survival = problem.observations.survival
+    survival = problem.outcome.times
     likelihood = PartialLikelihood(survival, problem.y, problem.weights)
 
     def value(beta):
-        return likelihood(mean.predictor(beta), mean.gradient(beta)).log_likelihood
+        return -likelihood(mean.predictor(beta), mean.gradient(beta)).loss / 2
 
     slopes = [(value(beta + h) - value(beta - h)) / 2e-5 for h in 1e-5 * np.eye(2)]
-    assert regressor(problem).score(mean, beta) == pytest.approx(slopes, rel=1e-6)
+    assert problem.outcome.regressor(problem).score(mean, beta) == pytest.approx(
+        slopes, rel=1e-6
+    )

@@ -1,15 +1,30 @@
-"""A family and an estimator, added from outside without an edit to the core."""
+"""A family, an estimator and a measurement, added with no edit to the core."""
 
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
+import pytest
 from scipy import special, stats
 
 import meerr
 from meerr.core.influence import Influence
+from meerr.core.measurement import Measurement, ReadingDensity, Readings
+from meerr.core.offers import Offer
 from meerr.estimators.corrected import Corrected
 from meerr.estimators.registry import ESTIMATORS
-from tests.helpers import ERROR, assert_close, assert_within_errors, fit, line, rng
+from meerr.measurement.base import Device
+from meerr.measurement.kinds import MEASUREMENTS
+from tests.helpers import (
+    ERROR,
+    assert_close,
+    assert_within_errors,
+    coverage,
+    fit,
+    line,
+    refused,
+    rng,
+)
 
 
 class FreeT(meerr.Family):
@@ -94,3 +109,53 @@ def test_estimator_reaches_the_summary(monkeypatch):
     shown = results.summary().tables[2].loc["X"]
     assert_close(shown["coef"], slope)
     assert_close(shown["std err"] * gap["W"] / np.hypot(*errors), 1, 0.005)
+
+
+class PoissonDensity(ReadingDensity):
+    def log_density(self, w, detail, x):
+        return stats.poisson.logpmf(w, x)
+
+    def possible(self, detail, x):
+        return stats.poisson.pmf(np.arange(3 * x.max() + 20), x[:, None])
+
+
+class Counted(Measurement):
+    """A Poisson count whose mean is X."""
+
+    offers = frozenset({Offer.DENSITY})
+    description = "a Poisson count"
+
+    def locate(self, layout, theta):
+        return self.readings.mean, np.ones(len(self.readings.mean))
+
+    def holds(self, x, layout):
+        return x.min() > 0
+
+    def reading_density(self, layout, theta):
+        return PoissonDensity()
+
+
+class Counter(Device):
+    spelling = "Poisson"
+
+    def read(self, table, values, relative_sd):
+        return Counted(name=self.name, readings=Readings.plain(values[0]))
+
+
+def test_measurement_that_is_not_additive_reaches_the_summary_and_predicts(request):
+    MEASUREMENTS.append(Counter)
+    request.addfinalizer(MEASUREMENTS.pop)
+    x = rng().gamma(4, 2, 4000)
+    data = pd.DataFrame(
+        {"y": rng(1).normal(1 + x / 2, 0.7), "count": rng(2).poisson(x)}
+    )
+    results = fit("y ~ X | count ~ Poisson(X)", data[:2000])
+    assert_within_errors(results, {"Intercept": 1, "X": 0.5, "sigma": 0.7})
+    assert 0.005 < results.summary().tables[2].loc["X", "std err"] < 0.03
+    # X is gamma given its count, with the mean (4 + count) * 2 / 3.
+    assert_close(results.predict({"count": [3, 12]}), [1 + 7 / 3, 1 + 16 / 3], 0.04)
+    assert coverage(
+        results.predict_interval(data[2000:], 0.1), data["y"][2000:]
+    ) == pytest.approx(0.9, abs=0.025)
+    with refused("X has a Poisson count", "'semiparametric'"):
+        results.model.fit("simex")

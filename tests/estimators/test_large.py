@@ -6,6 +6,7 @@ import pytest
 import meerr
 from benchmarks import shortcuts
 from meerr import _subsample
+from meerr.core.integrable import integrable
 from meerr.core.thinning import telling_rows
 from meerr.estimators.semiparametric.estimate import estimate, find_start
 from meerr.estimators.semiparametric.jacobian import rough_jacobian
@@ -32,7 +33,9 @@ def test_shortcuts_change_nothing_that_matters(case, seed):
 def test_rough_jacobian_is_near_the_full_one_under_a_wrong_model(monkeypatch):
     data = line(12_000)
     data["y"] += rng(1).gamma(2, size=len(data))
-    problem = design_of(meerr.eiv("y ~ X + I(X^2) + a" + ERROR, data)).problem
+    problem = integrable(
+        design_of(meerr.eiv("y ~ X + I(X^2) + a" + ERROR, data)).problem
+    )
     solved = estimate(problem, find_start(problem, None), "auto")
     full = solved.derivatives.jacobian
     monkeypatch.setattr(_subsample, "MANY_ROWS", 0)

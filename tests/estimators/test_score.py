@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import meerr
+from meerr.core.integrable import integrable
 from meerr.distributions.working import Splines
 from meerr.estimators.semiparametric.estimate import estimate, find_start
 from meerr.estimators.semiparametric.fit import Semiparametric
@@ -25,6 +26,7 @@ from tests.helpers import ERROR, FORMULA, simulated
 
 def solved(problem, working_model="auto"):
     with computing(""):
+        problem = integrable(problem)
         return estimate(problem, find_start(problem, None), working_model)
 
 
@@ -98,7 +100,10 @@ def test_what_the_splines_miss_falls_as_they_grow():
 @pytest.mark.parametrize("mean_model", [1, 2, 3])
 def test_doubling_the_nodes_changes_nothing_that_matters(mean_model):
     scenario = paper_scenario(2, mean_model)
-    problem, found = design_of(scenario.model(scenario.draw(300))).problem, []
+    problem, found = (
+        integrable(design_of(scenario.model(scenario.draw(300))).problem),
+        [],
+    )
     with computing(""):
         start = find_start(problem, None)
         for refine in (1.0, 2.0):

@@ -8,9 +8,15 @@ import sys
 from tests.helpers import ROOT
 
 LAYERS = [
+    "numerics",
     "formula",
     "distributions",
     "core",
+    "data",
+    "latent",
+    "terms",
+    "measurement",
+    "outcomes",
     "encoding",
     "quadrature",
     "inference",
@@ -51,10 +57,10 @@ def test_a_layer_imports_only_from_earlier_ones():
         used = {
             other.split(".")[1]
             for name in GRAPH
-            if name.startswith(f"meerr.{layer}")
+            if name.startswith(f"meerr.{layer}.")
             for other in GRAPH[name]
         }
-        assert used and not used & set(LAYERS[k + 1 :])
+        assert used and not used & set(LAYERS[k + 1 :]), layer
 
 
 def test_importing_leaves_out_the_optional_and_the_slow():

@@ -14,8 +14,10 @@ from scipy.interpolate import CubicSpline
 
 from meerr._arrays import Array, root_rows, slices
 from meerr.core.means import FactoredMean
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import NormalMoments, Polynomial
+from meerr.core.support import unmet
 from meerr.distributions.family import Family
 from meerr.distributions.links import IDENTITY
 from meerr.estimators.corrected import standard_points
@@ -240,6 +242,6 @@ def exact_polynomial(problem: Problem) -> Polynomial | None:
     family = problem.family
     entire = family.location or family.name in ("poisson", "gamma")
     exact = problem.link is IDENTITY or (problem.link.name == "log" and entire)
-    if not exact or problem.measured.sd_function:
+    if not exact or unmet(problem, [Offer.NOISE]):
         return None
     return Polynomial.of(problem)

@@ -10,6 +10,7 @@ from meerr._arrays import Array, average, by_row
 from meerr.core.influence import Influence
 from meerr.core.outcome import shape_block
 from meerr.core.problem import Problem
+from meerr.core.regression import Regression
 from meerr.encoding.design import Design
 from meerr.errors import FitError
 from meerr.estimators.base import Saved, Settings
@@ -30,7 +31,6 @@ from meerr.estimators.moments.root import (
     solve,
     solve_linear,
 )
-from meerr.estimators.regression import Regression
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.separation import refuse_separation
 from meerr.resources import require_memory
@@ -43,6 +43,7 @@ class Moments(Predicting):
     """What the ordinary fit would estimate, assuming only a normal error."""
 
     name = "moments"
+    needs = score.NEEDS
     score_kind = score.CorrectedScore
     _whole = False
 
@@ -107,7 +108,7 @@ class Moments(Predicting):
         return root, theta
 
     @classmethod
-    def refusal(cls, design: Design) -> str | None:
+    def limit(cls, design: Design) -> str | None:
         return score.refusal(design.problem) or needs_error_size(design)
 
     @classmethod

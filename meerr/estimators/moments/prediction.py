@@ -12,6 +12,7 @@ import numpy as np
 
 from meerr._arrays import Array, average, by_row
 from meerr._subsample import subsample
+from meerr.core.integrable import Integrable, integrable
 from meerr.core.joint import State
 from meerr.core.problem import Problem
 from meerr.estimators.base import Linearized
@@ -54,8 +55,9 @@ class Predicting(Corrected):
         return fit_density(self.problem, self.first)
 
     @cached_property
-    def _probed(self) -> Problem:
-        return self.problem.take(subsample(self.problem.n, _PROBED_ROWS)).unvalidated()
+    def _probed(self) -> Integrable:
+        rows = subsample(self.problem.n, _PROBED_ROWS)
+        return integrable(self.problem.take(rows).unvalidated())
 
     @cached_property
     def _whole_theta(self) -> Array:
@@ -84,9 +86,9 @@ class Predicting(Corrected):
         return None if self._density is None else self._state
 
     def _integrated(self, problem: Problem) -> PredictiveDistribution:
-        state = self._state
+        state, own = self._state, integrable(problem)
         return PredictiveDistribution(
-            problem.joint(state), problem.rows(state), self._steepness
+            own.joint(state), own.rows(state), self._steepness
         )
 
     def predictive(self, problem: Problem) -> Distribution:
@@ -134,8 +136,9 @@ class Predicting(Corrected):
         if self._density is None:
             return super().linearize(problem)
         state, base = self._state, self._integrated(problem)
+        problem = integrable(problem)
         layout = self.problem.layout.with_role("sigma", "fixed")
-        own = model_perturbations(replace(self.problem, layout=layout), state)
+        own = model_perturbations(replace(self._probed, layout=layout), state)
         influence = self.influence.beside(self._density.influence)
         gradient = np.zeros((problem.n, influence.rows.shape[1]))
         for each in (*own, *working_perturbations(state)):

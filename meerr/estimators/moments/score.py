@@ -9,8 +9,10 @@ from meerr._arrays import Array, average, by_row, row_dot
 from meerr._subsample import subsample
 from meerr.core.calibration import NormalCalibration, precision_weights
 from meerr.core.influence import Influence
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import Polynomial
+from meerr.core.support import unmet
 from meerr.distributions.links import IDENTITY
 from meerr.estimators.moments.equations import (
     AtPoints,
@@ -23,6 +25,7 @@ from meerr.estimators.moments.kernel import Kernel
 from meerr.estimators.moments.root import Equations
 from meerr.inference.covariance import covariance
 
+NEEDS = Offer.CORRECTION, Offer.UNBIASED
 FURTHER_CURVES = 2  # for each variable, against which the mean's form is tested
 _STEP = 1e-6  # of a finite difference, in the linear predictor's units
 _AVERAGED_ROWS = 2000
@@ -30,15 +33,9 @@ _AVERAGED_ROWS = 2000
 
 def refusal(problem: Problem) -> str | None:
     """Say why a problem has no corrected score, if it has none."""
-    variables = problem.measurement.variables
-    if problem.observations.survival:
-        return "needs a mean, which Cox's model lacks"
-    if problem.measured.berkson:
-        return "corrects classical error, and this is Berkson error"
-    if not all(variable.distribution.closed_under_averaging for variable in variables):
-        return "needs a normal error"
-    outcome = len(problem.measurement.latents)
-    shared = any(pair.second == outcome for pair in problem.measurement.pairs)
+    if reason := unmet(problem, NEEDS):
+        return reason
+    shared = problem.measurement.outcome_error_correlates
     if (problem.several or shared) and not exact_polynomial(problem):
         return (
             "needs a polynomial mean, with the identity or the log link, when several "
@@ -73,8 +70,8 @@ class CorrectedScore:
         """The rows' weights. A share of successes counts for its trials."""
         problem = self.problem
         weights = precision_weights(problem, *problem.measure(self.theta))
-        trials = problem.observations.trials
-        return weights if trials is None else weights * trials / trials.mean()
+        precision = problem.outcome.precision
+        return np.asarray(weights * (precision / np.mean(precision)))
 
     def correction(self, problem: Problem, theta: Array, widened: bool) -> Correction:
         """Return the correction; if ``widened``, with further curves to test."""

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array
+from meerr.core.integrable import Integrable
 from meerr.core.joint import State
-from meerr.core.problem import Problem
 from meerr.distributions.family import Family, Sigma
 from meerr.estimators.semiparametric.estimate import Estimate
 from meerr.estimators.semiparametric.projection import measurement_rule
@@ -47,7 +47,7 @@ class Coverage:
     holds the training rows as the new device would measure them.
     """
 
-    def __init__(self, estimate: Estimate, target: Problem) -> None:
+    def __init__(self, estimate: Estimate, target: Integrable) -> None:
         self.estimate = estimate
         self.family = target.family
         state = estimate.state
@@ -171,7 +171,7 @@ class Coverage:
         base = self._base
         family = base.family
         out = np.zeros(ends.shape)
-        if family.discrete and self.cells.observations.trials is None:
+        if family.discrete and np.isscalar(self.cells.outcome.precision):
             ends = np.round(ends)
         for k, column in enumerate(ends.T):
             density = np.exp(family.logpdf(column[self._cell], base.mean, base.sigma))

@@ -8,8 +8,8 @@ import numpy as np
 
 from meerr.core.first_stage import FirstStage
 from meerr.core.influence import Influence
+from meerr.core.integrable import integrable
 from meerr.core.joint import State
-from meerr.core.outcome import OutcomeModel
 from meerr.core.problem import Problem
 from meerr.core.thinning import representative
 from meerr.distributions.families import Gaussian
@@ -19,6 +19,7 @@ from meerr.estimators.corrected import first_stage_slopes
 from meerr.estimators.semiparametric.likelihood import maximize
 from meerr.estimators.semiparametric.starts import normal_guess
 from meerr.estimators.semiparametric.steps import Bounds
+from meerr.outcomes.plain import Plain
 
 _ROWS = 10_000
 _TOLERANCE = 0.001  # in log likelihood
@@ -42,14 +43,14 @@ def fit_density(
     problem: Problem, first: FirstStage, rows: int = _ROWS
 ) -> FittedDensity:
     """Maximise the readings' penalised likelihood, on at most so many rows."""
-    index, part = representative(problem, rows)
+    index, part = representative(integrable(problem), rows)
     layout = part.layout
     for block in layout.blocks:
         layout = layout.with_role(block.name, "fixed")
     silent = replace(
         part,
-        observations=replace(part.observations, y=np.zeros(part.n), trials=None),
-        outcome=OutcomeModel(Gaussian(), IDENTITY, part.mean),
+        observations=replace(part.observations, y=np.zeros(part.n)),
+        outcome=Plain(Gaussian(), IDENTITY, part.mean, None),
         layout=layout,
     )
     theta = silent.layout.put(first.theta, "sigma", _VAST)

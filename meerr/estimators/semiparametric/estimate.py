@@ -11,9 +11,9 @@ from meerr._arrays import Array
 from meerr._subsample import subsample
 from meerr.core.first_stage import FirstStage, first_stage
 from meerr.core.influence import Influence
+from meerr.core.integrable import Integrable
 from meerr.core.joint import State
 from meerr.core.observations import Sampling
-from meerr.core.problem import Problem
 from meerr.core.reduction import Reduced
 from meerr.core.thinning import representative
 from meerr.distributions.working import WorkingDensity
@@ -93,7 +93,7 @@ class Estimate:
         ones = np.ones((self.problem.n, 1))
         return np.asarray(self.discretization.adjoint(self.root.evaluation, ones)[0])
 
-    def predictive(self, problem: Problem) -> PredictiveDistribution:
+    def predictive(self, problem: Integrable) -> PredictiveDistribution:
         """Return the predictions for any rows."""
         return PredictiveDistribution(
             problem.joint(self.state),
@@ -163,13 +163,13 @@ class Estimate:
 class Start:
     """The flexible working likelihood's maximum, which lies close to every root."""
 
-    part: Problem
+    part: Integrable
     state: State
     bounds: Bounds
     working: WorkingRows
 
 
-def find_start(problem: Problem, beta: Array | None) -> Start:
+def find_start(problem: Integrable, beta: Array | None) -> Start:
     """Maximise the working likelihood on a subsample."""
     rows, part = representative(problem, _WORKING_ROWS)
     part = replace(part, refine=_WORKING_REFINE)
@@ -184,10 +184,12 @@ def find_start(problem: Problem, beta: Array | None) -> Start:
     )
 
 
-def estimate(problem: Problem, start: Start, working_model: WorkingModel) -> Estimate:
+def estimate(
+    problem: Integrable, start: Start, working_model: WorkingModel
+) -> Estimate:
     """Solve the efficient score under one working model."""
     state, working = start.state, start.working
-    if problem.measured.berkson:
+    if problem.measured.conditional:
         working = WorkingRows.unused()
     elif working_model == "normal":
         fit = maximize(
@@ -228,7 +230,7 @@ def _with_tails(normal: WorkingDensity) -> WorkingDensity:
 
 
 def _fixed_density(
-    problem: Problem, state: State, density: WorkingModel
+    problem: Integrable, state: State, density: WorkingModel
 ) -> WorkingDensity:
     """Express a given density as a log-spline whose tails cover the data."""
     splines = problem.splines

@@ -9,8 +9,10 @@ import numpy as np
 from meerr._arrays import Array, by_row, row_dot
 from meerr._subsample import is_large
 from meerr.core.influence import Influence
+from meerr.core.integrable import Integrable, integrable
 from meerr.core.joint import State
 from meerr.core.measurement import StatedSds
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.reduction import CurveProblem, Reduced
 from meerr.distributions.working import Splines, WorkingDensity
@@ -54,7 +56,12 @@ class Semiparametric(Fit):
     """The root of the efficient score under one working model."""
 
     name = "semiparametric"
+    needs = (
+        Offer.DISTRIBUTION,
+        Offer.DENSITY,
+    )
     has_distribution = True
+    problem: Integrable
     uses = (
         *("working_model=", "sigma_formula=", "a known sigma", "the family's shape"),
         "the error's distribution, beyond its variance",
@@ -75,11 +82,14 @@ class Semiparametric(Fit):
         self.theta = solved.state.theta
         self.reported = self.problem.layout.estimated
         self.converged = solved.root.converged
-        self.has_equation = self.follows_device = not self.problem.measured.berkson
+        # The equation for the width integrates over readings of an additive error.
+        measured = self.problem.measured
+        additive = measured.reading_density(self.problem.layout, self.theta) is None
+        self.has_equation = self.follows_device = additive and not measured.conditional
         self._coverages: dict[tuple[StatedSds | None, int | None], Coverage] = {}
 
     @classmethod
-    def refusal(cls, design: Design) -> str | None:
+    def limit(cls, design: Design) -> str | None:
         return scope.refusal(design)
 
     @classmethod
@@ -109,7 +119,7 @@ class Semiparametric(Fit):
     def under_flexible_density(self) -> Estimate:
         """Return the estimate that the working model "auto" gives."""
         problem = self.problem
-        if self._working_model == "auto" or problem.measured.berkson:
+        if self._working_model == "auto" or problem.measured.conditional:
             return self.solved
         return estimate(problem, find_start(problem, problem.beta(self.theta)), "auto")
 
@@ -154,7 +164,9 @@ class Semiparametric(Fit):
     def density(self) -> State | None:
         problem = self.problem
         return (
-            None if problem.several or problem.measured.berkson else self.solved.state
+            None
+            if problem.several or problem.measured.conditional
+            else self.solved.state
         )
 
     @cached_property
@@ -169,7 +181,7 @@ class Semiparametric(Fit):
 
     def _rates(
         self,
-        problem: Problem,
+        problem: Integrable,
         base: PredictiveDistribution,
         measure: Callable[[PredictiveDistribution], Array],
     ) -> Iterator[tuple[Perturbation, Array]]:
@@ -207,7 +219,9 @@ class Semiparametric(Fit):
     def response(self, change: Callable[[Problem], Problem]) -> Array:
         solved, own = self.solved, self.solved.discretization
         changed = replace(
-            own, problem=change(own.problem), anchored=change(own.anchored)
+            own,
+            problem=own.problem.with_rows_of(change(own.problem)),
+            anchored=own.anchored.with_rows_of(change(own.anchored)),
         )
         inverse = inverse_jacobian(
             self.problem.layout,
@@ -331,7 +345,7 @@ class Semiparametric(Fit):
 
     @classmethod
     def restore(cls, design: Design, saved: Saved, settings: Settings) -> Fit:
-        problem, models = design.problem, scope.working_models(design)
+        problem, models = integrable(design.problem), scope.working_models(design)
         if "theta_at_reduction" in saved:
             problem = scope.reduced_at(problem, saved["theta_at_reduction"])
         splines, short_tails = Splines(saved["knots"]), bool(saved["short_tails"])

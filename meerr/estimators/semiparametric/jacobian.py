@@ -8,10 +8,10 @@ import numpy as np
 from meerr._arrays import Array, by_row
 from meerr._subsample import is_large, subsample
 from meerr.core.influence import Influence
+from meerr.core.integrable import Integrable
 from meerr.core.joint import State
 from meerr.core.means import FactoredMean
 from meerr.core.parameters import STEP, Layout
-from meerr.core.problem import Problem
 from meerr.core.reduction import Reduced
 from meerr.core.thinning import telling_rows
 from meerr.estimators.semiparametric.score import Discretization, Evaluation
@@ -37,19 +37,19 @@ class Perturbation:
     state: State
     size: float
     columns: Array
-    multipliers: Callable[[Problem], Array]
+    multipliers: Callable[[Integrable], Array]
 
-    def slopes(self, change: Array, problem: Problem) -> Array:
+    def slopes(self, change: Array, problem: Integrable) -> Array:
         """Turn the rows' changes into the derivatives of their means."""
         total = change.T @ self.multipliers(problem)
         return np.asarray(total / (problem.n * self.size))
 
 
-def _ones(problem: Problem) -> Array:
+def _ones(problem: Integrable) -> Array:
     return np.ones((problem.n, 1))
 
 
-def _predictor_step(problem: Problem, state: State) -> float:
+def _predictor_step(problem: Integrable, state: State) -> float:
     """Return a step in the linear predictor that is small beside the outcome's sd."""
     part = problem.take(subsample(problem.n, _SCALING_ROWS))
     joint = part.joint(state)
@@ -61,7 +61,7 @@ def _predictor_step(problem: Problem, state: State) -> float:
     return float(STEP / np.sqrt(np.mean(information) + 1e-300))
 
 
-def model_perturbations(problem: Problem, state: State) -> Iterator[Perturbation]:
+def model_perturbations(problem: Integrable, state: State) -> Iterator[Perturbation]:
     """Yield perturbations that cover the estimated parameters of ``theta``."""
     layout, theta = problem.layout, state.theta
     step = _predictor_step(problem, state)
@@ -72,7 +72,7 @@ def model_perturbations(problem: Problem, state: State) -> Iterator[Perturbation
         columns = np.flatnonzero(layout.marks("mean"))
         for unit in np.eye(problem.mean.mixing.shape[1]):
 
-            def multipliers(rows: Problem, unit: Array = unit) -> Array:
+            def multipliers(rows: Integrable, unit: Array = unit) -> Array:
                 by_loading = np.broadcast_to(unit, (rows.n, len(unit)))
                 return rows.curve_mean.pull_back(problem.beta(theta), by_loading)
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from meerr._arrays import Array, by_row, row_dot, solve_scaled
+from meerr.core.integrable import Integrable
 from meerr.core.joint import State
-from meerr.core.problem import Problem
 from meerr.distributions.working import Splines, WorkingDensity
 from meerr.errors import FitError
 from meerr.estimators.semiparametric.steps import Bounds
@@ -57,7 +57,7 @@ def _spline_directions(splines: Splines, flexible: bool) -> tuple[Array, Array]:
     return np.hstack([normal, vectors[:, 3:]]), np.append([0, 0], values[3:])
 
 
-def unseen_directions(problem: Problem, theta: Array) -> Array:
+def unseen_directions(problem: Integrable, theta: Array) -> Array:
     """Project on coefficients that these rows lack, as a subsample may a rare level."""
     x = problem.argument(problem.inside(problem.measure(theta)[0]), theta)
     design = problem.mean.bound(x).gradient(problem.beta(theta))
@@ -69,13 +69,15 @@ def unseen_directions(problem: Problem, theta: Array) -> Array:
 class _Objective:
     """The likelihood in one vector: the parameters in score, spline, tilt."""
 
-    def __init__(self, problem: Problem, start: State, flexible: bool) -> None:
+    def __init__(self, problem: Integrable, start: State, flexible: bool) -> None:
         self.problem = problem
         self.theta = start.theta
         self.flexible = flexible
         layout = problem.layout
         self.directions, rough = _spline_directions(problem.splines, flexible)
-        if problem.measured.berkson:  # X given W is known, so the density stays flat
+        if (
+            problem.measured.conditional
+        ):  # X given W is known, so the density stays flat
             self.directions, rough = self.directions[:, :0], rough[:0]
         with_level = np.column_stack([self.directions, np.ones(problem.splines.size)])
         spline = np.linalg.lstsq(with_level, start.working.coefficients, rcond=None)[0]
@@ -126,7 +128,7 @@ class _Objective:
 
 
 def maximize(
-    problem: Problem,
+    problem: Integrable,
     start: State,
     bounds: Bounds,
     *,

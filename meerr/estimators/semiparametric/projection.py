@@ -10,7 +10,7 @@ from meerr.core.joint import Joint, Rows
 from meerr.distributions.error import ErrorDistribution
 from meerr.distributions.family import Sigma
 from meerr.distributions.trapezoid import line_rule, uneven_rule
-from meerr.quadrature.groups import ErrorGroup
+from meerr.quadrature.groups import ErrorGroup, error_reach
 from meerr.quadrature.nodes import SPACING, Grid, MeanSteepness, widest_error
 
 # The ridge has a part relative to each spline's mass, and a part in rows, which damps
@@ -20,6 +20,7 @@ RIDGE_ROWS = 0.03
 _TILE = 48  # outcomes that are multiplied at once
 _RUN = 96  # and nodes
 _LEAST_LOG_DENSITY = -50.0
+_LEAST_PROBABILITY = 1e-14  # of a reading
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ def projection_grid(
             w, weights, Grid.on(joint, w, weights), steepness.window, ridge
         )
     w, weights = measurement_rule(joint, group.distribution, sd, 1.0)
-    reach = group.distribution.reach * sd * widest_error(joint)
+    reach = max(group.distribution.reach, error_reach(joint, group.distribution))
+    reach *= sd * widest_error(joint)
     nodes = group.node_map.near(w, reach, bounded=True)
     return ProjectionGrid(w, weights, Grid.on(joint, *nodes), steepness.window, ridge)
 
@@ -208,11 +210,16 @@ def _moments(
     if grid.sd_profile is not None:
         z /= grid.sd_profile[:, None]
         prior = prior / grid.sd_profile
-    near = np.abs(z) < distribution.reach + 1
-    of_w = np.zeros(z.shape)
-    of_w[near] = np.exp(distribution.logpdf(z[near]))
-    of_w *= prior[:, None]
-    of_w *= lattice.weights / (of_w @ lattice.weights).sum()
+    if joint.reading is None:
+        near = np.abs(z) < distribution.reach + 1
+        of_w = np.zeros(z.shape)
+        of_w[near] = np.exp(distribution.logpdf(z[near]))
+        of_w *= lattice.weights
+    else:
+        of_w = joint.reading.possible(row.detail[0], grid.x)
+        near = of_w > _LEAST_PROBABILITY
+    of_w = of_w * prior[:, None]
+    of_w /= of_w.sum()
     if joint.with_error_sd:
         nuisance = joint.working.nuisance_score(grid.x) @ row.tilt[0] ** np.arange(3)
         by_sd = of_w * (

@@ -8,13 +8,13 @@ import numpy as np
 from meerr._arrays import Array
 from meerr._subsample import subsample
 from meerr.core.first_stage import first_stage
+from meerr.core.integrable import Integrable, integrable
 from meerr.core.problem import Problem
 from meerr.core.reduction import CurveProblem, IndexProblem
 from meerr.core.structure import straight_variables
 from meerr.core.whitening import least_squares
 from meerr.encoding.design import Design
 from meerr.errors import InputError, listing
-from meerr.estimators.regression import regress
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.semiparametric.estimate import WorkingModel
 
@@ -22,11 +22,6 @@ _FEW_COUNTS = 300
 _PROBED_ROWS = 2000
 _SHARPEST = 150.0
 _WIDEST_RANGE = 20_000  # of the outcome, in known sigmas
-
-
-def _outcome_error_correlates(problem: Problem) -> bool:
-    outcome = len(problem.measurement.latents)
-    return any(pair.second == outcome for pair in problem.measurement.pairs)
 
 
 def _unresolved_sigma(problem: Problem) -> str | None:
@@ -54,13 +49,12 @@ def sharpness(problem: Problem) -> float:
 
     The integrals need nodes in proportion, and outcomes too.
     """
-    trials = problem.observations.trials
-    largest = (problem.y if trials is None else trials).max()
+    largest = max(problem.y.max(), np.max(problem.outcome.precision))
     if not problem.family.discrete or largest < _FEW_COUNTS or problem.searched:
         return 0.0
     part = problem.take(subsample(problem.n, _PROBED_ROWS))
     theta = first_stage(problem).theta
-    beta = regress(problem, problem.at_face_value()).beta
+    beta = problem.regress(problem.at_face_value()).beta
     w, errors = part.measure(theta)
     sd = np.sqrt(np.einsum("njj->nj", errors))
     here, *others = (
@@ -75,16 +69,14 @@ def sharpness(problem: Problem) -> float:
 def refusal(design: Design) -> str | None:
     """Say why the efficient score cannot fit a design, if it cannot."""
     problem = design.problem
-    if design.outcome.survival:
-        return "has no efficient score for Cox's model"
     if reason := _unresolved_sigma(problem):
         return reason
     if sharpness(problem) > _SHARPEST:
         return "cannot resolve counts that are so precise beside the error"
-    if not problem.several and not _outcome_error_correlates(problem):
+    if not problem.several and not problem.measurement.outcome_error_correlates:
         return None
     straight = straight_variables(problem)
-    if straight.all() and not _outcome_error_correlates(problem):
+    if straight.all() and not problem.measurement.outcome_error_correlates:
         dispersion = problem.outcome.dispersion
         if dispersion is not None and dispersion.mixing.shape[1] > 1:
             return "takes no latent variable in sigma_formula when there are several"
@@ -100,10 +92,10 @@ def refusal(design: Design) -> str | None:
     return None
 
 
-def reduced(problem: Problem, start: Array | None) -> Problem:
+def reduced(problem: Problem, start: Array | None) -> Integrable:
     """Return the problem in one latent variable, set up near a rough estimate."""
-    if not problem.several and not _outcome_error_correlates(problem):
-        return problem
+    if not problem.several and not problem.measurement.outcome_error_correlates:
+        return integrable(problem)
     rough = RegressionCalibration(problem, start).regression
     layout = problem.layout
     theta = first_stage(problem).theta
@@ -113,10 +105,10 @@ def reduced(problem: Problem, start: Array | None) -> Problem:
     return reduced_at(problem, theta)
 
 
-def reduced_at(problem: Problem, theta: Array) -> Problem:
+def reduced_at(problem: Problem, theta: Array) -> Integrable:
     """Return the problem in one latent variable, set up at ``theta``."""
     straight = straight_variables(problem)
-    if straight.all() and not _outcome_error_correlates(problem):
+    if straight.all() and not problem.measurement.outcome_error_correlates:
         return IndexProblem.of(problem, theta)
     if not straight.all():
         return CurveProblem.of(problem, theta, int(np.argmin(straight)))
@@ -141,7 +133,7 @@ def working_models(design: Design) -> list[WorkingModel]:
             "A scipy working_model describes one latent variable. With several, use "
             "'auto', 'normal' or 'uniform'."
         )
-    if design.problem.measured.berkson:
+    if design.problem.measured.conditional:
         return ["uniform"]
     if design.problem.measured.tied:
         # For a line, the efficient score under a normal is Deming's own estimator.

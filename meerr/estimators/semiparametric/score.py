@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array, as_slice, by_row, slices
+from meerr.core.integrable import Integrable
 from meerr.core.joint import Joint, Rows, State
-from meerr.core.problem import Problem
 from meerr.estimators.semiparametric.anchors import Anchors, choose_anchors
 from meerr.estimators.semiparametric.projection import (
     ProjectionGrid,
@@ -55,19 +55,19 @@ class Discretization:
     Holding them fixed makes the score a smooth function of the parameters.
     """
 
-    problem: Problem
+    problem: Integrable
     state: State
     steepness: MeanSteepness
     groups: list[ErrorGroup]
     anchors: list[Anchors]  # one for each group
     anchor_rows: Array
-    anchored: Problem  # the anchors' rows
+    anchored: Integrable  # the anchors' rows
     sites: list[tuple[ErrorGroup, ProjectionGrid]]  # one for each anchor
 
     @classmethod
     def choose(
         cls,
-        problem: Problem,
+        problem: Integrable,
         state: State,
         features: Array | None = None,
         at_least: int = 0,
@@ -85,7 +85,7 @@ class Discretization:
             context = np.hstack([context, features])
         if problem.family.discrete:
             at_least = max(at_least, _DISCRETE_ANCHORS)
-        if problem.measured.berkson:  # nothing is projected, so one anchor will do
+        if problem.measured.conditional:  # nothing is projected, so one anchor will do
             context, at_least = np.zeros((problem.n, 1)), 0
         anchors, sites = [], []
         for group in groups:
@@ -142,9 +142,8 @@ class Discretization:
         rows = problem.rows(state)
         observed = expectations(joint, rows, self.groups, problem.y, rough=rough)
         basic = observed.scores
-        # Under Berkson error X has no unknown density, and S* is the likelihood's
-        # score.
-        if not problem.measured.berkson:
+        # Where X has no unknown density, S* is the likelihood's own score.
+        if not problem.measured.conditional:
             coefficients = np.array([system.score for system in systems])
             basic -= self.spread(coefficients, observed.basis)
         if joint.with_error_sd:
@@ -231,7 +230,7 @@ class _Sites:
 
 
 def _context(
-    problem: Problem, joint: Joint, rows: Rows, steepness: MeanSteepness
+    problem: Integrable, joint: Joint, rows: Rows, steepness: MeanSteepness
 ) -> Array:
     """Return the numbers through which the system depends on a row, on like scales."""
     probes = np.quantile(rows.w[:: max(1, len(rows.w) // 2000)], np.linspace(0, 1, 41))
@@ -249,4 +248,9 @@ def _context(
         noise = np.log(np.where(readings.relative_sd > 0, readings.relative_sd, 1.0))
         noise = noise - np.log(readings.count) / 2
     tilt = rows.tilt * probes.std()
-    return np.column_stack([rows.loadings @ root.T, tilt, noise, rows.dispersion])
+    setting = (
+        joint.reading.setting(rows.detail) if joint.reading else rows.detail[:, :0]
+    )
+    return np.column_stack(
+        [rows.loadings @ root.T, tilt, noise, rows.dispersion, setting]
+    )

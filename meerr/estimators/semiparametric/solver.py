@@ -6,8 +6,8 @@ import numpy as np
 
 from meerr._arrays import Array, by_row, solve_scaled
 from meerr._subsample import is_large, subsample
+from meerr.core.integrable import Integrable
 from meerr.core.joint import State
-from meerr.core.problem import Problem
 from meerr.core.reduction import Reduced
 from meerr.core.thinning import representative
 from meerr.estimators.semiparametric.jacobian import differentiate, rough_jacobian
@@ -48,7 +48,7 @@ class Root:
         return self.distance < CONVERGED
 
 
-def find_root(problem: Problem, start: State, bounds: Bounds) -> Root:
+def find_root(problem: Integrable, start: State, bounds: Bounds) -> Root:
     """Solve ``mean(S_eff) = 0``. If only a false root is found, stay at the start."""
     layout = problem.layout
     if problem.n > 4 * _ROUGH_ROWS:
@@ -73,7 +73,7 @@ def find_root(problem: Problem, start: State, bounds: Bounds) -> Root:
     return profiled
 
 
-def is_spurious_root(problem: Problem, start: State, root: Root) -> bool:
+def is_spurious_root(problem: Integrable, start: State, root: Root) -> bool:
     """Whether the root predicts the training rows twice as badly as the start does.
 
     The score has such roots where it puts X outside the working density.
@@ -96,7 +96,7 @@ def is_spurious_root(problem: Problem, start: State, root: Root) -> bool:
     return not error(root.state) < allowed * error(start)
 
 
-def _solve(problem: Problem, state: State, bounds: Bounds) -> Root:
+def _solve(problem: Integrable, state: State, bounds: Bounds) -> Root:
     """Take Newton steps, choosing nodes again if the root lies far off."""
     for _ in range(_RELAYS):
         root = _newton(Discretization.choose(problem, state), state, bounds)
@@ -106,7 +106,7 @@ def _solve(problem: Problem, state: State, bounds: Bounds) -> Root:
     return replace(root, distance=np.inf)
 
 
-def profile_sigma(problem: Problem, start: State, bounds: Bounds) -> Root | None:
+def profile_sigma(problem: Integrable, start: State, bounds: Bounds) -> Root | None:
     """Follow the sign of sigma's score, solving for the rest at each value.
 
     Where the data say little about sigma, its score is too flat and uneven for
@@ -162,14 +162,14 @@ def profile_sigma(problem: Problem, start: State, bounds: Bounds) -> Root | None
     return None
 
 
-def _outer_product(scores: Array, problem: Problem) -> Array:
+def _outer_product(scores: Array, problem: Integrable) -> Array:
     """Return the mean outer product, which estimates the information."""
     if problem.sampling.weighted:
         scores = by_row(problem.weights**-0.5, scores)
     return np.asarray(scores.T @ scores / len(scores))
 
 
-def _distance(scores: Array, problem: Problem, free: Array) -> float:
+def _distance(scores: Array, problem: Integrable, free: Array) -> float:
     """Return how many standard errors the mean score is from zero.
 
     It is against the scores' own spread, so that shrinking them all gains nothing.

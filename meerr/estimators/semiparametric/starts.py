@@ -6,12 +6,11 @@ import numpy as np
 
 from meerr._arrays import Array, average
 from meerr._subsample import subsample
+from meerr.core.integrable import Integrable
 from meerr.core.joint import State
 from meerr.core.outcome import shape_block
-from meerr.core.problem import Problem
 from meerr.core.thinning import representative
 from meerr.distributions.working import WorkingDensity
-from meerr.estimators.regression import regress
 from meerr.estimators.search import search_coefficients, search_rows, size_penalty
 from meerr.estimators.semiparametric.likelihood import maximize
 from meerr.estimators.semiparametric.steps import Bounds
@@ -27,7 +26,9 @@ _FIRST_ROWS = 1000
 _ROWS_PER_PARAMETER = 100
 
 
-def normal_guess(problem: Problem, theta: Array) -> tuple[WorkingDensity, Array, Array]:
+def normal_guess(
+    problem: Integrable, theta: Array
+) -> tuple[WorkingDensity, Array, Array]:
     """Match a normal working density to the moments of the measurements.
 
     Returns it with the mean and sd of each row's X given its measurement.
@@ -35,7 +36,7 @@ def normal_guess(problem: Problem, theta: Array) -> tuple[WorkingDensity, Array,
     w, sd = problem.locate(theta)
     splines = problem.splines
     covariates = problem.working_covariates(theta)
-    if problem.measured.berkson:
+    if problem.measured.conditional:
         return WorkingDensity(splines, np.zeros(splines.size), np.empty(0)), w, sd
     # A reading that is nearly all noise would swamp the moments.
     usual = sd <= max(3 * np.median(sd), np.ptp(np.quantile(w, [0.1, 0.9])))
@@ -51,7 +52,7 @@ def normal_guess(problem: Problem, theta: Array) -> tuple[WorkingDensity, Array,
     return working, x, sd * np.sqrt(reliability)
 
 
-def variance_bounds(problem: Problem, state: State, x: Array, sd: Array) -> Bounds:
+def variance_bounds(problem: Integrable, state: State, x: Array, sd: Array) -> Bounds:
     """Keep the two variances where the integrals can still be resolved."""
     layout, theta = problem.layout, state.theta
     joint = problem.joint(state)
@@ -74,7 +75,7 @@ def variance_bounds(problem: Problem, state: State, x: Array, sd: Array) -> Boun
 
 
 def _candidate(
-    problem: Problem, state: State, x: Array, sd: Array, known: float | None
+    problem: Integrable, state: State, x: Array, sd: Array, known: float | None
 ) -> Candidate:
     """Give a state with trial coefficients its ``sigma`` and its bounds."""
     layout, family = problem.layout, problem.family
@@ -90,7 +91,7 @@ def _candidate(
     return state, bounds
 
 
-def first_fit(problem: Problem, theta: Array, beta: Array | None) -> Candidate:
+def first_fit(problem: Integrable, theta: Array, beta: Array | None) -> Candidate:
     """Fit the likelihood with a normal working density, from the best start found.
 
     A known ``sigma`` is approached from above: the likelihood is smoother there.
@@ -100,7 +101,7 @@ def first_fit(problem: Problem, theta: Array, beta: Array | None) -> Candidate:
         theta = layout.put(theta, "mean", beta)
     if problem.measured.tied and not problem.searched:
         # The residuals bound sigma, whose own start is far too high for precise data.
-        most = regress(problem, problem.at_face_value(), beta).nuisance["sigma"][0]
+        most = problem.regress(problem.at_face_value(), beta).nuisance["sigma"][0]
         theta = layout.put(theta, "sigma", min(most, layout.value(theta, "sigma")))
     working, x, sd = normal_guess(problem, theta)
     if beta is not None:
@@ -108,7 +109,7 @@ def first_fit(problem: Problem, theta: Array, beta: Array | None) -> Candidate:
     elif problem.searched:
         trials = search_coefficients(problem, x[:, None], sd[:, None])
     else:
-        trials = [regress(problem, problem.mean.bound(x)).beta]
+        trials = [problem.regress(problem.mean.bound(x)).beta]
     known = None
     loose = problem
     if problem.family.has_scale and not layout.has_role("sigma", "in_score"):
@@ -128,7 +129,7 @@ def first_fit(problem: Problem, theta: Array, beta: Array | None) -> Candidate:
     return state, bounds
 
 
-def _stages(problem: Problem) -> list[Problem]:
+def _stages(problem: Integrable) -> list[Integrable]:
     """Return the problem, after one with its shapes held if it also has a dispersion.
 
     Fitted first, heavy tails would soak up an sd that varies.
@@ -142,7 +143,7 @@ def _stages(problem: Problem) -> list[Problem]:
     return [replace(problem, layout=layout), problem]
 
 
-def _play_off(problem: Problem, candidates: list[Candidate]) -> Candidate:
+def _play_off(problem: Integrable, candidates: list[Candidate]) -> Candidate:
     """Climb from each start on coarse nodes, dropping those that fall far behind."""
     part = replace(problem.take(search_rows(problem, 2)), refine=0.6)
     for iterations in (3, 6, 25):

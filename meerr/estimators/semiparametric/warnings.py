@@ -13,16 +13,17 @@ def fit_warnings(design: Design, solved: Estimate) -> Iterator[str]:
     """Yield what puts the estimates in doubt."""
     problem, at_bound = solved.problem, solved.root.at_bound
     layout = problem.layout
-    error = layout[problem.measured.block("error")]
+    error = problem.measured.block("error")
+    name = "".join(layout[error].labels) if layout.marks(error).any() else ""
     if problem.instrumented and instrumental_variance(problem).clipped:
         yield (
-            f"The instruments put {error.labels[0]} at the edge of what is possible, "
+            f"The instruments put {name} at the edge of what is possible, "
             "and it was moved just inside. Check that they bear on the outcome only "
             "through the latent variable."
         )
-    if layout.value(at_bound, error.name):
+    if layout.get(at_bound, error).any():
         yield (
-            f"{error.labels[0]} is on a bound, so the data say little about it. It is "
+            f"{name} is on a bound, so the data say little about it. It is "
             "treated as known there, which understates the standard errors. Give its "
             "value with known=."
         )
@@ -50,8 +51,8 @@ def fit_notes(solved: Estimate) -> Iterator[str]:
             "sigma is on its lower bound: measurement error explains nearly all the "
             "scatter. It is treated as known there, which barely affects intervals."
         )
-    if problem.measured.berkson:
+    if problem.measured.conditional:
         yield (
-            "Under Berkson error the efficient score is the likelihood's. Intervals "
-            "use ranked residuals."
+            f"Under {problem.measured.description} the efficient score is the "
+            "likelihood's. Intervals use ranked residuals."
         )

@@ -1,0 +1,21 @@
+"""What a kind of measurement or of outcome can do for an estimator."""
+
+from enum import Enum
+
+
+class Offer(Enum):
+    """Each value completes the sentence "This method needs ..."."""
+
+    DENSITY = "the density of the readings given a continuous true value"
+    VARIANCE = "an additive error whose sd does not depend on the true value"
+    NOISE = "a normal error of the classical kind, with an sd that does not depend on X"
+    UNBIASED = "a normal error of the classical kind, or rates of misclassification"
+    TRUTH = "true values in some rows, which validation= names"
+
+    DISTRIBUTION = "a distribution for the outcome"
+    CORRECTION = "an outcome whose score can be corrected"
+    VALUE = "an outcome that is seen in every row"
+    INTERVAL = "an outcome that can be predicted"
+
+
+OF_OUTCOME = Offer.DISTRIBUTION, Offer.CORRECTION, Offer.VALUE, Offer.INTERVAL

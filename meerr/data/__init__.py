@@ -1,0 +1,1 @@
+"""Users' tables, as clean columns and a sampling design."""

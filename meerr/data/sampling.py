@@ -1,0 +1,216 @@
+"""Options that give a value for each row: weights, clusters, strata and the like."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meerr._arrays import Array
+from meerr.core.observations import Sampling
+from meerr.data.frames import Columns, as_series
+from meerr.data.options import Options
+from meerr.data.table import Table, as_numbers
+from meerr.errors import InputError, InputTypeError, listing, suggest
+
+_LEAST_DF = 3  # clusters minus strata
+
+
+def own_name(option: str) -> str:
+    """Return the name of the column that holds an option's values."""
+    return f"({option})"
+
+
+def attach(frame: Columns, given: Mapping[str, Any]) -> tuple[Columns, dict[str, Any]]:
+    """Add arrays to the table as columns, and return each option as a column's name.
+
+    ``reserved`` lists the columns that a dot in the formula must leave out.
+    """
+    added, named = {}, {}
+    sources = [value for value in given.values() if isinstance(value, str)]
+    for option, value in given.items():
+        if isinstance(value, str) and value not in frame:
+            raise InputError(f"{option}=: {frame.absence(value)}{suggest(value, [])}")
+        # Identifiers are replaced by codes, which must not disturb the user's column.
+        if value is None or (
+            isinstance(value, str) and option in ("offset", "exposure")
+        ):
+            named[option] = value
+            continue
+        named[option] = own_name(option)
+        column = (
+            frame.get(value)
+            if isinstance(value, str)
+            else _column(option, value, frame)
+        )
+        if option == "weights":
+            as_numbers(value if isinstance(value, str) else "weights=", column, False)
+        if option == "subset":
+            column = _as_mask(column)
+        added[own_name(option)] = column
+    return frame.with_columns(added), named | {"reserved": [*sources, *added]}
+
+
+def _is_mask(value: Any, n: int) -> bool:
+    """Tell a yes or no for each row from labels, which could not all be 0 or 1."""
+    values = pd.Series(np.ravel(value))
+    return values.dtype == bool or (
+        len(values) == n > 2 and values.dropna().isin([0, 1]).all()
+    )
+
+
+def _as_mask(column: pd.Series) -> pd.Series:
+    if not column.dropna().isin([0, 1]).all():
+        raise InputError(
+            "A column for subset= holds True or False, or 1 or 0. Compare it first, as "
+            "in subset=data['age'] > 50."
+        )
+    return column
+
+
+def _column(option: str, value: Any, frame: Columns) -> pd.Series:
+    """Return an option's array. A Series is matched by label, as in statsmodels."""
+    index = frame.index
+    if option == "subset" and not _is_mask(value, len(index)):
+        labels = pd.Index(np.ravel(value))
+        if not labels.isin(index).all():
+            raise InputError(
+                "subset= takes True or False for each row, or labels of rows."
+            )
+        return pd.Series(index.isin(labels), index)
+    if isinstance(value, pd.Series) and not value.index.equals(index):
+        if value.index.is_unique and index.isin(value.index).all():
+            return value.reindex(index)
+        if not isinstance(index, pd.RangeIndex) or frame.frame is not None:
+            raise InputError(
+                f"{option}= is a Series whose index does not match the data's. Align "
+                "it, or pass .to_numpy() to match by position."
+            )
+        value = value.to_numpy()
+    if np.shape(value) != (len(index),):
+        raise InputTypeError(
+            f"{option}= takes a column's name, or one value for each of the "
+            f"{len(index):,} rows, not an array of shape {np.shape(value)}."
+        )
+    return as_series(value, index, own_name(option))
+
+
+def _codes(frame: Columns, name: str | None) -> tuple[Array, pd.Index]:
+    """Return a column's values as codes from 0, or -1 where one is missing."""
+    if name is None:
+        return np.zeros(len(frame), int), pd.Index([0])
+    column = frame.get(name)
+    try:
+        codes, levels = pd.factorize(column, sort=True)
+    except TypeError:
+        codes, levels = pd.factorize(
+            column.astype(str).where(column.notna()), sort=True
+        )
+    return codes, pd.Index(levels)
+
+
+class SamplingColumns:
+    """The sampling design of all rows, those that leave the fit included."""
+
+    def __init__(self, frame: Columns, options: Options, version: int) -> None:
+        self._options = options
+        self._current = version > 2
+        self._labels = Table({}, frame.index)
+        self._weights = np.ones(len(frame))
+        if options.weights is not None:
+            self._weights = as_numbers("weights", frame.get(options.weights))
+        self.wanted = self._weights != 0
+        if options.subset is not None:
+            self.wanted &= as_numbers("subset", frame.get(options.subset)) == 1
+        self._stratum, self._strata = _codes(frame, options.strata)
+        self._cluster = _codes(frame, options.cluster)[0]
+        if not self.wanted.any() and len(frame):
+            cause = (
+                "weights are 0"
+                if not self._weights.any()
+                else "rows are outside subset="
+            )
+            raise InputError(
+                f"All {cause}, so there is nothing to fit. Check that option."
+            )
+
+    def _require_complete(self, kept: Array) -> None:
+        rows = self._labels.rows
+        if (bad := self._weights < 0).any():
+            raise InputError(
+                f"weights= is negative in {rows(bad)}. Sampling weights are 0 or more."
+            )
+        missing = {
+            "weights": np.isnan(self._weights),
+            "cluster": self._cluster < 0,
+            "strata": self._stratum < 0,
+        }
+        for option, bad in missing.items():
+            if (bad & kept).any():
+                raise InputError(
+                    f"{option}= is missing in {rows(bad & kept)}. Fill it in, or drop "
+                    "those rows; a weight of 0 leaves a row out of the fit."
+                )
+
+    def of_rows(
+        self, kept: Array, units: Array | None
+    ) -> tuple[Sampling, dict[str, Array]]:
+        """Return the design of the rows that are kept, and columns that restate it.
+
+        ``units`` gives each stratum's count, if the other rows are no longer at hand.
+        """
+        options = self._options
+        self._require_complete(kept)
+        weights = self._weights[kept]
+        weighted = bool(np.ptp(weights) > 0)
+        columns = {options.weights: weights, options.subset: np.ones(len(weights))}
+        cluster = stratum = None
+        if options.cluster is not None or options.strata is not None:
+            present, stratum = np.unique(self._stratum[kept], return_inverse=True)
+            nested = self._stratum * (self._cluster.max() + 1) + self._cluster
+            if options.cluster is not None:
+                cluster = np.unique(nested[kept], return_inverse=True)[1]
+                columns[options.cluster] = cluster.astype(float)
+            columns[options.strata] = stratum.astype(float)
+            if units is None:
+                units = self._count_units(nested, present)
+                _require_freedom(
+                    int(kept.sum() if cluster is None else cluster.max() + 1),
+                    len(present),
+                )
+        relative = weights / weights.mean() if weighted else np.ones(len(weights))
+        survey = options.strata is not None
+        sampling = Sampling(
+            relative,
+            weighted,
+            cluster,
+            stratum,
+            units,
+            survey and self._current,
+            self._current,
+        )
+        return sampling, {name: column for name, column in columns.items() if name}
+
+    def _count_units(self, nested: Array, present: Array) -> Array:
+        placed = np.flatnonzero((self._stratum >= 0) & (self._cluster >= 0))
+        if self._options.cluster is not None:
+            placed = placed[np.unique(nested[placed], return_index=True)[1]]
+        units = np.bincount(self._stratum[placed], minlength=present.max() + 1)[present]
+        if self._options.strata is not None and (units == 1).any():
+            unit = "cluster" if self._options.cluster else "row"
+            raise InputError(
+                f"The stratum {listing(self._strata[present[units == 1]])} has only "
+                f"one {unit}, so its variance cannot be estimated. Merge it with a "
+                "similar stratum."
+            )
+        return units
+
+
+def _require_freedom(units: int, strata: int) -> None:
+    if units - strata < _LEAST_DF:
+        raise InputError(
+            f"There are too few clusters: the rows fitted lie in {units} of them, in "
+            f"{strata} strata. That leaves {units - strata} degrees of freedom, and "
+            f"standard errors need {_LEAST_DF}. Use more rows, fit each cluster's "
+            "level with C(), or leave cluster= out."
+        )

@@ -1,0 +1,291 @@
+"""The columns that a model uses, checked and in plain types."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meerr._arrays import Array
+from meerr.data.frames import Columns
+from meerr.data.units import in_training_unit, units_of
+from meerr.errors import InputError, listing, warn
+
+_PLAIN = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+_NUMERIC = re.compile(
+    r"\s*[(<>≤≥=~$€£−+-]*\s*[\d.,' \u00a0]*\d([eE][-+]?\d+)?\s*[%)-]?\s*"
+)
+_FEW_NUMBERS = 6  # as in a scale from 1 to 5 whose ends have labels
+_BLANKS = {"n/a", "na", "nan", "null", "-", "?", "."}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns, each an array of floats or a ``pd.Categorical``."""
+
+    columns: dict[str, Array | pd.Categorical]
+    labels: pd.Index
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def empty(cls) -> "Table":
+        """Return a table for expressions that use no column."""
+        return cls({}, pd.RangeIndex(0))
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def take(self, index: Array) -> "Table":
+        """Select rows by position."""
+        columns = {name: column[index] for name, column in self.columns.items()}
+        return Table(columns, self.labels[index], self.units)
+
+    def only(self, names: Iterable[str]) -> "Table":
+        """Select columns."""
+        return replace(self, columns={name: self.columns[name] for name in names})
+
+    def with_columns(self, columns: Mapping[str, Array | pd.Categorical]) -> "Table":
+        """Return the table with more columns, or with some replaced."""
+        return replace(self, columns={**self.columns, **columns})
+
+    def present(self, names: Iterable[str]) -> tuple[Array, "Table"]:
+        """Return the positions of the rows that have the named values, and those."""
+        names = list(names)
+        rows = np.flatnonzero(self.complete(names))
+        own = self.only(name for name in names if name in self.columns)
+        return rows, own if len(rows) == len(self) else own.take(rows)
+
+    def complete(self, names: Iterable[str]) -> Array:
+        """Mark the rows that have all the named values."""
+        present = np.ones(len(self), bool)
+        for name in names:
+            present &= ~pd.isna(self.columns[name]) if name in self.columns else False
+        return present
+
+    def rows(self, mask: Array) -> str:
+        """Name the marked rows, for a message."""
+        labels = self.labels[mask].unique()
+        more = f" and {len(labels) - 5} more" if len(labels) > 5 else ""
+        return f"row{'s' * (len(labels) > 1)} {listing(labels[:5])}{more}"
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the columns as a frame."""
+        return pd.DataFrame(self.columns, index=self.labels)
+
+
+def read_training(
+    frame: Columns, names: Iterable[str], categories: Collection[str]
+) -> Table:
+    """Read columns, deciding for each whether it holds numbers or categories."""
+    columns = {}
+    for name in names:
+        column = frame.get(name)
+        declared = isinstance(column.dtype, pd.CategoricalDtype)
+        if declared and name not in categories and not frame.verbatim:
+            _refuse_labelled_numbers(name, column)
+        if name in categories or declared:
+            columns[name] = _categories(name, column)
+        elif _holds_words(column):
+            _refuse_text_numbers(name, column)
+            columns[name] = _categories(name, column)
+        else:
+            columns[name] = as_numbers(name, column)
+    return Table(columns, frame.index, units_of(frame, columns))
+
+
+def read_like(frame: Columns, names: Iterable[str], training: Table) -> Table:
+    """Read new rows into the types, levels and units of the training columns."""
+    columns = {}
+    for name in names:
+        column, model = frame.get(name), training.columns.get(name)
+        if isinstance(model, pd.Categorical):
+            codes = match_levels(
+                name, _blank_to_missing(column), list(model.categories)
+            )
+            columns[name] = pd.Categorical.from_codes(codes, dtype=model.dtype)
+        else:
+            values = as_numbers(name, column)
+            columns[name] = in_training_unit(values, frame, name, training.units)
+    return Table(columns, frame.index, training.units)
+
+
+def match_levels(name: str, values: Any, levels: list[Any]) -> Array:
+    """Return the position of each value among the levels, or -1 if it is missing."""
+    codes, found = pd.factorize(values)
+    known = {_spelling(level): position for position, level in enumerate(levels)}
+    known.update({level: position for position, level in enumerate(levels)})
+    positions = [known.get(value, known.get(_spelling(value))) for value in found]
+    unseen = [value for value, position in zip(found, positions) if position is None]
+    if unseen:
+        raise InputError(
+            f"{name!r} has the value {listing(unseen)}, which was not seen in "
+            f"training. The known levels are {listing(levels, 12)}. Recode or drop "
+            "those rows."
+        )
+    return np.asarray(np.array([*positions, -1])[codes])
+
+
+def level_named(name: Any, levels: list[Any]) -> Any:
+    """Return the level that a name spells, as "2" does 2, or else the name."""
+    name = _plain(name)
+    if name in levels:
+        return name
+    text = as_text(name)
+    return next((level for level in levels if as_text(level) == text), name)
+
+
+def as_text(value: Any) -> str:
+    """Return a value's text for comparisons. Conditions are held as 1 and 0."""
+    text = _spelling(value)
+    return {"TRUE": "1", "FALSE": "0"}.get(text.upper(), text)
+
+
+def _spelling(value: Any) -> str:
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return unicodedata.normalize("NFC", str(int(value) if whole else value).strip())
+
+
+def _holds_words(column: pd.Series) -> bool:
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return False
+    return any(isinstance(value, str) for value in _distinct(column))
+
+
+def _distinct(column: pd.Series) -> list[Any]:
+    try:
+        return list(column.dropna().unique())
+    except (TypeError, NotImplementedError):
+        raise InputError(
+            f"Column {column.name!r} holds lists or other compound values. Give it one "
+            "number or label a row."
+        ) from None
+
+
+def _blank_to_missing(column: pd.Series) -> pd.Series:
+    blank = [v for v in _distinct(column) if isinstance(v, str) and not v.strip()]
+    return column.mask(column.isin(blank)) if blank else column
+
+
+def _refuse_text_numbers(name: str, column: pd.Series) -> None:
+    values = [str(value) for value in _distinct(column)]
+    numeric = sum(bool(_NUMERIC.fullmatch(value)) for value in values)
+    words = [v for v in values if v.strip() and v.strip().casefold() not in _BLANKS]
+    if numeric > 0.6 * len(words) or (len(values) > 50 and _start_with_digits(values)):
+        raise _text_error(name, values)
+
+
+def _refuse_labelled_numbers(name: str, column: pd.Series) -> None:
+    """Refuse numbers that became categories because a few of them had a label."""
+    levels = list(column.cat.categories)
+    words = [level for level in levels if isinstance(level, str)]
+    if words and len(levels) - len(words) > max(_FEW_NUMBERS, 2 * len(words)):
+        raise InputError(
+            f"Column {name!r} holds numbers, and the label {listing(words)}, so it was "
+            "read as categories. Read the file with convert_categoricals=False, and "
+            "set codes for missing values to NaN; if it is a category, write "
+            f"C({name})."
+        )
+
+
+def _start_with_digits(values: list[str]) -> bool:
+    return sum(value.strip()[:1].isdigit() for value in values) > 0.6 * len(values)
+
+
+def _text_error(name: str, values: list[str], term: bool = True) -> InputError:
+    example = next(
+        (value for value in values if not _PLAIN.fullmatch(value)), values[0]
+    )
+    if re.search(r"\d,\d", example):
+        remedy = "Read the file with decimal=',' or thousands=','"
+    else:
+        remedy = "Recode such cells and convert it with pd.to_numeric"
+    other = f"; if it is a category, write C({name})" if term else ""
+    return InputError(
+        f"Column {name!r} holds text such as {example!r} where numbers are expected. "
+        f"{remedy}{other}."
+    )
+
+
+def as_numbers(name: str, column: pd.Series, term: bool = True) -> Array:
+    """Return a column as floats, refusing text and infinities.
+
+    ``term`` says whether a formula could take it as a category instead.
+    """
+    if not pd.api.types.is_numeric_dtype(column.dtype) or column.dtype.kind == "c":
+        column = column.astype(object)
+        values = _distinct(column)
+        odd = [
+            value
+            for value in values
+            if not isinstance(value, Number | np.bool_) or isinstance(value, complex)
+        ]
+        if odd and isinstance(odd[0], str):
+            raise _text_error(name, [str(value) for value in odd], term)
+        if odd:
+            raise InputError(
+                f"Column {name!r} holds {type(odd[0]).__name__} values such as "
+                f"{odd[0]}. Convert it to real numbers first."
+            )
+        column = column.where(column.notna(), np.nan)
+    numbers = np.array(column.to_numpy(dtype=float, na_value=np.nan))
+    if (infinite := np.isinf(numbers)).any():
+        raise InputError(
+            f"Column {name!r} is infinite in {Table({}, column.index).rows(infinite)}. "
+            "Correct those values, or set them to NaN to leave the rows out."
+        )
+    return numbers
+
+
+def _categories(name: str, column: pd.Series) -> pd.Categorical:
+    column = _blank_to_missing(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = list(column.cat.remove_unused_categories().cat.categories)
+        codes = match_levels(name, column, levels)
+        levels = [_plain(level) for level in levels]
+    else:
+        levels = sorted_levels(_distinct(column))
+        codes = match_levels(name, column, levels)
+    _check_levels(name, levels)
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+
+
+def _plain(level: Any) -> Any:
+    """Return a level as a plain number or string, and 1.0 as 1."""
+    level = level.item() if isinstance(level, np.generic) else level
+    if isinstance(level, float) and level.is_integer():
+        return int(level)
+    return level if isinstance(level, str | int | float) else str(level)
+
+
+def sorted_levels(values: Iterable[Any]) -> list[Any]:
+    """Return distinct values as plain levels, numbers before text."""
+    return sorted({_plain(v) for v in values}, key=lambda v: (isinstance(v, str), v))
+
+
+def _check_levels(name: str, levels: list[Any]) -> None:
+    """Catch one category that was typed in two ways, and blanks typed as words."""
+    seen: dict[str, Any] = {}
+    for level in levels:
+        key = unicodedata.normalize("NFKC", _spelling(level)).casefold()
+        key = key.rstrip(".") or key
+        other = seen.setdefault(key, level)
+        if other is not level and _spelling(other) == _spelling(level):
+            raise InputError(
+                f"Column {name!r} has both {other!r} and {level!r}. Make them one "
+                "level, for example with .astype(str).str.strip().str.normalize('NFC')."
+            )
+        if other is not level:
+            warn(
+                f"Column {name!r} has the levels {other!r} and {level!r}, which differ "
+                "only in case or punctuation. If they are one category, recode one "
+                "first."
+            )
+        if key in _BLANKS - {"na", "-"}:
+            warn(
+                f"Column {name!r} has the level {level!r}, fitted as a category. If it "
+                "means missing, replace it with NaN."
+            )

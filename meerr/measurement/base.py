@@ -1,0 +1,186 @@
+"""What the encoding asks of a kind of measurement: to read its part of the formula."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar, Self
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.core.measurement import Measurement, Readings
+from meerr.core.parameters import Block
+from meerr.data.frames import Columns
+from meerr.data.table import Table
+from meerr.data.units import require_one_unit
+from meerr.distributions.family import Family
+from meerr.errors import InputError
+from meerr.formula.expression import Expression
+from meerr.formula.measurement import Part
+from meerr.latent.base import Latent
+from meerr.latent.continuous import Continuous
+from meerr.terms.scope import Scope
+from meerr.terms.variable import Variable
+
+Fact = tuple[str, str]  # a line of the summary
+
+
+@dataclass(frozen=True, kw_only=True)
+class Device(ABC):
+    """A measurement part with its names resolved. It reads any rows as in training."""
+
+    part: Part
+    scale: Latent
+    validation: str | None
+    readings: list[Variable]
+    origins: dict[str, str] = field(default_factory=dict)  # of each given constant
+    per_row: bool = False  # whether the error's sd comes from a column
+
+    spelling: ClassVar[str]  # as in ``w ~ spelling(X)``
+
+    @classmethod
+    def serves(cls, part: Part) -> bool:
+        """Whether this is the kind that a part names."""
+        return part.kind == cls.spelling
+
+    @classmethod
+    def compile(cls, part: Part, scope: Scope, validation: str | None) -> Self:
+        """Resolve the part's names."""
+        return cls(
+            part=part,
+            scale=Continuous(part.latent),
+            validation=validation,
+            readings=reading_variables(part, scope),
+        )
+
+    @property
+    def name(self) -> str:
+        """The latent variable's name."""
+        return self.part.latent
+
+    @property
+    def label(self) -> str:
+        """The readings, as written."""
+        return ", ".join(reading.label for reading in self.readings)
+
+    @property
+    def mean_label(self) -> str:
+        """What a plot calls the measurement."""
+        return f"mean of {self.label}" if len(self.readings) > 1 else self.label
+
+    @property
+    def reading_columns(self) -> list[str]:
+        """The columns of the readings."""
+        return list(dict.fromkeys(name for r in self.readings for name in r.columns))
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        """The columns that the readings depend on, besides the latent variable."""
+        return []
+
+    @property
+    def size_columns(self) -> list[str]:
+        """The columns that the error's size is worked out from."""
+        return []
+
+    @property
+    def unknowns(self) -> list[str]:
+        """The names that have to be estimated."""
+        return []
+
+    def check_company(
+        self, others: "list[Device]", family: Family, dispersed: bool
+    ) -> None:
+        """Refuse other parts, a family or a ``sigma_formula`` that do not suit it."""
+        if others:
+            raise self.part.source.error(
+                f"{self.part.kind}() works only with one measurement part."
+            )
+
+    def check_as_outcome(self, family: Family) -> None:
+        """Refuse to measure the outcome, unless this kind can."""
+        raise self.part.source.error(f"{self.part.kind}() cannot measure the outcome.")
+
+    def check_units(self, frame: Columns) -> None:
+        """Refuse columns of the part that differ in their unit."""
+        together = *self.reading_columns, *self.size_columns, str(self.validation)
+        require_one_unit(frame, [n for n in together if n in frame], strictly=False)
+
+    def has_reading(self, table: Table) -> Array:
+        """Mark the rows that have at least one reading."""
+        return np.asarray(
+            np.any([table.complete(r.columns) for r in self.readings], axis=0)
+        )
+
+    def values(self, table: Table, *, learn: bool = False) -> Array:
+        """Return every reading, (readings, n), with NaN where one is missing."""
+        values = np.full((len(self.readings), len(table)), np.nan)
+        for row, reading in zip(values, self.readings):
+            present, part = table.present(reading.columns)
+            if len(present):
+                row[present] = reading.learn(part) if learn else reading.numbers(part)
+                reading.require_finite(row[present], part)
+        return values
+
+    def truth(self, table: Table) -> Array:
+        """Return the validated rows' true values on the measured scale, else NaN."""
+        column, scale = self.validation, self.scale
+        if column not in table.columns:
+            return np.broadcast_to(np.nan, len(table))
+        given = table.columns[column]
+        if not isinstance(given, np.ndarray) or np.isnan(given).all():
+            raise InputError(
+                f"The validation column {column!r} must hold the true value as a "
+                "number for some rows, and NaN for the rest."
+            )
+        truth = scale.to_measured(given)
+        if (bad := np.isfinite(truth) != np.isfinite(given)).any():
+            raise InputError(
+                f"{scale.label} is undefined for {column!r} in {table.rows(bad)}. "
+                "Correct those values or set them to NaN."
+            )
+        return truth
+
+    def learn(self, tables: list[Table]) -> Self:
+        """Fix transforms on the training rows, which any external study's follow."""
+        self.values(tables[0], learn=True)
+        return self
+
+    @abstractmethod
+    def read(
+        self, table: Table, values: Array, relative_sd: float | None
+    ) -> Measurement:
+        """Summarise `values`. ``relative_sd`` stands in for an sd column."""
+
+    def blocks(self, own: Measurement, seen: Readings, alone: bool) -> list[Block]:
+        """Return the parameters, refusing any that the rows ``seen`` cannot reveal."""
+        return []
+
+    def sigma_start(self, y: Array) -> float | None:
+        """Return a start for the outcome's variance, if the error bears on it."""
+        return None
+
+    def facts(self, source: str, size: float, reliability: float) -> list[Fact]:
+        """Describe it for the summary, given the `source` and the size of its error."""
+        return [("Measured by", self.label), ("Measurement", self.part.kind)]
+
+
+def reading_variables(part: Part, scope: Scope) -> list[Variable]:
+    """Resolve the readings."""
+    readings = [Variable(reading, scope) for reading in part.readings]
+    for reading in readings:
+        if not reading.columns:
+            raise reading.expression.source.error(
+                f"The reading {reading.label} uses no column of the data."
+            )
+    return readings
+
+
+def constant(expression: Expression, scope: Scope) -> float:
+    """Evaluate an expression that must be one finite number for all rows."""
+    variable = Variable(expression, scope)
+    value = np.empty(0) if variable.columns else variable.numbers(Table.empty())
+    if value.ndim or not np.isfinite(value):
+        raise expression.source.error(
+            f"{expression.label} must be one number for all rows."
+        )
+    return float(value)

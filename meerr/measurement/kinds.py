@@ -1,0 +1,13 @@
+"""The kinds of measurement. The first that serves a part reads it."""
+
+from meerr.measurement.base import Device
+from meerr.measurement.berkson import Berkson
+from meerr.measurement.classical import Classical
+from meerr.measurement.varying_sd import VaryingSd
+
+MEASUREMENTS: list[type[Device]] = [Berkson, VaryingSd, Classical]
+
+
+def spellings() -> list[str]:
+    """Return the words that name a kind, as in ``w ~ word(X)``."""
+    return [kind.spelling for kind in MEASUREMENTS if not issubclass(kind, Classical)]

@@ -1,0 +1,132 @@
+"""What the encoding asks of a kind of outcome: to read the formula's left side."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.core.outcome import Outcome
+from meerr.data.table import Table
+from meerr.distributions.family import Family
+from meerr.errors import InputError
+from meerr.formula.specification import LeftSide, Specification
+from meerr.measurement.base import Device, Fact
+from meerr.terms.scope import Scope
+from meerr.terms.variable import Variable
+
+ROUND_OFF = 1.5e-8  # the square root of the machine's precision
+# Reads some columns of new rows, or gives None if the rows lack them.
+ColumnReader = Callable[[list[str]], Table | None]
+
+
+@dataclass(frozen=True)
+class OutcomeValues:
+    """Outcomes, with the further fields of their kind of `Outcome`."""
+
+    y: Array
+    fields: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class OutcomeReader(ABC):
+    """Reads the outcome of any rows, as it did in training."""
+
+    left: LeftSide
+    variables: list[Variable]
+    scope: Scope
+    family: Family
+    device: Device | None  # of a latent outcome
+
+    kind: ClassVar[type[Outcome]]
+    has_intercept: ClassVar[bool] = True
+
+    @classmethod
+    @abstractmethod
+    def serves(cls, left: LeftSide, family: Family) -> bool:
+        """Whether this is the kind that the formula and the family name."""
+
+    @classmethod
+    def compile(
+        cls, spec: Specification, scope: Scope, family: Family, device: Device | None
+    ) -> Self:
+        """Resolve the left side's names, refusing what does not go with this kind."""
+        if spec.strata:
+            raise InputError(
+                "strata() in a formula is for family='cox'. For a survey's strata, "
+                "pass strata=."
+            )
+        variables = [Variable(part, scope) for part in spec.outcome.parts]
+        return cls(spec.outcome, variables, scope, family, device)
+
+    @property
+    def label(self) -> str:
+        """The outcome, as written."""
+        return self.left.expression.label
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that every training row must have."""
+        return list(dict.fromkeys(name for v in self.variables for name in v.columns))
+
+    def screen(self, table: Table, kept: Array) -> None:
+        """Refuse what only shows beside the rows that leave the fit."""
+        return
+
+    def learn(self, table: Table) -> Self:
+        """Fix transforms on the training rows."""
+        for variable in self.variables:
+            variable.learn(table)
+        return self
+
+    def numbers(self, table: Table) -> list[Array]:
+        """Evaluate each argument of the left side on complete rows."""
+        values = [v.numbers(table) * np.ones(len(table)) for v in self.variables]
+        for variable, column in zip(self.variables, values):
+            variable.require_finite(column, table)
+        return values
+
+    @abstractmethod
+    def read(self, table: Table) -> OutcomeValues:
+        """Evaluate the outcome on complete rows."""
+
+    def unseen(self, n: int, read: ColumnReader, training: Outcome) -> OutcomeValues:
+        """Return what stands for the outcomes of rows that are to be predicted."""
+        return OutcomeValues(np.full(n, np.nan))
+
+    def context(self, values: OutcomeValues, w: Array) -> Array:
+        """Return what else the outcome's model sees, for the model of X to see too."""
+        return np.empty((len(w), 0))
+
+    def informative(
+        self, gradient: Array, values: OutcomeValues, names: list[str]
+    ) -> Array:
+        """Return the part of the design that tells about the coefficients."""
+        return gradient
+
+    def facts(self, outcome: Outcome, y: Array) -> list[Fact]:
+        """Return what the summary adds about this outcome."""
+        return []
+
+    def check(self, y: Array, table: Table) -> None:
+        """Refuse training outcomes that the family cannot have produced."""
+        family = self.family
+        if np.ptp(y) == 0:
+            raise InputError(f"The outcome {self.label} is the same in every row.")
+        if not (possible := family.possible(y)).all():
+            kind = "whole numbers" if family.discrete else "values strictly"
+            lower, upper = family.support
+            counts = ", write counts as cbind(yes, no)," * (family.name == "binomial")
+            raise InputError(
+                f"The {family.name} family needs {kind} between {lower:g} and "
+                f"{upper:g}, but {self.label} is {y[~possible][0]:g} in "
+                f"{table.rows(~possible)}. Recode it{counts} or choose another family."
+            )
+
+
+def whole(counts: Array) -> Array:
+    """Round counts that miss a whole number only by round-off."""
+    nearest = np.round(counts)
+    return np.where(np.isclose(counts, nearest, ROUND_OFF, ROUND_OFF), nearest, counts)

@@ -1,0 +1,225 @@
+"""A time to an event, ``Surv([entry,] time, event)``, and Cox's model of it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from meerr._arrays import Array, within_groups
+from meerr.core.means import BoundMean
+from meerr.core.observations import Survival
+from meerr.core.outcome import Outcome
+from meerr.core.problem import Problem
+from meerr.core.regression import Regression
+from meerr.data.table import Table
+from meerr.distributions.family import Family
+from meerr.distributions.hazards import Hazards
+from meerr.errors import InputError, listing
+from meerr.formula.specification import LeftSide, Specification
+from meerr.formula.terms import Terms
+from meerr.measurement.base import Device, Fact
+from meerr.numerics.newton import newton
+from meerr.outcomes.base import ROUND_OFF, ColumnReader, OutcomeReader, OutcomeValues
+from meerr.outcomes.partial_likelihood import PartialLikelihood
+from meerr.terms.scope import Scope
+from meerr.terms.variable import Variable
+
+_ITERATIONS = 50
+_MOST_LEVELS = 50  # of strata that each get a column in the model of X
+
+
+@dataclass(frozen=True)
+class Timed(Outcome):
+    """The outcome is the event, and the mean is the relative hazard."""
+
+    survival: Survival
+
+    def take(self, index: Array) -> Self:
+        return replace(super().take(index), survival=self.survival.take(index))
+
+    @property
+    def times(self) -> Survival:
+        return self.survival
+
+
+@dataclass(frozen=True)
+class Cox(Timed):
+    """Proportional hazards, with any baseline hazard in each stratum."""
+
+    offers = frozenset()
+    description = "Cox's model"
+    has_leverage = False
+
+    def regressor(self, problem: Problem) -> "_PartialFit":
+        return _PartialFit(problem, self.survival)
+
+
+class _PartialFit:
+    def __init__(self, problem: Problem, survival: Survival) -> None:
+        self._problem = problem
+        self._likelihood = PartialLikelihood(survival, problem.y, problem.weights)
+
+    def score(self, mean: BoundMean, beta: Array) -> Array:
+        problem = self._problem
+        martingale = problem.y - self._likelihood.expected(mean.predictor(beta))
+        return np.asarray((problem.weights * martingale) @ mean.gradient(beta))
+
+    def fit(self, mean: BoundMean, beta: Array | None = None) -> Regression:
+        problem = self._problem
+        beta = np.zeros(problem.p) if beta is None else beta
+        design = mean.gradient(beta)
+        found = newton(
+            lambda beta: self._likelihood(mean.predictor(beta), design),
+            beta,
+            problem.iterations or _ITERATIONS,
+        )
+        point = found.point
+        # A hazard ratio that runs off to infinity leaves next to no information.
+        events = problem.weights @ problem.y
+        bounded = np.linalg.eigvalsh(point.information)[0] > 1e-9 * events
+        return Regression(
+            beta=found.x,
+            mean=point.expected,
+            gradient=design,
+            weights=problem.weights * point.expected,
+            scores=point.scores,
+            information=point.information,
+            loss=point.loss,
+            converged=bool(found.converged and bounded),
+            curvature=lambda: point.information,
+        )
+
+
+@dataclass(frozen=True)
+class SurvivalReader(OutcomeReader):
+    """Reads the times, the event and the strata."""
+
+    strata: list[Variable] = field(default_factory=list)
+    kind = Cox
+    has_intercept = False
+
+    @classmethod
+    def serves(cls, left: LeftSide, family: Family) -> bool:
+        return left.kind == "Surv" or family.name == "cox"
+
+    @classmethod
+    def compile(
+        cls, spec: Specification, scope: Scope, family: Family, device: Device | None
+    ) -> Self:
+        if spec.outcome.kind != "Surv" or not isinstance(family, Hazards):
+            raise InputError(
+                "Surv(time, event) and family='cox' or 'weibull' go together. Give "
+                "both."
+            )
+        if not isinstance(spec.mean, Terms):
+            raise InputError(f"family={family.name!r} takes terms, not parameters=.")
+        variables, strata = (
+            [Variable(each, scope) for each in expressions]
+            for expressions in (spec.outcome.parts, spec.strata)
+        )
+        return cls(spec.outcome, variables, scope, family, device, strata)
+
+    @property
+    def columns(self) -> list[str]:
+        own = (name for variable in self.strata for name in variable.columns)
+        return list(dict.fromkeys([*super().columns, *own]))
+
+    def screen(self, table: Table, kept: Array) -> None:
+        """Refuse rows that are all censored, by the whole column's coding."""
+        if kept.all():
+            return
+        rows, part = table.present(self.variables[-1].columns)
+        status = self.variables[-1].numbers(part) * np.ones(len(part))
+        self.variables[-1].forget()
+        if set(np.unique(status)) == {1, 2} and (status[kept[rows]] == 1).all():
+            raise InputError(
+                f"{self.label} codes an event as 2, and the rows fitted have none. Use "
+                "more rows."
+            )
+
+    def read(self, table: Table) -> OutcomeValues:
+        *start, time, event = self.numbers(table)
+        entry = start[0] if start else np.full(len(time), -np.inf)
+        if self.scope.dialect.version > 2:
+            entry, time = _tied(entry, time)
+        if event.max() == 2 and event.min() >= 1:  # R's other coding
+            event = event - 1
+        if (bad := ~np.isin(event, (0, 1))).any() or not event.any():
+            where = (
+                f", but is {event[bad][0]:g} in {table.rows(bad)}" if bad.any() else ""
+            )
+            raise InputError(
+                f"The last argument of {self.label} must be 1 for an event, in at "
+                f"least one row, and 0 for a censored time{where}. Recode it, as in "
+                "status == 1."
+            )
+        if (bad := entry >= time).any():
+            raise InputError(
+                f"In {table.rows(bad)}, {self.label} ends no later than it begins. "
+                "Correct or drop those rows."
+            )
+        baseline = np.zeros(len(time), int)
+        for variable in self.strata:
+            value = variable.raw(table)
+            codes = pd.factorize(pd.Series(getattr(value, "values", value)), sort=True)[
+                0
+            ]
+            baseline = pd.factorize(baseline * (codes.max() + 1) + codes, sort=True)[0]
+        return OutcomeValues(event, {"survival": Survival(entry, time, baseline)})
+
+    def unseen(self, n: int, read: ColumnReader, training: Outcome) -> OutcomeValues:
+        blank = np.full(n, np.nan)
+        return OutcomeValues(
+            blank, {"survival": Survival(blank, blank, np.zeros(n, int))}
+        )
+
+    def check(self, y: Array, table: Table) -> None:
+        """Accept any events, which `read` has seen to."""
+
+    def context(self, values: OutcomeValues, w: Array) -> Array:
+        survival = values.fields["survival"]
+        entry = np.nan_to_num(survival.entry, neginf=0)
+        return np.column_stack(
+            [entry, _of_strata(survival.baseline, w.reshape(len(w), -1))]
+        )
+
+    def informative(
+        self, gradient: Array, values: OutcomeValues, names: list[str]
+    ) -> Array:
+        centered = within_groups(gradient, values.fields["survival"].baseline)
+        centered = np.where(np.abs(centered) > 1e-12 * np.abs(gradient), centered, 0)
+        flat = [name for name, column in zip(names, centered.T) if not column.any()]
+        if flat and self.strata:
+            raise InputError(
+                f"The design column {listing(flat)} is constant within each stratum, "
+                "whose baseline hazard absorbs it. Leave its term out: for a slope in "
+                "each stratum, write X:C(g) + strata(g)."
+            )
+        return centered
+
+    def facts(self, outcome: Outcome, y: Array) -> list[Fact]:
+        return [("Events", f"{y.sum():,.0f}")]
+
+
+def _tied(entry: Array, time: Array) -> Array:
+    """Make times equal that differ only by round-off, as R's survival does."""
+    both = np.array([entry, time])
+    finite = np.isfinite(both)
+    distinct, position = np.unique(both[finite], return_inverse=True)
+    apart = np.diff(distinct) > ROUND_OFF * np.abs(distinct).mean()
+    starts = np.append(True, apart)
+    both[finite] = distinct[starts][np.cumsum(starts) - 1][position]
+    return both
+
+
+def _of_strata(stratum: Array, w: Array) -> Array:
+    """Return a column for each stratum, or for many the mean of a row's fellows."""
+    sizes = np.bincount(stratum)
+    if len(sizes) <= _MOST_LEVELS:
+        return np.asarray(np.eye(len(sizes))[stratum, 1:])
+    centered = w - w.mean(axis=0)
+    totals = np.column_stack([np.bincount(stratum, column) for column in centered.T])
+    return np.asarray(
+        (totals[stratum] - centered) / np.maximum(sizes - 1, 1)[stratum, None]
+    )

@@ -1,0 +1,1 @@
+"""Columns and terms, as curves in the latent variables and loadings for each row."""
