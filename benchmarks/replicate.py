@@ -133,3 +133,12 @@ def judge(runs: pd.DataFrame, truth: Mapping[str, float]) -> list[Row]:
         }
         for name, value in truth.items()
     ]
+
+
+def accuracy(runs: pd.DataFrame, name: str, truth: float) -> Row:
+    """Return one estimate's bias, spread and coverage."""
+    return {
+        "bias / sd": (runs[name].mean() - truth) / runs[name].std(),
+        "sd": runs[name].std(),
+        "95% limits cover": limits_cover(runs, name, truth),
+    }

@@ -1,7 +1,7 @@
 """The model: a formula bound to data."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -67,6 +67,8 @@ class MeasurementErrorModel:
         parameters: Mapping[str, float] | None = None,
         working_model: object = "auto",
         validation: str | Mapping[str, str] | None = None,
+        validation_strata: str | Sequence[str] | ArrayLike | None = None,
+        validation_prob: str | ArrayLike | None = None,
         external: Any = None,
         error_corr: float | Mapping[tuple[str, str], float | str] | None = None,
         weights: str | ArrayLike | None = None,
@@ -107,6 +109,11 @@ class MeasurementErrorModel:
         validation : str or dict, optional
             A column with the latent variable's true value in some rows, else NaN. With
             several latent variables, a dict of such columns by name.
+        validation_strata : str, list of str or array, optional
+            The columns within whose cells rows were validated at random.
+        validation_prob : str or array, optional
+            Each row's chance of being validated. With neither of these two, the
+            validated rows count as a random sample, and that is checked.
         external : DataFrame, optional
             A separate study, whose replicates or true values inform the error only.
         error_corr : float or dict, optional
@@ -144,6 +151,8 @@ class MeasurementErrorModel:
             "parameters": parameters,
             "working_model": working_model,
             "validation": validation,
+            "validation_strata": validation_strata,
+            "validation_prob": validation_prob,
             "external": external,
             "error_corr": error_corr,
             "weights": weights,
@@ -178,7 +187,8 @@ class MeasurementErrorModel:
             "auto" keeps the efficient score where the data support its assumptions, and
             takes the corrected score where they do not. "semiparametric" is always the
             efficient score. "moments" is the corrected score, which needs no
-            distribution for the outcome. "regression_calibration" and "simex" are
+            distribution for the outcome. "two_phase" needs validated rows, and no model
+            of the error. "regression_calibration" and "simex" are
             approximate. "naive" takes the measurement for the truth. "direct" is a
             kernel regression, and has no coefficients.
         start_params : array, dict or Series, optional

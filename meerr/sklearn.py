@@ -39,6 +39,8 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
     sigma_formula, external, error_corr, weights, cluster, strata, offset, exposure
         Likewise. The last five are names of columns, which follow their rows into
         folds.
+    validation_strata, validation_prob
+        Likewise, as names of columns.
     method : str
         As for `MeasurementErrorModel.fit`.
     variables : dict, optional
@@ -73,6 +75,8 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
         strata: str | None = None,
         offset: str | None = None,
         exposure: str | None = None,
+        validation_strata: str | list[str] | None = None,
+        validation_prob: str | None = None,
     ) -> None:
         self.formula = formula
         self.known = known
@@ -92,6 +96,8 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
         self.strata = strata
         self.offset = offset
         self.exposure = exposure
+        self.validation_strata = validation_strata
+        self.validation_prob = validation_prob
 
     def fit(
         self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None

@@ -8,7 +8,7 @@ from meerr._subsample import is_large
 from meerr.checks.agreement import Agreement
 from meerr.checks.diagnostics import Checks
 from meerr.encoding.design import Design
-from meerr.errors import FitError
+from meerr.errors import FitError, MeerrError
 from meerr.estimators.base import Settings
 from meerr.estimators.moments.equations import exact_polynomial, is_least_squares
 from meerr.estimators.moments.fit import Moments
@@ -17,6 +17,7 @@ from meerr.estimators.registry import ESTIMATORS, applicable
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.scope import sharpness
 from meerr.estimators.separation import refuse_separation
+from meerr.estimators.two_phase import TwoPhase
 
 # The efficient score is left below the first p-value. From the second down to the
 # first, its limits widen by a growing share of its distance from the corrected score.
@@ -31,10 +32,50 @@ _SHARP = 10.0
 # A ratio of standard errors. An efficient score so imprecise is far from its model,
 # and its checks have lost their power too.
 _LESS_PRECISE = 1.5
+_ROWS_PER_COEFFICIENT = 10  # validated ones, that let the two-phase fit take over
 
 
 def choose(design: Design, settings: Settings) -> Checks:
     """Fit by the method that the data support, and return the fit with its checks."""
+    measurement = design.problem.measurement
+    if TwoPhase.refusal(design):
+        return _by_a_model(design, settings)
+    if not measurement.is_calibrated or measurement.first.selected:
+        return _two_phase(
+            design,
+            settings,
+            "the validated rows make a model of the error needless",
+            {},
+        )
+    checks = _by_a_model(design, settings)
+    found = [f for f in checks.of_errors if f.name.startswith("error")]
+    worst = min(found, key=lambda finding: finding.pvalue, default=None)
+    enough = measurement.validated.sum() >= _ROWS_PER_COEFFICIENT * design.problem.p
+    if (
+        worst is None
+        or not worst.pvalue < _LEAVE_FOR_DIFFERENCE
+        or not enough
+        or design.has_richer_outcome
+    ):
+        return checks
+    cause = f"the check of the {worst.name} fails (p = {worst.pvalue:.1g})"
+    left = {f.name: f.pvalue for f in checks.findings if f.name != "validation sample"}
+    try:
+        return _two_phase(design, settings, cause, left)
+    except MeerrError:
+        return checks
+
+
+def _two_phase(
+    design: Design, settings: Settings, cause: str, pvalues: dict[str, float]
+) -> Checks:
+    record = Record.run(design, TwoPhase.name, settings)
+    choice = Choice(f'method="two_phase" was chosen: {cause}.', pvalues)
+    return Checks(replace(record, choice=choice))
+
+
+def _by_a_model(design: Design, settings: Settings) -> Checks:
+    """Choose among the methods that trust the model of the error."""
     if sharpness(design.problem) > _SHARP and (other := _stand_in(design, settings)):
         cause = "the counts are so large that their own scatter is lost in the error's"
         return _leave(design, settings, other, cause, {})
@@ -140,5 +181,8 @@ def _next_best(design: Design, settings: Settings, refusal: str) -> Checks:
     if "sigma" in design.options.known or not methods:  # a known sigma must be used
         methods = [Semiparametric.name]
     record = Record.run(design, methods[0], settings)
+    if isinstance(record.fit, Moments) and not design.has_richer_outcome:
+        record.fit.report_whole()
+        record = Record.of(design, record.fits, settings)
     reason = f'method="{methods[0]}" was chosen: the semiparametric fit {refusal}.'
     return Checks(replace(record, choice=Choice(reason, {})))

@@ -15,6 +15,11 @@ from meerr.checks.finding import REAL, Finding
 from meerr.checks.form import flexible_formula, form_pvalues
 from meerr.checks.outcome import check_outcome
 from meerr.checks.repeats import Repeats, Response
+from meerr.checks.selection import (
+    check_error_bias,
+    check_repeated_rows,
+    check_validation_sample,
+)
 from meerr.checks.size import check_error_size
 from meerr.core.offers import Offer
 from meerr.errors import MeerrError
@@ -23,7 +28,10 @@ from meerr.estimators.record import Record
 from meerr.resources import computing
 
 # A wrong error also shows in the outcome's checks, so its remedy is named first.
-_URGENCY = {"error size": 3, "error variance": 2, "error shape": 1}
+_URGENCY = {
+    **{"validation sample": 6, "repeated rows": 5, "error bias": 4},
+    **{"error size": 3, "error variance": 2, "error shape": 1},
+}
 _WORTH_CONFIRMING = 0.1  # a p-value
 _AS_SHOWN = (
     "outcome variance",
@@ -33,12 +41,20 @@ _AS_SHOWN = (
     "error variance",
     "error shape",
     "error size",
+    "error bias",
+    "validation sample",
+    "repeated rows",
 )
 
 
 def _of_errors(record: Record) -> Iterator[Finding]:
     measurement = record.design.problem.measurement
+    yield from check_validation_sample(record)
+    if record.fit.name == "two_phase":  # which assumes nothing more
+        return
     for k, (_, variable) in record.design.additive.items():
+        yield from check_repeated_rows(record, k)
+        yield from check_error_bias(record, k)
         repeats, response = Repeats.of(record, k), Response(record, k)
         yield from check_error_size(record, k, repeats, response)
         if (
@@ -70,6 +86,8 @@ class Checks:
         """Return the checks made so far, for another record of the same fit."""
         other = copy.copy(self)
         other.record = record
+        if record.estimates is not self.record.estimates:
+            vars(other).pop("of_errors", None)
         if "of_outcome" in vars(self):  # biases count in the reported standard errors
             ratio = self.record.standard_errors / record.standard_errors
             other.of_outcome = [
@@ -82,6 +100,12 @@ class Checks:
         """The efficient score's own tests of the outcome's model."""
         with computing("meerr: checking"):
             return [f for f in check_outcome(self.record) if np.isfinite(f.pvalue)]
+
+    @cached_property
+    def of_errors(self) -> list[Finding]:
+        """The tests of the measurements' model, and of how their rows were chosen."""
+        with computing("meerr: checking"):
+            return list(_of_errors(self.record))
 
     @cached_property
     def agreement(self) -> Agreement | None:
@@ -104,7 +128,7 @@ class Checks:
                 *self._left_behind(),
                 *self._of_form(),
                 *self._of_richer_family(),
-                *_of_errors(self.record),
+                *self.of_errors,
             ]
             found = [finding for finding in found if np.isfinite(finding.pvalue)]
             by_name = ([f for f in found if f.name == name] for name in _AS_SHOWN)
@@ -120,10 +144,16 @@ class Checks:
         return self.agreement.biases if self.agreement else np.nan * self._no_bias()
 
     def _left_behind(self) -> Iterator[Finding]:
-        """Yield the checks of an efficient score that the default did not keep."""
+        """Yield the checks of a fit that the default did not keep."""
         choice = self.record.choice
         for name, pvalue in choice.pvalues.items() if choice else ():
-            yield Finding(name, pvalue, "", 'method="moments"'.__str__, self._no_bias)
+            yield Finding(
+                name,
+                pvalue,
+                "",
+                f'method="{self.record.fit.name}"'.__str__,
+                self._no_bias,
+            )
 
     def _of_form(self) -> Iterator[Finding]:
         record, design = self.record, self.record.design
@@ -139,7 +169,12 @@ class Checks:
         checked = (
             record.fit.name in ("semiparametric", "moments") and record.fit.converged
         )
-        if checked and not settled and not Moments.refusal(design):
+        if (
+            checked
+            and not settled
+            and problem.measurement.is_calibrated
+            and not Moments.refusal(design)
+        ):
             try:
                 pvalues = np.maximum(form_pvalues(problem, record.fit.theta), own or 0)
             except (MeerrError, np.linalg.LinAlgError):

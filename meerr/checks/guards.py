@@ -9,6 +9,7 @@ from meerr._subsample import subsample
 from meerr.checks.values import far_values, gross_errors, rare_levels
 from meerr.core.calibration import noise_weights
 from meerr.core.measurement import Readings
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.distributions.links import LINKS
 from meerr.encoding.design import Design
@@ -79,10 +80,10 @@ def _misclassification(design: Design, device: Classical) -> Iterator[str]:
         values = device.values(rows)
     if device.variance and len(np.unique(values[np.isfinite(values)])) == 2:
         yield (
-            f"{device.label} takes only two values, so its error is "
-            "misclassification, which depends on the true value. meerr corrects "
-            "additive error only, and these estimates are biased. Use a method for "
-            "misclassification, such as MC-SIMEX."
+            f"{device.label} takes only two values, so its error is misclassification, "
+            "which depends on the true value, and these estimates are biased. Write "
+            f"{device.label.replace(', ', ' + ')} ~ misclassified({device.name}), with "
+            "its sensitivity= and specificity=, or with validation=."
         )
 
 
@@ -130,7 +131,11 @@ def fit_warnings(record: Record) -> Iterator[str]:
         yield from design.warnings
     if fit.corrects and not design.instruments:
         yield from _vague_latents(design.problem, fit.theta)
-    gross = list(gross_errors(record)) if fit.corrects else []
+    gross = (
+        list(gross_errors(record))
+        if fit.corrects and Offer.TRUTH not in fit.needs
+        else []
+    )
     yield from gross
     if fit.reported.any():
         yield from _impossible_means(fit)
@@ -179,9 +184,12 @@ def _vague_latents(problem: Problem, theta: Array) -> Iterator[str]:
 
 def _farthest_row(problem: Problem) -> int | None:
     """Return the row that lies farthest from the rest, if it could matter."""
-    columns = [variable.readings.mean for variable in problem.measurement.latents]
+    latents = problem.measurement.latents
+    columns = [variable.readings.mean for variable in latents if not variable.levels]
     if np.isinf(problem.family.support[1]) and not problem.outcome.times:
         columns.append(problem.y)
+    if not columns:
+        return None
     n = problem.n
     squares = np.max(
         [(c - c.mean()) ** 2 / (c.var() + 1e-300) for c in columns], axis=0

@@ -52,11 +52,19 @@ class Repeats:
             unit = readings.relative_sd[rows]
             if not squares.any():
                 return None
+            sampling = (
+                problem.sampling.take(rows) if own else Sampling.simple(len(rows))
+            )
+            if own and variable.selected:
+                chances = np.where(validated, problem.sampling.chances(validated), 1)[
+                    rows
+                ]
+                sampling = (
+                    problem.take(rows).with_weights(sampling.weights / chances).sampling
+                )
             return cls(
                 rows=rows if own else None,
-                sampling=problem.sampling.take(rows)
-                if own
-                else Sampling.simple(len(rows)),
+                sampling=sampling,
                 squares=squares[rows] / unit**2,
                 df=df[rows],
                 level=level[rows],

@@ -121,7 +121,7 @@ class NormalCalibration:
 
 def precision_weights(problem: Problem, w: Array, errors: Array) -> Array:
     """Return the sampling weights, reduced for rows that are nearly all noise."""
-    if len(errors) == 1:
+    if len(errors) == 1 or not w.size:
         return problem.weights
     weights = problem.weights * noise_weights(w, np.einsum("njj->nj", errors))
     return np.asarray(weights / weights.mean())

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meerr._arrays import Array, by_row
+from meerr._arrays import Array, by_row, within_groups
 from meerr.core.influence import Influence
 from meerr.core.instrumental import instrumental_variance
 from meerr.core.measurement import Measurement, MeasurementModel, Pair
+from meerr.core.observations import Sampling
 from meerr.core.parameters import Layout
 from meerr.core.problem import Problem
 
@@ -24,27 +25,37 @@ def first_stage(problem: Problem) -> FirstStage:
     """Estimate the parameters whose role is ``first_stage``."""
     layout = problem.layout
     if not problem.instrumented:
-        return estimate_measurement(problem.measurement, layout, problem.weights)
+        return estimate_measurement(problem.measurement, layout, problem.sampling)
     found = instrumental_variance(problem)
     theta = layout.put(layout.start, problem.measured.block("error"), found.variance)
     return FirstStage(theta, Influence.of_rows(found.influence))
 
 
 def estimate_measurement(
-    measurement: MeasurementModel, layout: Layout, weights: Array
+    measurement: MeasurementModel, layout: Layout, sampling: Sampling
 ) -> FirstStage:
     """Pool the rows with those of any external study, and estimate."""
-    n = len(weights)
+    weights, n = sampling.weights, len(sampling.weights)
     if not layout.first_stage.any():
         return FirstStage(layout.start, Influence.of_rows(np.empty((n, 0))))
+    validated = np.any([v.readings.validated for v in measurement.variables], axis=0)
+    inflation = np.ones(n)
+    if sampling.states_validation:
+        inflation = 1 / sampling.chances(validated)
+        inflation /= inflation[validated].mean()
+    replicated = any((v.readings.count > 1).any() for v in measurement.variables)
     measurement = pooled(measurement)
     weights = pooled_weights(measurement, weights)
-    stage = Stage(layout, weights)
+    stage = Stage(layout, weights, weights * pooled_weights(measurement, inflation))
     residuals = [variable.estimate(stage) for variable in measurement.variables]
     for pair in measurement.pairs:
         if layout.has_role(pair.block, "first_stage"):
             stage.correlate(pair, residuals[pair.first], residuals[pair.second])
     shares = stage.shares()
+    if sampling.cell is not None and not replicated:
+        # The number validated in each cell was fixed, and not left to chance.
+        means = shares[:n] - within_groups(shares[:n], sampling.cell)
+        shares[:n] -= by_row(validated / sampling.chances(validated) - 1, means)
     return FirstStage(stage.theta, Influence(n * shares[:n], shares[n:]))
 
 
@@ -74,9 +85,14 @@ def pooled_weights(measurement: MeasurementModel, weights: Array) -> Array:
 class Stage:
     """Collects estimates, with each row's share in their error."""
 
-    def __init__(self, layout: Layout, weights: Array) -> None:
+    def __init__(
+        self, layout: Layout, weights: Array, validated_weights: Array
+    ) -> None:
         self.layout = layout
         self.weights = weights
+        self.validated_weights = (
+            validated_weights  # which allow for how rows were chosen
+        )
         self.theta = layout.start
         self._shares: dict[int, Array] = {}
 
@@ -107,7 +123,9 @@ class Stage:
         """Correlate paired replicates' deviations, and validated rows' errors."""
         both = np.isfinite(first + second)
         errors = np.column_stack([first**2, second**2, first * second])
-        terms = by_row(self.weights, pair.products + np.where(both[:, None], errors, 0))
+        terms = by_row(self.weights, pair.products) + by_row(
+            self.validated_weights, np.where(both[:, None], errors, 0)
+        )
         totals = terms.sum(axis=0)
         if not totals[:2].all():
             return self.set_if_free(pair.block, 0.0, np.zeros(len(terms)))

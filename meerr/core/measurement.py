@@ -100,6 +100,7 @@ class Measurement(ABC):
     distribution: ErrorDistribution = NormalError()
     stated_sd: float | Array | None = None  # of one reading, overriding the model's
     tied: bool = False  # whether the error's variance is a multiple of the outcome's
+    selected: bool = False  # whether rows were validated with unequal chances
     power: float | None = None  # an estimated Box-Cox power, as the readings have it
 
     # Whether it gives X's distribution given the readings, so that X needs no density.
@@ -119,6 +120,36 @@ class Measurement(ABC):
     @abstractmethod
     def locate(self, layout: Layout, theta: Array) -> tuple[Array, Array]:
         """Return each row's measurement on the scale of X, and the sd of its error."""
+
+    @property
+    def levels(self) -> int | None:
+        """The number of levels, if the true value is a category."""
+        return None
+
+    @property
+    def exact(self) -> Array:
+        """Marks the rows whose true value a model of the outcome may take as given.
+
+        Rows that were validated for their values are no sample from that model.
+        """
+        return np.asarray(self.readings.validated & (not self.selected))
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether `locate` and its sd are enough to predict the true value."""
+        return Offer.DENSITY in self.offers
+
+    def predictors(self) -> Array | None:
+        """Return the readings as columns of a regression, if their mean will not do."""
+        return None
+
+    def unbiased_weights(self, layout: Layout, theta: Array) -> Array:
+        """Return weights on the `levels` whose mean, given the true one, marks it."""
+        raise NotImplementedError
+
+    def likelihoods(self, layout: Layout, theta: Array) -> tuple[Array, Array]:
+        """Return the readings' probability at each level, and what it depends on."""
+        raise NotImplementedError
 
     def block(self, kind: str) -> str:
         """Return the name of one of this variable's parameter blocks."""
@@ -236,6 +267,18 @@ class MeasurementModel:
         return self.variables[0]
 
     @property
+    def validated(self) -> Array:
+        """Marks the rows in which every true value is known."""
+        return np.asarray(
+            np.all([v.readings.validated for v in self.variables], axis=0)
+        )
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether all readings are measurements with an sd, and some of a covariate."""
+        return bool(self.latents) and all(v.is_calibrated for v in self.variables)
+
+    @property
     def outcome_error_correlates(self) -> bool:
         """Whether the outcome's error correlates with a covariate's."""
         return any(pair.second == len(self.latents) for pair in self.pairs)
@@ -282,6 +325,12 @@ class MeasurementModel:
         if not self.of_outcome:
             return 0.0
         return self.variables[-1].locate(layout, theta)[1] ** 2
+
+    def unbiased_outcome(self, y: Array, layout: Layout, theta: Array) -> Array:
+        """Return outcomes whose mean is that of the true ones."""
+        if not self.of_outcome or not (variable := self.variables[-1]).levels:
+            return y
+        return variable.unbiased_weights(layout, theta)[:, 1]
 
     def measure(self, layout: Layout, theta: Array) -> tuple[Array, Array]:
         """Return all measurements (n, d), and their errors' covariance.

@@ -24,6 +24,9 @@ class Sampling:
     # Whether the covariance is that of R's survey, and not of statsmodels' clusters.
     survey: bool = False
     in_domain: bool = True  # whether only units with rows count as degrees of freedom
+    # How rows were chosen for validation: within cells (n,), or with these chances.
+    cell: Array | None = None
+    chance: Array | None = None
 
     @classmethod
     def simple(cls, n: int) -> "Sampling":
@@ -45,6 +48,27 @@ class Sampling:
             weights=weights,
             cluster=_take(self.cluster, index),
             stratum=_take(self.stratum, index),
+            cell=_take(self.cell, index),
+            chance=_take(self.chance, index),
+        )
+
+    @property
+    def states_validation(self) -> bool:
+        """Whether the user said how rows were chosen for validation."""
+        return self.cell is not None or self.chance is not None
+
+    @property
+    def validation_cells(self) -> Array:
+        """The codes of the cells within which rows were validated at random."""
+        return np.zeros(len(self.weights), int) if self.cell is None else self.cell
+
+    def chances(self, validated: Array) -> Array:
+        """Return each row's chance of being validated."""
+        if self.chance is not None:
+            return self.chance
+        cell = self.validation_cells
+        return np.asarray(
+            (np.bincount(cell, validated) / np.maximum(np.bincount(cell), 1))[cell]
         )
 
     def unit_of_row(self) -> Array:

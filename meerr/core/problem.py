@@ -146,7 +146,9 @@ class Problem:
 
     def inside(self, x: Array) -> Array:
         """Move latent values (n, d) into their supports."""
-        lower, upper = np.transpose([v.support for v in self.measurement.latents])
+        lower, upper = np.reshape(
+            [v.support for v in self.measurement.latents], (-1, 2)
+        ).T
         return np.asarray(np.clip(x, lower, upper))
 
     def argument(self, x: Array, theta: Array) -> Array:
@@ -157,7 +159,7 @@ class Problem:
             x = np.column_stack(
                 [v.on_design_scale(t, self.layout, theta) for v, t in columns]
             )
-        return x if self.several else x[:, 0]
+        return x[:, 0] if len(latents) == 1 else x
 
     def defined_argument(self, x: Array, theta: Array) -> Array:
         """Return the `argument`, moved inside where the mean is undefined at it.
@@ -178,7 +180,7 @@ class Problem:
         """Return the mean as an analyst who ignores the error would take it."""
         start = self.layout.start
         latents = self.unvalidated().measurement.latents
-        w = np.column_stack([variable.face_value(self.layout) for variable in latents])
+        w = np.reshape([v.face_value(self.layout) for v in latents], (-1, self.n)).T
         return self.mean.bound(self.defined_argument(w, start))
 
     @property

@@ -51,3 +51,6 @@ class Regressor(Protocol):
 
     def score(self, mean: BoundMean, beta: Array) -> Array:
         """Return the equations' total."""
+
+    def scores(self, mean: BoundMean, beta: Array) -> Array:
+        """Return each row's weighted term of the equations, (n, p)."""

@@ -51,11 +51,15 @@ def straight_variables(problem: Problem) -> Array:
 
 def has_jumps(problem: Problem, w: Array) -> bool:
     """Whether the mean steps, somewhere among the measurements of a latent variable."""
+    if not w.size:
+        return False
     w = w.reshape(len(w), -1)[subsample(len(w), 2000)]
     lower, middle, upper = np.quantile(w, [0.01, 0.5, 0.99], axis=0)
     mean = problem.mean.take(np.zeros(_SCANNED, int))
     beta = np.cos(np.arange(problem.p)) if mean.start is None else mean.start
-    for k in range(w.shape[1]):
+    for k, variable in enumerate(problem.measurement.latents):
+        if not variable.is_calibrated:
+            continue
         x = np.tile(middle, (_SCANNED, 1))
         x[:, k] = np.linspace(lower[k], upper[k], _SCANNED)
         x = x if problem.several else x[:, 0]
@@ -82,7 +86,9 @@ class Polynomial:
         latents = problem.measurement.latents
         if not isinstance(problem.mean, FactoredMean):
             return None
-        if any(variable.power is not None for variable in latents):
+        if not latents or any(
+            v.power is not None or not v.is_calibrated for v in latents
+        ):
             return None
         d = len(latents)
         middle, half = _box(problem)

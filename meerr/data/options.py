@@ -16,7 +16,16 @@ from meerr.errors import InputError, InputTypeError, listing, require_choice
 
 # One correlation for all pairs, or two names with a number or a column for each pair.
 Correlations = float | list[tuple[str, str, float | str]] | None
-ROW_OPTIONS = ("weights", "cluster", "strata", "offset", "exposure", "subset")
+ROW_OPTIONS = (
+    "weights",
+    "cluster",
+    "strata",
+    "offset",
+    "exposure",
+    "subset",
+    "validation_strata",
+    "validation_prob",
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,8 @@ class Options:
     offset: str | None = None
     exposure: str | None = None
     subset: str | None = None
+    validation_strata: str | None = None
+    validation_prob: str | None = None
     reserved: list[str] = field(default_factory=list)
 
     @classmethod
@@ -68,6 +79,12 @@ class Options:
             raise InputError(
                 f"exposure= needs the log link, and this model has the {name} link. "
                 "Use offset= for a term with the coefficient 1."
+            )
+        chosen = [self.validation_strata, self.validation_prob]
+        if all(chosen) or (any(chosen) and self.validation is None):
+            raise InputError(
+                "Give one of validation_strata= and validation_prob=, beside "
+                "validation=, to say how its rows were chosen."
             )
         held = getattr(self.family, "alpha", None)
         if link is None or held is None:

@@ -1,6 +1,9 @@
 """Options that give a value for each row: weights, clusters, strata and the like."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -27,6 +30,11 @@ def attach(frame: Columns, given: Mapping[str, Any]) -> tuple[Columns, dict[str,
     ``reserved`` lists the columns that a dot in the formula must leave out.
     """
     added, named = {}, {}
+    given = dict(given)
+    if _lists_names(names := given.get("validation_strata"), frame):
+        given["validation_strata"] = _crossed(frame, names)
+    if isinstance(chance := given.get("validation_prob"), Real):
+        given["validation_prob"] = np.full(len(frame), chance)
     sources = [value for value in given.values() if isinstance(value, str)]
     for option, value in given.items():
         if isinstance(value, str) and value not in frame:
@@ -43,12 +51,25 @@ def attach(frame: Columns, given: Mapping[str, Any]) -> tuple[Columns, dict[str,
             if isinstance(value, str)
             else _column(option, value, frame)
         )
-        if option == "weights":
-            as_numbers(value if isinstance(value, str) else "weights=", column, False)
+        if option in ("weights", "validation_prob"):
+            as_numbers(value if isinstance(value, str) else f"{option}=", column, False)
         if option == "subset":
             column = _as_mask(column)
         added[own_name(option)] = column
     return frame.with_columns(added), named | {"reserved": [*sources, *added]}
+
+
+def _lists_names(value: Any, frame: Columns) -> bool:
+    listed = isinstance(value, list | tuple) and len(value) != len(frame)
+    return listed and all(isinstance(name, str) for name in value)
+
+
+def _crossed(frame: Columns, names: Any) -> pd.Series:
+    """Return a label for each combination of some columns' values."""
+    columns = pd.concat([frame.get(name) for name in names], axis=1)
+    labels = [f"{name}=" + columns[name].astype(str) for name in names]
+    joined = reduce(lambda a, b: a + ", " + b, labels)
+    return joined.where(columns.notna().all(axis=1))
 
 
 def _is_mask(value: Any, n: int) -> bool:
@@ -124,6 +145,12 @@ class SamplingColumns:
             self.wanted &= as_numbers("subset", frame.get(options.subset)) == 1
         self._stratum, self._strata = _codes(frame, options.strata)
         self._cluster = _codes(frame, options.cluster)[0]
+        self._cell, self._cells = _codes(frame, options.validation_strata)
+        self._chance = np.ones(len(frame))
+        if options.validation_prob is not None:
+            self._chance = as_numbers(
+                "validation_prob", frame.get(options.validation_prob)
+            )
         if not self.wanted.any() and len(frame):
             cause = (
                 "weights are 0"
@@ -144,6 +171,8 @@ class SamplingColumns:
             "weights": np.isnan(self._weights),
             "cluster": self._cluster < 0,
             "strata": self._stratum < 0,
+            "validation_strata": self._cell < 0,
+            "validation_prob": np.isnan(self._chance),
         }
         for option, bad in missing.items():
             if (bad & kept).any():
@@ -189,7 +218,31 @@ class SamplingColumns:
             survey and self._current,
             self._current,
         )
+        if options.validation_strata is not None:
+            cell = np.unique(self._cell[kept], return_inverse=True)[1]
+            sampling = replace(sampling, cell=cell)
+            columns[options.validation_strata] = cell.astype(float)
+        if options.validation_prob is not None:
+            columns[options.validation_prob] = self._chance[kept]
+            sampling = replace(sampling, chance=self._chance[kept])
         return sampling, {name: column for name, column in columns.items() if name}
+
+    def check_validation(self, kept: Array, validated: Array) -> None:
+        """Refuse a design that gave some of the rows kept no chance to be validated."""
+        chance, cell = self._chance[kept], self._cell[kept]
+        labels = self._labels.take(np.flatnonzero(kept))
+        if (bad := (chance <= 0) | (chance > 1)).any():
+            raise InputError(
+                f"validation_prob= is {chance[bad][0]:g} in {labels.rows(bad)}. Every "
+                "row needs a chance above 0, and at most 1, or nothing speaks for rows "
+                "like it. Correct it, or leave those rows out with subset=."
+            )
+        if len(empty := np.setdiff1d(cell, cell[validated])) and validated.any():
+            raise InputError(
+                f"No row is validated in the cell {listing(self._cells[empty])} of "
+                "validation_strata=, so nothing speaks for its rows. Validate some, or "
+                "merge it with a similar cell."
+            )
 
     def _count_units(self, nested: Array, present: Array) -> Array:
         placed = np.flatnonzero((self._stratum >= 0) & (self._cluster >= 0))

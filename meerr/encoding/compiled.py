@@ -1,7 +1,7 @@
 """A formula with every name resolved, and the training rows that it reads."""
 
 import ast
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from meerr.data.units import require_one_unit
 from meerr.distributions.family import Family
 from meerr.errors import InputError, listing, suggest, warn
 from meerr.formula.expression import called
-from meerr.formula.measurement import Part
+from meerr.formula.measurement import AdditivePart, Part
 from meerr.formula.specification import Specification
 from meerr.formula.terms import Terms
 from meerr.latent.base import Latents
@@ -56,12 +56,31 @@ class Compiled:
             _device_kind(part).compile(part, scope, validation.get(part.latent))
             for part in spec.measurements
         ]
-        latents = Latents(
-            tuple(device.scale for device in devices[: len(spec.latents)])
-        )
         of_outcome = devices[-1] if spec.outcome.measurement else None
         reader = next(kind for kind in OUTCOMES if kind.serves(spec.outcome, family))
         outcome = reader.compile(spec, scope, family, of_outcome)
+        return cls._with_terms(spec, options, scope, devices, outcome)
+
+    def learnt(self, tables: list[Table], options: Options, scope: Scope) -> "Compiled":
+        """Let the devices and the outcome learn, and give the terms their levels."""
+        devices = [device.learn(tables) for device in self.devices]
+        outcome = self.outcome.learn(tables[0], devices)
+        if all(new.scale is old.scale for new, old in zip(devices, self.devices)):
+            return replace(self, devices=devices, outcome=outcome)
+        return self._with_terms(self.specification, options, scope, devices, outcome)
+
+    @classmethod
+    def _with_terms(
+        cls,
+        spec: Specification,
+        options: Options,
+        scope: Scope,
+        devices: list[Device],
+        outcome: OutcomeReader,
+    ) -> "Compiled":
+        latents = Latents(
+            tuple(device.scale for device in devices[: len(spec.latents)])
+        )
         predictor: Predictor
         if isinstance(spec.mean, Terms):
             predictor = LinearPredictor(
@@ -185,8 +204,14 @@ class Compiled:
                 )
             names += [name for reading in present for name in reading.columns]
             names += [n for n in [device.validation] if n is not None and n in frame]
-        needed = _distinct(*(d.covariate_columns for d in self.devices))
-        table = read_like(frame, _distinct(names, needed), training)
+        needed = _distinct(*(d.substudy_columns for d in self.devices))
+        marked = self._marked() - set(training.columns)
+        table = read_like(
+            frame, [n for n in _distinct(names, needed) if n not in marked], training
+        )
+        table = table.with_columns(
+            read_training(frame, marked.intersection(names), marked).columns
+        )
         keep = table.complete(needed)
         for device in self.devices[: len(self.latents)]:
             keep &= device.has_reading(table)
@@ -196,6 +221,9 @@ class Compiled:
         """Return the columns that the formula declares to be categories."""
         spec = self.specification
         marked = {expression.label for expression in spec.strata}
+        marked.update(
+            name for device in self.devices for name in device.category_columns
+        )
         for expression in (*spec.outcome.parts, *spec.covariate_expressions):
             for node in ast.walk(expression.tree):
                 if isinstance(node, ast.Call) and called(node) in CATEGORY_FUNCTIONS:
@@ -233,7 +261,13 @@ def _validation_columns(spec: Specification, options: Options) -> dict[str, str]
     names = [part.latent for part in spec.measurements]
     given = options.validation
     if isinstance(given, str):
-        if len(spec.latents) > 1:
+        # Of several parts, one with no additive error is the one that needs it.
+        others = [
+            p.latent for p in spec.measurements if not isinstance(p, AdditivePart)
+        ]
+        if len(others) == 1:
+            return {others[0]: given}
+        if len(spec.latents) > 1 or others:
             raise InputError(
                 "With several latent variables, validation= is a dict by name, such as "
                 f"{{{names[0]!r}: {given!r}}}."

@@ -120,6 +120,8 @@ def _warn_of_extrapolation(design: Design, batch: Batch) -> None:
     """Warn of measurements far beyond those seen in training."""
     pairs = zip(design.problem.measurement.latents, batch.problem.measurement.latents)
     for training, variable in pairs:
+        if training.levels:
+            continue
         seen, new = training.readings.mean, variable.readings.mean
         margin = _EXTRAPOLATION_SDS * seen.std()
         far = (new < seen.min() - margin) | (new > seen.max() + margin)

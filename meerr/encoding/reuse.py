@@ -13,6 +13,7 @@ from meerr.encoding.design import Design
 from meerr.encoding.training import Origin, encode
 from meerr.errors import InputError, collecting_warnings
 from meerr.formula.specification import restate_error
+from meerr.measurement.base import Device
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,27 @@ def with_error(design: Design, sizes: dict[str, str]) -> Design:
         formula=formula,
         external=blueprint.external if unknown else None,
         options=replace(design.options, known=known),
+        origin=replace(blueprint.origin, coordinates=None),
+    ).build()
+
+
+def with_rates(design: Design, device: Device, rates: Mapping[str, Any]) -> Design:
+    """Return the model with a category's rates stated, and its true values unused."""
+    blueprint, source = Blueprint.of(design), device.part.source
+    names = {name: f"assumed_{name}" for name in rates}
+    stated = ", ".join(f"{name}={own}" for name, own in names.items())
+    part = f"{source.split('~')[0].text} ~ misclassified({device.name}, {stated})"
+    others = [d for d in design.measurements.devices if d is not device]
+    validation = {d.name: d.validation for d in others if d.validation} or None
+    options = replace(design.options, validation=validation)
+    if validation is None:
+        options = replace(options, validation_strata=None, validation_prob=None)
+    return replace(
+        blueprint,
+        formula=source.whole[: source.start] + part + source.whole[source.stop :],
+        external=blueprint.external if any(d.unknowns for d in others) else None,
+        options=options,
+        variables={**blueprint.variables, **{names[k]: v for k, v in rates.items()}},
         origin=replace(blueprint.origin, coordinates=None),
     ).build()
 

@@ -60,7 +60,7 @@ def without_exact(spec: Specification, scope: Scope) -> tuple[Specification, lis
     One is always kept.
     """
     exact = {p.latent: p.readings[0] for p in spec.latents if _is_exact(p, scope)}
-    if len(exact) == len(spec.latents):
+    if exact and len(exact) == len(spec.latents):
         del exact[spec.latents[0].latent]
 
     def substitute(node: ast.expr) -> ast.expr:

@@ -7,6 +7,7 @@ import numpy as np
 from meerr._arrays import Array
 from meerr.core.first_stage import estimate_measurement
 from meerr.core.measurement import Measurement, MeasurementModel
+from meerr.core.observations import Sampling
 from meerr.core.parameters import Layout
 from meerr.data.table import Table
 from meerr.distributions.working import Splines
@@ -23,7 +24,7 @@ class Supports:
 
     compiled: Compiled
     table: Table
-    weights: Array
+    sampling: Sampling
 
     def choose(
         self, measurement: MeasurementModel, layout: Layout, saved: Coordinates | None
@@ -35,7 +36,7 @@ class Supports:
                 [saved.splines.support] if saved.supports is None else saved.supports
             )
         else:
-            theta = estimate_measurement(measurement, layout, self.weights).theta
+            theta = estimate_measurement(measurement, layout, self.sampling).theta
             located = [
                 variable.extent(layout, theta) for variable in measurement.latents
             ]
@@ -53,7 +54,8 @@ class Supports:
                 variable, support=(float(supports[k][0]), float(supports[k][1]))
             )
 
-        return measurement.each(supported), splines[0]
+        # With only the outcome latent, nothing is ever asked of them.
+        return measurement.each(supported), next(iter(splines), Splines(np.arange(2.0)))
 
     def _splines(
         self,

@@ -103,7 +103,7 @@ class _Training:
         compiled.check_names(options, self.scope, self.family)
         identification.check_combination(spec, options, self.family, compiled.devices)
 
-        design = SamplingColumns(frame, options, origin.dialect.version)
+        self.columns = design = SamplingColumns(frame, options, origin.dialect.version)
         table, self.kept = compiled.read(frame, options, design.wanted, external)
         self.sampling, columns = design.of_rows(self.kept, origin.units)
         self.table = replace(
@@ -139,7 +139,8 @@ class _Training:
 
     def design(self) -> Design:
         table = self.table
-        outcome = self.compiled.outcome.learn(table)
+        self.compiled = self.compiled.learnt(self.tables, self.options, self.scope)
+        outcome = self.compiled.outcome
         self.scope.seal()
         measurements, measurement = self._measurements()
         values = outcome.read(table)
@@ -147,7 +148,7 @@ class _Training:
 
         blocks = self._measurement_blocks(measurements, measurement)
         scale = self._sigma_block(values, measurements)
-        supports = Supports(self.compiled, table, self.sampling.weights)
+        supports = Supports(self.compiled, table, self.sampling)
         measurement, splines = supports.choose(
             measurement, Layout((scale, *blocks)), self.origin.coordinates
         )
@@ -180,10 +181,8 @@ class _Training:
 
         problem = Problem(observations, model, measurement, layout, splines)
         problem = replace(problem, jumps=current and has_jumps(problem, w))
-        if measurement.of_outcome:
-            known = estimate_measurement(
-                measurement, layout, self.sampling.weights
-            ).theta
+        if measurement.of_outcome and measurement.variables[-1].is_calibrated:
+            known = estimate_measurement(measurement, layout, self.sampling).theta
             noise = measurement.variables[-1].locate(layout, known)[1] ** 2
             problem = replace(
                 problem, typical_noise=float(np.median(noise) or noise.mean())
@@ -216,12 +215,13 @@ class _Training:
 
     def _measurements(self) -> tuple[Measurements, MeasurementModel]:
         devices = self.compiled.devices
-        learnt = tuple(device.learn(self.tables) for device in devices)
         names = [device.name for device in devices]
         stated = stated_correlations(self.options.error_corr, names, self.exact)
-        measurements = Measurements(learnt, self.compiled.outcome.device is not None)
+        measurements = Measurements(
+            tuple(devices), self.compiled.outcome.device is not None
+        )
         measurements = measurements.with_correlations(stated, self.tables)
-        measurement = measurements.read(self.table)
+        measurement = self._as_selected(measurements.read(self.table))
         if self.external is None:
             return measurements, measurement
         external = measurements.read_external(self.external)
@@ -233,6 +233,19 @@ class _Training:
                 "such as N(0, s)."
             )
         return measurements, replace(measurement, external=external)
+
+    def _as_selected(self, measurement: MeasurementModel) -> MeasurementModel:
+        """Tell the measurements if their validated rows had unequal chances."""
+        validated = np.any(
+            [v.readings.validated for v in measurement.variables], axis=0
+        )
+        self.columns.check_validation(self.kept, validated)
+        if not self.sampling.states_validation:
+            return measurement
+        selected = bool(np.ptp(self.sampling.chances(validated)) > 0)
+        return measurement.each(
+            lambda _, variable: replace(variable, selected=selected)
+        )
 
     def _measurement_blocks(
         self, measurements: Measurements, measurement: MeasurementModel
@@ -257,7 +270,7 @@ class _Training:
     def _first_stage(
         self, measurement: MeasurementModel, layout: Layout
     ) -> tuple[Layout, Array]:
-        theta = estimate_measurement(measurement, layout, self.sampling.weights).theta
+        theta = estimate_measurement(measurement, layout, self.sampling).theta
         for variable in measurement.variables:
             layout, theta = variable.settled(layout, theta)
         return layout, theta
@@ -267,9 +280,13 @@ class _Training:
     ) -> Array:
         """Return the measurements within their supports, as the mean takes them."""
         columns = [
-            np.clip(v.locate(layout, theta)[0], *v.support) for v in measurement.latents
+            np.clip(v.extent(layout, theta)[0], *v.support) for v in measurement.latents
         ]
-        return np.column_stack(columns) if len(columns) > 1 else columns[0]
+        return (
+            columns[0]
+            if len(columns) == 1
+            else np.reshape(columns, (-1, len(self.table))).T
+        )
 
     def _coordinates(
         self,
@@ -310,7 +327,9 @@ class _Training:
             of_dispersion = unwhitening(
                 of_dispersion, [f"sigma:{n}" for n in dispersion.names]
             )
-        supports = np.array([variable.support for variable in measurement.latents])
+        supports = np.reshape(
+            [variable.support for variable in measurement.latents], (-1, 2)
+        )
         return Coordinates(splines, unwhiten, whitening, of_dispersion, supports)
 
     def _check_errors(
@@ -326,7 +345,7 @@ class _Training:
                 identification.check_error_size(
                     *variable.locate(layout, theta), own, label
                 )
-        if len(measurement.variables) > 1:
+        if len(measurement.variables) > 1 and measurement.is_calibrated:
             identification.check_error_covariance(measurement, layout, theta, own)
 
     def _whole_layout(self, of_measurement: Layout, coordinates: Coordinates) -> Layout:

@@ -117,6 +117,18 @@ class Fit(Predictor):
         """Return the latent variables' means and sds, (n, d), given the readings."""
         raise NotImplementedError
 
+    def companions(self) -> dict[str, tuple[Array, Influence]]:
+        """Return, by name, other estimates of the coefficients to show beside these."""
+        return {}
+
+    def plausible(self, problem: Problem) -> Iterator[tuple[Array, Array]] | None:
+        """Yield latent values with their probabilities, unless X is normal."""
+        return None
+
+    def probabilities(self, problem: Problem, k: int) -> Array:
+        """Return a latent category's probabilities given the readings, (n, levels)."""
+        raise NotImplementedError
+
     def density(self) -> State | None:
         """Return the state that holds its density of one latent variable, if any."""
         return None

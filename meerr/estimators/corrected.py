@@ -59,8 +59,12 @@ def normal_points(
 ) -> Iterator[tuple[Array, float]]:
     """Yield values (n, d) and probabilities that integrate over each row's normal."""
     root, d = root_rows(covariance), mean.shape[1]
-    points, shares = standard_points(d)
-    if problem.jumps:  # Gauss's few nodes would put a step in the wrong place
+    points, shares = (
+        standard_points(d) if covariance.any() else (np.zeros((1, d)), np.ones(1))
+    )
+    if (
+        problem.jumps and covariance.any()
+    ):  # Gauss's few nodes would put a step in the wrong place
         shares = np.full(_EVEN_POINTS, 1 / _EVEN_POINTS)
         even = (np.cumsum(shares) - shares / 2)[:, None]
         points = special.ndtri(np.hstack([even, halton(d, _EVEN_POINTS)[:, 1:]]))
@@ -171,7 +175,9 @@ class Corrected(Fit):
     def _regression(self) -> tuple[Array, Array]:
         """The fitted means' gradient, and each outcome's pull on the coefficients."""
         problem = self.problem.unvalidated()
-        mean = expected_mean(problem, self.theta, self.calibration)
+        mean = problem.at_face_value()
+        if problem.measurement.is_calibrated:
+            mean = expected_mean(problem, self.theta, self.calibration)
         beta = problem.beta(self.theta)
         eta = mean.predictor(beta)
         slope = problem.link.slope(eta, problem.outcome.response(eta))

@@ -9,9 +9,10 @@ from meerr.estimators.naive import Naive
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.simex import Simex
+from meerr.estimators.two_phase import TwoPhase
 
 _BUILT_IN: tuple[type[Fit], ...] = (
-    *(Semiparametric, Moments, RegressionCalibration, Simex),
+    *(Semiparametric, Moments, RegressionCalibration, Simex, TwoPhase),
     *(Naive, Direct),
 )
 ESTIMATORS = {estimator.name: estimator for estimator in _BUILT_IN}
@@ -31,6 +32,6 @@ def require_applicable(design: Design, method: str) -> None:
     remedy = (
         f"Use one of the methods {listing(others)}."
         if others
-        else "Simplify the model."
+        else "Use validation= for method='two_phase', or simplify the model."
     )
     raise InputError(f"method={method!r} {reason}. {remedy}")

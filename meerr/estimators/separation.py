@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from meerr._arrays import Array
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.errors import FitError, listing
@@ -53,7 +54,11 @@ def _separating_direction(problem: Problem) -> Array | None:
     """
     family, y = problem.family, problem.y
     linear = problem.mean.start is None and problem.link.forward is not None
-    if not family.discrete or not linear or problem.outcome.times:
+    if (
+        not family.discrete
+        or not linear
+        or Offer.DISTRIBUTION not in problem.outcome.offers
+    ):
         return None
     mean = problem.at_face_value()
     fit = problem.regress(mean)

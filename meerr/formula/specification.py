@@ -275,7 +275,7 @@ def _assign(
         if part.latent not in names:
             outcome = replace(outcome, parts=(), measurement=part)
     latents = [part for part in parts if part.latent in names]
-    if not latents:
+    if not latents and isinstance(parts[0], AdditivePart):
         raise parts[0].source.error(
             "Only the outcome has a measurement part, so no covariate needs "
             "correcting. Add one, as in | W ~ X + N(0, 0), or use weighted least "
@@ -290,7 +290,7 @@ def _working(
     """Pool the terms of the latent parts."""
     products: list[tuple[Expression, ...]] = []
     for part in parts:
-        left, right = part.sides(f"{latents[0]} ~ age + s")
+        left, right = part.sides(f"{''.join(latents[:1]) or 'X'} ~ age + s")
         named = set(Expression.parse(left, columns).variables) - {"np"}
         if not named or not named <= set(latents):
             raise left.error(

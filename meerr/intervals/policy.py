@@ -61,10 +61,10 @@ class Calibration:
         fit, shape = self._fit, self.request.shape
         problem = fit.problem
         if Offer.INTERVAL not in problem.outcome.offers:
+            instead = "predict_survival" if problem.outcome.times else "predict"
             raise InputError(
-                f"family={problem.family.name!r} has no prediction intervals, since "
-                "its outcome is censored. predict_curve gives hazard ratios with "
-                "their limits."
+                f"There are no prediction intervals for {problem.outcome.description}. "
+                f"Use {instead}, or predict_curve."
             )
         if shape.needs_distribution and not fit.has_distribution:
             raise InputError(

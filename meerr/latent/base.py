@@ -25,6 +25,11 @@ class Latent(ABC):
         """What those numbers are, as a formula would write it."""
         return self.name
 
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        """The levels of a category, and none for a number."""
+        return ()
+
     @abstractmethod
     def to_measured(self, x: Any) -> Array:
         """Turn the variable's values into numbers, on its measurement's scale."""
@@ -57,12 +62,20 @@ class Latents:
         """Their names."""
         return [scale.name for scale in self.scales]
 
+    @property
+    def is_one_number(self) -> bool:
+        """Whether there is one latent covariate, and it is no category."""
+        return len(self.scales) == 1 and not self.scales[0].levels
+
     def by_name(self, t: Array) -> dict[str, Any]:
         """Turn values on the measured scales into the formula's variables."""
         columns = [t] if t.ndim == 1 else t.T
         return {s.name: s.to_latent(column) for s, column in zip(self.scales, columns)}
 
     def to_latent(self, t: Array) -> Array:
-        """Undo each variable's function, along the last axis."""
-        columns = [scale.to_latent(t[..., k]) for k, scale in enumerate(self.scales)]
+        """Undo each number's function, along the last axis."""
+        columns = [
+            t[..., k] if s.levels else s.to_latent(t[..., k])
+            for k, s in enumerate(self.scales)
+        ]
         return np.stack(columns, axis=-1)

@@ -67,7 +67,7 @@ class Additive(Measurement):
         if self.stated_sd is not None:
             sd = np.full(len(sd), self.stated_sd)
         w, sd = self._on_scale_of_x(sd, *self._line(layout, theta))
-        exact = readings.validated
+        exact = self.exact
         if exact.any():
             truth = readings.truth
             if self.power is not None:
@@ -125,7 +125,7 @@ class Additive(Measurement):
         given, _ = self._given_and_read
         design = np.column_stack([readings.bias_columns[rows], given[rows]])
         design = design[:, free[stage.layout.marks(*blocks)]]
-        root = np.sqrt(stage.weights[rows])
+        root = np.sqrt(stage.validated_weights[rows])
         design = by_row(root * np.sqrt(readings.count[rows]), design)
         size = np.linalg.norm(design, axis=0) + 1e-300
         columns = design / size
@@ -148,8 +148,13 @@ class Additive(Measurement):
         """Pool the scatter between replicates with that about the true values."""
         readings = self.readings
         validated = readings.validated
-        squares = readings.within_ss + np.where(validated, residuals, 0) ** 2
-        df = readings.count - 1 + validated * (1 - spent / max(validated.sum(), 1))
+        # A validated row stands for others like it, and a replicate for itself.
+        inflation = validated * stage.validated_weights / stage.weights
+        inflation /= inflation[validated].mean() if validated.any() else 1
+        squares = (
+            readings.within_ss + inflation * np.where(validated, residuals, 0) ** 2
+        )
+        df = readings.count - 1 + inflation * (1 - spent / max(validated.sum(), 1))
         if df.sum() < 2:
             raise FitError(
                 "Fewer than two rows have a replicate or a validated value, too few "

@@ -78,8 +78,18 @@ class Device(ABC):
         return []
 
     @property
+    def substudy_columns(self) -> list[str]:
+        """What an external study needs, besides readings and true values."""
+        return self.covariate_columns
+
+    @property
     def size_columns(self) -> list[str]:
         """The columns that the error's size is worked out from."""
+        return []
+
+    @property
+    def category_columns(self) -> list[str]:
+        """The columns that hold levels, whatever they look like."""
         return []
 
     @property
@@ -120,6 +130,10 @@ class Device(ABC):
                 row[present] = reading.learn(part) if learn else reading.numbers(part)
                 reading.require_finite(row[present], part)
         return values
+
+    def face_values(self, values: Array) -> Array:
+        """Return the one value for each row that its `values` amount to."""
+        return np.asarray(np.nanmean(values, axis=0))
 
     def truth(self, table: Table) -> Array:
         """Return the validated rows' true values on the measured scale, else NaN."""

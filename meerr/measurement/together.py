@@ -13,6 +13,7 @@ from meerr.core.parameters import Block
 from meerr.data.options import Correlations
 from meerr.data.table import Table
 from meerr.errors import InputError, InputTypeError, listing, suggest
+from meerr.formula.measurement import AdditivePart
 from meerr.measurement.base import Device
 
 _LEAST_PAIRED_ROWS = 3  # that can give a correlation
@@ -93,7 +94,14 @@ class Measurements:
         self, stated: Mapping[tuple[int, int], float | str], tables: list[Table]
     ) -> "Measurements":
         """Add the stated correlations, and those that the tables can estimate."""
-        pairs = list(itertools.combinations(range(len(self.devices)), 2))
+        additive = [
+            k for k, d in enumerate(self.devices) if isinstance(d.part, AdditivePart)
+        ]
+        pairs = list(itertools.combinations(additive, 2))
+        if stated.keys() - set(pairs):
+            raise InputError(
+                "error_corr= is for additive errors. Name their pair, in a dict."
+            )
         informative = dict.fromkeys(pairs, 0)
         for table in tables if pairs else ():
             values = [device.values(table) for device in self.devices]
@@ -126,6 +134,12 @@ class Measurements:
             typical = None
             if training is not None and self.of_outcome and k == len(self.latents):
                 seen = training.variables[k].readings
+                if not training.variables[k].is_calibrated:  # any row's will do
+                    values.append(np.empty(0))
+                    variables.append(
+                        training.variables[k].take(np.zeros(len(table), int))
+                    )
+                    continue
                 values.append(np.zeros((np.bincount(seen.count).argmax(), len(table))))
                 if not set(device.size_columns) <= set(table.columns):
                     typical = float(np.sqrt(np.mean(seen.relative_sd**2)))
@@ -163,6 +177,11 @@ class Measurements:
         if error_sd is None:
             return None
         names = [device.name for device in self.devices]
+        if not all(isinstance(device.part, AdditivePart) for device in self.devices):
+            raise InputError(
+                "error_sd= describes an additive error, which this model's readings "
+                "lack. Use predict_curve for the mean at true values."
+            )
         if hasattr(error_sd, "items") and set(dict(error_sd.items())) & set(names):
             given = dict(error_sd.items())
         elif isinstance(error_sd, Mapping):

@@ -53,7 +53,13 @@ class Varying(Additive):
         # The constants need a support, so until X has one the sd counts as constant.
         if free.any() and np.isfinite(self.support).all():
             found = estimate_sd_constants(
-                self, self.function, stage.layout, stage.theta, stage.weights
+                self,
+                self.function,
+                stage.layout,
+                stage.theta,
+                np.where(
+                    self.readings.validated, stage.validated_weights, stage.weights
+                ),
             )
             stage.set(free, *found)
             return

@@ -1,7 +1,7 @@
 """What the encoding asks of a kind of outcome: to read the formula's left side."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -75,8 +75,8 @@ class OutcomeReader(ABC):
         """Refuse what only shows beside the rows that leave the fit."""
         return
 
-    def learn(self, table: Table) -> Self:
-        """Fix transforms on the training rows."""
+    def learn(self, table: Table, devices: Sequence[Device]) -> Self:
+        """Fix transforms on the training rows, which the devices have learnt from."""
         for variable in self.variables:
             variable.learn(table)
         return self

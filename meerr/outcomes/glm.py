@@ -83,6 +83,10 @@ class Glm:
     def score(self, mean: BoundMean, beta: Array) -> Array:
         return _Point(self, mean, beta).score
 
+    def scores(self, mean: BoundMean, beta: Array) -> Array:
+        point = _Point(self, mean, beta)
+        return by_row(point.weights * point.residual, point.gradient)
+
     def fit(self, mean: BoundMean, beta: Array | None = None) -> Regression:
         problem = self.problem
         if problem.mean.start is None:  # the predictor is linear, so keep its design

@@ -1,5 +1,6 @@
 """One value in each row, from a `Family`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -14,7 +15,7 @@ from meerr.distributions.family import Family
 from meerr.errors import listing
 from meerr.formula.expression import called
 from meerr.formula.specification import LeftSide
-from meerr.measurement.base import Fact
+from meerr.measurement.base import Device, Fact
 from meerr.outcomes.base import OutcomeReader, OutcomeValues, whole
 from meerr.outcomes.glm import Glm
 from meerr.terms.factors import Factor
@@ -45,9 +46,9 @@ class PlainReader(OutcomeReader):
     def serves(cls, left: LeftSide, family: Family) -> bool:
         return left.kind == "value"
 
-    def learn(self, table: Table) -> Self:
+    def learn(self, table: Table, devices: Sequence[Device]) -> Self:
         if not self._is_category(table):
-            return super().learn(table)
+            return super().learn(table, devices)
         category = Factor(self.left.expression, self.scope, [])
         category.learn(table, None)
         levels = category.levels or []

@@ -65,6 +65,9 @@ class _PartialFit:
         martingale = problem.y - self._likelihood.expected(mean.predictor(beta))
         return np.asarray((problem.weights * martingale) @ mean.gradient(beta))
 
+    def scores(self, mean: BoundMean, beta: Array) -> Array:
+        return self._likelihood(mean.predictor(beta), mean.gradient(beta)).scores
+
     def fit(self, mean: BoundMean, beta: Array | None = None) -> Regression:
         problem = self._problem
         beta = np.zeros(problem.p) if beta is None else beta

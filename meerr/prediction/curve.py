@@ -70,15 +70,19 @@ class _Population:
             weights = weights * (1 + (own - own_mean) @ np.linalg.solve(spread, gap))
         table = design.table.take(design.order[index])
         if set(lacking) & set(design.latents.names):
-            table = table.take(np.tile(np.arange(len(index)), 2))
-            table = table.with_columns(_plausible_latents(record, index))
-            weights = np.tile(weights, 2) / 2
+            t, shares = map(np.concatenate, zip(*_plausible_latents(record, index)))
+            copies = len(t) // len(index)
+            table = table.take(np.tile(np.arange(len(index)), copies))
+            table = table.with_columns(design.latents.by_name(t))
+            weights = np.tile(weights, copies) * shares
         return cls(table.only(lacking), weights)
 
 
-def _plausible_latents(record: Record, index: Array) -> dict[str, Array]:
-    """Draw each row's latent variables from their calibration, in opposite pairs."""
+def _plausible_latents(record: Record, index: Array) -> list[tuple[Array, Array]]:
+    """Return values of the rows' latent variables, each with its probability."""
     problem, theta = record.design.problem, record.fit.theta
+    if (own := record.fit.plausible(problem.take(index))) is not None:
+        return list(own)
     if record.fit.corrects:
         calibration = NormalCalibration.fit(problem, theta)
         mean, covariance = calibration.posterior(problem.take(index), theta)
@@ -87,8 +91,9 @@ def _plausible_latents(record: Record, index: Array) -> dict[str, Array]:
         covariance = 0 * covariance
     normal = np.random.default_rng(0).standard_normal(mean.shape)
     noise = apply_rows(root_rows(covariance), normal)
-    t = problem.inside(np.vstack([mean + noise, mean - noise]))
-    return record.design.latents.by_name(t)
+    return [
+        (problem.inside(mean + k * noise), np.full(len(mean), 0.5)) for k in (1, -1)
+    ]
 
 
 def _read(design: Design, given: Any, argument: str) -> Table:
@@ -101,7 +106,10 @@ def _read(design: Design, given: Any, argument: str) -> Table:
                 f"{argument} names {name!r}, and the mean's variables are "
                 f"{listing(usable, 12)}.{suggest(name, usable)}"
             )
-    covariates = design.table.only(design.predictor.columns)
+    categories = {
+        s.name: s.to_latent(np.empty(0)) for s in design.latents.scales if s.levels
+    }
+    covariates = design.table.only(design.predictor.columns).with_columns(categories)
     table = read_like(frame, frame.names, covariates)
     if not len(table) or not table.complete(frame.names).all():
         raise InputError(
@@ -145,10 +153,10 @@ def _averaged(
         own = np.arange(len(at))[part]
         others = population.table.take(np.tile(np.arange(size), len(own)))
         rows = at.take(np.repeat(own, size)).with_columns(others.columns)
-        t = np.column_stack(
-            [s.to_measured(np.asarray(rows.columns[s.name])) for s in latents.scales]
-        )
-        t = t if len(latents) > 1 else t[:, 0]
+        columns = [
+            s.to_measured(np.asarray(rows.columns[s.name])) for s in latents.scales
+        ]
+        t = columns[0] if len(latents) == 1 else np.reshape(columns, (-1, len(rows))).T
         eta = predictor.exactly(rows, t, coefficients)
         mean = link.mean(eta)
         slopes = by_row(
@@ -190,6 +198,10 @@ def limits(estimate: Array, half: Array, link: Link) -> Array:
     return np.sort([link.mean(eta - half), link.mean(eta + half)], axis=0)
 
 
+def _an_example(design: Design) -> str:
+    return [*design.latents.names, *design.predictor.columns, "X"][0]
+
+
 def curve(
     record: Record,
     at: Any,
@@ -205,12 +217,12 @@ def curve(
     if reference is None and design.problem.outcome.times:
         raise InputError(
             "Cox's model has only hazard ratios. Say against what, as in "
-            f"reference={{{design.latents.names[0]!r}: 0}}, with exponentiate=True."
+            f"reference={{{_an_example(design)!r}: 0}}, with exponentiate=True."
         )
     if exponentiate and link is not IDENTITY:
         raise InputError(
             "Without reference= the curve is the mean itself. For ratios, add "
-            f"reference={{{design.latents.names[0]!r}: ...}}."
+            f"reference={{{_an_example(design)!r}: ...}}."
         )
     table = _read(design, at, "at")
     estimate, gradient = _averaged(record, table, fitted.values, link)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from meerr._arrays import Array, row_dot
 from meerr.arguments import critical_value
+from meerr.core.offers import Offer
 from meerr.encoding.newdata import Batch, new_columns, open_batch
 from meerr.errors import FitError, InputError, collecting_warnings
 from meerr.estimators.base import Fit
@@ -106,7 +107,7 @@ class Prediction:
             {"mean": self.predicted_mean, "mean_se": self.se_mean}, self._labels
         )
         table[["mean_ci_lower", "mean_ci_upper"]] = self.conf_int(alpha=alpha)
-        if not self._analysis.design.problem.outcome.times:
+        if Offer.INTERVAL in self._analysis.design.problem.outcome.offers:
             table[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(True, alpha)
         return table
 
@@ -235,21 +236,34 @@ class MeanPredictions:
         Returns
         -------
         pandas.DataFrame
-            ``mean`` and ``sd``. With several latent variables, those stand under each
-            one's name.
+            ``mean`` and ``sd``, or for a category the probability of each level. With
+            several latent variables, those stand under each one's name.
         """
         design, fit = self._analysis.design, self._analysis.fit
         require_correction(fit, "predict_latent")
         batch = open_batch(design, newdata, design.measurements.stated_sds(error_sd))
-        names = design.latents.names
-        mean = sd = np.empty((0, len(names)))
-        if batch.problem.n:
-            with computing("meerr: predicting"):
-                mean, sd = fit.latent(batch.problem, design.latents.to_latent)
-        values = np.dstack([mean, sd]).reshape(len(mean), 2 * len(names))
-        columns = pd.MultiIndex.from_product([names, ["mean", "sd"]])
-        table = pd.DataFrame(batch.in_user_order(values), batch.labels, columns)
-        return table if len(names) > 1 else table[names[0]].copy()
+        latents, tables = design.latents, {}
+        if not len(latents):
+            raise InputError("Only the outcome is latent here. Use predict.")
+        moments = np.empty((2, 0, len(latents)))
+        with computing("meerr: predicting"):
+            if batch.problem.n:
+                moments = np.array(fit.latent(batch.problem, latents.to_latent))
+            for k, scale in enumerate(latents.scales):
+                columns = list(scale.levels) or ["mean", "sd"]
+                values = np.empty((0, len(columns)))
+                if batch.problem.n:
+                    values = (
+                        fit.probabilities(batch.problem, k)
+                        if scale.levels
+                        else moments[:, :, k].T
+                    )
+                tables[scale.name] = pd.DataFrame(
+                    batch.in_user_order(values), batch.labels, columns
+                )
+        return (
+            pd.concat(tables, axis=1) if len(tables) > 1 else tables[latents.names[0]]
+        )
 
     def predict_curve(
         self,

@@ -8,6 +8,7 @@ import pandas as pd
 from meerr._arrays import Array, average
 from meerr.checks.guards import data_warnings, reliability
 from meerr.core.first_stage import pooled
+from meerr.core.influence import Influence
 from meerr.core.offers import Offer
 from meerr.encoding.design import Design
 from meerr.errors import MeerrError
@@ -72,7 +73,30 @@ def _fit_facts(record: Record) -> list[Fact]:
         facts.append(("Covariance", f"sandwich, {estimates.cov_type}"))
         if estimates.df < np.inf:
             facts.append(("Df of t", f"{estimates.df:,.0f}"))
+    if own := fit.companions().get("validated"):
+        facts.append(
+            ("Readings' worth, in validated rows", f"{_worth(record, own[1]):,.0f}")
+        )
     return facts
+
+
+def _worth(record: Record, alone: Influence) -> float:
+    """Return how many more validated rows alone would make the fit as precise.
+
+    That is for the latent variables' coefficients, or for all if the outcome is latent.
+    """
+    design = record.design
+    variances = np.diag(record.covariance(alone @ design.coordinates.unwhiten.T))
+    ratios = pd.Series(variances / record.standard_errors**2, design.predictor.names)
+    terms = design.predictor.terms.items()
+    own = [
+        n
+        for term, names in terms
+        for n in names
+        if any(design.predictor.is_curve(term, x) for x in design.latents.names)
+    ]
+    gain = ratios[own or ratios.index].mean() - 1
+    return float(max(gain, 0) * design.problem.measurement.validated.sum())
 
 
 def _estimated_from(design: Design, k: int) -> str:
@@ -185,6 +209,9 @@ def _coefficient_table(
     letter = "t" if record.estimates.df < np.inf else "z"
     limits = f"[{alpha / 2:.4g}", f"{1 - alpha / 2:.4g}]"
     table = tidy.set_axis(["coef", "std err", letter, f"P>|{letter}|", *limits], axis=1)
+    names, unwhiten = record.design.predictor.names, record.design.coordinates.unwhiten
+    for name, (beta, _) in record.fit.companions().items():
+        table[name] = pd.Series(unwhiten @ beta, names)
     naive = record.naive_params
     return table if naive is None else table.assign(naive=naive)
 

@@ -53,9 +53,10 @@ def fit_figure(analysis: Analysis, options: IntervalOptions, ax: Axes | None) ->
         raise InputError(
             "plot_fit draws the model's own intervals: no center, no sets, no side."
         )
-    if design.problem.several:
+    if design.problem.several or not design.problem.measurement.is_calibrated:
         raise InputError(
-            "plot_fit draws one latent variable. For several, use plot_curve."
+            "plot_fit draws one latent variable with an additive error. Use plot_curve "
+            "or plot_coefficients."
         )
     rule = analysis.rule(options).announced()
     problem = design.problem.unvalidated()

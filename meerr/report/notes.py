@@ -27,7 +27,7 @@ def fit_notes(record: Record, tidy: pd.DataFrame) -> Iterator[str]:
     yield from _unused_arguments(record)
     yield from _borrowed_variables(design)
     yield from _per_sd(record)
-    count = len(design.measurements.devices)
+    count = len(design.additive)
     if len(design.measurements.correlations) < count * (count - 1) // 2:
         yield (
             "Error correlations that are not shown are taken to be 0. error_corr= "
@@ -59,6 +59,8 @@ def _unused_arguments(record: Record) -> Iterator[str]:
         "a known sigma": "sigma" in options.known,
         "the family's shape": design.problem.family.name in ("shash", "t"),
         "the error's distribution, beyond its variance": fit.corrects and not normal,
+        "the choice of validated rows": not fit.corrects
+        and design.problem.sampling.states_validation,
     }
     if unused := [name for name in given if given[name] and name not in fit.uses]:
         yield f'method="{fit.name}" makes no use of {" or of ".join(unused)}.'

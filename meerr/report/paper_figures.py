@@ -72,11 +72,13 @@ def curve_figure(
 ) -> Figure:
     """Return `meerr.Results.plot_curve`."""
     design, fit = record.design, record.fit
-    names = design.latents.names
+    names = [scale.name for scale in design.latents.scales if not scale.levels]
+    if not names:
+        raise InputError("plot_curve needs a latent number. Use plot_coefficients.")
     if latent is None:
         latent = next((n for n in names if np.ndim(at.get(n, 0))), names[0])
     require_choice("latent", latent, names)
-    k = names.index(latent)
+    k = design.latents.names.index(latent)
     problem, scale = design.problem, design.latents[k]
     w = problem.inside(problem.measure(fit.theta)[0])[:, k]
     # The true values reach less far than their measurements.

@@ -38,6 +38,11 @@ def pack(value: Any) -> Any:
         return value
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufU":
         return {"kind": "array", "items": value.tolist()}
+    if isinstance(value, pd.DataFrame):
+        return {
+            "kind": "table",
+            "items": [pack(part) for part in value.to_dict("split").values()],
+        }
     if type(value) in (list, tuple, dict):
         items = [
             pack(item) for item in (value.items() if isinstance(value, dict) else value)
@@ -71,6 +76,11 @@ def unpack(name: str, data: Any, functions: Mapping[str, Any]) -> Any:
         if not isinstance(function := vars(np)[data["name"]], np.ufunc):
             raise ValueError(f"{data['name']!r} is not an element-wise function")
         return function
+    if data["kind"] == "table":
+        index, columns, cells = (
+            unpack(name, item, functions) for item in data["items"]
+        )
+        return pd.DataFrame(cells, index, columns)
     build: Any = {"array": np.array, "list": list, "tuple": tuple, "dict": dict}[
         data["kind"]
     ]

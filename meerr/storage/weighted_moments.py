@@ -91,6 +91,7 @@ class WeightedMoments(Moments):
     predictive = Corrected.predictive  # type: ignore[assignment]
     held_out = Corrected.held_out
     drift = Corrected.drift
+    linearize = Corrected.linearize
     _density = None
 
     @classmethod

@@ -61,14 +61,16 @@ def plot_sensitivity(
         From `sensitivity`.
     parameter : str
         A parameter's name, or "length" for the prediction interval's.
-    by : {"error_sd", "reliability"}
+    by : {"error_sd", "reliability", "sensitivity", "specificity", "matrix"}
     ax : matplotlib.axes.Axes, optional
 
     Returns
     -------
     matplotlib.figure.Figure
     """
-    require_choice("by", by, ["error_sd", "reliability"])
+    require_choice(
+        "by", by, ["error_sd", "reliability", "sensitivity", "specificity", "matrix"]
+    )
     needed = [by, "parameter", "estimate", "lower", "upper", "length", "failed"]
     if not isinstance(table, pd.DataFrame) or not set(needed) <= set(table.columns):
         raise InputError(

@@ -1,6 +1,7 @@
 """How the results depend on the assumed size of the error."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,10 @@ import pandas as pd
 from meerr.arguments import check_alpha
 from meerr.checks.diagnostics import is_contradicted
 from meerr.core.offers import Offer
-from meerr.encoding.reuse import with_error
+from meerr.encoding.design import Design
+from meerr.encoding.reuse import with_error, with_rates
 from meerr.errors import InputError, InputTypeError, require_choice
+from meerr.measurement.misclassified import Misclassified
 from meerr.model import MeasurementErrorModel, design_of
 from meerr.results import analysis_of
 from meerr.studies.running import Row, recording, run
@@ -22,6 +25,9 @@ def sensitivity(
     *,
     error_sd: Iterable[float] | None = None,
     reliability: Iterable[float] | None = None,
+    sensitivity: Iterable[float] | float | None = None,
+    specificity: Iterable[float] | float | None = None,
+    matrix: Iterable[pd.DataFrame] | None = None,
     latent: str | None = None,
     method: str | None = None,
     alpha: float = 0.05,
@@ -37,6 +43,10 @@ def sensitivity(
     error_sd, reliability : list of float, optional
         The values to assume for one reading. Give one of the two; the default is
         reliabilities from 1 down to 0.5.
+    sensitivity, specificity : float or list of float, optional
+        For a misclassified variable with two levels. Every pair of them is assumed.
+    matrix : list of DataFrame, optional
+        For more levels. The table numbers the matrices from 0.
     latent : str, optional
         Whose error is varied; by default the first latent variable's.
     method : str, optional
@@ -52,13 +62,36 @@ def sensitivity(
         A row for each value and ``parameter``: ``error_sd``, ``reliability``, the
         ``estimate``, its ``bse``, ``lower`` and ``upper`` confidence limits, the mean
         ``length`` of the prediction intervals, ``impossible`` where the data rule that
-        error out, ``failed`` and any ``message``.
+        error out, ``failed`` and any ``message``. For a category, the assumed rates
+        replace the first two columns.
+
+    Examples
+    --------
+    >>> import meerr
+    >>> bp = meerr.datasets.load("nhanes_bp")
+    >>> model = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp)
+    >>> table = meerr.studies.sensitivity(model, reliability=[1, 0.5], method="moments")
+    >>> slopes = table.query("parameter == 'X'")["estimate"]
+    >>> print(round(slopes.iloc[1] / slopes.iloc[0], 1))
+    2.0
     """
-    parts = {
-        device.name: (device, own) for device, own in design_of(model).additive.values()
-    }
-    latent = next(iter(parts)) if latent is None else latent
-    require_choice("latent", latent, parts)
+    design = design_of(model)
+    devices = {device.name: device for device in design.measurements.devices}
+    latent = next(iter(devices)) if latent is None else latent
+    require_choice("latent", latent, devices)
+    shared = model, latent, method, check_alpha(alpha)
+    if isinstance(devices[latent], Misclassified):
+        if error_sd is not None or reliability is not None:
+            raise InputError(f"{latent} is a category. Vary its rates, not an sd.")
+        cases = [(*shared, *case) for case in _rates(sensitivity, specificity, matrix)]
+        return run(_assume_rates, cases, "refitting", n_jobs, progress)
+    parts = {device.name: (device, own) for device, own in design.additive.values()}
+    rates = sensitivity, specificity, matrix
+    if latent not in parts or any(given is not None for given in rates):
+        raise InputError(
+            "error_sd= and reliability= vary an additive error, and sensitivity=, "
+            f"specificity= and matrix= vary misclassified(). {latent} has another kind."
+        )
     device, variable = parts[latent]
     if error_sd is not None and reliability is not None:
         raise InputError("Give error_sd= or reliability=, not both.")
@@ -73,15 +106,50 @@ def sensitivity(
             "reliability",
             _RELIABILITIES if reliability is None else reliability,
         )
+    tasks = [(*shared, kind, value) for value in _numbers(kind, values)]
+    return run(_assume, tasks, "refitting", n_jobs, progress)
+
+
+def _numbers(name: str, values: object) -> list[float]:
     try:
         numbers = np.atleast_1d(np.asarray(values, float))
     except (TypeError, ValueError):
         numbers = np.empty(0)
     if numbers.ndim != 1 or not len(numbers) or not np.isfinite(numbers).all():
-        raise InputTypeError(f"{kind}= takes a list of numbers, not {values!r}.")
-    shared = model, latent, method, check_alpha(alpha)
-    tasks = [(*shared, kind, float(value)) for value in numbers]
-    return run(_assume, tasks, "refitting", n_jobs, progress)
+        raise InputTypeError(f"{name}= takes a list of numbers, not {values!r}.")
+    return [float(number) for number in numbers]
+
+
+def _rates(
+    sensitivity: object, specificity: object, matrix: Iterable[pd.DataFrame] | None
+) -> list[tuple[Row, Row]]:
+    """Return each set of rates, with the columns that stand for it in the table."""
+    given = [each is not None for each in (sensitivity, specificity, matrix)]
+    if given not in ([True, True, False], [False, False, True]):
+        raise InputError("Give both sensitivity= and specificity=, or matrix=.")
+    if matrix is not None:
+        matrices = [matrix] if isinstance(matrix, pd.DataFrame) else matrix
+        return [({"matrix": m}, {"matrix": k}) for k, m in enumerate(matrices)]
+    pairs = itertools.product(
+        _numbers("sensitivity", sensitivity), _numbers("specificity", specificity)
+    )
+    return [(rates := {"sensitivity": a, "specificity": b}, rates) for a, b in pairs]
+
+
+def _assume_rates(
+    model: MeasurementErrorModel,
+    latent: str,
+    method: str | None,
+    alpha: float,
+    rates: Row,
+    shown: Row,
+) -> list[Row]:
+    design = design_of(model)
+    device = next(d for d in design.measurements.devices if d.name == latent)
+    rows = _refit(
+        model, lambda: with_rates(design, device, rates), method, alpha, False
+    )
+    return [shown | row for row in rows]
 
 
 def _assume(
@@ -100,20 +168,34 @@ def _assume(
     sd = value if kind == "error_sd" else np.sqrt(share * device.spread)
     reliability = variable.reliability(device.spread, sd**2)
     assumed = {"error_sd": sd, "reliability": reliability, kind: value}
+    sizes = {latent: f"{kind.removeprefix('error_')}={value!r}"}
+    rows = _refit(
+        model, lambda: with_error(design, sizes), method, alpha, reliability <= 0
+    )
+    return [assumed | row for row in rows]
+
+
+def _refit(
+    model: MeasurementErrorModel,
+    restated: Callable[[], Design],
+    method: str | None,
+    alpha: float,
+    impossible: bool,
+) -> list[Row]:
     table = pd.DataFrame(
         np.nan, model.exog_names, ["estimate", "bse", "lower", "upper", "length"]
     )
-    status: Row = {"impossible": reliability <= 0}
+    status: Row = {"impossible": impossible}
     with recording(status):
-        size = f"{kind.removeprefix('error_')}={value!r}"
-        results = type(model)(with_error(design, {latent: size})).fit(method)
+        design = restated()
+        results = type(model)(design).fit(method)
         status["failed"] = not results.converged
         status["impossible"] = is_contradicted(analysis_of(results).findings)
         limits = results.conf_int(alpha)
         columns = results.params, results.bse, limits[0], limits[1]
         table = pd.DataFrame(dict(zip(table.columns, columns))).assign(length=np.nan)
-        if not design.problem.outcome.times:
+        if Offer.INTERVAL in design.problem.outcome.offers:
             intervals = results.predict_interval(alpha=alpha)
             table["length"] = (intervals["upper"] - intervals["lower"]).mean()
     records = table.rename_axis("parameter").reset_index().to_dict("records")
-    return [assumed | record | status for record in records]
+    return [record | status for record in records]

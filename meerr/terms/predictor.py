@@ -162,12 +162,18 @@ class LinearPredictor(Predictor):
         self._table = _Interpolated(splines)
         if matrix.separable:
             sample = t[subsample(len(t), _CURVE_ROWS)]
+            for k, scale in enumerate(self._latents.scales):
+                if scale.levels and t.ndim > 1:  # a rare level must not be missed
+                    rows = np.unique(t[:, k], return_index=True)[1]
+                    sample = np.vstack([sample, t[rows]])
             self._learn_curves(
                 np.append(sample, splines.knots) if t.ndim == 1 else sample
             )
         return matrix.evaluate(matrix.products, table, x)
 
     def _raw_curves(self, t: Array) -> Array:
+        if not self._parts:
+            return np.empty((len(t), 0))
         return self.matrix.at_nodes(self._parts, self._latents.by_name(t))
 
     def _learn_curves(self, t: Array) -> None:
@@ -209,7 +215,7 @@ class LinearPredictor(Predictor):
     def bind(self, table: Table, covariates: Array, unwhiten: Array) -> Mean:
         if self.matrix.separable:
             return self.factored(table, covariates, unwhiten)
-        if len(self._latents) > 1:
+        if not self._latents.is_one_number:
             return self._pointwise(table, unwhiten)
         return self._tabulate(table, covariates[:, : len(self.names)], unwhiten)
 
@@ -318,7 +324,7 @@ class WrittenPredictor(Predictor):
         return self.gradient(table, t, np.where(self.start == 0, 1e-3, self.start))
 
     def bind(self, table: Table, covariates: Array, unwhiten: Array) -> Mean:
-        if len(self._latents) > 1:
+        if not self._latents.is_one_number:
             return self._pointwise(table, unwhiten)
         curves = self._table
         table = table.only(self.columns)

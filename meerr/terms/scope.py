@@ -138,6 +138,16 @@ class Scope:
         shared = callable(own) or isinstance(own, ModuleType)
         return self.captured.setdefault(name, own if shared else copy.deepcopy(own))
 
+    def table(self, expression: Expression) -> pd.DataFrame:
+        """Return the caller's DataFrame that an expression names."""
+        value = self._variables.get(expression.label)
+        if not isinstance(value, pd.DataFrame):
+            raise expression.source.error(
+                f"{expression.label} must be the name of a DataFrame among your "
+                "variables."
+            )
+        return self.captured.setdefault(expression.label, value.copy())
+
     def function(self, name: str, expression: Expression) -> Any:
         """Return a called name. One of the caller's own making hides a built-in."""
         built_in = self.dialect.functions

@@ -158,5 +158,5 @@ def test_error_that_is_additive_after_a_power(part, truth):
 
 def test_remedy_that_changes_the_scale_says_so():
     formula = "bmi ~ X | log(fiber1) + log(fiber2) ~ X + N(0, s)"
-    with warned(r"With boxcox, write log\(X\) for X in the mean"):
+    with warned(r"bmi ~ log\(X\) \| boxcox\(fiber1\)"):
         fit(formula, meerr.datasets.load("nhanes_diet"), "semiparametric")

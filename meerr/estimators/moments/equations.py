@@ -5,6 +5,7 @@ mean's form is wrong (Nakamura, *Corrected score function for errors-in-variable
 models*). Each kind below gives the score in a row's loadings.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -136,6 +137,7 @@ class AtPoints(Correction):
     """A weighted sum of the ordinary score at some values of X for each row."""
 
     problem: Problem
+    y: Array
     curves: Array  # (J, T) if the rows share their points, and else (n, J, T)
     weights: Array  # (n, J)
     noise: Array | float = 0.0
@@ -158,7 +160,7 @@ class AtPoints(Correction):
         problem = self.problem
         out = np.empty((len(loadings), self.curves.shape[-1]))
         for rows, curves, eta, mean in self._runs(loadings):
-            terms = (problem.y[rows, None] - mean) * self.weights[rows]
+            terms = (self.y[rows, None] - mean) * self.weights[rows]
             terms *= problem.link.slope(eta, mean)
             if has_variance(problem):
                 terms /= family.variance(mean, 1.0)
@@ -174,7 +176,7 @@ class AtPoints(Correction):
     def average(self, loadings: Array, function: OfOutcome) -> Array:
         out = np.empty(len(loadings))
         for rows, _, _, mean in self._runs(loadings):
-            values = function(self.problem.y[rows, None], mean)
+            values = function(self.y[rows, None], mean)
             out[rows] = np.sum(values * self.weights[rows], axis=1).real
         return out
 
@@ -196,6 +198,7 @@ class AtPoints(Correction):
         weights = np.broadcast_to(shares, curves.shape[:2])
         return cls(
             problem,
+            problem.y,
             curves,
             weights,
             problem.measurement.outcome_noise(problem.layout, theta),
@@ -209,7 +212,9 @@ class AtPoints(Correction):
         w, sd = problem.locate(theta)
         noise = problem.measurement.outcome_noise(problem.layout, theta)
         if not sd.any():
-            return cls(problem, curves(w)[:, None], np.ones((problem.n, 1)), noise)
+            return cls(
+                problem, problem.y, curves(w)[:, None], np.ones((problem.n, 1)), noise
+            )
         nodes = problem.splines.subdivide(3)
         through = CubicSpline(nodes, np.eye(len(nodes)))
         values = curves(kernel.x)
@@ -220,7 +225,36 @@ class AtPoints(Correction):
             through = CubicSpline(nodes, np.eye(len(nodes)))
         require_memory(1.5 * problem.n * len(nodes), "The corrected score")
         weights = kernel.unbiased(problem, theta, through)
-        return cls(problem, curves(nodes), weights, noise)
+        return cls(problem, problem.y, curves(nodes), weights, noise)
+
+    @classmethod
+    def of_levels(
+        cls, problem: Problem, theta: Array, kernel: Kernel | None
+    ) -> "AtPoints":
+        """Cross each category's levels, and any kernel's nodes, with their weights."""
+        layout, axes, weights = problem.layout, [], np.ones((problem.n, 1))
+        for variable in problem.measurement.latents:
+            if variable.levels:
+                axes.append(np.arange(variable.levels * 1.0))
+                own = variable.unbiased_weights(layout, theta)
+            else:
+                assert kernel is not None
+                axes.append(kernel.splines.subdivide(3))
+                own = kernel.unbiased(
+                    problem, theta, CubicSpline(axes[-1], np.eye(len(axes[-1])))
+                )
+            require_memory(2.0 * own.size * weights.shape[1], "The corrected score")
+            weights = (weights[:, :, None] * own[:, None]).reshape(problem.n, -1)
+        x = np.reshape(list(itertools.product(*axes)), (weights.shape[1], len(axes)))
+        y = problem.measurement.unbiased_outcome(problem.y, layout, theta)
+        curves = problem.curve_mean.curves(problem.argument(x, theta))
+        return cls(
+            problem,
+            y,
+            curves,
+            weights,
+            problem.measurement.outcome_noise(layout, theta),
+        )
 
 
 def has_variance(problem: Problem) -> bool:

@@ -77,7 +77,9 @@ class Moments(Predicting):
         """
         problem = self.problem
         rough = None
-        if not is_least_squares(problem):
+        if not problem.measurement.is_calibrated:
+            rough = problem.regress(problem.at_face_value(), self._start)
+        elif not is_least_squares(problem):
             rough = RegressionCalibration(problem, self._start).regression
         for share in _SHARES if problem.iterations is None else _SHARES[:1]:
             self.score = replace(self.score, share=share)
@@ -94,7 +96,7 @@ class Moments(Predicting):
 
     def _root_near(self, rough: Regression | None) -> tuple[Root, Array]:
         problem, theta = self.problem, self.first.theta
-        if rough is None:
+        if rough is None or is_least_squares(problem):
             return solve_linear(self.score.equations(theta)), theta
         shapes = free_shapes(problem)
         for block in map(shape_block, shapes):

@@ -15,6 +15,7 @@ from meerr._arrays import Array, by_row, slices
 from meerr._subsample import subsample
 from meerr.core.calibration import NormalCalibration
 from meerr.core.problem import Problem
+from meerr.distributions.working import Splines, spline_count
 
 RIDGE = 1e-3  # relative to each spline's mass
 _FREE_DEGREE = 3  # of the polynomials that the ridge leaves alone
@@ -55,26 +56,31 @@ class Kernel:
     x: Array
     density: Array
     margin: int  # grid steps by which measurements may lie beyond the support
+    k: int  # the latent variable's position
+    splines: Splines
 
     @classmethod
     def lay_out(
-        cls, problem: Problem, theta: Array, calibration: NormalCalibration
+        cls, problem: Problem, theta: Array, calibration: NormalCalibration, k: int = 0
     ) -> "Kernel":
         """Take the density to be the average of the rows' normal posteriors."""
-        lower, upper = problem.splines.support
-        sd = problem.locate(theta)[1]
-        profile = problem.measured.sd_profile(problem.layout, theta)
-        factors = profile(problem.splines.subdivide(4)) if profile else np.ones(1)
+        variable, splines = problem.measurement.latents[k], problem.splines
+        w, sd = variable.locate(problem.layout, theta)
+        lower, upper = variable.support
+        if k:
+            splines = Splines.covering(w, lower, upper, spline_count(problem.n))
+        profile = variable.sd_profile(problem.layout, theta)
+        factors = profile(splines.subdivide(4)) if profile else np.ones(1)
         smallest = np.min(sd[sd > 0], initial=upper - lower) * factors.min()
         size = np.clip(_STEPS_PER_SD * (upper - lower) / smallest, *_GRID_SIZES)
         x, step = np.linspace(lower, upper, int(size), retstep=True)
         part = problem.take(subsample(problem.n, 2000))
         mean, covariance = calibration.posterior(part, theta)
-        width = np.sqrt(covariance[:, 0] + 0.05 * calibration.covariance[0])
-        density = (np.exp(-0.5 * ((x - mean) / width) ** 2) / width).sum(axis=0)
+        width = np.sqrt(covariance[:, k, [k]] + 0.05 * calibration.covariance[k, k])
+        density = (np.exp(-0.5 * ((x - mean[:, [k]]) / width) ** 2) / width).sum(axis=0)
         density = density / density.sum() + 1e-4 / len(x)
         widest = min(sd.max() * factors.max(), upper - lower)
-        return cls(x, density, int(_REACH * widest / step) + 1)
+        return cls(x, density, int(_REACH * widest / step) + 1, k, splines)
 
     def unbiased(
         self, problem: Problem, theta: Array, functions: Callable[[Array], Array]
@@ -108,16 +114,17 @@ class Kernel:
 
         ``exactly`` gives them for rows that have next to no error.
         """
-        w, sd = problem.locate(theta)
+        variable = problem.measurement.latents[self.k]
+        w, sd = variable.locate(problem.layout, theta)
         out = np.zeros((problem.n, *exactly(self.x[:1]).shape[1:]))
         step = self.x[1] - self.x[0]
         grid = self.x[0] + step * np.arange(-self.margin, len(self.x) + self.margin)
-        profile = problem.measured.sd_profile(problem.layout, theta)
+        profile = variable.sd_profile(problem.layout, theta)
         for level, shares in _levels(sd):
             widths = level * (profile(self.x) if profile else np.ones(len(self.x)))
             read, ends = exactly, self.x[[0, -1]]
             if widths.max() >= step:
-                table = along_grid(self._smearing(problem, grid, widths))
+                table = along_grid(self._smearing(grid, widths))
                 read, ends = CubicSpline(grid, table), grid[[0, -1]]
             rows = np.flatnonzero(shares)
             for part in slices(len(rows), _ROWS_AT_ONCE):
@@ -125,13 +132,13 @@ class Kernel:
                 out[own] += by_row(shares[own], read(np.clip(w[own], *ends)))
         return out
 
-    def _smearing(self, problem: Problem, grid: Array, sd: Array) -> Smearing:
+    def _smearing(self, grid: Array, sd: Array) -> Smearing:
         log = -0.5 * ((grid - self.x[:, None]) / sd[:, None]) ** 2
         forward = np.exp(np.maximum(log, -600))
         forward /= forward.sum(axis=1, keepdims=True)
         backward = forward.T * self.density
         backward /= backward.sum(axis=1, keepdims=True)
-        return Smearing(forward, backward, problem.splines(self.x), self.density)
+        return Smearing(forward, backward, self.splines(self.x), self.density)
 
 
 def _levels(sd: Array) -> Iterator[tuple[float, Array]]:

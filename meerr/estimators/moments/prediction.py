@@ -4,19 +4,23 @@ It only shapes the intervals. Their width comes from ranked residuals.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from meerr._arrays import Array, average, by_row
+from meerr._arrays import Array, average, by_row, row_dot
 from meerr._subsample import subsample
 from meerr.core.integrable import Integrable, integrable
 from meerr.core.joint import State
+from meerr.core.means import CurveMean
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
+from meerr.core.support import unmet
 from meerr.estimators.base import Linearized
-from meerr.estimators.corrected import Corrected, normal_points
+from meerr.estimators.corrected import Corrected
+from meerr.estimators.posterior import Posterior
 from meerr.estimators.semiparametric.density import FittedDensity, fit_density
 from meerr.estimators.semiparametric.jacobian import (
     model_perturbations,
@@ -40,8 +44,15 @@ class Predicting(Corrected):
     """One latent variable gets a flexible density, and several a normal one."""
 
     has_distribution = True
-    follows_device = True
-    transfers = True
+
+    @property
+    def transfers(self) -> bool:  # type: ignore[override]
+        problem = self.problem
+        return problem.measurement.is_calibrated and not unmet(
+            problem, [Offer.UNBIASED]
+        )
+
+    follows_device = transfers
 
     @property
     @abstractmethod
@@ -50,7 +61,9 @@ class Predicting(Corrected):
 
     @cached_property
     def _density(self) -> FittedDensity | None:
-        if self.problem.several:
+        problem = self.problem
+        integrated = problem.measurement.is_calibrated and not problem.outcome.times
+        if problem.several or not integrated or not isinstance(problem.mean, CurveMean):
             return None
         return fit_density(self.problem, self.first)
 
@@ -65,7 +78,7 @@ class Predicting(Corrected):
         part, layout = self._probed, self.problem.layout
         if not layout.has_role("sigma", "in_score"):
             return self.theta
-        mean = self._means(part, self.theta, self.calibration)
+        mean = row_dot(*self._at_points(part, self.theta, self._posterior))
         squares = (part.y - mean) ** 2 / part.family.variance(mean, 1.0)
         least = _LEAST_SCATTER * float(average(squares, part.weights))
         return layout.put(self.theta, "sigma", max(self.scatter, least))
@@ -94,28 +107,45 @@ class Predicting(Corrected):
     def predictive(self, problem: Problem) -> Distribution:
         if self._density is not None:
             return self._integrated(problem)
-        theta, outcome = self._whole_theta, problem.outcome
+        theta = self._whole_theta
+        family = problem.outcome.family_at(problem.layout, theta)
+        means, shares = self._at_points(problem, theta, self._posterior)
+        return Mixture(family, means, shares, problem.outcome_sd(theta))
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        return Posterior.fit(self.problem, self.first.theta)
+
+    def _at_points(
+        self, problem: Problem, theta: Array, posterior: Posterior
+    ) -> tuple[Array, Array]:
+        """Return the outcome's mean at each row's points, and their probabilities."""
+        points, shares = zip(*posterior.points(problem, theta))
         beta = problem.beta(theta)
-        points = list(
-            normal_points(problem, *self.calibration.posterior(problem, theta))
-        )
-        means = [
-            outcome.response(problem.mean.at(beta, problem.defined_argument(x, theta)))
-            for x, _ in points
+        etas = [
+            problem.mean.at(beta, problem.defined_argument(x, theta)) for x in points
         ]
-        return Mixture(
-            family=outcome.family_at(problem.layout, theta),
-            means=np.transpose(means),
-            shares=np.array([share for _, share in points]),
-            sigma=problem.outcome_sd(theta),
-        )
+        return problem.outcome.response(np.transpose(etas)), np.transpose(shares)
+
+    def plausible(self, problem: Problem) -> Iterator[tuple[Array, Array]] | None:
+        if self.problem.measurement.is_calibrated:
+            return None
+        return self._posterior.points(problem, self.theta)
+
+    def probabilities(self, problem: Problem, k: int) -> Array:
+        return self._posterior.marginal(problem, k)[1]
 
     def latent(
         self, problem: Problem, to_latent: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
-        if self._density is None:
+        if self._density is not None:
+            return self._integrated(problem).latent(to_latent)
+        if (plausible := self.plausible(problem)) is None:
             return super().latent(problem, to_latent)
-        return self._integrated(problem).latent(to_latent)
+        points, shares = map(np.array, zip(*plausible))
+        x = to_latent(points)
+        mean = np.einsum("jn,jnd->nd", shares, x)
+        return mean, np.sqrt(np.einsum("jn,jnd->nd", shares, (x - mean) ** 2))
 
     def held_out(self, shape: Shape) -> Array:
         return shape.region(self.fitted).score(self.fitted.mean + self._left_out)
@@ -134,7 +164,7 @@ class Predicting(Corrected):
 
     def linearize(self, problem: Problem) -> Linearized:
         if self._density is None:
-            return super().linearize(problem)
+            return self._linearize_points(problem)
         state, base = self._state, self._integrated(problem)
         problem = integrable(problem)
         layout = self.problem.layout.with_role("sigma", "fixed")
@@ -146,3 +176,26 @@ class Predicting(Corrected):
             rate = (moved.mean - base.mean) / each.size
             gradient[:, each.columns] += by_row(rate, each.multipliers(problem))
         return Linearized(gradient, influence)
+
+    def _linearize_points(self, problem: Problem) -> Linearized:
+        theta, posterior, layout = self.theta, self._posterior, problem.layout
+        base = row_dot(*self._at_points(problem, theta, posterior))
+
+        def rate(theta: Array, posterior: Posterior, size: float) -> Array:
+            moved = row_dot(*self._at_points(problem, theta, posterior))
+            return np.asarray((moved - base) / size)
+
+        sizes = layout.put(
+            problem.stretch * layout.steps(theta), "mean", self._coefficient_step()
+        )
+        columns = [
+            rate(theta + step, posterior, step.sum()) if moves else 0 * base
+            for step, moves in zip(np.diag(sizes), self.reported)
+        ]
+        columns += [rate(theta, *moved) for moved in posterior.perturbed(problem)]
+        influence = self.influence
+        if posterior.calibration is not None:
+            influence = influence.beside(self.calibration_influence)
+        for each in posterior.influences:
+            influence = influence.beside(each)
+        return Linearized(np.column_stack(columns), influence)

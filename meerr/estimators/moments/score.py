@@ -9,6 +9,7 @@ from meerr._arrays import Array, average, by_row, row_dot
 from meerr._subsample import subsample
 from meerr.core.calibration import NormalCalibration, precision_weights
 from meerr.core.influence import Influence
+from meerr.core.means import CurveMean
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import Polynomial
@@ -31,11 +32,23 @@ _STEP = 1e-6  # of a finite difference, in the linear predictor's units
 _AVERAGED_ROWS = 2000
 
 
+def _numbers(problem: Problem) -> list[int]:
+    """Return the positions of the latent variables that are no categories."""
+    return [k for k, v in enumerate(problem.measurement.latents) if not v.levels]
+
+
 def refusal(problem: Problem) -> str | None:
     """Say why a problem has no corrected score, if it has none."""
     if reason := unmet(problem, NEEDS):
         return reason
     shared = problem.measurement.outcome_error_correlates
+    if not isinstance(problem.mean, CurveMean):
+        return "needs terms in which latent variables meet columns only through : or *"
+    if not problem.measurement.is_calibrated:
+        beside = len(_numbers(problem)) > 1 or shared
+        return (
+            "takes one continuous latent variable beside a category" if beside else None
+        )
     if (problem.several or shared) and not exact_polynomial(problem):
         return (
             "needs a polynomial mean, with the identity or the log link, when several "
@@ -63,7 +76,9 @@ class CorrectedScore:
     def kernel(self) -> Kernel:
         """What serves where the correction is not exact."""
         calibration = NormalCalibration.fit(self.problem, self.theta)
-        return Kernel.lay_out(self.problem, self.theta, calibration)
+        return Kernel.lay_out(
+            self.problem, self.theta, calibration, _numbers(self.problem)[0]
+        )
 
     @cached_property
     def weights(self) -> Array:
@@ -75,6 +90,10 @@ class CorrectedScore:
 
     def correction(self, problem: Problem, theta: Array, widened: bool) -> Correction:
         """Return the correction; if ``widened``, with further curves to test."""
+        if not problem.measurement.is_calibrated:
+            return AtPoints.of_levels(
+                problem, theta, self.kernel if _numbers(problem) else None
+            )
         linear = is_least_squares(problem)
         if polynomial := self.polynomial:
             if widened:

@@ -50,6 +50,8 @@ def sharpness(problem: Problem) -> float:
     The integrals need nodes in proportion, and outcomes too.
     """
     largest = max(problem.y.max(), np.max(problem.outcome.precision))
+    if not problem.measurement.is_calibrated or problem.outcome.times:
+        return 0.0
     if not problem.family.discrete or largest < _FEW_COUNTS or problem.searched:
         return 0.0
     part = problem.take(subsample(problem.n, _PROBED_ROWS))

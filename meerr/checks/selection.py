@@ -1,0 +1,172 @@
+"""Whether the rows that were validated, or read again, were chosen by their values."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from meerr._arrays import Array, average, by_row, within_groups
+from meerr.checks.finding import REAL, Finding, smallest_pvalue
+from meerr.checks.repeats import LEAST_ROWS
+from meerr.core.influence import Influence
+from meerr.core.problem import Problem
+from meerr.core.whitening import Whitening, least_squares
+from meerr.encoding.design import Design
+from meerr.estimators.record import Record
+from meerr.inference.covariance import covariance
+
+_CHOSEN = 0.005  # the p-value below which validated rows count as chosen
+# The share of the variance of being read again that values must explain. Large
+# studies always show a little.
+_EXPLAINED = 0.02
+_MOST_COVARIATES = 8
+
+
+def _scores(values: Array) -> Array:
+    """Return normal scores, which keep one outlier from deciding a test."""
+    _, position, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray(
+        special.ndtri((np.cumsum(counts) - counts / 2) / len(values))[position]
+    )
+
+
+def _values(problem: Problem, readings: list[Array]) -> Array:
+    """Return what rows may have been chosen by: high or extreme values."""
+    own = [_scores(values) for values in (*readings, problem.y)]
+    columns = [*own, *(np.abs(each) for each in own), own[0] * own[-1]]
+    if (times := problem.outcome.times) is not None:
+        columns.append(_scores(times.time))
+    return np.column_stack(columns)
+
+
+def _test(
+    problem: Problem, gaps: Array, columns: Array, variances: Array
+) -> tuple[float, float]:
+    """Return the p-value that ``gaps`` are unrelated to the columns, and their R^2."""
+    size = columns.std(axis=0)
+    columns = columns[:, size > 1e-8] / size[size > 1e-8]
+    if not columns.size or not variances.any():
+        return 1.0, 0.0
+    terms, sampling = by_row(gaps, columns), problem.sampling
+    spread = variances @ columns**2 / problem.n**2
+    if sampling.cluster is not None:  # whole clusters may have been chosen
+        spread = np.maximum(
+            spread, np.diag(covariance(Influence.of_rows(terms), sampling))
+        )
+    statistics = terms.mean(axis=0) / np.sqrt(spread + 1e-300)
+    share = np.max(terms.mean(axis=0) ** 2) / np.mean(variances)
+    return smallest_pvalue(statistics, problem.sampling), float(share)
+
+
+def _beyond_covariates(problem: Problem, columns: Array) -> Array:
+    """Choosing rows by their covariates does a model of the outcome no harm."""
+    return columns - least_squares(
+        problem.observations.features, columns, np.ones(problem.n)
+    )
+
+
+def check_validation_sample(record: Record) -> Iterator[Finding]:
+    """Test that rows were validated at random, or as the model was told."""
+    problem, sampling = record.design.problem, record.design.problem.sampling
+    variables = [v for v in problem.measurement.variables if v.readings.validated.any()]
+    if not variables:
+        return
+    chosen = np.all([v.readings.validated for v in variables], axis=0)
+    if min(chosen.sum(), (~chosen).sum()) < LEAST_ROWS:
+        return
+    columns = _values(problem, [variable.readings.mean for variable in variables])
+    features = problem.observations.features
+    if record.fit.name == "two_phase":  # which has no model to lean on
+        covariates = Whitening.learn(features)(features)[:, -_MOST_COVARIATES:]
+        columns = np.hstack([columns, np.tanh(covariates / 2)])
+    else:
+        columns = _beyond_covariates(problem, columns)
+    chances = sampling.chances(chosen)
+    columns = within_groups(columns, sampling.validation_cells)
+    pvalue, _ = _test(problem, chosen - chances, columns, chances * (1 - chances))
+    stated = "as the model was told" if sampling.states_validation else "at random"
+    yield Finding(
+        name="validation sample",
+        pvalue=pvalue,
+        departure=f"the validated rows were not chosen {stated}, but by their values",
+        remedy=lambda: "validation_strata= or validation_prob=, to say how",
+        measure=lambda: np.full(problem.p, np.nan),
+        contradiction=True,
+        real=_CHOSEN,
+    )
+
+
+def check_repeated_rows(record: Record, k: int) -> Iterator[Finding]:
+    """Test that neither the first reading nor the outcome led to a second."""
+    design, problem = record.design, record.design.problem
+    device, variable = design.additive[k]
+    again = variable.readings.count > 1
+    if min(again.sum(), (~again).sum()) < LEAST_ROWS:
+        return
+    with np.errstate(all="ignore"):
+        values = device.values(design.table)[:, design.order]
+    first, second = np.take_along_axis(
+        values, np.argsort(np.isnan(values), 0, "stable")[:2], 0
+    )
+    columns = _beyond_covariates(problem, _values(problem, [first]))
+    share = again.mean()
+    pvalue, explained = _test(
+        problem, again - share, columns, np.full(problem.n, share * (1 - share))
+    )
+    yield Finding(
+        name="repeated rows",
+        pvalue=pvalue,
+        departure=f"rows were read again for their values, so {device.label} are not "
+        "replicates",
+        remedy=lambda: _first_reading_alone(design, k, first[again], second[again]),
+        measure=lambda: np.full(problem.p, np.nan),
+        contradiction=explained > _EXPLAINED,
+        real=REAL,
+    )
+
+
+def _first_reading_alone(design: Design, k: int, first: Array, second: Array) -> str:
+    """Return the formula for the first reading alone.
+
+    Its reliability is the second's slope on it, which the choice of rows leaves alone.
+    """
+    device, _ = design.additive[k]
+    centered = first - first.mean()
+    slope = np.clip(
+        average(centered * second, np.ones(len(first))) / centered.var(), 0.05, 1
+    )
+    source, label = device.part.source, device.scale.label
+    part = f"{device.readings[0].label} ~ {label} + N(0, reliability={slope:.3f})"
+    return source.whole[: source.start] + part + source.whole[source.stop :]
+
+
+def check_error_bias(record: Record, k: int) -> Iterator[Finding]:
+    """Test that errors are unrelated to the truth, the outcome and the covariates."""
+    problem = record.design.problem
+    device, variable = record.design.additive[k]
+    rows = np.flatnonzero(variable.readings.validated)
+    errors = variable.validation_residuals(problem.layout, record.fit.theta)[rows]
+    if len(rows) < LEAST_ROWS or not errors.any() or variable.conditional:
+        return
+    chances = problem.sampling.chances(variable.readings.validated)[rows]
+    part = problem.take(rows).with_weights(problem.weights[rows] / chances)
+    features = part.observations.features
+    covariates = Whitening.learn(features)(features)[:, -_MOST_COVARIATES:]
+    level = _scores(variable.readings.truth[rows])
+    y = _scores(part.y)
+    y = y - least_squares(np.column_stack([level, covariates]), y, part.weights)
+    columns = np.column_stack(
+        [np.ones(part.n), level, level**2 - 1, y, np.tanh(covariates)]
+    )
+    terms = by_row(errors, columns)
+    spread = covariance(Influence.of_mean(terms, part.weights), part.sampling)
+    statistics = average(terms, part.weights) / np.sqrt(np.diag(spread) + 1e-300)
+    yield Finding(
+        name="error bias",
+        pvalue=smallest_pvalue(statistics, part.sampling),
+        departure=f"the error of {device.label} depends on the true value, the outcome "
+        "or a covariate",
+        remedy=lambda: 'method="two_phase"',
+        measure=lambda: np.full(problem.p, np.nan),
+        contradiction=True,
+    )

@@ -1,0 +1,110 @@
+"""The distribution of all latent variables given the readings, as points for each row.
+
+Those with an additive error have a normal calibration, and the rest an `Imputation`.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.core.calibration import NormalCalibration
+from meerr.core.influence import Influence
+from meerr.core.parameters import STEP
+from meerr.core.problem import Problem
+from meerr.estimators.corrected import normal_points, standard_points
+from meerr.estimators.imputation import Imputation, posterior_levels
+
+_NODES = 9
+
+
+def _columns(problem: Problem, k: int) -> Array:
+    own = problem.measurement.latents[k].predictors()
+    assert own is not None
+    return np.hstack([own, problem.observations.features])
+
+
+def _impute(problem: Problem, theta: Array, k: int) -> tuple[Imputation, Influence]:
+    variable, columns = problem.measurement.latents[k], _columns(problem, k)
+    rows = np.flatnonzero(variable.readings.validated)
+    if len(rows):
+        weights = (
+            problem.weights[rows]
+            / problem.sampling.chances(variable.readings.validated)[rows]
+        )
+        found = Imputation.of_truth(
+            columns[rows], variable.readings.truth[rows], weights, variable.levels
+        )
+    else:
+        rows = np.arange(problem.n)
+        likelihoods, cells = variable.likelihoods(problem.layout, theta)
+        given = np.hstack([problem.observations.features, cells])
+        shares = posterior_levels(given, likelihoods, problem.weights)
+        found = Imputation.of_levels(
+            columns, shares, problem.weights, np.arange(shares.shape[1] * 1.0)
+        )
+    return found, Influence.of_rows(len(rows) * found.shares).among(rows, problem.n)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What predicts each latent variable."""
+
+    calibration: NormalCalibration | None
+    imputations: dict[int, Imputation]
+    influences: list[Influence]  # on the imputations' slopes
+
+    @classmethod
+    def fit(cls, problem: Problem, theta: Array) -> "Posterior":
+        """Fit the training rows, given the measurement's parameters."""
+        latents = problem.measurement.latents
+        imputed = [
+            k for k, variable in enumerate(latents) if not variable.is_calibrated
+        ]
+        found = {k: _impute(problem, theta, k) for k in imputed}
+        calibration = (
+            NormalCalibration.fit(problem, theta) if len(found) < len(latents) else None
+        )
+        imputations = {k: imputation for k, (imputation, _) in found.items()}
+        return cls(
+            calibration, imputations, [influence for _, influence in found.values()]
+        )
+
+    def marginal(self, problem: Problem, k: int) -> tuple[Array, Array]:
+        """Return an imputed variable's values and their probabilities, (n, J)."""
+        nodes, shares = standard_points(1, _NODES)
+        return self.imputations[k].points(_columns(problem, k), (nodes[:, 0], shares))
+
+    def points(self, problem: Problem, theta: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield values (n, d) with their probabilities (n,)."""
+        base = [(np.zeros((problem.n, len(self.imputations))), 1.0)]
+        if self.calibration is not None:
+            base = list(
+                normal_points(problem, *self.calibration.posterior(problem, theta))
+            )
+        marginals = {k: self.marginal(problem, k) for k in self.imputations}
+        choices = [range(values.shape[1]) for values, _ in marginals.values()]
+        for (x, share), choice in itertools.product(base, itertools.product(*choices)):
+            x, shares = x.copy(), np.full(problem.n, share)
+            for (k, (values, probabilities)), j in zip(marginals.items(), choice):
+                x[:, k] = values[:, j]
+                shares *= probabilities[:, j]
+            yield x, shares
+
+    def perturbed(self, problem: Problem) -> Iterator[tuple["Posterior", float]]:
+        """Yield it with each estimate moved in turn, and the size of the move."""
+        if (calibration := self.calibration) is not None:
+            for step in np.diag(problem.stretch * STEP * calibration.units):
+                moved = calibration.with_vector(calibration.vector + step)
+                yield replace(self, calibration=moved), step.sum()
+        for k, imputation in self.imputations.items():
+            size = STEP * (imputation.sd or 1.0)
+            for step in size * np.eye(imputation.slopes.size):
+                yield (
+                    replace(
+                        self, imputations=self.imputations | {k: imputation.moved(step)}
+                    ),
+                    size,
+                )

@@ -1,0 +1,85 @@
+"""Raking: weights for a second phase that reproduce the first phase's totals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meerr._arrays import Array, by_row, row_dot
+from meerr.core.influence import Influence
+from meerr.core.whitening import Whitening
+from meerr.numerics.newton import newton
+
+ROWS_PER_COLUMN = 12  # validated rows, for each column of a regression on them
+_MOST_LEVERAGE = 0.75
+
+
+class _Dual:
+    """The function whose minimum matches the raked totals to the true ones."""
+
+    def __init__(
+        self, own: Array, base: Array, ease: Array, totals: Array, x: Array
+    ) -> None:
+        self.weights = base * np.exp(np.minimum(ease * (own @ x), 30))
+        self.loss = float(np.sum(self.weights / ease) - totals @ x)
+        self.score = totals - self.weights @ own
+        self.information = own.T @ by_row(self.weights * ease, own)
+
+    def distance(self, step: Array) -> float:
+        return float(step @ self.score)
+
+
+@dataclass(frozen=True)
+class Raking:
+    """Weights for the validated rows that reproduce some totals of all rows."""
+
+    columns: Array  # (n, k)
+    rows: Array
+    first: Array  # (n,), the first phase's weights
+    ease: Array  # how readily each validated row's weight moves
+    weights: Array
+
+    @classmethod
+    def solve(
+        cls, columns: Array, rows: Array, first: Array, chances: Array
+    ) -> "Raking":
+        """Rake. A row that was certain to be validated keeps its weight."""
+        base, odds = first[rows] / chances[rows], 1 / chances[rows] - 1
+        unraked = cls(columns[:, :0], rows, first, np.ones(len(rows)), base)
+        given, cells = columns, np.unique(chances, return_inverse=True)[1]
+        if (cells.max() + 1) * ROWS_PER_COLUMN <= len(rows):
+            columns = np.hstack([np.eye(cells.max() + 1)[cells], columns])
+        uncertain = chances < 1
+        drawn = rows[uncertain[rows]]
+        if len(drawn) < 2:
+            return unraked
+        white = Whitening.learn(columns[drawn])(columns)
+        columns = by_row(uncertain, np.column_stack([np.ones(len(first)), white]))
+        ease = np.where(odds > 0, odds / odds.max(), 1.0)
+        found = newton(
+            lambda x: _Dual(columns[rows], base, ease, first @ columns, x),
+            np.zeros(columns.shape[1]),
+            30,
+        )
+        if not found.converged:  # no positive weights can match so many totals
+            return (
+                cls.solve(given[:, :-1], rows, first, chances)
+                if given.size
+                else unraked
+            )
+        return cls(columns, rows, first, ease, found.point.weights)
+
+    def influence(self, own: Array, spent: Array) -> Influence:
+        """Return a term for each phase, given the validated rows' own influence.
+
+        ``spent`` is their leverage in the fit, which has shrunk that influence.
+        """
+        design = self.columns[self.rows]
+        weighted = by_row(self.weights * self.ease, design)
+        pulls = weighted @ np.linalg.pinv(weighted.T @ design)
+        predicted = self.columns @ (pulls.T @ own)
+        kept = 1 - np.minimum(spent + row_dot(pulls, design), _MOST_LEVERAGE)
+        total = by_row(self.first, predicted)
+        total[self.rows] += by_row(
+            self.weights / np.sqrt(kept), own - predicted[self.rows]
+        )
+        return Influence.of_rows(total)

@@ -1,0 +1,362 @@
+"""A category that is sometimes read as another, ``w ~ misclassified(G)``."""
+
+import ast
+import itertools
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from meerr._arrays import Array, average
+from meerr.core.first_stage import Stage
+from meerr.core.measurement import Measurement, Readings
+from meerr.core.offers import Offer
+from meerr.core.parameters import Block, Layout, Role
+from meerr.data.table import Table, level_named, sorted_levels
+from meerr.distributions.family import Family
+from meerr.errors import InputError, listing, suggest
+from meerr.formula.measurement import Part
+from meerr.latent.category import Category
+from meerr.measurement import rates
+from meerr.measurement.base import Device, Fact, constant
+from meerr.terms.scope import Scope
+
+_OPTIONS = "sensitivity", "specificity", "matrix", "by"
+_MOST_RATES = 200
+_MOST_PATTERNS = 5000  # of readings that a row can have
+# The least singular value of rates that tell the levels apart. For two levels it is
+# about sensitivity + specificity - 1.
+_LEAST_SEPARATION = 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class Misread(Measurement):
+    """The detail has each row's cell of rates, then its readings' codes or -1."""
+
+    rates: rates.RateLayout
+    labels: tuple[Any, ...]  # of the levels
+
+    @property
+    def levels(self) -> int:
+        return len(self.labels)
+
+    @property
+    def offers(self) -> frozenset[Offer]:
+        return frozenset({Offer.UNBIASED})
+
+    @property
+    def description(self) -> str:
+        return "misclassified readings"
+
+    @property
+    def _codes(self) -> Array:
+        return self.readings.detail[:, 1:].astype(int)
+
+    def locate(self, layout: Layout, theta: Array) -> tuple[Array, Array]:
+        readings = self.readings
+        return np.where(self.exact, readings.truth, readings.mean), np.zeros(
+            len(readings.mean)
+        )
+
+    def predictors(self) -> Array:
+        return np.hstack(
+            [np.eye(self.levels + 1)[codes, :-1] for codes in self._codes.T]
+        )
+
+    def _by_cell(self, function: Any, layout: Layout, theta: Array) -> Array:
+        """Apply a function of matrices and codes to the rows of each cell."""
+        out, codes = np.empty((len(self.readings.mean), self.levels)), self._codes
+        matrices = self.rates.matrices(layout.get(theta, self.block("rates")))
+        for cell, own in enumerate(matrices):
+            rows = self.readings.detail[:, 0] == cell
+            out[rows] = function(own, codes[rows]) if rows.any() else 0
+        exact = self.exact
+        out[exact] = np.eye(self.levels)[self.readings.truth[exact].astype(int)]
+        return out
+
+    def unbiased_weights(self, layout: Layout, theta: Array) -> Array:
+        matrices = self.rates.matrices(layout.get(theta, self.block("rates")))
+        for own in matrices:
+            _require_separation(own, self.name)
+        return self._by_cell(rates.unbiased_weights, layout, theta)
+
+    def likelihoods(self, layout: Layout, theta: Array) -> tuple[Array, Array]:
+        cells = np.eye(self.rates.cells)[self.readings.detail[:, 0].astype(int)]
+        return self._by_cell(rates.likelihoods, layout, theta), cells
+
+    def estimate(self, stage: Stage) -> Array:
+        if (free := stage.free(self.block("rates"))).any():
+            cell, layout = self.readings.detail[:, 0], self.rates
+            matrices = np.empty(
+                (layout.cells, layout.readings, self.levels, self.levels)
+            )
+            shares = np.zeros((len(cell), *matrices.shape))
+            validated = self.readings.validated
+            for k in range(layout.cells):
+                rows = (cell == k) & (validated | ~validated.any())
+                matrices[k], shares[rows, k] = self._in_cell(rows, stage)
+            stage.set(free, layout.vector(matrices), layout.vector(shares))
+        return super().estimate(stage)
+
+    def _in_cell(self, rows: Array, stage: Stage) -> tuple[Array, Array]:
+        readings, codes = self.readings, self._codes[rows]
+        if not readings.validated.any():
+            return rates.from_agreement(codes, stage.weights[rows], self.levels)
+        truth = readings.truth[rows].astype(int)
+        if absent := [self.labels[k] for k in range(self.levels) if k not in truth]:
+            where = " in some cell of by=" * (self.rates.cells > 1)
+            raise InputError(
+                f"No validated row{where} has the true level {listing(absent)} of "
+                f"{self.name}, so nothing shows how it is read. Validate such rows, or "
+                "merge it with another."
+            )
+        return rates.from_truth(
+            codes, truth, stage.validated_weights[rows], self.levels
+        )
+
+    def settled(self, layout: Layout, theta: Array) -> tuple[Layout, Array]:
+        if layout.has_role(self.block("rates"), "fixed"):
+            shares = average(
+                self.unbiased_weights(layout, theta), np.ones(len(self._codes))
+            )
+            if shares.min() <= 0:
+                raise InputError(
+                    "The stated rates would leave the level "
+                    f"{self.labels[shares.argmin()]!r} of {self.name} a share of "
+                    f"{shares.min():.2g}: it is read less often than mistakes alone "
+                    "would give. State smaller rates of error."
+                )
+        return layout, theta
+
+
+def _require_separation(matrices: Array, name: str) -> None:
+    together = rates.separation(matrices, np.ones(len(matrices), bool))
+    if np.sqrt(np.abs(np.linalg.eigvals(together)).min()) < _LEAST_SEPARATION:
+        raise InputError(
+            f"The readings of {name} say next to nothing of it: two true levels are "
+            "read alike, as when sensitivity + specificity is near 1. Check the rates, "
+            "or use "
+            'validation= with method="two_phase".'
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Misclassified(Device):
+    """Reads the levels, and any stated rates."""
+
+    scale: Category
+    stated: Any = None  # a matrix as the user gave it, or (sensitivity, specificity)
+    by: tuple[str, ...] = ()
+    cells: tuple[tuple[Any, ...], ...] = ((),)
+
+    spelling = "misclassified"
+
+    @classmethod
+    def compile(cls, part: Part, scope: Scope, validation: str | None) -> Self:
+        options = part.options
+        for name in options.keys() - set(_OPTIONS):
+            raise part.source.error(
+                f"misclassified() takes {listing(_OPTIONS)}, not "
+                f"{name}=.{suggest(name, _OPTIONS)}"
+            )
+        if set(options) not in (
+            {"sensitivity", "specificity"},
+            {"matrix"},
+            {"by"},
+            set(),
+        ):
+            raise part.source.error(
+                "Give both sensitivity= and specificity=, or matrix=. Rates that "
+                "differ by= other columns are estimated, not stated."
+            )
+        stated: Any = None
+        if "matrix" in options:
+            stated = scope.table(options["matrix"])
+        elif "sensitivity" in options:
+            stated = tuple(constant(options[name], scope) for name in _OPTIONS[:2])
+        by = options["by"].variables if "by" in options else ()
+        for node in ast.walk(options["by"].tree) if by else ():
+            unknown = isinstance(node, ast.Name) and not scope.is_column(node.id)
+            if isinstance(node, ast.Call) or unknown:
+                raise options["by"].source.error(
+                    "by= lists columns, as in by=stage + y."
+                )
+        plain = super().compile(part, scope, validation)
+        return replace(plain, scale=Category(part.latent), stated=stated, by=by)
+
+    @property
+    def size_columns(self) -> list[str]:
+        return list(self.by)
+
+    @property
+    def substudy_columns(self) -> list[str]:
+        return list(self.by)
+
+    @property
+    def category_columns(self) -> list[str]:
+        return [*(reading.label for reading in self.readings), str(self.validation)]
+
+    @property
+    def unknowns(self) -> list[str]:
+        return [f"rates of {self.name}"] * (self.stated is None)
+
+    def check_company(
+        self, others: list[Device], family: Family, dispersed: bool
+    ) -> None:
+        """Accept any. Each estimator says what it can do with them."""
+
+    def check_as_outcome(self, family: Family) -> None:
+        if family.name != "binomial":
+            raise self.part.source.error(
+                "A misclassified outcome needs family='binomial'."
+            )
+
+    def _raw(self, table: Table) -> list[pd.Series]:
+        found = []
+        for reading in self.readings:
+            present, part = table.present(reading.columns)
+            value = reading.raw(part) if len(present) else []
+            found.append(pd.Series(getattr(value, "values", value), present))
+        return found
+
+    def learn(self, tables: list[Table]) -> Self:
+        scale = Category.of(self.name, self._raw(tables[0]), self.label)
+        if not self.by:
+            return replace(self, scale=scale)
+        seen = dict.fromkeys(self._settings(tables[0]))
+        cells = tuple(
+            sorted(seen, key=lambda cell: [(isinstance(v, str), v) for v in cell])
+        )
+        return replace(self, scale=scale, cells=cells)
+
+    def _settings(self, table: Table) -> list[tuple[Any, ...]]:
+        columns = (np.asarray(table.columns[name]).tolist() for name in self.by)
+        return list(zip(*columns))
+
+    def values(self, table: Table, *, learn: bool = False) -> Array:
+        codes = np.full((len(self.readings), len(table)), np.nan)
+        for row, raw in zip(codes, self._raw(table)):
+            row[raw.index] = self.scale.to_measured(raw)
+        return codes
+
+    def face_values(self, values: Array) -> Array:
+        """Return the level read most often, or of those the one read first."""
+        votes = 1 + 1e-3 / 2 ** np.arange(len(values))
+        counts = [votes @ (values == k) for k in range(len(self.scale.levels))]
+        return np.asarray(np.argmax(counts, axis=0) * 1.0)
+
+    def truth(self, table: Table) -> Array:
+        if self.validation not in table.columns:
+            return np.broadcast_to(np.nan, len(table))
+        given = pd.Series(table.columns[self.validation])
+        levels = list(self.scale.levels)
+        seen = [level_named(v, levels) for v in sorted_levels(given.dropna().unique())]
+        if not seen or not set(seen) <= set(levels):
+            raise InputError(
+                f"The validation column {self.validation!r} must hold levels of "
+                f"{self.label} ({listing(levels)}) in some rows, and NaN in the rest. "
+                f"It has {listing(seen) or 'none'}."
+            )
+        return self.scale.to_measured(given)
+
+    def read(self, table: Table, values: Array, relative_sd: float | None) -> Misread:
+        cell = np.zeros(len(table))
+        if self.by and set(self.by) <= set(table.columns):
+            position = {setting: k for k, setting in enumerate(self.cells)}
+            cell[:] = [position.get(setting, -1) for setting in self._settings(table)]
+        detail = np.column_stack([cell, np.nan_to_num(values.T, nan=-1)])
+        return Misread(
+            name=self.name,
+            readings=Readings.plain(
+                self.face_values(values), self.truth(table), detail
+            ),
+            rates=self._layout,
+            labels=self.scale.levels,
+        )
+
+    @property
+    def _layout(self) -> rates.RateLayout:
+        return rates.RateLayout(
+            len(self.cells), len(self.readings), len(self.scale.levels)
+        )
+
+    def _matrix(self) -> Array:
+        """Return the stated rates, with a row for each true level."""
+        levels, error = list(self.scale.levels), self.part.source.error
+        if isinstance(self.stated, tuple):
+            if len(levels) > 2:
+                raise error(
+                    f"{self.label} has {len(levels)} levels, so state its rates as "
+                    "matrix=."
+                )
+            sensitivity, specificity = self.stated
+            if sensitivity + specificity < 1 - _LEAST_SEPARATION:
+                raise error(
+                    "sensitivity= and specificity= are the shares read rightly, and "
+                    "these add up to less than 1. If they are rates of error, give one "
+                    "minus each."
+                )
+            matrix = np.array(
+                [[specificity, 1 - specificity], [1 - sensitivity, sensitivity]]
+            )
+        else:
+            named = self.stated.rename(lambda v: level_named(v, levels))
+            named = named.rename(columns=lambda v: level_named(v, levels))
+            if any(sorted_levels(axis) != sorted_levels(levels) for axis in named.axes):
+                raise error(
+                    "matrix= needs a row and a column for each of "
+                    f"{listing(levels, 20)}."
+                )
+            matrix = named.loc[levels, levels].to_numpy(float)
+        if not ((matrix >= 0).all() and np.allclose(matrix.sum(axis=1), 1, atol=0.011)):
+            raise error(
+                "Rates are shares from 0 to 1, and those of each true level, a row of "
+                "matrix=, add up to 1. Divide percentages by 100, or transpose the "
+                "matrix."
+            )
+        return np.asarray(matrix / matrix.sum(axis=1, keepdims=True))
+
+    def _labels(self, alone: bool) -> tuple[str, ...]:
+        levels, (true, read) = self.scale.levels, self._layout.entries
+        names = [f"P(read {levels[b]} | true {levels[a]})" for a, b in zip(true, read)]
+        names = list(_OPTIONS[:2]) if len(levels) == 2 else names
+        labels = []
+        for cell, reading, name in itertools.product(self.cells, self.readings, names):
+            marks = [reading.label] * (len(self.readings) > 1 or not alone)
+            marks += [f"{n}={sorted_levels([v])[0]}" for n, v in zip(self.by, cell)]
+            labels.append(name + f"[{', '.join(marks)}]" * bool(marks))
+        return tuple(labels)
+
+    def blocks(self, own: Measurement, seen: Readings, alone: bool) -> list[Block]:
+        layout, labels = self._layout, self._labels(alone)
+        if len(labels) > _MOST_RATES or layout.levels**layout.readings > _MOST_PATTERNS:
+            raise self.part.source.error(
+                f"That makes {len(labels):,} rates, too many to estimate. Use fewer "
+                f"levels, readings or cells, or write proxy({self.name})."
+            )
+        role: Role = "first_stage" if self.stated is None else "fixed"
+        if self.stated is None and not seen.validated.any() and layout.readings < 3:
+            raise self.part.source.error(
+                f"Nothing shows how {self.name} is misread. Pass validation= or "
+                "external=, give three readings, or state sensitivity= and "
+                "specificity=, or matrix=."
+            )
+        matrix = np.eye(layout.levels) if self.stated is None else self._matrix()
+        values = np.resize(matrix[layout.entries], len(labels))
+        roles = (role,) * len(labels)
+        return [Block(own.block("rates"), labels, values, roles, 0.0, 1.0, most=1.0)]
+
+    def facts(self, source: str, size: float, reliability: float) -> list[Fact]:
+        facts = [
+            ("Measured by", self.label),
+            ("Levels", ", ".join(map(str, self.scale.levels))),
+        ]
+        if self.stated is None:
+            return [*facts, ("Rates from", source or "the readings' agreement")]
+        right = ", ".join(f"{share:.3g}" for share in np.diag(self._matrix()))
+        return [
+            *facts,
+            ("Rates from", "the formula"),
+            ("Read rightly, by level", right),
+        ]
