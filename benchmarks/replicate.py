@@ -142,3 +142,10 @@ def accuracy(runs: pd.DataFrame, name: str, truth: float) -> Row:
         "sd": runs[name].std(),
         "95% limits cover": limits_cover(runs, name, truth),
     }
+
+
+def true_values(shape: str, n: int, rng: Rng) -> Any:
+    """Draw a "normal", "skewed" or "bimodal" variable, with mean 0 and sd 1."""
+    if shape == "bimodal":
+        return rng.normal(rng.choice([-1, 1], n) * np.sqrt(0.75), 0.5)
+    return skewed(n, rng) if shape == "skewed" else rng.normal(size=n)

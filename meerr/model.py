@@ -94,8 +94,8 @@ class MeasurementErrorModel:
             Fixed values by name. ``sigma`` is the outcome's error sd, and ``df`` the
             degrees of freedom of the t family, 4 by default.
         family : str, statsmodels family or Family
-            "gaussian", "binomial", "poisson", "negativebinomial", "gamma", "t", "shash"
-            or "cox".
+            "gaussian", "binomial", "poisson", "negativebinomial", "gamma", "t",
+            "shash", "cox" or "weibull".
         sigma_formula : str, optional
             Terms for log ``sigma``, such as ``"X + female"``.
         mean_function : callable, optional

@@ -7,6 +7,7 @@ import numpy as np
 from meerr._subsample import is_large
 from meerr.checks.agreement import Agreement
 from meerr.checks.diagnostics import Checks
+from meerr.core.offers import Offer
 from meerr.encoding.design import Design
 from meerr.errors import FitError, MeerrError
 from meerr.estimators.base import Settings
@@ -32,6 +33,8 @@ _SHARP = 10.0
 # A ratio of standard errors. An efficient score so imprecise is far from its model,
 # and its checks have lost their power too.
 _LESS_PRECISE = 1.5
+_FOR_COX = ["moments", "regression_calibration"]
+_NEGLIGIBLE = 0.1  # of a standard error
 _ROWS_PER_COEFFICIENT = 10  # validated ones, that let the two-phase fit take over
 
 
@@ -180,9 +183,30 @@ def _next_best(design: Design, settings: Settings, refusal: str) -> Checks:
     methods = [name for name in applicable(design) if ESTIMATORS[name].corrects]
     if "sigma" in design.options.known or not methods:  # a known sigma must be used
         methods = [Semiparametric.name]
+    if Offer.RISK_SETS in design.problem.outcome.offers and methods[:2] == _FOR_COX:
+        return _for_cox(design, settings)
     record = Record.run(design, methods[0], settings)
     if isinstance(record.fit, Moments) and not design.has_richer_outcome:
         record.fit.report_whole()
         record = Record.of(design, record.fits, settings)
     reason = f'method="{methods[0]}" was chosen: the semiparametric fit {refusal}.'
+    return Checks(replace(record, choice=Choice(reason, {})))
+
+
+def _for_cox(design: Design, settings: Settings) -> Checks:
+    """Keep regression calibration where it agrees with the consistent fit."""
+    record = Record.run(design, "regression_calibration", settings)
+    problem, cause = design.problem, "its approximation makes no difference here"
+    try:
+        exact = Record.run(design, "moments", settings)
+    except FitError:
+        if problem.jumps:  # the calibration would take the true curve for steps
+            raise
+        cause = "it is approximate, but the consistent score has no root"
+    else:
+        gap = exact.in_standard_errors(problem.beta(exact.fit.theta - record.fit.theta))
+        if (largest := np.abs(gap).max()) > _NEGLIGIBLE:
+            record = exact
+            cause = f"regression calibration differs by {largest:.1f} standard errors"
+    reason = f'method="{record.fit.name}" was chosen: {cause}.'
     return Checks(replace(record, choice=Choice(reason, {})))

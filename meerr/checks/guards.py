@@ -21,6 +21,7 @@ from meerr.inference.covariance import covariance, degrees_of_freedom
 from meerr.measurement.classical import Classical
 
 _PROBED_ROWS = 5000
+_PILE = 0.03  # the share of readings at the lowest value that suggests a limit
 _FEW_CLUSTERS = 8  # degrees of freedom
 _ROUGH_MEAN = 0.05  # an interpolation error, in outcome sds
 _FAR_ROW = 6.0  # sds from the other rows, before a row's influence is looked into
@@ -53,6 +54,7 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
     for k, (device, variable) in design.additive.items():
         if corrects and k < len(design.latents) and not variable.conditional:
             yield from _misclassification(design, device)
+            yield from _pile_at_the_bottom(design, device)
             yield from _sd_from_reading(device, variable.readings)
 
 
@@ -84,6 +86,21 @@ def _misclassification(design: Design, device: Classical) -> Iterator[str]:
             "which depends on the true value, and these estimates are biased. Write "
             f"{device.label.replace(', ', ' + ')} ~ misclassified({device.name}), with "
             "its sensitivity= and specificity=, or with validation=."
+        )
+
+
+def _pile_at_the_bottom(design: Design, device: Classical) -> Iterator[str]:
+    rows = design.table.take(subsample(len(design.table), _PROBED_ROWS))
+    with np.errstate(all="ignore"):
+        values = device.values(rows)
+    counts = np.unique(values[np.isfinite(values)], return_counts=True)[1]
+    share = counts[0] / counts.sum()
+    piled = len(counts) >= 20 and counts[0] >= max(10, 3 * counts[1:6].max())
+    if piled and share >= _PILE:
+        yield (
+            f"{share:.0%} of the readings in {device.label} share the lowest value, as "
+            "a fill-in below a limit of detection would. That biases the fit. If so, "
+            f"write censored({device.reading_columns[0]}, left=flag, limit=...)."
         )
 
 

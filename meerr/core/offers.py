@@ -10,12 +10,22 @@ class Offer(Enum):
     VARIANCE = "an additive error whose sd does not depend on the true value"
     NOISE = "a normal error of the classical kind, with an sd that does not depend on X"
     UNBIASED = "a normal error of the classical kind, or rates of misclassification"
+    DETECTED = "readings that are exact where they are detected"
     TRUTH = "true values in some rows, which validation= names"
 
     DISTRIBUTION = "a distribution for the outcome"
     CORRECTION = "an outcome whose score can be corrected"
+    LIKELIHOOD = "a censored outcome with a likelihood"
+    RISK_SETS = "a partial likelihood"
     VALUE = "an outcome that is seen in every row"
     INTERVAL = "an outcome that can be predicted"
 
 
-OF_OUTCOME = Offer.DISTRIBUTION, Offer.CORRECTION, Offer.VALUE, Offer.INTERVAL
+OF_OUTCOME = (
+    Offer.DISTRIBUTION,
+    Offer.CORRECTION,
+    Offer.LIKELIHOOD,
+    Offer.RISK_SETS,
+    Offer.VALUE,
+    Offer.INTERVAL,
+)

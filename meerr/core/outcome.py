@@ -82,6 +82,10 @@ class Outcome(ABC):
         values = {name: layout.value(theta, shape_block(name)) for name in names}
         return self.family.with_shapes(values)
 
+    def residuals(self, y: Array, mean: Array) -> Array:
+        """Return the outcomes less their means, with stand-ins for any not seen."""
+        return y - mean
+
     def response(self, eta: Array) -> Array:
         """Return the outcome's mean at values of the predictor."""
         return self.family.clip(self.link.mean(eta))

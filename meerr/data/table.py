@@ -97,12 +97,19 @@ def read_training(
     return Table(columns, frame.index, units_of(frame, columns))
 
 
-def read_like(frame: Columns, names: Iterable[str], training: Table) -> Table:
-    """Read new rows into the types, levels and units of the training columns."""
+def read_like(
+    frame: Columns, names: Iterable[str], training: Table, free: Collection[str] = ()
+) -> Table:
+    """Read new rows into the types, levels and units of the training columns.
+
+    The ``free`` columns may hold any text.
+    """
     columns = {}
     for name in names:
         column, model = frame.get(name), training.columns.get(name)
-        if isinstance(model, pd.Categorical):
+        if name in free:
+            columns[name] = _categories(name, column)
+        elif isinstance(model, pd.Categorical):
             codes = match_levels(
                 name, _blank_to_missing(column), list(model.categories)
             )

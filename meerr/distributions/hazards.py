@@ -32,3 +32,11 @@ class Hazards(Family):
 
     def restore(self, stable: Array, sigma: Sigma) -> Array:
         return np.exp(stable)
+
+
+class WeibullHazards(Hazards):
+    """Hazards that are a power of time."""
+
+    name = "weibull"
+    estimated_shapes = {"shape": (0.001, 1000.0)}  # noqa: RUF012
+    shape = 1.0

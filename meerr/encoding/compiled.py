@@ -21,7 +21,9 @@ from meerr.latent.base import Latents
 from meerr.measurement.base import Device
 from meerr.measurement.kinds import MEASUREMENTS
 from meerr.outcomes.base import OutcomeReader
+from meerr.outcomes.censored import CensoredReader
 from meerr.outcomes.kinds import OUTCOMES
+from meerr.terms.censoring import CensoredVariable
 from meerr.terms.functions import CATEGORY_FUNCTIONS
 from meerr.terms.matrix import TermMatrix
 from meerr.terms.predictor import LinearPredictor, Predictor, WrittenPredictor
@@ -53,11 +55,18 @@ class Compiled:
         """Resolve every name."""
         validation = _validation_columns(spec, options)
         devices = [
-            _device_kind(part).compile(part, scope, validation.get(part.latent))
+            _device_kind(part)
+            .compile(part, scope, validation.get(part.latent))
+            .in_role(part is spec.outcome.measurement)
             for part in spec.measurements
         ]
         of_outcome = devices[-1] if spec.outcome.measurement else None
-        reader = next(kind for kind in OUTCOMES if kind.serves(spec.outcome, family))
+        kinds = [
+            k
+            for k in OUTCOMES
+            if k is not CensoredReader or not scope.is_own("censored")
+        ]
+        reader = next(kind for kind in kinds if kind.serves(spec.outcome, family))
         outcome = reader.compile(spec, scope, family, of_outcome)
         return cls._with_terms(spec, options, scope, devices, outcome)
 
@@ -127,6 +136,17 @@ class Compiled:
             *(device.covariate_columns for device in self.devices),
         )
 
+    @property
+    def _censored(self) -> list[CensoredVariable]:
+        readings = (reading for device in self.devices for reading in device.readings)
+        variables = *self.outcome.variables, *readings
+        return [each for each in variables if isinstance(each, CensoredVariable)]
+
+    @property
+    def cell_columns(self) -> list[str]:
+        """The columns whose cells may be limits, such as "<0.28"."""
+        return [name for each in self._censored for name in each.cell_columns]
+
     def check_names(self, options: Options, scope: Scope, family: Family) -> None:
         """Refuse a known value that nothing uses, and warn of a hidden column."""
         for device in self.devices:
@@ -172,6 +192,8 @@ class Compiled:
         used = set(names)
         in_order = _distinct([name for name in frame.names if name in used], names)
         table = read_training(frame, in_order, self._marked())
+        for variable in self._censored:
+            variable.screen(table.take(np.flatnonzero(wanted)))
         complete = table.complete(needed)
         for device in self.devices:
             complete &= device.has_reading(table)
@@ -220,7 +242,7 @@ class Compiled:
     def _marked(self) -> set[str]:
         """Return the columns that the formula declares to be categories."""
         spec = self.specification
-        marked = {expression.label for expression in spec.strata}
+        marked = {*self.cell_columns, *(expression.label for expression in spec.strata)}
         marked.update(
             name for device in self.devices for name in device.category_columns
         )

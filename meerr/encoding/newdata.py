@@ -9,6 +9,7 @@ import pandas as pd
 
 from meerr._arrays import Array
 from meerr.core.measurement import StatedSds
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.data.frames import Columns
 from meerr.data.sampling import attach, own_name
@@ -95,7 +96,8 @@ def _read_batch(design: Design, frame: Columns, stated: StatedSds | None) -> Bat
     ]
     devices = measurements.latents
     readings = [name for device in devices for name in _readings(design, device, frame)]
-    table = read_like(frame, dict.fromkeys([*needed, *readings]), design.table)
+    cells = design.schema.compiled.cell_columns
+    table = read_like(frame, dict.fromkeys([*needed, *readings]), design.table, cells)
     complete = table.complete(needed)
     for device in devices:
         complete &= device.has_reading(table)
@@ -148,6 +150,11 @@ def _readings(design: Design, device: Device, frame: Columns) -> list[str]:
 def read_outcome(design: Design, data: Any) -> Array:
     """Evaluate the outcome on new rows, with NaN where it is missing."""
     frame, outcome = Columns.of(data), design.outcome
+    if Offer.LIKELIHOOD in design.problem.outcome.offers:
+        raise InputError(
+            "Predictions cannot be scored against outcomes that are censored. Use "
+            "predict_interval, and compare on rows of your choice."
+        )
     device = outcome.device
     names = outcome.columns if device is None else _readings(design, device, frame)
     table = read_like(frame, names, design.table)

@@ -18,6 +18,7 @@ from meerr.formula.terms import Terms
 from meerr.measurement.additive import power_equation
 from meerr.measurement.base import constant
 from meerr.measurement.classical import Classical
+from meerr.terms.censoring import is_censored
 from meerr.terms.scope import Scope
 
 _POWERS = np.linspace(-1.5, 2.5, 17)  # among which a Box-Cox power is bracketed
@@ -42,7 +43,7 @@ def with_offsets(
 
 
 def _is_exact(part: Part, scope: Scope) -> bool:
-    if not isinstance(part, AdditivePart):
+    if not isinstance(part, AdditivePart) or any(map(is_censored, part.readings)):
         return False
     plain = len(part.readings) == 1 and not part.bias and part.slope.label == "1"
     size = part.error.size

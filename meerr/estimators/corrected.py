@@ -191,7 +191,7 @@ class Corrected(Fit):
     @cached_property
     def _left_out(self) -> Array:
         """Each row's residual, had its unit been left out."""
-        residual = self.problem.y - self.fitted.mean
+        residual = self.problem.outcome.residuals(self.problem.y, self.fitted.mean)
         return left_out(residual, *self._regression, self.problem.sampling)
 
     def held_out(self, shape: Shape) -> Array:

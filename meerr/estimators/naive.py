@@ -86,7 +86,7 @@ class Naive(Uncorrected):
 
     def _left_out(self) -> Array:
         fit = self.regression
-        residual = self.problem.y - fit.mean
+        residual = self.problem.outcome.residuals(self.problem.y, fit.mean)
         return left_out(residual, fit.gradient, fit.pull, self.problem.sampling)
 
     def _drift(self, alpha: float, side: Side) -> Array:

@@ -79,7 +79,5 @@ class Raking:
         predicted = self.columns @ (pulls.T @ own)
         kept = 1 - np.minimum(spent + row_dot(pulls, design), _MOST_LEVERAGE)
         total = by_row(self.first, predicted)
-        total[self.rows] += by_row(
-            self.weights / np.sqrt(kept), own - predicted[self.rows]
-        )
+        total[self.rows] += by_row(self.weights / kept, own - predicted[self.rows])
         return Influence.of_rows(total)

@@ -18,7 +18,7 @@ from meerr.errors import FitError, InputError, MeerrError, require_choice
 from meerr.estimators.base import Fit, Settings, leverage
 from meerr.estimators.moments.fit import Moments
 from meerr.estimators.naive import Naive
-from meerr.estimators.registry import ESTIMATORS, require_applicable
+from meerr.estimators.registry import estimator_of, require_applicable
 from meerr.estimators.separation import refuse_endless_hazard
 from meerr.inference.covariance import (
     DEFAULT_KIND,
@@ -56,7 +56,7 @@ class Record:
             with computing("meerr: fitting"):
                 require_applicable(design, method)
                 limited = design.with_iterations(settings.maxiter)
-                fits = ESTIMATORS[method].estimate(limited, settings)
+                fits = estimator_of(design, method).estimate(limited, settings)
                 if not fits[0].converged and settings.maxiter is None:
                     refuse_endless_hazard(design)
                 return cls.of(design, fits, settings)

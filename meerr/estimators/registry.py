@@ -1,10 +1,14 @@
 """The estimators by name, and which of them can fit a design."""
 
+from meerr.core.support import unmet
 from meerr.encoding.design import Design
 from meerr.errors import InputError, listing
 from meerr.estimators.base import Fit
+from meerr.estimators.detected import DetectedRows
 from meerr.estimators.direct import Direct
+from meerr.estimators.moments.conditional import ConditionalScore
 from meerr.estimators.moments.fit import Moments
+from meerr.estimators.moments.stacked import CorrectedLikelihood
 from meerr.estimators.naive import Naive
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.semiparametric.fit import Semiparametric
@@ -16,16 +20,27 @@ _BUILT_IN: tuple[type[Fit], ...] = (
     *(Naive, Direct),
 )
 ESTIMATORS = {estimator.name: estimator for estimator in _BUILT_IN}
+# Each stands in for the method of its name, where the model has what it needs first.
+VARIANTS: tuple[type[Fit], ...] = DetectedRows, CorrectedLikelihood, ConditionalScore
+
+
+def estimator_of(design: Design, method: str) -> type[Fit]:
+    """Return the estimator that a method's name means for a design."""
+    named = (each for each in VARIANTS if each.name == method)
+    suited = (each for each in named if not unmet(design.problem, each.needs[:1]))
+    return next(suited, ESTIMATORS[method])
 
 
 def applicable(design: Design) -> list[str]:
     """Return the methods that can fit a design."""
-    return [name for name, each in ESTIMATORS.items() if each.refusal(design) is None]
+    return [
+        name for name in ESTIMATORS if not estimator_of(design, name).refusal(design)
+    ]
 
 
 def require_applicable(design: Design, method: str) -> None:
     """Refuse a method that cannot fit a design, naming the corrections that can."""
-    reason = ESTIMATORS[method].refusal(design)
+    reason = estimator_of(design, method).refusal(design)
     if reason is None:
         return
     others = [name for name in applicable(design) if ESTIMATORS[name].corrects]

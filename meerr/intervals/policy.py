@@ -66,6 +66,11 @@ class Calibration:
                 f"There are no prediction intervals for {problem.outcome.description}. "
                 f"Use {instead}, or predict_curve."
             )
+        if self._asked == "conformal" and Offer.VALUE not in problem.outcome.offers:
+            raise InputError(
+                "Conformal intervals rank outcomes that were seen, and some of these "
+                "are censored. Leave calibration= out."
+            )
         if shape.needs_distribution and not fit.has_distribution:
             raise InputError(
                 f"The shape {shape.name!r} needs the outcome's distribution given the "

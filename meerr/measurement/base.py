@@ -18,6 +18,7 @@ from meerr.formula.expression import Expression
 from meerr.formula.measurement import Part
 from meerr.latent.base import Latent
 from meerr.latent.continuous import Continuous
+from meerr.terms.censoring import variable_of
 from meerr.terms.scope import Scope
 from meerr.terms.variable import Variable
 
@@ -51,6 +52,10 @@ class Device(ABC):
             validation=validation,
             readings=reading_variables(part, scope),
         )
+
+    def in_role(self, of_outcome: bool) -> "Device":
+        """Return the device that measures a covariate, or else the outcome."""
+        return self
 
     @property
     def name(self) -> str:
@@ -180,7 +185,7 @@ class Device(ABC):
 
 def reading_variables(part: Part, scope: Scope) -> list[Variable]:
     """Resolve the readings."""
-    readings = [Variable(reading, scope) for reading in part.readings]
+    readings = [variable_of(reading, scope) for reading in part.readings]
     for reading in readings:
         if not reading.columns:
             raise reading.expression.source.error(

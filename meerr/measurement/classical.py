@@ -260,7 +260,7 @@ class Classical(Device):
             mean=mean,
             count=count,
             within_ss=within_ss,
-            contrast=_contrast(values),
+            contrast=np.subtract(*first_two(values)) / np.sqrt(2),
             relative_sd=relative,
             bias_columns=bias,
             truth=self.truth(table),
@@ -381,14 +381,11 @@ class Classical(Device):
         ]
 
 
-def _contrast(values: Array) -> Array:
-    """Return the difference of each row's first two readings, with one reading's sd."""
+def first_two(values: Array) -> Array:
+    """Return each row's first two readings (2, n), with NaN if it has fewer."""
     if len(values) == 1:
-        return np.broadcast_to(np.nan, values.shape[1])
-    first, second = np.take_along_axis(
-        values, np.argsort(np.isnan(values), 0, "stable")[:2], 0
-    )
-    return np.asarray((first - second) / np.sqrt(2))
+        return np.broadcast_to(np.nan, (2, values.shape[1]))
+    return np.take_along_axis(values, np.argsort(np.isnan(values), 0, "stable")[:2], 0)
 
 
 def _distribution(part: AdditivePart, scope: Scope) -> ErrorDistribution:

@@ -2,12 +2,20 @@
 
 from meerr.measurement.base import Device
 from meerr.measurement.berkson import Berkson
+from meerr.measurement.censored import Censored
 from meerr.measurement.classical import Classical
 from meerr.measurement.misclassified import Misclassified
 from meerr.measurement.proxy import Proxy
 from meerr.measurement.varying_sd import VaryingSd
 
-MEASUREMENTS: list[type[Device]] = [Berkson, VaryingSd, Classical, Misclassified, Proxy]
+MEASUREMENTS: list[type[Device]] = [
+    Censored,
+    Berkson,
+    VaryingSd,
+    Classical,
+    Misclassified,
+    Proxy,
+]
 
 
 def spellings() -> list[str]:

@@ -1,7 +1,7 @@
 """A time to an event, ``Surv([entry,] time, event)``, and Cox's model of it."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from meerr._arrays import Array, within_groups
 from meerr.core.means import BoundMean
 from meerr.core.observations import Survival
+from meerr.core.offers import Offer
 from meerr.core.outcome import Outcome
 from meerr.core.problem import Problem
 from meerr.core.regression import Regression
@@ -47,7 +48,7 @@ class Timed(Outcome):
 class Cox(Timed):
     """Proportional hazards, with any baseline hazard in each stratum."""
 
-    offers = frozenset()
+    offers = frozenset({Offer.RISK_SETS})
     description = "Cox's model"
     has_leverage = False
 
@@ -99,7 +100,7 @@ class SurvivalReader(OutcomeReader):
     """Reads the times, the event and the strata."""
 
     strata: list[Variable] = field(default_factory=list)
-    kind = Cox
+    kind: ClassVar[type[Outcome]] = Cox
     has_intercept = False
 
     @classmethod
@@ -124,9 +125,34 @@ class SurvivalReader(OutcomeReader):
         return cls(spec.outcome, variables, scope, family, device, strata)
 
     @property
+    def strata_columns(self) -> list[str]:
+        """The columns that the baseline hazards are grouped by."""
+        return [name for variable in self.strata for name in variable.columns]
+
+    @property
     def columns(self) -> list[str]:
-        own = (name for variable in self.strata for name in variable.columns)
-        return list(dict.fromkeys([*super().columns, *own]))
+        return list(dict.fromkeys([*super().columns, *self.strata_columns]))
+
+    def _labels(self, table: Table) -> list[pd.Series]:
+        values = (variable.raw(table) for variable in self.strata)
+        return [pd.Series(getattr(value, "values", value)) for value in values]
+
+    def _baseline(self, table: Table) -> Array:
+        baseline = np.zeros(len(table), int)
+        for labels in self._labels(table):
+            codes = pd.factorize(labels, sort=True)[0]
+            baseline = pd.factorize(baseline * (codes.max() + 1) + codes, sort=True)[0]
+        return baseline
+
+    def strata_of(self, table: Table, training: Table) -> Array:
+        """Return the training strata that some rows lie in."""
+        if not self.strata:
+            return np.zeros(len(table), int)
+        known = dict(zip(zip(*self._labels(training)), self._baseline(training)))
+        keys = list(zip(*self._labels(table)))
+        if unseen := set(keys) - known.keys():
+            raise InputError(f"No training row lies in the stratum {unseen.pop()}.")
+        return np.array([known[key] for key in keys])
 
     def screen(self, table: Table, kept: Array) -> None:
         """Refuse rows that are all censored, by the whole column's coding."""
@@ -162,14 +188,8 @@ class SurvivalReader(OutcomeReader):
                 f"In {table.rows(bad)}, {self.label} ends no later than it begins. "
                 "Correct or drop those rows."
             )
-        baseline = np.zeros(len(time), int)
-        for variable in self.strata:
-            value = variable.raw(table)
-            codes = pd.factorize(pd.Series(getattr(value, "values", value)), sort=True)[
-                0
-            ]
-            baseline = pd.factorize(baseline * (codes.max() + 1) + codes, sort=True)[0]
-        return OutcomeValues(event, {"survival": Survival(entry, time, baseline)})
+        survival = Survival(entry, time, self._baseline(table))
+        return OutcomeValues(event, {"survival": survival})
 
     def unseen(self, n: int, read: ColumnReader, training: Outcome) -> OutcomeValues:
         blank = np.full(n, np.nan)

@@ -7,19 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array, apply_rows, average, by_row, root_rows, row_dot, slices
-from meerr._subsample import subsample
+from meerr._arrays import Array, by_row, root_rows, row_dot, slices
 from meerr.arguments import critical_value
-from meerr.core.calibration import NormalCalibration
-from meerr.core.whitening import Whitening
-from meerr.data.frames import Columns
-from meerr.data.table import Table, read_like
+from meerr.data.table import Table
 from meerr.distributions.links import IDENTITY, Link
 from meerr.encoding.design import Design
-from meerr.errors import InputError, InputTypeError, listing, suggest, warn
+from meerr.errors import InputError, InputTypeError
 from meerr.estimators.record import Record
+from meerr.prediction.population import Population, predictor_at, read_settings
 
-_AVERAGED_ROWS = 4000
 _ROWS_AT_ONCE = 200_000
 _BAND_DRAWS = 20_000  # put the simultaneous critical value within about 0.5%
 
@@ -45,124 +41,19 @@ class Coefficients:
         return cls(estimates.params[names].to_numpy(), covariance, estimates.df)
 
 
-@dataclass(frozen=True)
-class _Population:
-    """Training rows over which to average what was not set."""
-
-    table: Table  # with a column for each latent variable, on its own scale
-    weights: Array  # sum to 1
-
-    @classmethod
-    def of(cls, record: Record, lacking: list[str]) -> "_Population":
-        design, problem = record.design, record.design.problem
-        if not lacking:
-            return cls(Table({}, pd.RangeIndex(1)), np.ones(1))
-        index = subsample(problem.n, _AVERAGED_ROWS)
-        weights = problem.weights[index] / problem.weights[index].sum()
-        if len(index) < problem.n:
-            # The subsample is reweighted to the covariates' means in all rows.
-            features = problem.observations.features
-            whitening = Whitening.learn(features[index])
-            own = whitening(features[index])
-            own_mean = weights @ own
-            gap = whitening(average(features, problem.weights)) - own_mean
-            spread = by_row(weights, own - own_mean).T @ (own - own_mean)
-            weights = weights * (1 + (own - own_mean) @ np.linalg.solve(spread, gap))
-        table = design.table.take(design.order[index])
-        if set(lacking) & set(design.latents.names):
-            t, shares = map(np.concatenate, zip(*_plausible_latents(record, index)))
-            copies = len(t) // len(index)
-            table = table.take(np.tile(np.arange(len(index)), copies))
-            table = table.with_columns(design.latents.by_name(t))
-            weights = np.tile(weights, copies) * shares
-        return cls(table.only(lacking), weights)
-
-
-def _plausible_latents(record: Record, index: Array) -> list[tuple[Array, Array]]:
-    """Return values of the rows' latent variables, each with its probability."""
-    problem, theta = record.design.problem, record.fit.theta
-    if (own := record.fit.plausible(problem.take(index))) is not None:
-        return list(own)
-    if record.fit.corrects:
-        calibration = NormalCalibration.fit(problem, theta)
-        mean, covariance = calibration.posterior(problem.take(index), theta)
-    else:
-        mean, covariance = problem.take(index).measure(theta)
-        covariance = 0 * covariance
-    normal = np.random.default_rng(0).standard_normal(mean.shape)
-    noise = apply_rows(root_rows(covariance), normal)
-    return [
-        (problem.inside(mean + k * noise), np.full(len(mean), 0.5)) for k in (1, -1)
-    ]
-
-
-def _read(design: Design, given: Any, argument: str) -> Table:
-    """Read settings of the mean's variables."""
-    frame = Columns.of(given, argument, design.latents.names)
-    usable = [*design.latents.names, *design.predictor.columns]
-    for name in frame.names or [""]:
-        if name not in usable:
-            raise InputError(
-                f"{argument} names {name!r}, and the mean's variables are "
-                f"{listing(usable, 12)}.{suggest(name, usable)}"
-            )
-    categories = {
-        s.name: s.to_latent(np.empty(0)) for s in design.latents.scales if s.levels
-    }
-    covariates = design.table.only(design.predictor.columns).with_columns(categories)
-    table = read_like(frame, frame.names, covariates)
-    if not len(table) or not table.complete(frame.names).all():
-        raise InputError(
-            f"{argument} needs a value in every row. Drop those that lack one."
-        )
-    _warn_outside_range(design, table)
-    return table
-
-
-def _warn_outside_range(design: Design, table: Table) -> None:
-    for name, values in table.columns.items():
-        if not isinstance(values, np.ndarray):
-            continue
-        if name in design.latents.names:
-            k = design.latents.names.index(name)
-            support = np.array(design.problem.measurement.latents[k].support)
-            lower, upper = design.latents[k].to_latent(support)
-        else:
-            seen = np.asarray(design.table.columns[name], float)
-            lower, upper = seen.min(), seen.max()
-        slack = 1e-9 * (upper - lower)
-        if values.min() < lower - slack or values.max() > upper + slack:
-            warn(
-                f"{name} goes outside the range that the data support, {lower:.4g} to "
-                f"{upper:.4g}. The curve there is extrapolation."
-            )
-
-
 def _averaged(
     record: Record, at: Table, coefficients: Array, link: Link
 ) -> tuple[Array, Array]:
     """Return the mean under ``link`` at each row of ``at``, and its gradient."""
-    design = record.design
-    predictor, latents = design.predictor, design.latents
-    lacking = [n for n in (*latents.names, *predictor.columns) if n not in at.columns]
-    population = _Population.of(record, lacking)
+    population = Population.beside(record, at)
     size = len(population.weights)
     values = np.empty(len(at))
     gradient = np.empty((len(at), len(coefficients)))
     for part in slices(len(at), max(1, _ROWS_AT_ONCE // size)):
         own = np.arange(len(at))[part]
-        others = population.table.take(np.tile(np.arange(size), len(own)))
-        rows = at.take(np.repeat(own, size)).with_columns(others.columns)
-        columns = [
-            s.to_measured(np.asarray(rows.columns[s.name])) for s in latents.scales
-        ]
-        t = columns[0] if len(latents) == 1 else np.reshape(columns, (-1, len(rows))).T
-        eta = predictor.exactly(rows, t, coefficients)
+        eta, slopes = predictor_at(record.design, population.at(at, own), coefficients)
         mean = link.mean(eta)
-        slopes = by_row(
-            link.slope(eta, mean) * np.ones(len(eta)),
-            predictor.gradient(rows, t, coefficients),
-        )
+        slopes = by_row(link.slope(eta, mean) * np.ones(len(eta)), slopes)
         values[part] = mean.reshape(len(own), size) @ population.weights
         gradient[part] = population.weights @ slopes.reshape(len(own), size, -1)
     if (bad := ~np.isfinite(values)).any():
@@ -216,7 +107,7 @@ def curve(
     link = design.problem.link if reference is None else IDENTITY
     if reference is None and design.problem.outcome.times:
         raise InputError(
-            "Cox's model has only hazard ratios. Say against what, as in "
+            "A survival model's curve is of hazard ratios. Say against what, as in "
             f"reference={{{_an_example(design)!r}: 0}}, with exponentiate=True."
         )
     if exponentiate and link is not IDENTITY:
@@ -224,10 +115,10 @@ def curve(
             "Without reference= the curve is the mean itself. For ratios, add "
             f"reference={{{_an_example(design)!r}: ...}}."
         )
-    table = _read(design, at, "at")
+    table = read_settings(design, at, "at")
     estimate, gradient = _averaged(record, table, fitted.values, link)
     if reference is not None:
-        base = _read(design, reference, "reference")
+        base = read_settings(design, reference, "reference")
         if len(base) not in (1, len(table)):
             raise InputTypeError(
                 "reference= takes one value for each name, such as {'X': 3.0}."

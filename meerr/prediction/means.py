@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from meerr._arrays import Array, row_dot
-from meerr.arguments import critical_value
+from meerr.arguments import check_alpha, critical_value
 from meerr.core.offers import Offer
 from meerr.encoding.newdata import Batch, new_columns, open_batch
 from meerr.errors import FitError, InputError, collecting_warnings
@@ -16,6 +16,7 @@ from meerr.estimators.base import Fit
 from meerr.prediction.analysis import Analysis
 from meerr.prediction.curve import curve, limits
 from meerr.prediction.intervals import ErrorSd, IntervalOptions
+from meerr.prediction.survival import survival
 from meerr.quadrature.predictive import Distribution
 from meerr.resources import computing
 
@@ -264,6 +265,38 @@ class MeanPredictions:
         return (
             pd.concat(tables, axis=1) if len(tables) > 1 else tables[latents.names[0]]
         )
+
+    def predict_survival(
+        self, at: Any, times: ArrayLike, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return the probability of surviving to some times, at true values.
+
+        Parameters
+        ----------
+        at : DataFrame or dict
+            True values of the latent variables, covariates or strata. Survival is
+            averaged over the training rows' values of whatever it lacks.
+        times : list of float
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time``, ``estimate``, ``se``, ``lower`` and ``upper``, with a row for each
+            time within each row of ``at``.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> pbc = meerr.datasets.load("pbc")
+        >>> formula = "Surv(years, died) ~ X | albumin1 + albumin2 ~ X + N(0, s)"
+        >>> results = meerr.eiv(formula, pbc, family="cox").fit()
+        >>> results.predict_survival({"X": [3, 4]}, times=[5, 10]).shape
+        (4, 5)
+        """
+        with computing("meerr: predicting"):
+            return survival(self._analysis.record, at, times, check_alpha(alpha))
 
     def predict_curve(
         self,

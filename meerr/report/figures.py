@@ -63,6 +63,24 @@ class Plots:
                 ax,
             )
 
+    def plot_survival(
+        self, at: Any, alpha: float = 0.05, *, ax: Axes | None = None
+    ) -> Figure:
+        """Plot a survival curve with its band for each row of ``at``.
+
+        Parameters
+        ----------
+        at, alpha
+            As for `predict_survival`.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        with computing("meerr: plotting"):
+            return paper_figures.survival_figure(self._analysis.record, at, alpha, ax)
+
     def plot_coefficients(
         self,
         alpha: float = 0.05,

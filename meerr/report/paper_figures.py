@@ -7,12 +7,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from meerr._arrays import Array
 from meerr._subsample import subsample
 from meerr.arguments import critical_value
 from meerr.checks.repeats import Repeats
+from meerr.core.offers import Offer
+from meerr.data.frames import Columns
 from meerr.errors import InputError, collecting_warnings, require_choice
 from meerr.estimators.record import Record
 from meerr.estimators.simex import MULTIPLES, Simex, extrapolate
@@ -20,6 +23,7 @@ from meerr.intervals.shapes import EqualTails
 from meerr.prediction.analysis import Analysis
 from meerr.prediction.curve import Coefficients, curve
 from meerr.prediction.means import require_correction
+from meerr.prediction.survival import survival
 from meerr.quadrature.predictive import Distribution
 from meerr.report import plots
 from meerr.report.fit_figures import measurement_label
@@ -298,3 +302,38 @@ def diagnostics_figure(analysis: Analysis, ax: Sequence[Axes] | None) -> Figure:
         )
         figure = draw(plots.axes(own, xlabel, ylabel))
     return figure
+
+
+def survival_figure(record: Record, at: Any, alpha: float, ax: Axes | None) -> Figure:
+    """Draw `meerr.Results.plot_survival`."""
+    design, problem = record.design, record.design.problem
+    followed = problem.outcome.times
+    times = np.zeros(1)
+    if followed is not None:
+        end = pd.Series(followed.time).groupby(followed.baseline).max().min()
+        start = min(followed.time.min(), 0)
+        times = np.linspace(start, min(end, followed.time[problem.y > 0].max()), 120)
+    table = survival(record, at, times, alpha)
+    settings = Columns.of(at, "at", design.latents.names).to_frame()
+    bands = (
+        table[["estimate", "lower", "upper"]].to_numpy().reshape(len(settings), -1, 3)
+    )
+    curves = [
+        plots.Curve(
+            label=", ".join(f"{name} = {_shown(value)}" for name, value in row.items()),
+            values=band[:, 0],
+            lower=band[:, 1],
+            upper=band[:, 2],
+            naive=None,
+        )
+        for row, band in zip(settings.to_dict("records"), bands)
+    ]
+    ax = plots.axes(ax, design.outcome.variables[-2].label, "share surviving")
+    step = Offer.RISK_SETS in problem.outcome.offers
+    level = f"{100 * (1 - alpha):g}% limits"
+    plots.draw_bands(ax, times, curves, level, "post" if step else None)
+    return plots.finish(ax)
+
+
+def _shown(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

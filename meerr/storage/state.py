@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from meerr._arrays import Array
 from meerr.encoding.design import Design
-from meerr.estimators.base import Settings
+from meerr.estimators.base import Fit, Settings
 from meerr.estimators.record import Choice, Record
-from meerr.estimators.registry import ESTIMATORS
+from meerr.estimators.registry import ESTIMATORS, VARIANTS
 from meerr.inference.wald import Estimates
 from meerr.resources import computing
 from meerr.storage.weighted_moments import WeightedMoments
@@ -31,9 +31,8 @@ class FitState:
 
     def restore(self, design: Design) -> Record:
         """Put the state back with its design."""
-        estimator = (ESTIMATORS | {WeightedMoments.saved_as: WeightedMoments})[
-            self.method
-        ]
+        others: list[type[Fit]] = [*VARIANTS, WeightedMoments]
+        estimator = (ESTIMATORS | {each.saved_as: each for each in others})[self.method]
         limited = design.with_iterations(self.settings.maxiter)
         with computing("meerr: loading"):
             fits = [

@@ -40,6 +40,7 @@ _INSTEAD = {
         ("me", "MeasError"),
         " Give the error a part of its own: y ~ X | W ~ X + N(0, 0.3).",
     ),
+    "censored": " Give it a part of its own: y ~ X | censored(w) ~ X + N(0, 0).",
     "tt": " Split the rows in time, and write Surv(entry, time, event).",
     "interaction": " Write C(a):C(b).",
     "ordered": " Write C(g, contr.poly).",
@@ -91,9 +92,10 @@ class Scope:
     @property
     def own_functions(self) -> set[str]:
         """The names of built-in functions that the caller's own hide."""
-        return {name for name in self.dialect.functions if self._is_own(name)}
+        return {name for name in self.dialect.functions if self.is_own(name)}
 
-    def _is_own(self, name: str) -> bool:
+    def is_own(self, name: str) -> bool:
+        """Whether a name is a function of the caller's, which hides any built in."""
         own = self._variables.get(name)
         home = self._variables.get("__name__", getattr(own, "__module__", None))
         origin = getattr(own, "__module__", "")
@@ -151,7 +153,7 @@ class Scope:
     def function(self, name: str, expression: Expression) -> Any:
         """Return a called name. One of the caller's own making hides a built-in."""
         built_in = self.dialect.functions
-        if self._is_own(name):
+        if self.is_own(name):
             return self.captured.setdefault(name, self._variables[name])
         if name in built_in:
             return built_in[name]

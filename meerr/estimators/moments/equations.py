@@ -142,6 +142,20 @@ class AtPoints(Correction):
     weights: Array  # (n, J)
     noise: Array | float = 0.0
 
+    def predictors(self, loadings: Array) -> Array:
+        """Return the linear predictor at each row's points, (n, J)."""
+        if self.curves.ndim == 3:
+            return np.asarray(np.einsum("rjt,rt->rj", self.curves, loadings))
+        return np.asarray(loadings @ self.curves.T)
+
+    def along_curves(self, values: Array) -> Array:
+        """Estimate a function with these values at the points, times each curve."""
+        if self.curves.ndim == 3:
+            return np.asarray(
+                np.einsum("rj,rjt->rt", values * self.weights, self.curves).real
+            )
+        return np.asarray((values * self.weights) @ self.curves)
+
     def _runs(self, loadings: Array) -> Iterator[tuple[slice, Array, Array, Array]]:
         """Yield runs of rows with their curves, linear predictors and means."""
         outcome, count = self.problem.outcome, loadings.shape[1]

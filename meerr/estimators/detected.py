@@ -1,0 +1,111 @@
+"""The ordinary fit on the rows whose reading is detected, and has no other error.
+
+Choosing rows by X biases no regression, and nothing else is consistent without a model
+of X beyond its limits.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+from scipy import optimize
+
+from meerr._arrays import Array
+from meerr.core.influence import Influence
+from meerr.core.offers import Offer
+from meerr.core.problem import Problem
+from meerr.encoding.design import Design
+from meerr.errors import FitError, InputError
+from meerr.estimators.base import Fit, Settings
+from meerr.estimators.corrected import Corrected
+from meerr.estimators.naive import Naive
+from meerr.intervals.shapes import Means
+from meerr.measurement.limits import ABOVE, BELOW
+
+
+def _beyond(problem: Problem) -> Array:
+    """Mark the rows below their limit, and those above it, (n, 2)."""
+    return np.asarray(problem.measured.readings.detail[:, [BELOW, ABOVE]] > 0)
+
+
+class DetectedRows(Corrected):
+    """A censored row is predicted at its limit, with a shift that such rows give."""
+
+    name = "moments"
+    saved_as = "detected rows"
+    needs = (Offer.DETECTED,)
+
+    def __init__(self, problem: Problem, start: Array | None = None) -> None:
+        self.problem = problem
+        self._start = start
+        self._rows = np.flatnonzero(~_beyond(problem).any(axis=1))
+        self._ordinary = Naive(problem.take(self._rows), start)
+        values = np.linalg.eigvalsh(self._ordinary.regression.information)
+        if not values[0] > 1e-9 * values[-1]:
+            raise FitError(
+                f"The {len(self._rows)} detected rows cannot determine every "
+                "coefficient. Use fewer terms."
+            )
+        self.theta, self.reported = self._ordinary.theta, self._ordinary.reported
+        self.converged = self._ordinary.converged
+
+    @classmethod
+    def estimate(cls, design: Design, settings: Settings) -> list["DetectedRows"]:
+        return [cls(design.problem, settings.start)]
+
+    def refit(self, problem: Problem) -> "DetectedRows":
+        return DetectedRows(problem, self._start)
+
+    @cached_property
+    def influence(self) -> Influence:
+        return self._ordinary.influence.among(self._rows, self.problem.n)
+
+    @cached_property
+    def _shifts(self) -> Array:
+        problem, outcome = self.problem, self.problem.outcome
+        eta = problem.at_face_value().predictor(problem.beta(self.theta))
+
+        def gap(shift: float, rows: Array) -> float:
+            residual = outcome.residuals(
+                problem.y, outcome.response(eta + shift * rows)
+            )
+            return float(problem.weights[rows] @ residual[rows])
+
+        reach, shifts = 10 * (np.ptp(eta) + eta.std()), np.full(2, np.nan)
+        if outcome.is_additive:
+            reach += 10 * np.ptp(problem.y)
+        for k, rows in enumerate(_beyond(problem).T):
+            if gap(-reach, rows) * gap(reach, rows) < 0:
+                shifts[k] = optimize.brentq(gap, -reach, reach, (rows,))
+        return shifts
+
+    def predictive(self, problem: Problem) -> Means:
+        eta = problem.at_face_value().predictor(problem.beta(self.theta))
+        shift = np.where(_beyond(problem), self._shifts, 0).sum(axis=1)
+        if problem.outcome.times:
+            shift = np.where(_beyond(problem).any(axis=1), np.nan, 0)
+        elif np.isnan(shift).any():
+            raise InputError(
+                "The training rows do not tell the outcome's mean beyond this limit. "
+                "Predict for detected rows only, or use predict_curve."
+            )
+        return Means(problem.outcome.response(eta + shift))
+
+    linearize = Fit.linearize
+
+    def plausible(self, problem: Problem) -> NoReturn:
+        raise InputError(
+            f"Nothing tells {problem.measured.name} beyond its limit, so it can be "
+            "neither predicted nor averaged over. Give it a value."
+        )
+
+    def latent(self, problem: Problem, to_latent: Callable[[Array], Array]) -> NoReturn:
+        self.plausible(problem)
+
+    def notes(self, design: Design) -> Iterator[str]:
+        yield (
+            f"The coefficients are from the {len(self._rows):,} detected rows. With no "
+            "other error, nothing more can be used without a model of the censored "
+            "values."
+        )

@@ -1,0 +1,105 @@
+"""Cox's model with no model of X or of the censoring.
+
+For lines in X this is the conditional score (Tsiatis and Davidian, *A semiparametric
+estimator for the proportional hazards model with longitudinal covariates measured with
+error*). For any other curve, a kernel estimates each row's risk without bias.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from meerr._arrays import Array, apply_rows, by_row, row_dot
+from meerr.core.means import BoundMean
+from meerr.core.offers import Offer
+from meerr.core.problem import Problem
+from meerr.core.structure import Polynomial
+from meerr.core.support import unmet
+from meerr.encoding.design import Design
+from meerr.estimators.moments.equations import AtPoints
+from meerr.estimators.moments.stacked import Stacked
+from meerr.estimators.regression_calibration import RegressionCalibration
+from meerr.outcomes.risk_sets import Risks, RiskSets
+
+# A kernel's risks may be negative, and only larger sets are sure of a positive total.
+_LEAST_AT_RISK = 50
+
+
+def at_own_event(
+    problem: Problem, theta: Array, beta: Array, lines: Polynomial
+) -> tuple[BoundMean, BoundMean, Array]:
+    """Return the mean at the readings, and at their shift by a row's own event.
+
+    The third value is the variance that the error gives the predictor.
+    """
+
+    def bound(x: Array) -> BoundMean:
+        return problem.curve_mean.with_curves(lines.curves(x[:, None])[:, 0])
+
+    w, errors = problem.measure(theta)
+    read = bound(w)
+    rises = [bound(w + step).predictor(beta) for step in np.diag(lines.half)]
+    slopes = (np.transpose(rises) - read.predictor(beta)[:, None]) / lines.half
+    shift = apply_rows(errors, slopes)
+    return read, bound(w + shift), row_dot(shift, slopes)
+
+
+class ConditionalScore(Stacked):
+    """The partial likelihood's score, with each risk corrected."""
+
+    saved_as = "conditional score"
+    needs = Offer.RISK_SETS, Offer.UNBIASED
+
+    @classmethod
+    def polynomial(cls, problem: Problem) -> Polynomial | None:
+        found = None if unmet(problem, [Offer.NOISE]) else Polynomial.of(problem)
+        return found if found and np.sum(found.powers, axis=1).max() <= 1 else None
+
+    @cached_property
+    def _sets(self) -> RiskSets:
+        problem = self.problem
+        assert problem.outcome.times is not None
+        return RiskSets(problem.outcome.times, problem.y, problem.weights)
+
+    def points(self, theta: Array) -> AtPoints | None:
+        return None if self._polynomial else super().points(theta)
+
+    def start(self) -> Array:
+        problem = self.problem
+        if problem.jumps or unmet(problem, RegressionCalibration.needs):
+            return problem.regress(problem.at_face_value()).beta
+        return RegressionCalibration(problem).regression.beta
+
+    def terms(self, x: Array, theta: Array, points: AtPoints | None) -> Array:
+        if points is not None:
+            return self._sets.scores(self._by_kernel(x, points), _LEAST_AT_RISK)
+        assert self._polynomial is not None
+        read, moved, variance = at_own_event(self.problem, theta, x, self._polynomial)
+        eta = read.predictor(x)
+        eta, ones = eta - eta.mean(), np.ones((len(eta), 1))
+        design = moved.gradient(x)
+        before = by_row(np.exp(eta - variance / 2), np.hstack([ones, read.gradient(x)]))
+        at_event = by_row(np.exp(eta + variance / 2), np.hstack([ones, design]))
+        return self._sets.scores(Risks(before, at_event, design))
+
+    def _by_kernel(self, beta: Array, points: AtPoints) -> Risks:
+        mean = self.problem.curve_mean
+        eta = points.predictors(mean.loadings(beta))
+        risk = np.exp(eta - eta.mean())
+        both = np.column_stack(
+            [
+                row_dot(risk, points.weights),
+                mean.pull_back(beta, points.along_curves(risk)),
+            ]
+        )
+        design = mean.pull_back(beta, points.along_curves(np.ones(risk.shape)))
+        return Risks(both, both, design)
+
+    def placed(self, x: Array) -> tuple[Array, Array]:
+        layout = self.problem.layout
+        return layout.put(self.first.theta, "mean", x), layout.marks("mean")
+
+    def notes(self, design: Design) -> Iterator[str]:
+        kind = "conditional" if self._polynomial else "corrected"
+        yield f"The {kind} score needs no model of the true values or of the censoring."

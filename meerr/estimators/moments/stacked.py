@@ -1,0 +1,189 @@
+"""Corrected scores for outcomes that are censored, in value or in time."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.core.influence import Influence
+from meerr.core.means import FactoredMean
+from meerr.core.offers import Offer
+from meerr.core.problem import Problem
+from meerr.core.structure import Polynomial
+from meerr.core.support import unmet
+from meerr.encoding.design import Design
+from meerr.errors import FitError
+from meerr.estimators.base import Saved, Settings
+from meerr.estimators.corrected import Corrected, first_stage_slopes, needs_error_size
+from meerr.estimators.moments.equations import AtPoints
+from meerr.estimators.moments.kernel import Kernel
+from meerr.estimators.regression_calibration import RegressionCalibration
+from meerr.numerics.equations import Terms
+from meerr.numerics.newton import newton
+from meerr.outcomes.likelihood import Parametric
+
+_ITERATIONS = 30
+_CLOSE = 1e-10
+
+
+class Stacked(Corrected):
+    """The root of some equations that is nearest to regression calibration's."""
+
+    name = "moments"
+
+    def __init__(self, problem: Problem, saved: Saved | None = None) -> None:
+        self.problem = problem
+        points = self.points(self.first.theta)
+
+        def evaluate(x: Array) -> Terms:
+            return Terms(lambda x: self.terms(x, self.first.theta, points), x)
+
+        if saved is None:
+            steps = problem.iterations or _ITERATIONS
+            found = newton(evaluate, self.start(), steps, close=_CLOSE, whitened=False)
+            self._x, self._point, self.converged = found.x, found.point, found.converged
+            if not self.converged and problem.iterations is None:
+                raise FitError(
+                    "The corrected score has no sound root in these rows. Check the "
+                    "error's size, use fewer terms, or "
+                    'method="regression_calibration".'
+                )
+        else:
+            self._x, self._point = saved["root"], evaluate(saved["root"])
+            self.converged = bool(saved["converged"])
+        self.theta, self._solved = self.placed(self._x)
+        self.reported = self._solved | problem.layout.first_stage
+
+    @classmethod
+    @abstractmethod
+    def polynomial(cls, problem: Problem) -> Polynomial | None:
+        """Return the mean's curves, if they allow an exact correction."""
+
+    @abstractmethod
+    def start(self) -> Array:
+        """Return the vector of unknowns to start from."""
+
+    @abstractmethod
+    def terms(self, x: Array, theta: Array, points: AtPoints | None) -> Array:
+        """Return the rows' weighted terms."""
+
+    @abstractmethod
+    def placed(self, x: Array) -> tuple[Array, Array]:
+        """Return ``theta`` at a vector, and a mask of the parameters that it sets."""
+
+    @cached_property
+    def _polynomial(self) -> Polynomial | None:
+        return self.polynomial(self.problem)
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel.lay_out(self.problem, self.first.theta, self.calibration)
+
+    def points(self, theta: Array) -> AtPoints | None:
+        """Return the values of X at which the ordinary score is weighed."""
+        problem = self.problem
+        if self._polynomial:
+            return AtPoints.complex(problem, theta, self._polynomial)
+        return AtPoints.of_kernel(
+            problem, theta, self._kernel, problem.curves_at(theta)
+        )
+
+    @classmethod
+    def limit(cls, design: Design) -> str | None:
+        problem = design.problem
+        if (
+            not isinstance(problem.mean, FactoredMean)
+            or not problem.measurement.is_calibrated
+        ):
+            return "needs continuous latent variables that meet columns through : or *"
+        if problem.measurement.outcome_error_correlates:
+            return "cannot allow for an error that correlates with a censored outcome's"
+        if problem.several and not cls.polynomial(problem):
+            return "takes only one latent variable in this model"
+        return needs_error_size(design)
+
+    @classmethod
+    def estimate(cls, design: Design, settings: Settings) -> list["Stacked"]:
+        return [cls(design.problem)]
+
+    @classmethod
+    def restore(cls, design: Design, saved: Saved, settings: Settings) -> "Stacked":
+        return cls(design.problem, saved)
+
+    def arrays(self) -> dict[str, Array]:
+        return {"root": self._x, "converged": np.array(self.converged)}
+
+    def refit(self, problem: Problem) -> "Stacked":
+        return type(self)(problem)
+
+    @cached_property
+    def influence(self) -> Influence:
+        problem, layout, x = self.problem, self.problem.layout, self._x
+        terms = Influence.of_rows(self._point.rows)
+        if layout.first_stage.any():
+            terms += self.first.influence @ first_stage_slopes(
+                problem,
+                self.first.theta,
+                lambda theta: self.terms(x, theta, self.points(theta)).mean(axis=0),
+            )
+        step = 1e-6
+        units = [
+            self.placed(x + each)[0] - self.theta for each in step * np.eye(len(x))
+        ]
+        total: Influence = terms @ (self._point.inverse @ units / step)
+        if layout.first_stage.any():
+            total += self.first.influence.placed(layout.first_stage)
+        return total
+
+
+class CorrectedLikelihood(Stacked):
+    """The likelihood's scores, corrected, for Weibull's model or a censored outcome."""
+
+    saved_as = "corrected likelihood"
+    needs = Offer.LIKELIHOOD, Offer.UNBIASED
+
+    @property
+    def _outcome(self) -> Parametric:
+        assert isinstance(self.problem.outcome, Parametric)
+        return self.problem.outcome
+
+    @classmethod
+    def polynomial(cls, problem: Problem) -> Polynomial | None:
+        entire = isinstance(problem.outcome, Parametric) and problem.outcome.entire
+        exact = entire and not unmet(problem, [Offer.NOISE])
+        return Polynomial.of(problem) if exact else None
+
+    def start(self) -> Array:
+        problem = self.problem
+        if unmet(problem, RegressionCalibration.needs):
+            rough = problem.regress(problem.at_face_value())
+        else:
+            rough = RegressionCalibration(problem).regression
+        value = rough.nuisance.get(self._outcome.block, (1.0,))[0]
+        return self._outcome.regressor(problem).vector(rough.beta, value)
+
+    def terms(self, x: Array, theta: Array, points: AtPoints | None) -> Array:
+        assert points is not None
+        problem, mean = self.problem, self.problem.curve_mean
+        regressor = self._outcome.regressor(problem)
+        beta, value = regressor.parts(x)
+        eta = points.predictors(mean.loadings(beta))
+        _, by_eta, by_value = self._outcome.likelihood(problem, eta, value)
+        return regressor.terms(
+            mean.pull_back(beta, points.along_curves(by_eta)),
+            np.sum(by_value * points.weights, axis=1).real,
+        )
+
+    def placed(self, x: Array) -> tuple[Array, Array]:
+        layout, block = self.problem.layout, self._outcome.block
+        beta, value = self._outcome.regressor(self.problem).parts(x)
+        theta = layout.put(layout.put(self.first.theta, "mean", beta), block, value)
+        return theta, layout.marks("mean", block) & layout.in_score
+
+    def notes(self, design: Design) -> Iterator[str]:
+        yield (
+            "The corrected score estimates what maximum likelihood on the true values "
+            "would. It assumes nothing of their distribution, or of the limits'."
+        )

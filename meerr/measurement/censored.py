@@ -1,0 +1,141 @@
+"""The part ``censored(w, left=flag) ~ X + N(0, s)``."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.core.measurement import Readings
+from meerr.data.table import Table
+from meerr.distributions.tails import censored_normal, tail_mean
+from meerr.formula.measurement import AdditivePart, Part
+from meerr.measurement.base import Device, Fact
+from meerr.measurement.classical import Classical, first_two
+from meerr.measurement.limits import ExactIfDetected, Limited
+from meerr.terms.censoring import CensoredVariable, is_censored, require_some_detected
+
+_MOST_LIMITS = 30  # each needs a projection of its own
+
+
+@dataclass(frozen=True, kw_only=True)
+class Censored(Classical):
+    """Reads replicates, any of which may lie beyond a limit."""
+
+    # For rows whose own limits are not known: the innermost that any row has.
+    common: tuple[float, float] = (-np.inf, np.inf)
+    guess: tuple[float, float] = (0.0, 1.0)
+    share: float = 0.0  # of the training readings that are censored
+
+    ordinary = False
+
+    @classmethod
+    def serves(cls, part: Part) -> bool:
+        return isinstance(part, AdditivePart) and any(map(is_censored, part.readings))
+
+    @property
+    def subject(self) -> str:
+        return "A censored reading"
+
+    def _as_classical(self) -> Classical:
+        own = "common", "guess", "share"
+        return Classical(**{k: v for k, v in vars(self).items() if k not in own})
+
+    def in_role(self, of_outcome: bool) -> Device:
+        """Leave an outcome's limits to the kind of outcome."""
+        limited = any(isinstance(r, CensoredVariable) for r in self.readings)
+        if of_outcome or not limited:
+            return self._as_classical()
+        part = self.part
+        plain = part.kind == "classical" and not part.bias and part.slope.label == "1"
+        even = not self.size_columns and self.name not in part.error.size.variables
+        normal = self.distribution.closed_under_averaging and not self.tied
+        stated = part.error.kind in ("sd", "var") and not self.validation
+        if not (plain and even and normal and stated) or part.scale == "boxcox":
+            raise part.source.error(
+                f"A censored reading is {self.name} + N(0, s), with one sd for all "
+                "rows: it takes no bias, slope, reliability=, boxcox or validation=."
+            )
+        return self
+
+    def _bounds(self, table: Table, values: Array) -> tuple[Array, Array, Array]:
+        """Return each reading's side, and each row's lower and upper limit or NaN."""
+        side = np.zeros(values.shape)
+        lower, upper = np.full((2, len(table)), np.nan)
+        for k, reading in enumerate(self.readings):
+            rows, part = table.present(reading.columns)
+            if isinstance(reading, CensoredVariable) and len(rows):
+                own = reading.bounds(part)
+                side[k, rows] = own.side
+                of = np.where(own.side != 0, own.side, reading.stated_side or -1)
+                lower[rows] = np.fmax(lower[rows], np.where(of < 0, own.limit, np.nan))
+                upper[rows] = np.fmin(upper[rows], np.where(of > 0, own.limit, np.nan))
+        return side, lower, upper
+
+    def learn(self, tables: list[Table]) -> Self:
+        table = tables[0]
+        learnt = super().learn(tables)
+        values = self.values(table)
+        side, lower, upper = self._bounds(table, values)
+        present = np.isfinite(values)
+        require_some_detected(side[present], self.label)
+        common = [-np.inf, np.inf]
+        for k, (limit, innermost) in enumerate(
+            [(lower, np.nanmax), (upper, np.nanmin)]
+        ):
+            if np.isnan(limit).any() and np.isfinite(limit).any():
+                common[k] = float(innermost(limit))
+            elif learnt.variance and len(np.unique(limit)) > _MOST_LIMITS:
+                raise self.part.source.error(
+                    f"A noisy reading may have up to {_MOST_LIMITS} distinct limits. "
+                    "Raise each to one of a few, and mark the readings beyond them."
+                )
+        return replace(
+            learnt,
+            common=(common[0], common[1]),
+            guess=censored_normal(values[present], side[present]),
+            share=float(np.mean(side[present] != 0)),
+        )
+
+    def read(self, table: Table, values: Array, relative_sd: float | None) -> Any:
+        side, lower, upper = self._bounds(table, values)
+        lower = np.nan_to_num(lower, nan=-np.inf, neginf=-np.inf)
+        upper = np.nan_to_num(upper, nan=np.inf, posinf=np.inf)
+        if self.variance:
+            # The score must know what a row could have shown. Moving a limit inward
+            # loses a little, and biases nothing.
+            lower, upper = (
+                np.fmax(lower, self.common[0]),
+                np.fmin(upper, self.common[1]),
+            )
+        below, above = (side < 0) | (values < lower), (side > 0) | (values > upper)
+        seen = np.where(below | above, np.nan, values)
+        count, detected = (np.isfinite(each).sum(axis=0) for each in (values, seen))
+        mean, sd = self.guess
+        likely = np.where(below, mean - sd * tail_mean((mean - lower) / sd), seen)
+        likely = np.where(above, mean + sd * tail_mean((upper - mean) / sd), likely)
+        first, second = first_two(seen)
+        middle = (first + second) / 2
+        detail = [
+            *(lower, upper, count, below.sum(axis=0), above.sum(axis=0)),
+            np.nansum(seen, axis=0) / np.maximum(detected, 1),
+            np.nan_to_num(np.sqrt(2) * np.minimum(middle - lower, upper - middle)),
+        ]
+        readings = replace(
+            Readings.plain(
+                np.nansum(likely, axis=0) / count, np.nan, np.transpose(detail)
+            ),
+            count=count,
+            contrast=(first - second) / np.sqrt(2),
+        )
+        kind = Limited if self.variance else ExactIfDetected
+        return kind(name=self.name, readings=readings, guess=self.guess)
+
+    def facts(self, source: str, size: float, reliability: float) -> list[Fact]:
+        facts = super().facts(source, size, reliability)
+        facts = [fact for fact in facts if not fact[0].startswith("Reliability")]
+        facts.append(("Censored readings", f"{self.share:.1%}"))
+        limits = [f"{limit:.4g}" for limit in self.common if np.isfinite(limit)]
+        if limits and self.variance:
+            facts.append(("Limit taken for all rows", ", ".join(limits)))
+        return facts

@@ -1,0 +1,143 @@
+"""Settings of the mean's variables, and the rows that stand in for the rest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meerr._arrays import Array, apply_rows, average, by_row, root_rows
+from meerr._subsample import subsample
+from meerr.core.calibration import NormalCalibration
+from meerr.core.whitening import Whitening
+from meerr.data.frames import Columns
+from meerr.data.table import Table, read_like
+from meerr.encoding.design import Design
+from meerr.errors import InputError, listing, suggest, warn
+from meerr.estimators.record import Record
+
+_AVERAGED_ROWS = 4000
+
+
+@dataclass(frozen=True)
+class Population:
+    """Training rows over which to average what was not set."""
+
+    table: Table  # with a column for each latent variable, on its own scale
+    weights: Array  # sum to 1
+
+    @classmethod
+    def of(cls, record: Record, lacking: list[str]) -> "Population":
+        """Take the training rows' values of some variables."""
+        design, problem = record.design, record.design.problem
+        if not lacking:
+            return cls(Table({}, pd.RangeIndex(1)), np.ones(1))
+        index = subsample(problem.n, _AVERAGED_ROWS)
+        weights = problem.weights[index] / problem.weights[index].sum()
+        if len(index) < problem.n:
+            # The subsample is reweighted to the covariates' means in all rows.
+            features = problem.observations.features
+            whitening = Whitening.learn(features[index])
+            own = whitening(features[index])
+            own_mean = weights @ own
+            gap = whitening(average(features, problem.weights)) - own_mean
+            spread = by_row(weights, own - own_mean).T @ (own - own_mean)
+            weights = weights * (1 + (own - own_mean) @ np.linalg.solve(spread, gap))
+        table = design.table.take(design.order[index])
+        if set(lacking) & set(design.latents.names):
+            t, shares = map(np.concatenate, zip(*_plausible_latents(record, index)))
+            copies = len(t) // len(index)
+            table = table.take(np.tile(np.arange(len(index)), copies))
+            table = table.with_columns(design.latents.by_name(t))
+            weights = np.tile(weights, copies) * shares
+        return cls(table.only(lacking), weights)
+
+    @classmethod
+    def beside(
+        cls, record: Record, at: Table, more: Sequence[str] = ()
+    ) -> "Population":
+        """Return the rows for the mean's variables, and any more, that ``at`` lacks."""
+        names = *record.design.latents.names, *record.design.predictor.columns, *more
+        return cls.of(record, [name for name in names if name not in at.columns])
+
+    def at(self, settings: Table, index: Array) -> Table:
+        """Return all these rows under each of some settings in turn."""
+        size = len(self.weights)
+        others = self.table.take(np.tile(np.arange(size), len(index)))
+        return settings.take(np.repeat(index, size)).with_columns(others.columns)
+
+
+def predictor_at(
+    design: Design, rows: Table, coefficients: Array
+) -> tuple[Array, Array]:
+    """Return the linear predictor at true values, and its gradient."""
+    latents, predictor = design.latents, design.predictor
+    columns = [s.to_measured(np.asarray(rows.columns[s.name])) for s in latents.scales]
+    t = columns[0] if len(latents) == 1 else np.reshape(columns, (-1, len(rows))).T
+    return predictor.exactly(rows, t, coefficients), predictor.gradient(
+        rows, t, coefficients
+    )
+
+
+def _plausible_latents(record: Record, index: Array) -> list[tuple[Array, Array]]:
+    """Return values of the rows' latent variables, each with its probability."""
+    problem, theta = record.design.problem, record.fit.theta
+    if (own := record.fit.plausible(problem.take(index))) is not None:
+        return list(own)
+    if record.fit.corrects:
+        calibration = NormalCalibration.fit(problem, theta)
+        mean, covariance = calibration.posterior(problem.take(index), theta)
+    else:
+        mean, covariance = problem.take(index).measure(theta)
+        covariance = 0 * covariance
+    normal = np.random.default_rng(0).standard_normal(mean.shape)
+    noise = apply_rows(root_rows(covariance), normal)
+    return [
+        (problem.inside(mean + k * noise), np.full(len(mean), 0.5)) for k in (1, -1)
+    ]
+
+
+def read_settings(
+    design: Design, given: Any, argument: str, more: Sequence[str] = ()
+) -> Table:
+    """Read settings of the mean's variables."""
+    frame = Columns.of(given, argument, design.latents.names)
+    columns = list(dict.fromkeys([*design.predictor.columns, *more]))
+    usable = [*design.latents.names, *columns]
+    for name in frame.names or [""]:
+        if name not in usable:
+            raise InputError(
+                f"{argument} names {name!r}, and the mean's variables are "
+                f"{listing(usable, 12)}.{suggest(name, usable)}"
+            )
+    categories = {
+        s.name: s.to_latent(np.empty(0)) for s in design.latents.scales if s.levels
+    }
+    covariates = design.table.only(columns).with_columns(categories)
+    table = read_like(frame, frame.names, covariates)
+    if not len(table) or not table.complete(frame.names).all():
+        raise InputError(
+            f"{argument} needs a value in every row. Drop those that lack one."
+        )
+    _warn_outside_range(design, table)
+    return table
+
+
+def _warn_outside_range(design: Design, table: Table) -> None:
+    for name, values in table.columns.items():
+        if not isinstance(values, np.ndarray):
+            continue
+        if name in design.latents.names:
+            k = design.latents.names.index(name)
+            support = np.array(design.problem.measurement.latents[k].support)
+            lower, upper = design.latents[k].to_latent(support)
+        else:
+            seen = np.asarray(design.table.columns[name], float)
+            lower, upper = seen.min(), seen.max()
+        slack = 1e-9 * (upper - lower)
+        if values.min() < lower - slack or values.max() > upper + slack:
+            warn(
+                f"{name} goes outside the range that the data support, {lower:.4g} to "
+                f"{upper:.4g}. The curve there is extrapolation."
+            )
