@@ -6,6 +6,8 @@ Error Models*, on the efficient score of Tsiatis and Ma.
 
 from meerr import datasets, studies
 from meerr._version import __version__
+from meerr.deconvolution import deconvolve
+from meerr.distribution import LatentDistribution
 from meerr.distributions.family import Family
 from meerr.errors import MeerrError, MeerrWarning
 from meerr.model import MeasurementErrorModel, eiv, load
@@ -14,6 +16,7 @@ from meerr.rule import PredictionRule
 
 __all__ = [
     "Family",
+    "LatentDistribution",
     "MeasurementErrorModel",
     "MeerrError",
     "MeerrWarning",
@@ -21,6 +24,7 @@ __all__ = [
     "Results",
     "__version__",
     "datasets",
+    "deconvolve",
     "eiv",
     "load",
     "studies",

@@ -5,6 +5,7 @@ from numbers import Integral, Real
 import numpy as np
 from scipy import special
 
+from meerr._arrays import Array
 from meerr.errors import InputError, InputTypeError, warn
 
 Seed = int | np.random.Generator | np.random.RandomState | None
@@ -68,3 +69,14 @@ def as_seed(random_state: Seed) -> int:
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31))
     return check_count("random_state", random_state, 0)
+
+
+def check_numbers(name: str, given: object) -> Array:
+    """Return a number or a list of them as an array, refusing anything else."""
+    try:
+        values = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise InputTypeError(f"{name}= takes a list of numbers, not {given!r}.")
+    return values

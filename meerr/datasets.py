@@ -29,7 +29,7 @@ def load(name: str) -> pd.DataFrame:
     Parameters
     ----------
     name : str
-        "nhanes_diet", "nhanes_weight", "nhanes_bp" or "alzheimers_simulated".
+        One of `names`, such as "nhanes_diet".
 
     Returns
     -------

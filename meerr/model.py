@@ -12,9 +12,9 @@ from meerr.checks.choice import choose
 from meerr.checks.diagnostics import Checks
 from meerr.checks.guards import data_warnings
 from meerr.encoding import reuse
+from meerr.encoding.arguments import from_arguments
 from meerr.encoding.design import Design
 from meerr.encoding.labels import read_start
-from meerr.encoding.training import from_arguments
 from meerr.errors import InputError, InputTypeError, require_choice, warn
 from meerr.estimators.base import Settings
 from meerr.estimators.record import Record
@@ -74,6 +74,13 @@ class MeasurementErrorModel:
         weights: str | ArrayLike | None = None,
         cluster: str | ArrayLike | None = None,
         strata: str | ArrayLike | None = None,
+        replicate_weights: str | Sequence[str] | ArrayLike | None = None,
+        replicate_type: str | None = None,
+        rho: float | None = None,
+        fpc: str | ArrayLike | None = None,
+        lonely_psu: str = "fail",
+        subject: str | None = None,
+        trials: str | None = None,
         offset: str | ArrayLike | None = None,
         exposure: str | ArrayLike | None = None,
         subset: str | ArrayLike | None = None,
@@ -123,6 +130,21 @@ class MeasurementErrorModel:
         weights, cluster, strata : str or array, optional
             The sampling design. The weights' scale does not matter, and clusters nest
             in strata.
+        replicate_weights : str, list of str or DataFrame, optional
+            In place of clusters and strata: columns of full weights, or a regular
+            expression that matches their names.
+        replicate_type : {"BRR", "Fay", "JK1", "bootstrap", "successive-difference"}
+        rho : float, optional
+            Fay's factor.
+        fpc : str or array, optional
+            The number of units in each stratum's population, or the share sampled.
+        lonely_psu : {"fail", "certainty", "adjust"}
+            Whether a stratum with one cluster is refused, adds no variance, or is
+            compared with the mean of all.
+        subject : str, optional
+            The column that names subjects, in a table with a row for each reading.
+        trials : str, optional
+            The column that counts the trials, for a binomial outcome that is a share.
         offset, exposure : str or array, optional
             Added to the linear predictor; ``exposure`` as its log.
         subset : str or array, optional
@@ -158,6 +180,13 @@ class MeasurementErrorModel:
             "weights": weights,
             "cluster": cluster,
             "strata": strata,
+            "replicate_weights": replicate_weights,
+            "replicate_type": replicate_type,
+            "rho": rho,
+            "fpc": fpc,
+            "lonely_psu": lonely_psu,
+            "subject": subject,
+            "trials": trials,
             "offset": offset,
             "exposure": exposure,
             "subset": subset,

@@ -10,19 +10,24 @@ import pandas as pd
 
 from meerr.arguments import Seed, check_alpha
 from meerr.checks.diagnostics import Checks
+from meerr.distribution import LatentDistribution
 from meerr.encoding.center import CenterFunction
 from meerr.encoding.design import Design
 from meerr.encoding.labels import parameter_ranges
+from meerr.errors import require_choice
+from meerr.estimators.deconvolution import deconvolved
 from meerr.inference.covariance import degrees_of_freedom
 from meerr.inference.wald import WaldInference
 from meerr.intervals.regions import Side
 from meerr.misplaced import directing_options
 from meerr.prediction.analysis import Analysis
 from meerr.prediction.intervals import ErrorSd, IntervalOptions
+from meerr.prediction.margins import MarginalEffects, marginal_effects
 from meerr.prediction.means import MeanPredictions
 from meerr.report import facts
 from meerr.report.figures import Plots
 from meerr.report.summary import Summary
+from meerr.resources import computing
 from meerr.rule import PredictionRule
 from meerr.storage import files, pickling
 from meerr.storage.state import FitState
@@ -113,6 +118,53 @@ class Results(WaldInference, MeanPredictions, Plots):
             standard errors. ``remedy`` is what to type.
         """
         return self._analysis.diagnostics()
+
+    def latent_distribution(
+        self, latent: str | None = None, usual: bool = False
+    ) -> LatentDistribution:
+        """Return the distribution of a latent variable, from its readings alone.
+
+        Parameters
+        ----------
+        latent : str, optional
+            Its name; by default the first.
+        usual : bool
+            As for `meerr.deconvolve`. Replicates count as having one level here.
+
+        Returns
+        -------
+        LatentDistribution
+        """
+        design = self._analysis.design
+        names = design.latents.names
+        latent = next(iter(names), "") if latent is None else latent
+        require_choice("latent", latent, names)
+        with computing("meerr: deconvolving"):
+            found = deconvolved(design, names.index(latent), bool(usual), False)
+        name = f"usual {latent}" if usual else latent
+        return LatentDistribution({None: found}, None, name, self.model.formula)
+
+    def get_margeff(self) -> MarginalEffects:
+        """Return each variable's average marginal effect on the mean, at true values.
+
+        A number gets a derivative, and a category a difference from its first level.
+
+        Returns
+        -------
+        MarginalEffects
+            Its ``summary_frame()`` has the effects with their limits.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> formula = "diabetes ~ X + age | log(sbp1) + log(sbp2) ~ X + N(0, s)"
+        >>> results = meerr.eiv(formula, bp, family="binomial").fit("moments")
+        >>> list(results.get_margeff().summary_frame().index)
+        ['X', 'age']
+        """
+        with computing("meerr: predicting"):
+            return marginal_effects(self._analysis.record)
 
     def calibrate(
         self,

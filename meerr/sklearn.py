@@ -19,7 +19,7 @@ except ImportError as error:
 
 from meerr._arrays import Array
 from meerr.data.frames import Columns
-from meerr.encoding.training import from_arguments
+from meerr.encoding.arguments import from_arguments
 from meerr.errors import InputError
 from meerr.formula.specification import parse
 from meerr.model import MeasurementErrorModel

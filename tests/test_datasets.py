@@ -7,7 +7,9 @@ ROWS = {
     "alzheimers_simulated": 669,
     "nhanes_bp": 3911,
     "nhanes_diet": 3643,
+    "nhanes_mercury": 4575,
     "nhanes_weight": 4423,
+    "pbc": 752,
 }
 
 
@@ -16,7 +18,8 @@ def test_data_are_complete_and_described(name):
     data, text = datasets.load(name), datasets.describe(name)
     assert len(data.dropna()) == ROWS[name]
     assert all(f"`{column}`" in text for column in data)
-    assert ("CDC does not endorse" if "nhanes" in name else "Simulated") in text
+    credit = {"pbc": "LGPL", "alzheimers_simulated": "Simulated"}
+    assert credit.get(name, "CDC does not endorse") in text
 
 
 def test_unknown_name():

@@ -165,7 +165,7 @@ def observed(name, design, path):
     for method in METHODS:
         if works(partial(fit, method)):
             use(fits[method], data[:3], path)
-            if not design:
+            if not design and (name, method) != ("Cox", "moments"):  # in test_survival
                 pinned = json.loads(PINNED.read_text())[f"{name}: {method}"]
                 assert_as_pinned(figures(fits[method], data), pinned)
     default = next(iter(fits.values()))

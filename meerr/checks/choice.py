@@ -82,6 +82,9 @@ def _by_a_model(design: Design, settings: Settings) -> Checks:
     if sharpness(design.problem) > _SHARP and (other := _stand_in(design, settings)):
         cause = "the counts are so large that their own scatter is lost in the error's"
         return _leave(design, settings, other, cause, {})
+    if design.has_categories_of_latent and (other := _stand_in(design, settings)):
+        cause = "it compares the categories whatever the true curve within them"
+        return _leave(design, settings, other, cause, {})
     if reason := Semiparametric.refusal(design):
         return _next_best(design, settings, reason)
     try:

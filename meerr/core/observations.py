@@ -12,6 +12,20 @@ def _take(values: Array | None, index: Array) -> Array | None:
 
 
 @dataclass(frozen=True)
+class Replicates:
+    """A survey's replicate weights."""
+
+    factors: Array  # (n, R), by which each multiplies the sampling weights
+    scale: float  # of the sum of squares
+    df: float
+
+    def covariance(self, estimates: Array) -> Array:
+        """Return the covariance, given the estimates (R, k) under each replicate."""
+        centered = estimates - estimates.mean(axis=0)
+        return np.asarray(self.scale * centered.T @ centered)
+
+
+@dataclass(frozen=True)
 class Sampling:
     """The sampling design. Without clusters, each row is a sampling unit."""
 
@@ -27,6 +41,9 @@ class Sampling:
     # How rows were chosen for validation: within cells (n,), or with these chances.
     cell: Array | None = None
     chance: Array | None = None
+    sampled: Array | float = 0.0  # (strata,), the share of each one's population
+    centers_lonely: bool = True  # whether a stratum of one unit adds no variance
+    replicates: Replicates | None = None
 
     @classmethod
     def simple(cls, n: int) -> "Sampling":
@@ -36,7 +53,7 @@ class Sampling:
     @property
     def is_simple(self) -> bool:
         """Whether rows are independent and of equal weight."""
-        return not self.weighted and self.units is None
+        return not self.weighted and self.units is None and self.replicates is None
 
     def take(self, index: Array) -> "Sampling":
         """Select rows."""
@@ -50,6 +67,8 @@ class Sampling:
             stratum=_take(self.stratum, index),
             cell=_take(self.cell, index),
             chance=_take(self.chance, index),
+            replicates=self.replicates
+            and replace(self.replicates, factors=self.replicates.factors[index]),
         )
 
     @property

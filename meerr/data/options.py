@@ -25,6 +25,7 @@ ROW_OPTIONS = (
     "subset",
     "validation_strata",
     "validation_prob",
+    "fpc",
 )
 
 
@@ -52,6 +53,13 @@ class Options:
     subset: str | None = None
     validation_strata: str | None = None
     validation_prob: str | None = None
+    replicate_weights: list[str] = field(default_factory=list)
+    replicate_type: str | None = None
+    rho: float | None = None
+    fpc: str | None = None
+    lonely_psu: str = "fail"
+    subject: str | None = None
+    visit_columns: list[str] = field(default_factory=list)  # those that were widened
     reserved: list[str] = field(default_factory=list)
 
     @classmethod
@@ -86,6 +94,18 @@ class Options:
                 "Give one of validation_strata= and validation_prob=, beside "
                 "validation=, to say how its rows were chosen."
             )
+        require_choice("lonely_psu", self.lonely_psu, ["fail", "certainty", "adjust"])
+        if bool(self.replicate_weights) != bool(self.replicate_type) or (
+            self.rho and not self.replicate_type
+        ):
+            raise InputError("replicate_weights= and replicate_type= go together.")
+        if self.replicate_weights and (self.cluster or self.strata or self.fpc):
+            raise InputError(
+                "replicate_weights= describe the whole design. Leave out cluster=, "
+                "strata= and fpc=."
+            )
+        if not isinstance(self.subject, str | None):
+            raise InputTypeError("subject= takes the name of a column.")
         held = getattr(self.family, "alpha", None)
         if link is None or held is None:
             return self
@@ -107,7 +127,12 @@ class Options:
             list(validation.values()) if isinstance(validation, dict) else [validation]
         )
         pairs = self.error_corr if isinstance(self.error_corr, list) else []
-        values = [*names, *(value for _, _, value in pairs), *self.reserved]
+        values = [
+            *names,
+            *(value for _, _, value in pairs),
+            *self.reserved,
+            self.subject,
+        ]
         return [value for value in values if isinstance(value, str)]
 
     def outcome_distribution(self) -> tuple[Family, Link]:

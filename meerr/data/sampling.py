@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array
-from meerr.core.observations import Sampling
+from meerr.core.observations import Replicates, Sampling
 from meerr.data.frames import Columns, as_series
 from meerr.data.options import Options
+from meerr.data.replicates import replicate_scale
 from meerr.data.table import Table, as_numbers
 from meerr.errors import InputError, InputTypeError, listing, suggest
 
@@ -35,6 +36,8 @@ def attach(frame: Columns, given: Mapping[str, Any]) -> tuple[Columns, dict[str,
         given["validation_strata"] = _crossed(frame, names)
     if isinstance(chance := given.get("validation_prob"), Real):
         given["validation_prob"] = np.full(len(frame), chance)
+    if isinstance(size := given.get("fpc"), Real):
+        given["fpc"] = np.full(len(frame), size)
     sources = [value for value in given.values() if isinstance(value, str)]
     for option, value in given.items():
         if isinstance(value, str) and value not in frame:
@@ -135,6 +138,7 @@ class SamplingColumns:
 
     def __init__(self, frame: Columns, options: Options, version: int) -> None:
         self._options = options
+        self._frame = frame
         self._current = version > 2
         self._labels = Table({}, frame.index)
         self._weights = np.ones(len(frame))
@@ -194,7 +198,7 @@ class SamplingColumns:
         weighted = bool(np.ptp(weights) > 0)
         columns = {options.weights: weights, options.subset: np.ones(len(weights))}
         cluster = stratum = None
-        if options.cluster is not None or options.strata is not None:
+        if options.cluster or options.strata or options.fpc:
             present, stratum = np.unique(self._stratum[kept], return_inverse=True)
             nested = self._stratum * (self._cluster.max() + 1) + self._cluster
             if options.cluster is not None:
@@ -208,7 +212,7 @@ class SamplingColumns:
                     len(present),
                 )
         relative = weights / weights.mean() if weighted else np.ones(len(weights))
-        survey = options.strata is not None
+        survey = bool(options.strata or options.fpc or options.replicate_weights)
         sampling = Sampling(
             relative,
             weighted,
@@ -218,6 +222,21 @@ class SamplingColumns:
             survey and self._current,
             self._current,
         )
+        sampling = replace(sampling, centers_lonely=options.lonely_psu != "adjust")
+        if options.fpc is not None:
+            columns[options.fpc] = as_numbers("fpc", self._frame.get(options.fpc))[kept]
+            sampling = replace(
+                sampling, sampled=_sampled(columns[options.fpc], sampling)
+            )
+        if options.replicate_weights:
+            each = [
+                as_numbers("replicate_weights", self._frame.get(name))[kept]
+                for name in options.replicate_weights
+            ]
+            columns.update(zip(options.replicate_weights, each))
+            sampling = _with_replicates(
+                sampling, np.transpose(each) / weights[:, None], options
+            )
         if options.validation_strata is not None:
             cell = np.unique(self._cell[kept], return_inverse=True)[1]
             sampling = replace(sampling, cell=cell)
@@ -249,12 +268,16 @@ class SamplingColumns:
         if self._options.cluster is not None:
             placed = placed[np.unique(nested[placed], return_index=True)[1]]
         units = np.bincount(self._stratum[placed], minlength=present.max() + 1)[present]
-        if self._options.strata is not None and (units == 1).any():
+        if (
+            self._options.strata
+            and self._options.lonely_psu == "fail"
+            and (units == 1).any()
+        ):
             unit = "cluster" if self._options.cluster else "row"
             raise InputError(
                 f"The stratum {listing(self._strata[present[units == 1]])} has only "
                 f"one {unit}, so its variance cannot be estimated. Merge it with a "
-                "similar stratum."
+                "similar stratum, or pass lonely_psu='adjust'."
             )
         return units
 
@@ -267,3 +290,32 @@ def _require_freedom(units: int, strata: int) -> None:
             f"standard errors need {_LEAST_DF}. Use more rows, fit each cluster's "
             "level with C(), or leave cluster= out."
         )
+
+
+def _sampled(given: Array, sampling: Sampling) -> Array:
+    """Return the share of each stratum's units that was sampled."""
+    assert sampling.stratum is not None and sampling.units is not None
+    first = given[np.unique(sampling.stratum, return_index=True)[1]]
+    shares = first if (first <= 1).all() else sampling.units / np.maximum(first, 1e-9)
+    if (given != first[sampling.stratum]).any() or not (
+        (shares >= 0) & (shares <= 1)
+    ).all():
+        raise InputError(
+            "fpc= needs one value in each stratum: the number of units in its "
+            "population, no fewer than were sampled, or else the share sampled."
+        )
+    return np.asarray(shares)
+
+
+def _with_replicates(sampling: Sampling, factors: Array, options: Options) -> Sampling:
+    if (
+        not (factors >= 0).all()
+        or not 0.5 < np.mean(sampling.weights @ factors) / len(factors) < 2
+    ):
+        raise InputError(
+            "replicate_weights= must be complete, 0 or more, and on the scale of "
+            "weights=. If they are factors, multiply them by the weights."
+        )
+    scale = replicate_scale(options.replicate_type, factors.shape[1], options.rho)
+    df = np.linalg.matrix_rank(factors.T @ factors, hermitian=True) - 1
+    return replace(sampling, replicates=Replicates(factors, scale, float(df)))

@@ -150,6 +150,14 @@ class Design:
         }
 
     @property
+    def has_categories_of_latent(self) -> bool:
+        """Whether the mean cuts a noisy variable into categories."""
+        called = {
+            name for e in self.specification.mean_expressions for name in e.functions
+        }
+        return self.problem.jumps and not called.isdisjoint({"cut", "qcut"})
+
+    @property
     def coordinates(self) -> Coordinates:
         """What gives the internal parameters their meaning."""
         return self.schema.coordinates

@@ -15,6 +15,7 @@ from meerr.data.frames import Columns
 from meerr.data.sampling import attach, own_name
 from meerr.data.table import Table, read_like
 from meerr.encoding.design import Design
+from meerr.encoding.layouts import new_subjects
 from meerr.errors import InputError, warn
 from meerr.measurement.base import Device
 
@@ -67,7 +68,7 @@ def new_columns(
                 f"predict, add it to them as the column {own_name(option)!r}, or make "
                 "the model with a column's name."
             )
-    return frame
+    return new_subjects(frame, design.options, list(design.table.columns))
 
 
 def open_batch(design: Design, data: Any, error_sd: StatedSds | None = None) -> Batch:
@@ -149,7 +150,8 @@ def _readings(design: Design, device: Device, frame: Columns) -> list[str]:
 
 def read_outcome(design: Design, data: Any) -> Array:
     """Evaluate the outcome on new rows, with NaN where it is missing."""
-    frame, outcome = Columns.of(data), design.outcome
+    frame = new_subjects(Columns.of(data), design.options, list(design.table.columns))
+    outcome = design.outcome
     if Offer.LIKELIHOOD in design.problem.outcome.offers:
         raise InputError(
             "Predictions cannot be scored against outcomes that are censored. Use "

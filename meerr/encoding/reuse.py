@@ -66,7 +66,7 @@ def on_rows(design: Design, rows: Array) -> Design:
     """Return the model on some of its rows. Strata go, since they may lose clusters."""
     blueprint = Blueprint.of(design)
     origin = replace(blueprint.origin, coordinates=None, units=None, dropped=None)
-    options = replace(design.options, strata=None)
+    options = replace(design.options, strata=None, fpc=None)
     frame = Columns.of(design.frame().iloc[rows])
     return replace(blueprint, options=options, origin=origin).build(frame)
 

@@ -2,21 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.first_stage import estimate_measurement, pooled
-from meerr.core.measurement import MeasurementModel
+from meerr.core.measurement import Measurement, MeasurementModel
 from meerr.core.outcome import shape_blocks
 from meerr.core.parameters import Block, Layout, Role
 from meerr.core.problem import Problem
 from meerr.core.structure import has_jumps
 from meerr.core.whitening import Explained, Whitening, unwhitening
 from meerr.data.frames import Columns
-from meerr.data.options import ROW_OPTIONS, Options
-from meerr.data.sampling import SamplingColumns, attach
+from meerr.data.options import Options
+from meerr.data.sampling import SamplingColumns
 from meerr.distributions.working import Splines
 from meerr.encoding import identification, rewrites
 from meerr.encoding.compiled import Compiled
@@ -25,6 +26,8 @@ from meerr.encoding.design import Coordinates, Design, Schema
 from meerr.encoding.supports import Supports
 from meerr.errors import InputError
 from meerr.formula.specification import parse
+from meerr.latent.base import Latent
+from meerr.latent.density import quantiles
 from meerr.measurement.classical import Classical
 from meerr.measurement.kinds import spellings
 from meerr.measurement.together import Measurements, stated_correlations
@@ -154,6 +157,7 @@ class _Training:
         )
         layout, theta = self._first_stage(measurement, Layout((scale, *blocks)))
         w = self._placed(measurement, layout, theta)
+        self._offer_quantiles(measurement, layout, theta)
         gradient = self.compiled.predictor.learn(table, w, splines)
         coordinates = self._coordinates(
             measurement,
@@ -197,6 +201,7 @@ class _Training:
             order = _canonical_order(
                 first, values.y, gradient, coordinates, observations.covariates
             )
+        self.scope.quantiles.clear()  # the terms have kept what they need
         problem, warnings = self._identified(problem.take(order))
         dropped = self.origin.dropped
         return Design(
@@ -274,6 +279,24 @@ class _Training:
         for variable in measurement.variables:
             layout, theta = variable.settled(layout, theta)
         return layout, theta
+
+    def _offer_quantiles(
+        self, measurement: MeasurementModel, layout: Layout, theta: Array
+    ) -> None:
+        weights = self.sampling.weights
+
+        def of(variable: Measurement, scale: Latent, levels: Array) -> Array:
+            if variable.tied or layout.has_role(variable.block("error"), "in_score"):
+                raise InputError(
+                    f"The quantiles of {variable.name} need the error's size. State "
+                    "it, or give the breaks or the knots."
+                )
+            return np.asarray(
+                scale.to_latent(quantiles(variable, layout, theta, weights, levels))
+            )
+
+        for variable, scale in zip(measurement.latents, self.compiled.latents.scales):
+            self.scope.quantiles[variable.name] = partial(of, variable, scale)
 
     def _placed(
         self, measurement: MeasurementModel, layout: Layout, theta: Array
@@ -408,20 +431,3 @@ def _canonical_order(
     parts = gradient @ coordinates.unwhiten, covariates
     rest = sum(np.abs(part) @ np.sqrt(2 + np.arange(part.shape[1])) for part in parts)
     return np.lexsort((np.round(rest, 7), y, w))
-
-
-def from_arguments(
-    formula: str,
-    data: object,
-    variables: Mapping[str, Any],
-    arguments: Mapping[str, Any],
-) -> Design:
-    """Encode the arguments of `meerr.eiv`, as the user gave them."""
-    given = dict(arguments)
-    external = given.pop("external", None)
-    by_row = {option: given.pop(option, None) for option in ROW_OPTIONS}
-    frame, named = attach(Columns.of(data), by_row)
-    with np.errstate(all="ignore"):
-        options = Options.check(**given, **named).as_typed()
-    substudy = None if external is None else Columns.of(external, "external")
-    return encode(formula, frame, options, variables, substudy)

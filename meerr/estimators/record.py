@@ -76,6 +76,9 @@ class Record:
         covariance = _correction(best, kind).covariance(
             best.influence, problem.sampling
         )
+        if (refitted := _by_refitting(best)) is not None:
+            span = problem.layout.span("mean")
+            covariance[span, span] = refitted
         if not np.isfinite(covariance.sum() + best.theta.sum()):
             raise np.linalg.LinAlgError
         labelled = label_parameters(
@@ -178,6 +181,12 @@ def corrected_fit(design: Design, start: Array | None) -> Moments | None:
 def _covariance_kind(problem: Problem, asked: str | None) -> str:
     if asked is not None:
         require_choice("cov_type", asked, [*LEVERAGE_POWERS, "cluster"])
+    if problem.sampling.replicates:
+        if asked is not None:
+            raise InputError(
+                "replicate_weights= give the covariance. Leave cov_type out."
+            )
+        return "replicates"
     if problem.sampling.units is None:
         if asked == "cluster":
             raise InputError(
@@ -210,3 +219,25 @@ def _correction(fit: Fit, kind: str) -> SmallSample:
         weights = weights / problem.family.variance(fitted, 1.0)
         weights = weights * problem.outcome.precision
     return SmallSample(kind, problem.p, leverage(gradient, weights))
+
+
+def _by_refitting(fit: Fit) -> Array | None:
+    """Return the coefficients' covariance from a fit to each replicate's weights.
+
+    Only the ordinary fit is quick enough. The others' replicates are linearised.
+    """
+    problem, replicates = fit.problem, fit.problem.sampling.replicates
+    if replicates is None or not fit.reported.any() or problem.outcome.times:
+        return None
+    measurement = problem.measurement
+    if fit.corrects and (
+        not measurement.is_calibrated
+        or measurement.measure(problem.layout, fit.theta)[1].any()
+    ):
+        return None
+    mean, beta = problem.at_face_value(), problem.beta(fit.theta)
+    weights = (problem.weights * factors for factors in replicates.factors.T)
+    fits = [problem.with_weights(each).regress(mean, beta) for each in weights]
+    if not all(each.converged for each in fits):
+        return None
+    return replicates.covariance(np.array([each.beta for each in fits]))

@@ -25,7 +25,12 @@ def covariance(influence: Influence, sampling: Sampling) -> Array:
     """
     n = len(influence.rows)
     totals = sampling.totals(influence.rows)
-    if sampling.units is None:
+    if replicates := sampling.replicates:
+        meat = replicates.covariance(
+            replicates.factors.T
+            @ (totals - np.outer(sampling.weights, totals.mean(axis=0)))
+        )
+    elif sampling.units is None:
         mean = np.ones(n) @ totals / n
         meat = totals.T @ totals - n * np.outer(mean, mean)
     else:
@@ -33,9 +38,10 @@ def covariance(influence: Influence, sampling: Sampling) -> Array:
         if sampling.stratum is not None:
             stratum[sampling.unit_of_row()] = sampling.stratum
         units = sampling.units
-        factor = units / np.maximum(units - 1, 1)
+        factor = (1 - sampling.sampled) * units / np.maximum(units - 1, 1)
         sums = np.array([np.bincount(stratum, t, len(units)) for t in totals.T])
         meat = totals.T @ by_row(factor[stratum], totals)
+        sums *= (units > 1) | sampling.centers_lonely
         meat -= (sums * factor / units) @ sums.T
     return np.asarray(meat / n**2 + influence.external.T @ influence.external)
 
@@ -63,6 +69,8 @@ def variance_df(influence: Influence, sampling: Sampling) -> float:
 def degrees_of_freedom(sampling: Sampling, coefficients: int) -> float:
     """Return the clusters minus strata that hold rows, or the residual freedom."""
     n = len(sampling.weights)
+    if sampling.replicates:
+        return sampling.replicates.df
     if sampling.units is None:
         return float(n - coefficients)
     design = float(sampling.units.sum() - len(sampling.units))

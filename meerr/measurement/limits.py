@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, signal, special
+from scipy import optimize, special
 
 from meerr._arrays import Array
 from meerr.core.first_stage import Stage
@@ -54,7 +54,9 @@ class _Tails(ReadingDensity):
                 ways = special.comb(count, seen) * special.comb(low + high, low)
                 if (tails := below**low * above**high).any():
                     parts.append(ways * tails * total)
-            total = np.maximum(signal.fftconvolve(total, one, axes=1), 0)
+            size = total.shape[1] + cells - 1
+            both = np.fft.rfft(total, size) * np.fft.rfft(one, size)
+            total = np.maximum(np.fft.irfft(both, size), 0)
         return np.hstack(parts)
 
     def setting(self, detail: Array) -> Array:

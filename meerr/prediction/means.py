@@ -290,8 +290,8 @@ class MeanPredictions:
         --------
         >>> import meerr
         >>> pbc = meerr.datasets.load("pbc")
-        >>> formula = "Surv(years, died) ~ X | albumin1 + albumin2 ~ X + N(0, s)"
-        >>> results = meerr.eiv(formula, pbc, family="cox").fit()
+        >>> formula = "Surv(years, died) ~ X | albumin ~ X + N(0, s)"
+        >>> results = meerr.eiv(formula, pbc, family="cox", subject="id").fit()
         >>> results.predict_survival({"X": [3, 4]}, times=[5, 10]).shape
         (4, 5)
         """

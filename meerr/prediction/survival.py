@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array, by_row
-from meerr.arguments import critical_value
+from meerr.arguments import check_numbers, critical_value
 from meerr.core.calibration import NormalCalibration
 from meerr.core.influence import Influence
 from meerr.core.offers import Offer
 from meerr.data.table import Table
-from meerr.errors import InputError, InputTypeError, warn
+from meerr.errors import InputError, warn
 from meerr.estimators.corrected import normal_points
 from meerr.estimators.moments.conditional import ConditionalScore, at_own_event
 from meerr.estimators.record import Record
@@ -88,16 +88,6 @@ def _cox(record: Record, times: Array) -> _Baseline:
     return _Baseline(values, level, slopes, problem.n * own)
 
 
-def _read_times(times: Any) -> Array:
-    try:
-        values = np.atleast_1d(np.asarray(times, float))
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise InputTypeError(f"times= takes a list of numbers, not {times!r}.")
-    return values
-
-
 def _at_one_setting(
     record: Record, baseline: _Baseline, rows: Table, weights: Array
 ) -> tuple[Array, Array]:
@@ -128,7 +118,7 @@ def survival(record: Record, at: Any, times: Any, alpha: float) -> pd.DataFrame:
             "Survival curves are for family='cox' or 'weibull'. Use predict_curve."
         )
     critical = critical_value(alpha, record.estimates.df)
-    times = _read_times(times)
+    times = check_numbers("times", times)
     table = read_settings(design, at, "at", design.outcome.strata_columns)
     if isinstance(problem.outcome, Weibull):
         baseline = _weibull(record, np.maximum(times, 0))

@@ -300,3 +300,18 @@ def draw_extrapolation(
     ax.plot(*points, "o", color=ORANGE, label="fits with added error")
     ax.plot(curve[0][:1], curve[1][:1], "D", color=BLUE, label="SIMEX estimate")
     return finish(ax)
+
+
+def draw_densities(
+    ax: Axes, readings: Array, weights: Array, grid: Array, curves: Mapping[str, Array]
+) -> Figure:
+    """Draw some densities over the histogram of the readings."""
+    edges = np.linspace(grid[0], grid[-1], 41)
+    heights = np.histogram(readings, edges, weights=weights)[0] / weights.sum()
+    label = "mean reading, all rows" if len(curves) > 1 else "mean reading"
+    ax.stairs(
+        heights / np.diff(edges), edges, fill=True, color=GREY, alpha=0.3, label=label
+    )
+    for (label, values), color in zip(curves.items(), itertools.cycle(_GROUPS)):
+        ax.plot(grid, values, color=color, lw=2, label=label)
+    return finish(ax)

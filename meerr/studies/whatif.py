@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pandas as pd
 
-from meerr.arguments import check_alpha
+from meerr.arguments import check_alpha, check_numbers
 from meerr.checks.diagnostics import is_contradicted
 from meerr.core.offers import Offer
 from meerr.encoding.design import Design
 from meerr.encoding.reuse import with_error, with_rates
-from meerr.errors import InputError, InputTypeError, require_choice
+from meerr.errors import InputError, require_choice
 from meerr.measurement.misclassified import Misclassified
 from meerr.model import MeasurementErrorModel, design_of
 from meerr.results import analysis_of
@@ -106,18 +106,8 @@ def sensitivity(
             "reliability",
             _RELIABILITIES if reliability is None else reliability,
         )
-    tasks = [(*shared, kind, value) for value in _numbers(kind, values)]
+    tasks = [(*shared, kind, value) for value in check_numbers(kind, values).tolist()]
     return run(_assume, tasks, "refitting", n_jobs, progress)
-
-
-def _numbers(name: str, values: object) -> list[float]:
-    try:
-        numbers = np.atleast_1d(np.asarray(values, float))
-    except (TypeError, ValueError):
-        numbers = np.empty(0)
-    if numbers.ndim != 1 or not len(numbers) or not np.isfinite(numbers).all():
-        raise InputTypeError(f"{name}= takes a list of numbers, not {values!r}.")
-    return [float(number) for number in numbers]
 
 
 def _rates(
@@ -131,7 +121,8 @@ def _rates(
         matrices = [matrix] if isinstance(matrix, pd.DataFrame) else matrix
         return [({"matrix": m}, {"matrix": k}) for k, m in enumerate(matrices)]
     pairs = itertools.product(
-        _numbers("sensitivity", sensitivity), _numbers("specificity", specificity)
+        check_numbers("sensitivity", sensitivity).tolist(),
+        check_numbers("specificity", specificity).tolist(),
     )
     return [(rates := {"sensitivity": a, "specificity": b}, rates) for a, b in pairs]
 

@@ -12,6 +12,7 @@ from scipy import special
 
 from meerr._arrays import Array
 from meerr.distributions.boxcox import boxcox
+from meerr.terms.categories import cut, qcut, rcs
 from meerr.terms.splines import MOST_DEGREE, State, bs, ns, whole
 
 
@@ -189,6 +190,9 @@ BUILT_IN: dict[str, Any] = {
     "poly": poly,
     "bs": bs,
     "ns": ns,
+    "rcs": rcs,
+    "cut": cut,
+    "qcut": qcut,
     **{name: formulaic_spline("cr", constraints="center") for name in ("cr", "cs")},
     "cc": formulaic_spline("cc", constraints="center"),
     "mean": _statistic(np.mean),
@@ -198,4 +202,14 @@ BUILT_IN: dict[str, Any] = {
 }
 CURRENT = Dialect("format 3", BUILT_IN, 3)
 # Names that a caller's own function takes over, wherever it was imported from.
-YIELDING = ("boxcox", "relevel", "ceiling", "sign", "trunc", "round")
+YIELDING = (
+    "boxcox",
+    "relevel",
+    "ceiling",
+    "sign",
+    "trunc",
+    "round",
+    "cut",
+    "qcut",
+    "rcs",
+)

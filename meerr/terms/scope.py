@@ -17,6 +17,7 @@ from scipy import special
 from meerr.data.frames import Columns
 from meerr.errors import FormulaError, listing, suggest
 from meerr.formula.expression import Expression
+from meerr.terms.categories import Quantiles
 from meerr.terms.functions import YIELDING, Dialect
 
 _PLAIN_NODES = (
@@ -44,7 +45,6 @@ _INSTEAD = {
     "tt": " Split the rows in time, and write Surv(entry, time, event).",
     "interaction": " Write C(a):C(b).",
     "ordered": " Write C(g, contr.poly).",
-    "cut": " Use pandas' own, with fixed edges: pd.cut(age, [0, 40, 120]).",
 }
 _NUMPY_EXTRAS = {"where", "clip", "round", "pi", "e", "inf", "isin", "sinc"}
 _CONTRASTS = {"treatment", "sum", "helmert", "diff", "poly", "SAS", "custom"}
@@ -81,6 +81,8 @@ class Scope:
         self.dialect = dialect
         self.captured: dict[str, Any] = {}
         self.used: set[str] = set()
+        # By latent variable, once its measurement is known.
+        self.quantiles: dict[str, Quantiles] = {}
         self._frame = frame
         self._variables = variables
         self._trusted = trusted

@@ -11,6 +11,7 @@ from meerr._arrays import Array, undefined_rows
 from meerr.data.table import Table
 from meerr.errors import InputError, MeerrError, listing
 from meerr.formula.expression import Expression, called
+from meerr.terms.categories import qcut, rcs
 from meerr.terms.functions import CATEGORY_FUNCTIONS, Category
 from meerr.terms.operators import (
     helpers,
@@ -42,6 +43,7 @@ class Variable:
         }
         self._states: list[dict[str, Any]] = []
         self._ordered: list[str] = []
+        self._supplied = supplied
         if isinstance(expression.tree, ast.Name):
             return
         as_in_r = scope.dialect.as_in_r
@@ -76,6 +78,8 @@ class Variable:
             key = f"`state {len(self._states)}"
             self._states.append(self._names.setdefault(key, {}))
             node.keywords.append(ast.keyword("_state", ast.Name(key, ast.Load())))
+        if function in (qcut, rcs) and node.args:
+            self._give_quantiles(node, scope)
         if as_in_r:
             refuse_output_argument(node, function, self.expression)
             first = node.args[0] if node.args and name in CATEGORY_FUNCTIONS else None
@@ -83,6 +87,21 @@ class Variable:
                 self._ordered.append(first.id)
                 first.id = f"`levels {first.id}"
         return node
+
+    def _give_quantiles(self, node: ast.Call, scope: Scope) -> None:
+        """Let a term be placed by the true values' quantiles, not the readings'."""
+        first = node.args[0]
+        names = {each.id for each in ast.walk(first) if isinstance(each, ast.Name)}
+        if names.isdisjoint(self._supplied):
+            return
+        if not isinstance(first, ast.Name):
+            raise self.expression.source.error(
+                "qcut and rcs take the latent variable itself. Transform its readings "
+                "instead, as in log(w) ~ X + N(0, s)."
+            )
+        key, known = f"`quantiles {first.id}", scope.quantiles
+        self._names[key] = lambda levels: known[first.id](levels)
+        node.keywords.append(ast.keyword("_quantiles", ast.Name(key, ast.Load())))
 
     def finite_inside(self, table: Table, supplied: Mapping[str, Any] | None) -> bool:
         """Whether the first argument of every call that keeps a state is finite."""

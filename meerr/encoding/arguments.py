@@ -1,0 +1,38 @@
+"""The arguments of `meerr.eiv`, as the user gave them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from meerr.data.frames import Columns
+from meerr.data.options import ROW_OPTIONS, Options
+from meerr.data.replicates import replicate_columns
+from meerr.data.sampling import attach
+from meerr.encoding import layouts
+from meerr.encoding.design import Design
+from meerr.encoding.training import encode
+
+
+def from_arguments(
+    formula: str,
+    data: object,
+    variables: Mapping[str, Any],
+    arguments: Mapping[str, Any],
+) -> Design:
+    """Turn arrays into columns and a long table into a wide one, and encode."""
+    given, frame = dict(arguments), Columns.of(data)
+    external, trials = given.pop("external", None), given.pop("trials", None)
+    by_row = {option: given.pop(option, None) for option in ROW_OPTIONS}
+    replicates = given.pop("replicate_weights", None)
+    replicates = {} if replicates is None else replicate_columns(frame, replicates)
+    frame, named = attach(frame, by_row | dict(replicates))
+    named["replicate_weights"] = [named.pop(name) for name in replicates]
+    with np.errstate(all="ignore"):
+        options = Options.check(**given, **named).as_typed()
+    if trials is not None:
+        formula = layouts.with_trials(formula, frame, options, trials)
+    if options.subject is not None:
+        formula, frame, options = layouts.by_subject(formula, frame, options)
+    substudy = None if external is None else Columns.of(external, "external")
+    return encode(formula, frame, options, variables, substudy)
