@@ -16,7 +16,11 @@ from meerr.studies import paper_scenario
 
 def _slope(n: int, rng: Rng) -> Row:
     scenario, _ = DESIGNS["quadratic logistic"]
-    return {"slope": scenario.model(scenario.generate(n, rng)).fit().params["X"]}
+    return {
+        "slope": scenario.model(scenario.generate(n, rng))
+        .fit("semiparametric")
+        .params["X"]
+    }
 
 
 def logistic(n: int, count: int) -> Row:

@@ -66,10 +66,12 @@ def follow(warning: str, formula: str, data: pd.DataFrame) -> meerr.Results:
     """Type the remedy that a warning names first."""
     remedy = re.search(r'Use (method="(\w+)"|[Nt]\(.*?\)(?=[,.] |\.$))', warning)
     if remedy is None:
-        return meerr.eiv(formula, data).fit()
+        return meerr.eiv(formula, data).fit("semiparametric")
     if remedy[2]:
         return meerr.eiv(formula, data).fit(remedy[2])
-    return meerr.eiv(formula[: formula.rindex("N(")] + remedy[1], data).fit()
+    return meerr.eiv(formula[: formula.rindex("N(")] + remedy[1], data).fit(
+        "semiparametric"
+    )
 
 
 def _one(design: str, rng: Rng) -> Row:

@@ -23,7 +23,7 @@ def _data_set(seed: int) -> list[dict[str, Any]]:
     warnings.simplefilter("ignore", meerr.MeerrWarning)
     rng = np.random.default_rng([0, seed])
     train, test = SCENARIO.generate(500, rng), SCENARIO.generate(10_000, rng)
-    results, cases = SCENARIO.model(train).fit(), {}
+    results, cases = SCENARIO.model(train).fit("semiparametric"), {}
     for sd in (0.15, 0.6):
         new = test.assign(W=rng.normal(test["true_X"], sd))
         cases[f"error sd {sd}, after 0.3"] = (
@@ -31,7 +31,7 @@ def _data_set(seed: int) -> list[dict[str, Any]]:
             results.predict_interval(new, 0.1, calibration="empirical"),
         )
     train["W2"], train["W3"] = rng.normal(train["true_X"], 0.3, (2, len(train)))
-    results = meerr.eiv(THREE, train, **SCENARIO.options).fit()
+    results = meerr.eiv(THREE, train, **SCENARIO.options).fit("semiparametric")
     # Passing one reading off as three is all that a ranked residual can do.
     tripled = test.assign(W2=test["W"], W3=test["W"])
     cases["one reading, after three"] = (

@@ -75,7 +75,7 @@ def _band(name: str, rng: Rng) -> Row:
     y = rng.binomial(1, curve(x)) if family == "binomial" else rng.normal(curve(x), 0.6)
     results = meerr.eiv(
         formula + ERROR, {"y": y, "W": rng.normal(x, 0.6)}, family=family
-    ).fit()
+    ).fit("semiparametric")
     bands = (
         results.predict_curve({"X": GRID}, simultaneous=each) for each in (False, True)
     )

@@ -69,7 +69,7 @@ def _compare(
 ) -> Rows:
     warnings.simplefilter("ignore", meerr.MeerrWarning)
     results, fifth = (
-        model.fit(),
+        model.fit("semiparametric"),
         pd.qcut(test["W"].rank(method="first"), 5, labels=False),
     )
     intervals = {

@@ -21,7 +21,7 @@ def _one(design: str, square: float, rng: Rng) -> Row:
     model = meerr.eiv(formula, data)
     richer = meerr.eiv(formula, data, **RICHER).fit()
     return (
-        estimates(model.fit())
+        estimates(model.fit("semiparametric"))
         | estimates(model.fit("moments"), "moments ")
         | estimates(richer, "shash ")
     )

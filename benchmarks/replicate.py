@@ -48,7 +48,7 @@ def _run(job: Callable[[Rng], Row], seed: list[int]) -> Row:
 
 
 def fit_noting(
-    model: meerr.MeasurementErrorModel, method: str | None = None
+    model: meerr.MeasurementErrorModel, method: str = "semiparametric"
 ) -> tuple[meerr.Results, str]:
     """Return a fit, and the text of its warnings."""
     with warnings.catch_warnings(record=True) as caught:

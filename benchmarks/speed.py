@@ -160,7 +160,7 @@ def without_checks(design: str) -> tuple[Job, Job]:
     data, formula = draw(design, np.random.default_rng(0))
 
     def fit() -> meerr.Results:
-        return meerr.eiv(formula, data).fit()
+        return meerr.eiv(formula, data).fit("semiparametric")
 
     def unchecked() -> meerr.Results:
         with mock.patch.object(Analysis, "findings", []):

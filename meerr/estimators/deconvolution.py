@@ -17,6 +17,7 @@ from meerr.inference.covariance import covariance, degrees_of_freedom
 from meerr.latent.density import Likelihood, LogSpline, likelihoods
 
 _STEP = 1e-3  # in standard errors
+_ROUGHER = 100
 _NODES = 21
 
 
@@ -165,8 +166,10 @@ def deconvolved(design: Design, k: int, usual: bool, shift: bool) -> Deconvolved
             by_row(problem.weights, own - average(own, problem.weights))
         )
     spread = covariance(influence.beside(first.influence), problem.sampling)
-    # Reading the penalty as a prior allows for the bias that smoothing leaves.
-    smoothing = model.roughness @ slopes
+    # Smoothing leaves a bias. The penalty, read as a prior, gives its usual size, and a
+    # rougher fit shows where these data resist it.
+    rougher = found.under(model.penalty / _ROUGHER)
+    smoothing = np.vstack([model.roughness @ slopes, model.cumulative(rougher) - below])
     spread[: len(below), : len(below)] += smoothing.T @ smoothing
 
     size = np.sqrt(np.diag(spread)) + 1e-150

@@ -142,6 +142,7 @@ class Likelihood:
     def __init__(self, model: LogSpline, of_readings: Array, x: Array) -> None:
         self.model = model
         self.x = x
+        self._of_readings = of_readings
         self._prior = model.masses(x)
         joint = self._prior * of_readings
         each = joint.sum(axis=1) + 1e-300
@@ -186,6 +187,13 @@ class Likelihood:
         """Laplace's log marginal likelihood, with the penalty read as a prior."""
         prior = len(self.model.roughness) * np.log(self.model.penalty)
         return float((prior - np.linalg.slogdet(self.information)[1]) / 2 - self.loss)
+
+    def under(self, penalty: float) -> Array:
+        """Return the parameters that another penalty would give."""
+        at = partial(
+            Likelihood, replace(self.model, penalty=penalty), self._of_readings
+        )
+        return newton(at, self.x, _ITERATIONS, close=1e-4, whitened=False).x
 
     def distance(self, step: Array) -> float:
         """Return a step's squared length, in standard errors."""

@@ -1,6 +1,7 @@
 """The README, the manual and the vignettes run, and say what is true."""
 
 import doctest
+import importlib
 import inspect
 import re
 
@@ -63,7 +64,12 @@ def test_links_and_benchmarks_exist_and_tables_are_filled(page):
 
 def test_reference_names_the_whole_public_surface():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    classes = meerr.MeasurementErrorModel, meerr.Results, meerr.PredictionRule
+    classes = (
+        meerr.MeasurementErrorModel,
+        meerr.Results,
+        meerr.PredictionRule,
+        meerr.LatentDistribution,
+    )
     members = [
         (module, key)
         for module in (meerr, meerr.studies, meerr.datasets)
@@ -76,8 +82,12 @@ def test_reference_names_the_whole_public_surface():
             assert inspect.getdoc(getattr(owner, key)), key
 
 
-def test_docstring_example():
-    failed, attempted = doctest.testmod(meerr.model)
+@pytest.mark.parametrize(
+    "module",
+    ["model", "results", "deconvolution", "prediction.means", "studies.whatif"],
+)
+def test_docstring_examples(module):
+    failed, attempted = doctest.testmod(importlib.import_module(f"meerr.{module}"))
     assert failed == 0 < attempted
 
 

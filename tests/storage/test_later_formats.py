@@ -1,4 +1,4 @@
-"""Files of format 2 open, and give what they gave when they were written."""
+"""Files of formats 2 and 3 open, and give what they gave when they were written."""
 
 import json
 from pathlib import Path
@@ -10,10 +10,10 @@ import meerr
 from meerr.errors import collecting_warnings
 from tests.helpers import assert_close
 
-FIXTURES = Path(__file__).parent / "format_2"
+FIXTURES = Path(__file__).parent
 RECORDED = {
-    name: figures
-    for file in sorted(FIXTURES.glob("recorded*.json"))
+    f"{file.parent.name}/{name}": figures
+    for file in sorted(FIXTURES.glob("format_[23]/recorded*.json"))
     for name, figures in json.loads(file.read_text()).items()
 }
 
