@@ -56,7 +56,7 @@ class Work:
     formula: str
     data: pd.DataFrame
     options: dict[str, Any] = field(default_factory=dict)
-    method: str = "semiparametric"
+    method: str = "auto"
 
     def __call__(self) -> meerr.Results:
         """Do the work."""
@@ -67,7 +67,7 @@ class Work:
         return results
 
 
-def paper(mean_model: int, n: int, method: str = "semiparametric") -> tuple[Job, Job]:
+def paper(mean_model: int, n: int, method: str = "auto") -> tuple[Job, Job]:
     """Simulation 2, with sigma left to be estimated."""
     scenario = paper_scenario(2, mean_model)
     data, options = scenario.draw(n), dict(scenario.options) | {"known": None}
@@ -85,7 +85,7 @@ def diet() -> tuple[Job, Job]:
     return Work(formula, diet), yardstick(ols, diet)
 
 
-def variant(kind: str, n: int, method: str = "semiparametric") -> tuple[Job, Job]:
+def variant(kind: str, n: int, method: str = "auto") -> tuple[Job, Job]:
     """Simulation 2, model 1, with more noise, a binary outcome or an sd column."""
     data, rng = paper_scenario(2, 1).draw(n), np.random.default_rng(1)
     work = Work(QUADRATIC.format("s" if kind == "sd" else 0.3), data, method=method)
@@ -147,7 +147,7 @@ def simex() -> tuple[Job, Job]:
 
 
 def cox(n: int) -> tuple[Job, Job]:
-    """Cox's model, by regression calibration."""
+    """Cox's model."""
     data, rng = paper_scenario(2, 1).draw(n), np.random.default_rng(1)
     time = rng.exponential(np.exp(-0.5 * data["true_X"]))
     data = data.assign(time=np.minimum(time, 2), event=time < 2)
@@ -167,6 +167,43 @@ def without_checks(design: str) -> tuple[Job, Job]:
             return fit()
 
     return fit, unchecked
+
+
+def _line(n: int) -> pd.DataFrame:
+    x, error, noise, choice = np.random.default_rng(0).normal(size=(4, n))
+    data = pd.DataFrame({"W": x + 0.4 * error, "y": x + 0.8 * noise})
+    return data.assign(x=np.where(choice > 1.28, x, np.nan), low=data["W"] < -0.5)
+
+
+def censored() -> tuple[Job, Job]:
+    """A reading with a limit, against the same without."""
+    data, part = _line(2000), " ~ X + N(0, 0.4)"
+    limited = Work("y ~ X | censored(W, left=low, limit=-0.5)" + part, data)
+    return limited, Work("y ~ X | W" + part, data)
+
+
+def two_phase() -> tuple[Job, Job]:
+    """The two-phase fit with a tenth of the rows validated, against the naive fit."""
+    model = partial(meerr.eiv, "y ~ X | W ~ proxy(X)", _line(5000), validation="x")
+    return lambda: model().fit(), lambda: model().fit("naive")
+
+
+def replicate_weights() -> tuple[Job, Job]:
+    """A fit with 80 replicate weights, against the same without."""
+    model = partial(meerr.eiv, "y ~ X | W ~ X + N(0, 0.4)", _line(5000))
+    weights = np.random.default_rng(1).exponential(size=(5000, 80))
+    design = {"replicate_weights": weights, "replicate_type": "bootstrap"}
+    return lambda: model(**design).fit(), lambda: model().fit()
+
+
+def usual_intake() -> tuple[Job, Job]:
+    """Quantiles of usual fiber intake, with their standard errors."""
+    data = meerr.datasets.load("nhanes_diet")
+    formula = "boxcox(fiber1) + boxcox(fiber2) ~ boxcox(X) + N(0, s)"
+    return (
+        lambda: meerr.deconvolve(formula, data, usual=True).summary(),
+        yardstick("fiber1 ~ fiber2", data),
+    )
 
 
 def new_rows(n: int) -> tuple[Job, Job]:
@@ -196,16 +233,16 @@ def importing() -> tuple[Job, Job]:
 
 
 CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
-    "Simulation 2, model 1, n = 500": (partial(paper, 1, 500), 20),
+    "Simulation 2, model 1, n = 500": (partial(paper, 1, 500), 10),
     "Simulation 2, model 2, n = 500": (partial(paper, 2, 500), 150),
     "Simulation 2, model 3, n = 500": (partial(paper, 3, 500), 150),
     "nhanes_diet, a quadratic": (diet, 20),
-    "Simulation 2, model 1, n = 10,000": (partial(paper, 1, 10_000), np.nan),
-    "Simulation 2, model 1, n = 100,000": (partial(paper, 1, 100_000), 25),
+    "Simulation 2, model 1, n = 10,000": (partial(paper, 1, 10_000), 20),
+    "Simulation 2, model 1, n = 100,000": (partial(paper, 1, 100_000), 20),
     "noise sd 1, n = 100,000": (partial(variant, "noisy", 100_000), np.nan),
-    "noise sd 1, n = 1,000,000": (partial(variant, "noisy", 1_000_000), 10),
-    "logistic, n = 100,000": (partial(variant, "logistic", 100_000), 35),
-    "sd column, n = 100,000": (partial(variant, "sd", 100_000), 35),
+    "noise sd 1, n = 1,000,000": (partial(variant, "noisy", 1_000_000), 8),
+    "logistic, n = 100,000": (partial(variant, "logistic", 100_000), 20),
+    "sd column, n = 100,000": (partial(variant, "sd", 100_000), 30),
     **{
         f"{method}, n = {n:,}": (partial(variant, "noisy", n, method), budget)
         for method in ("moments", "regression_calibration")
@@ -234,6 +271,10 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
     "direct, n = 10,000": (partial(paper, 1, 10_000, "direct"), np.nan),
     "direct, n = 100,000": (partial(paper, 1, 100_000, "direct"), np.nan),
     "direct, n = 1,000,000": (partial(paper, 1, 1_000_000, "direct"), 30),
+    "a censored reading, n = 2,000, against none": (censored, 2),
+    "two_phase, n = 5,000, against naive": (two_phase, 10),
+    "80 replicate weights, n = 5,000, against none": (replicate_weights, 3),
+    "usual intake, nhanes_diet": (usual_intake, np.nan),
     "intervals for 1,000,000 new rows": (partial(new_rows, 1_000_000), 3),
     "another alpha, n = 500, against the fit": (
         partial(another_alpha, partial(paper, 1, 500)),

@@ -89,3 +89,5 @@ def test_marginal_effects_are_those_of_statsmodels():
     frame = results.get_margeff().summary_frame()
     assert_close(frame["dy/dx"], theirs.margeff, 1e-4)
     assert_close(frame["Std. Err."] / theirs.margeff_se, 1, 0.03)
+    with refused("no derivative"):
+        fit("y ~ X + I(a > 0)" + EXACT, data).get_margeff()

@@ -94,6 +94,11 @@ def marginal_effects(record: Record) -> MarginalEffects:
         elif not name.startswith("("):  # an offset that was given as an array
             step = _STEP * column.std()
             rise = averaged(name, column + step) - averaged(name, column - step)
+            if not rise.any():
+                raise InputError(
+                    f"The mean only steps with {name}, so it has no derivative. Make a "
+                    "column of its categories, or use predict_curve with reference=."
+                )
             effects[name] = rise / (2 * step)
     values = np.array(list(effects.values()))
     se = np.sqrt(row_dot(values[:, 1:] @ fitted.covariance, values[:, 1:]))
