@@ -36,7 +36,9 @@ default_role = "code"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
-autodoc_default_options = {"exclude-members": "set_score_request,set_predict_request"}
+# scikit-learn adds these, with links into its own manual.
+routing = "set_fit_request,set_predict_request,set_score_request"
+autodoc_default_options = {"exclude-members": routing}
 """
 
 
