@@ -243,6 +243,14 @@ class MeasurementErrorModel:
         Returns
         -------
         Results
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> results.method
+        'moments'
         """
         model = self._clustered(cov_type, cov_kwds)
         design = design_of(model)

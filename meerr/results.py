@@ -116,6 +116,14 @@ class Results(WaldInference, MeanPredictions, Plots):
             A row for each check that applies. ``pvalue`` tests the assumption. ``bias``
             is the largest bias that the departure implies for a coefficient, in its
             standard errors. ``remedy`` is what to type.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> list(results.diagnostics().columns)
+        ['pvalue', 'bias', 'remedy']
         """
         return self._analysis.diagnostics()
 
@@ -134,6 +142,14 @@ class Results(WaldInference, MeanPredictions, Plots):
         Returns
         -------
         LatentDistribution
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> results.latent_distribution().mean()["estimate"].round(-1).tolist()
+        [130.0]
         """
         design = self._analysis.design
         names = design.latents.names
@@ -205,6 +221,14 @@ class Results(WaldInference, MeanPredictions, Plots):
         Returns
         -------
         PredictionRule
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> results.calibrate(0.1).zeta < results.calibrate(0.05).zeta
+        True
         """
         options = IntervalOptions.check(
             self._analysis.design,
@@ -249,6 +273,14 @@ class Results(WaldInference, MeanPredictions, Plots):
         -------
         pandas.DataFrame
             ``center``, ``lower`` and ``upper``, on the index of ``newdata``.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> list(results.predict_interval({"sbp1": [110, 150]}, alpha=0.1).columns)
+        ['center', 'lower', 'upper']
         """
         return self.calibrate(
             alpha,
@@ -302,6 +334,14 @@ class Results(WaldInference, MeanPredictions, Plots):
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> list(results.summary().tables[2].index)
+        ['Intercept', 'X']
         """
         return facts.results_summary(
             self._analysis, self.tidy(check_alpha(alpha)), alpha

@@ -190,6 +190,14 @@ class MeanPredictions:
         -------
         pandas.Series
             On the index of ``newdata``; NaN for a row with missing values.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> len(results.predict({"sbp1": [110, 150]}))
+        2
         """
         design, fit = self._analysis.design, self._analysis.fit
         if error_sd is not None:
@@ -239,6 +247,14 @@ class MeanPredictions:
         pandas.DataFrame
             ``mean`` and ``sd``, or for a category the probability of each level. With
             several latent variables, those stand under each one's name.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> results.predict_latent({"sbp1": [110, 150]}).shape
+        (2, 2)
         """
         design, fit = self._analysis.design, self._analysis.fit
         require_correction(fit, "predict_latent")
@@ -328,6 +344,15 @@ class MeanPredictions:
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, a row for each row of ``at``.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> rise = results.predict_curve({"X": [140]}, reference={"X": 120})
+        >>> print((rise["estimate"] / results.params["X"]).round().item())
+        20.0
         """
         with computing("meerr: predicting"):
             return curve(
