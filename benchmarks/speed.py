@@ -172,13 +172,14 @@ def without_checks(design: str) -> tuple[Job, Job]:
 def _line(n: int) -> pd.DataFrame:
     x, error, noise, choice = np.random.default_rng(0).normal(size=(4, n))
     data = pd.DataFrame({"W": x + 0.4 * error, "y": x + 0.8 * noise})
-    return data.assign(x=np.where(choice > 1.28, x, np.nan), low=data["W"] < -0.5)
+    data = data.assign(V=data["W"].clip(lower=-0.5), low=data["W"] < -0.5)
+    return data.assign(x=np.where(choice > 1.28, x, np.nan))
 
 
-def censored() -> tuple[Job, Job]:
+def limited_reading() -> tuple[Job, Job]:
     """A reading with a limit, against the same without."""
     data, part = _line(2000), " ~ X + N(0, 0.4)"
-    limited = Work("y ~ X | censored(W, left=low, limit=-0.5)" + part, data)
+    limited = Work("y ~ X | censored(V, left=low)" + part, data)
     return limited, Work("y ~ X | W" + part, data)
 
 
@@ -271,7 +272,7 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
     "direct, n = 10,000": (partial(paper, 1, 10_000, "direct"), np.nan),
     "direct, n = 100,000": (partial(paper, 1, 100_000, "direct"), np.nan),
     "direct, n = 1,000,000": (partial(paper, 1, 1_000_000, "direct"), 30),
-    "a censored reading, n = 2,000, against none": (censored, 2),
+    "a censored reading, n = 2,000, against none": (limited_reading, 2),
     "two_phase, n = 5,000, against naive": (two_phase, 10),
     "80 replicate weights, n = 5,000, against none": (replicate_weights, 3),
     "usual intake, nhanes_diet": (usual_intake, np.nan),

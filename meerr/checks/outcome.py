@@ -119,7 +119,7 @@ class _ScoreTest:
         self._problem = self._discretization.problem
         self._covariates = self._choose_covariates()
         self._free = ~solved.root.at_bound[problem.layout.in_score]
-        self._evaluation = self._discretization.evaluate(solved.state)
+        self._evaluation = self._discretization.evaluate(solved.state, rough=True)
         self._scores = self._widened(self._evaluation.scores, slice(None))
         information = self._information()
         k = int(self._free.sum())
@@ -214,8 +214,15 @@ class _ScoreTest:
         centered = self._adjusted(self._scores) - np.outer(part.weights, self._mean)
         return Influence.of_rows(centered).among(self._index, n)
 
+    def _variances(self, influence: Influence) -> Array:
+        return np.diag(covariance(influence, self._solved.problem.sampling))
+
     @cached_property
-    def _with_first_stage(self) -> Influence:
+    def _observed(self) -> Array:
+        return self._variances(self._influence)
+
+    @cached_property
+    def _with_first_stage(self) -> Array:
         problem, state = self._solved.problem, self._solved.state
 
         rows = self._rows_for(_SLOPE_ROWS)
@@ -227,7 +234,7 @@ class _ScoreTest:
             return np.asarray(self._adjusted(self._widened(scores, rows)).mean(axis=0))
 
         slopes = first_stage_slopes(problem, state.theta, mean)
-        return self._influence + self._solved.first.influence @ slopes
+        return self._variances(self._influence + self._solved.first.influence @ slopes)
 
     def pvalue(self, columns: Array) -> float:
         """Test some departures, against the larger of two estimates of their variance.
@@ -237,12 +244,11 @@ class _ScoreTest:
         problem, part = self._solved.problem, self._problem
         implied = np.diag(self._left) * np.mean(part.weights**2) / part.n
 
-        def test(influence: Influence) -> float:
-            observed = np.diag(covariance(influence, problem.sampling))
+        def test(observed: Array) -> float:
             statistics = self._mean / np.sqrt(np.maximum(observed, implied))
             return smallest_pvalue(statistics[columns], problem.sampling)
 
-        pvalue = test(self._influence)
+        pvalue = test(self._observed)
         if pvalue < _WORTH_A_SECOND_LOOK and problem.layout.first_stage.any():
             return test(self._with_first_stage)
         return pvalue

@@ -21,6 +21,7 @@ _MOST_CODED = 0.15  # the share of rows, beyond which a value is part of the des
 # and repeats, and if only one of those holds.
 _CODE_GAP = 1.0
 _FAR_GAP = 4.0
+_SCREENED = 20_000  # rows
 _RARE_ROWS = 5
 _GROSS = 10.0  # an error, in robust sds
 _GROSS_SHARE = 0.3  # of all squared errors, that a few gross ones must hold
@@ -50,6 +51,11 @@ def far_values(design: Design) -> Iterator[str]:
 
 def _far_end(column: Array, sign: int = 1) -> list[float]:
     """Return the largest values of a column, if they stand apart as codes do."""
+    # Codes would have the upper half of the range to themselves.
+    middle = (np.fmin.reduce(column) + np.fmax.reduce(column)) / 2
+    first = column[:_SCREENED]
+    if len(np.unique(first[first > middle])) > _MOST_CODES:
+        return []
     rest = column[~np.isnan(column)]
     size, least = len(rest), rest.min(initial=np.inf)
     taken: list[float] = []

@@ -27,7 +27,8 @@ class Influence:
 
     def __matmul__(self, matrix: Array) -> "Influence":
         matrix = matrix if matrix.ndim == 2 else matrix[:, None]
-        return Influence(self.rows @ matrix, self.external @ matrix)
+        rows = (matrix.T @ self.rows.T).T  # rows along memory are quicker to scale
+        return Influence(rows, self.external @ matrix)
 
     def __add__(self, other: "Influence") -> "Influence":
         parts = [part for part in (self.external, other.external) if len(part)]
@@ -43,8 +44,11 @@ class Influence:
     def beside(self, other: "Influence") -> "Influence":
         """Append another influence's columns."""
         widths = self.rows.shape[1], other.rows.shape[1]
-        own = np.repeat([True, False], widths)
-        return self.placed(own) + other.placed(~own)
+        units = np.split(np.eye(sum(widths)), [widths[0]])
+        pairs = zip((self.external, other.external), units)
+        parts = [part @ unit for part, unit in pairs if len(part)]
+        external = sum(parts[1:], parts[0]) if parts else np.empty((0, sum(widths)))
+        return Influence(np.hstack([self.rows, other.rows]), external)
 
     def placed(self, mask: Array) -> "Influence":
         """Move the columns to the marked positions, with zeros elsewhere."""

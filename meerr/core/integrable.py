@@ -1,11 +1,14 @@
 """A problem as the integrals over one latent variable see it."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, Self
 
 import numpy as np
 
 from meerr._arrays import Array, by_row, row_dot
+from meerr._subsample import subsample
 from meerr.core.joint import Departures, Joint, Rows, State
 from meerr.core.outcome import shape_block
 from meerr.core.problem import Problem
@@ -13,6 +16,7 @@ from meerr.core.problem import Problem
 # A row's outcome variance counts as at least this share of the typical one, so that
 # a row with neither scatter nor error can still be integrated.
 _LEAST_VARIANCE = 1e-4
+_FEW_ROWS = 300
 
 
 def problem_fields(problem: Problem) -> dict[str, Any]:
@@ -32,6 +36,11 @@ class Integrable(Problem):
     short_tails: bool = False  # whether integrals leave out about 1e-7 of their mass
     departures: Departures | None = None
 
+    @cached_property
+    def few(self) -> Self:
+        """A few hundred of the rows, on which to compare states."""
+        return self.take(subsample(self.n, _FEW_ROWS))
+
     def working_covariates(self, theta: Array) -> Array:
         """Return the covariates that tilt the working density."""
         return self.observations.covariates
@@ -39,9 +48,8 @@ class Integrable(Problem):
     def loadings(self, state: State) -> Array:
         """Return the mean's own loadings."""
         loadings = self.curve_mean.loadings(self.beta(state.theta))
-        return (
-            loadings + state.loading_shift if np.any(state.loading_shift) else loadings
-        )
+        shifted = isinstance(state.loading_shift, np.ndarray)
+        return loadings + state.loading_shift if shifted else loadings
 
     def noise(self, state: State) -> Array | None:
         """Return the variance that measurement adds to each row's outcome."""
@@ -134,8 +142,10 @@ class Integrable(Problem):
             self.departures.count if self.departures else 0,
             int(self.error_in_score),
         ]
-        cuts = basic.shape[1] - np.cumsum(widths[::-1])[::-1]
-        by_curve, by_sd, by_shape, by_departure, by_error = np.split(basic, cuts, 1)
+        edges = [0, *accumulate(widths, initial=basic.shape[1] - sum(widths))]
+        by_curve, by_sd, by_shape, by_departure, by_error = (
+            basic[:, first:last] for first, last in pairwise(edges)
+        )
 
         by_loading = self.by_loading(state, by_curve)
         scores = {"mean": self.curve_mean.pull_back(self.beta(theta), by_loading)}

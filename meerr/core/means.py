@@ -113,7 +113,8 @@ class FactoredMean(CurveMean):
         return replace(self, columns=columns, offset=self.offset[index])
 
     def loadings(self, beta: Array) -> Array:
-        out: Array = self.columns @ by_row(self.unwhiten @ beta, self.mixing)
+        weights = by_row(self.unwhiten @ beta, self.mixing)
+        out: Array = (weights.T @ self.columns.T).T  # with rows along memory
         out[:, 0] += self.offset
         return out
 

@@ -62,8 +62,8 @@ def telling_rows(values: Array, weights: Array, size: int) -> tuple[Array, Array
     width = whitening.rotation.shape[1]
 
     def columns(rows: Array | slice) -> Array:
-        white = whitening(values[rows])
-        return np.column_stack([np.ones(len(white)), white])
+        white = whitening.rotation.T @ (values[rows] - whitening.center).T
+        return np.vstack([np.ones(white.shape[1]), white]).T  # rows along memory
 
     importance = np.empty(len(values))
     totals = np.zeros((width + 1, width + 1))
@@ -89,7 +89,7 @@ def _match(rows: Array, weights: Array, room: Array, totals: Array) -> Array:
         return np.ravel(rows.T @ by_row(own, rows))
 
     def by_move(multipliers: Array) -> Array:
-        return room * row_dot(rows @ multipliers.reshape(totals.shape), rows)
+        return room * row_dot((multipliers.reshape(totals.shape) @ rows.T).T, rows)
 
     operator = LinearOperator(
         shape=(totals.size, len(rows)),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from meerr._arrays import Array, average, by_row, slices
+from meerr._arrays import Array, by_row, slices
 from meerr.errors import InputError, listing
 
 _ROWS_AT_ONCE = 4096  # keeps a product in the cache
@@ -50,7 +50,9 @@ class Whitening:
     def learn(cls, columns: Array) -> "Whitening":
         """Learn the map from the training covariates."""
         n = len(columns)
-        center = columns[0] + average(columns - columns[0], np.ones(n))
+        # Sums about the first row keep a constant column exactly constant.
+        sums = ((columns[part] - columns[0]).T for part in slices(n, _ROWS_AT_ONCE))
+        center = columns[0] + sum(run @ np.ones(run.shape[1]) for run in sums) / n
         runs = (columns[part] - center for part in slices(n, _ROWS_AT_ONCE))
         covariance = np.sum([run.T @ run for run in runs], axis=0) / n
         size = np.sqrt(np.diag(covariance))

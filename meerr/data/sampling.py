@@ -249,14 +249,14 @@ class SamplingColumns:
     def check_validation(self, kept: Array, validated: Array) -> None:
         """Refuse a design that gave some of the rows kept no chance to be validated."""
         chance, cell = self._chance[kept], self._cell[kept]
-        labels = self._labels.take(np.flatnonzero(kept))
         if (bad := (chance <= 0) | (chance > 1)).any():
+            labels = self._labels.take(np.flatnonzero(kept))
             raise InputError(
                 f"validation_prob= is {chance[bad][0]:g} in {labels.rows(bad)}. Every "
                 "row needs a chance above 0, and at most 1, or nothing speaks for rows "
                 "like it. Correct it, or leave those rows out with subset=."
             )
-        if len(empty := np.setdiff1d(cell, cell[validated])) and validated.any():
+        if validated.any() and len(empty := np.setdiff1d(cell, cell[validated])):
             raise InputError(
                 f"No row is validated in the cell {listing(self._cells[empty])} of "
                 "validation_strata=, so nothing speaks for its rows. Validate some, or "

@@ -112,7 +112,12 @@ class WorkingDensity:
 
     def moments(self, tilt: Array) -> tuple[Array, Array]:
         """Return the log normaliser (n,) and the basis means (n, K) at each tilt."""
-        tilt, row = np.unique(tilt, return_inverse=True)
+        alike = tilt.min() == tilt.max()
+        tilt, row = (
+            (tilt[:1], np.zeros(len(tilt), int))
+            if alike
+            else np.unique(tilt, return_inverse=True)
+        )
         _, log_weights, basis = self.splines.quadrature
         base, line = basis @ self.coefficients + log_weights, basis @ self.splines.line
         log_total, means = np.empty(len(tilt)), np.empty((len(tilt), basis.shape[1]))
@@ -123,7 +128,7 @@ class WorkingDensity:
             sums = np.exp(mass, out=mass) @ basis
             total = sums.sum(axis=1)
             log_total[part], means[part] = peak + np.log(total), sums / total[:, None]
-        return log_total[row], means[row]
+        return log_total[row], means.T.take(row, axis=1).T
 
     def nuisance_score(self, x: Array) -> Array:
         """Return ``f''(x) / f(x)`` as a quadratic in the tilt, (J, 3).

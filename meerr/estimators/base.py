@@ -155,7 +155,7 @@ def leverage(gradient: Array, weights: Array) -> Array:
     # A fit that leaves a coefficient undetermined still has a hat matrix.
     information += np.diag(_RIDGE * np.diag(information) + 1e-300)
     inverse = solve_scaled(information, np.eye(len(information)))
-    return np.asarray(weights * row_dot(gradient @ inverse, gradient))
+    return np.asarray(weights * row_dot((inverse @ gradient.T).T, gradient))
 
 
 def left_out(

@@ -47,6 +47,7 @@ class Record:
     settings: Settings
     estimates: Estimates
     choice: Choice | None = None
+    small_sample: SmallSample | None = None  # made again if it is missing
 
     @classmethod
     def run(cls, design: Design, method: str, settings: Settings) -> "Record":
@@ -73,9 +74,8 @@ class Record:
         """Label the best fit's estimates, and give them their covariance."""
         problem, best = design.problem, fits[0]
         kind = _covariance_kind(problem, settings.cov_type)
-        covariance = _correction(best, kind).covariance(
-            best.influence, problem.sampling
-        )
+        correction = _correction(best, kind)
+        covariance = correction.covariance(best.influence, problem.sampling)
         if (refitted := _by_refitting(best)) is not None:
             span = problem.layout.span("mean")
             covariance[span, span] = refitted
@@ -86,7 +86,7 @@ class Record:
         )
         df = degrees_of_freedom(problem.sampling, problem.p)
         estimates = Estimates(*labelled, kind, df if settings.use_t else np.inf)
-        return cls(design, fits, settings, estimates)
+        return cls(design, fits, settings, estimates, small_sample=correction)
 
     @property
     def fit(self) -> Fit:
@@ -99,7 +99,7 @@ class Record:
 
     @cached_property
     def _small_sample(self) -> SmallSample:
-        return _correction(self.fit, self.estimates.cov_type)
+        return self.small_sample or _correction(self.fit, self.estimates.cov_type)
 
     def in_standard_errors(self, change: Array) -> Array:
         """Express a change in the internal coefficients in reported standard errors."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from meerr._arrays import Array, undefined_rows
@@ -22,7 +22,6 @@ _WIDEST_WINDOW = 200.0  # sds beyond the outcomes; only heavy tails reach so far
 # Nodes still serve after the slopes change by this share, or a variance by this log.
 _SLOPE_SLACK = 0.15
 _VARIANCE_SLACK = 0.3
-_COMPARED_ROWS = 300
 
 
 @dataclass(frozen=True)
@@ -77,22 +76,24 @@ def _with_dispersion(joint: Joint, loadings: Array, x: Array, speed: Array) -> A
 
 
 def needs_new_nodes(
-    problem: Integrable, before: State, after: State, slack: float = 1
+    problem: Integrable, before: State, after: State, slack: float = 1, spare: float = 1
 ) -> bool:
-    """Whether nodes chosen at one state no longer suit another."""
-    part = problem.take(subsample(problem.n, _COMPARED_ROWS))
+    """Whether nodes chosen at one state no longer suit another.
+
+    They still do if the outcome's sd has grown by up to the factor ``spare``.
+    """
+    part = problem.few
     old, new = part.rows(before), part.rows(after)
     joint = part.joint(before)
     # A mean that barely moves with X sets no steepness, however its slope changes.
     flat = joint.sigma**2 / 4 if joint.is_additive else 0
     size = np.sum(old.loadings[:, 1:] ** 2) + flat * part.n
     change = np.sum((new.loadings - old.loadings)[:, 1:] ** 2)
-    ratios = [
-        _width(part.joint(after)) / _width(joint),
-        (new.sd.max() + 1e-150) / (old.sd.max() + 1e-150),
-    ]
+    wider = _width(part.joint(after)) / _width(joint)
+    room = min(max(wider, 1), spare)
+    ratios = [wider / room, (new.sd.max() + 1e-150) / (old.sd.max() + 1e-150)]
     shifts = np.append(np.log(ratios), new.dispersion - old.dispersion)
-    steeper = change > (_SLOPE_SLACK * slack) ** 2 * size
+    steeper = change > (_SLOPE_SLACK * slack + (room - 1) / 2) ** 2 * size
     return bool(steeper or 2 * np.abs(shifts).max() > _VARIANCE_SLACK * slack)
 
 
@@ -136,7 +137,7 @@ class NodeMap:
         self._x, self._steps = x, steps * self.length / steps[-1]
         edge_sd = np.max(local_sd)
         self._edge_step = SPACING * edge_sd / (distribution.sharpness * joint.refine)
-        self._curve = CubicSpline(self._steps, x)
+        self._curve = make_interp_spline(self._steps, x, check_finite=False)
 
     def _position(self, x: Array) -> Array:
         inside = np.clip(x, self._x[0], self._x[-1])
@@ -210,11 +211,12 @@ class Grid:
     @classmethod
     def on(cls, joint: Joint, x: Array, weights: Array) -> "Grid":
         """Tabulate the model, leaving out nodes at which the mean is undefined."""
-        keep = ~undefined_rows(joint.curves(x))
+        grid = cls.at(joint, x, np.log(weights))
+        keep = ~undefined_rows(grid.curves)
         if not keep.any():  # all beyond the mean's domain: use its nearest edge
             edge = np.clip(x[:1], *joint.working.splines.support)
             return cls.at(joint, edge, np.zeros(1))
-        return cls.at(joint, x[keep], np.log(weights[keep]))
+        return grid if keep.all() else grid.take(keep)
 
 
 def widest_error(joint: Joint) -> float:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.ndimage import convolve1d
@@ -11,9 +11,10 @@ from scipy.ndimage import convolve1d
 from meerr._arrays import Array, slices
 from meerr.core.joint import Joint, Rows
 from meerr.distributions.family import Family
+from meerr.quadrature.block import Block
 from meerr.quadrature.groups import ErrorGroup, group_rows
 from meerr.quadrature.nodes import MeanSteepness
-from meerr.quadrature.posterior import Block, posteriors, visit_posteriors
+from meerr.quadrature.posterior import posteriors, predicted
 from meerr.resources import require_memory
 
 _BINS_PER_SD = 3
@@ -81,6 +82,19 @@ class PredictiveDistribution(Distribution):
         """Return the predictions at a slightly different state, on the same nodes."""
         return PredictiveDistribution(joint, rows, self._steepness, self._layouts)
 
+    def among(self, models: list[tuple[Joint, Rows]]) -> list["PredictiveDistribution"]:
+        """Return the `perturbed` predictions of a few rows, at many states.
+
+        Those that differ only in the density's spline reweigh one posterior.
+        """
+        blocks = cache(lambda fine: list(self._blocks(fine)))
+        return [
+            _Reweighted(self, joint, blocks)
+            if rows is self.rows
+            else self.perturbed(joint, rows)
+            for joint, rows in models
+        ]
+
     def _groups(self, fine: bool) -> list[ErrorGroup]:
         if fine not in self._layouts:
             steepness = self._steepness if fine else self._steepness.for_moments()
@@ -95,13 +109,7 @@ class PredictiveDistribution(Distribution):
     @cached_property
     def mean(self) -> Array:
         """``E(Y | W, Z)``."""
-        out = np.empty(len(self.rows.w))
-
-        def record(block: Block) -> None:
-            out[block.index] = block.average(block.mean)
-
-        visit_posteriors(record, self.joint, self.rows, self._groups(fine=False))
-        return out
+        return predicted(self.joint, self.rows, self._groups(fine=False))
 
     @cached_property
     def _variances(self) -> Array:
@@ -202,3 +210,30 @@ class PredictiveDistribution(Distribution):
         binned = np.bincount(cell.ravel(), (mass - upper).ravel(), count * width)
         binned += np.bincount(cell.ravel() + 1, upper.ravel(), count * width)
         return shift, first + np.arange(width), binned.reshape(count, width)
+
+
+class _Reweighted(PredictiveDistribution):
+    """Predictions under another spline of the working density."""
+
+    def __init__(
+        self,
+        base: PredictiveDistribution,
+        joint: Joint,
+        blocks: Callable[[bool], list[Block]],
+    ) -> None:
+        super().__init__(joint, base.rows, base._steepness, base._layouts)
+        self._change = joint.working.coefficients - base.joint.working.coefficients
+        self._base_blocks = blocks
+
+    def _blocks(self, fine: bool) -> Iterator[Block]:
+        for block in self._base_blocks(fine):
+            log = block.group.grid.basis[block.nodes] @ self._change
+            yield block.reweighted(np.exp(log))
+
+    @cached_property
+    def mean(self) -> Array:
+        """``E(Y | W, Z)``."""
+        out = np.empty(len(self.rows.w))
+        for block in self._blocks(fine=False):
+            out[block.at] = block.average(block.mean)
+        return out

@@ -21,6 +21,9 @@ from meerr.terms.operators import (
 )
 from meerr.terms.scope import Scope
 
+# These take bare arrays, which are many times quicker than Series on a few nodes.
+_ON_ARRAYS = {"I", "log", "log2", "log10", "exp", "sqrt", "boxcox", "poly", "ns", "bs"}
+
 
 class Variable:
     """Evaluates one expression. Its first evaluation fixes every transform's state.
@@ -47,6 +50,9 @@ class Variable:
         if isinstance(expression.tree, ast.Name):
             return
         as_in_r = scope.dialect.as_in_r
+        methods = any(isinstance(n, ast.Attribute) for n in ast.walk(expression.tree))
+        calls = (n not in _ON_ARRAYS or scope.is_own(n) for n in expression.functions)
+        self._needs_series = bool(self.columns) or methods or any(calls)
         bound = expression.rewritten(lambda node: self._bind_call(node, scope))
         tree = with_operators(bound, as_in_r).tree
         self._names.update(helpers(as_in_r))
@@ -135,7 +141,11 @@ class Variable:
         }
         if isinstance(self.expression.tree, ast.Name):
             return {**self._names, **values}[self.expression.tree.id]
-        names = {name: _as_series(value) for name, value in values.items()}
+        names = values
+        if self._needs_series or any(
+            isinstance(value, pd.Categorical) for value in values.values()
+        ):
+            names = {name: _as_series(value) for name, value in values.items()}
         for name in self._ordered:
             names[f"`levels {name}"] = pd.Series(values[name], copy=True)
         try:

@@ -92,7 +92,7 @@ def test_multiplicative_error_is_additive_in_logs(data):
         ("y ~ X + I(age %in% c(30, 40)) | W ~ X + N(0, 0.4)", ["isin"]),
         ("y ~ X + I(age > 30 && age < 40) | W ~ X + N(0, 0.4)", ["& for &&"]),
         ("y ~ X + max(age, 40) | W ~ X + N(0, 0.4)", ["pmax"]),
-        ("y ~ X + cut(age, 3) | W ~ X + N(0, 0.4)", ["pd.cut"]),
+        ("y ~ X + cut(age, 3) | W ~ X + N(0, 0.4)", ["both ends", "qcut"]),
         ("y ~ X + mean(age, na.rm=TRUE) | W ~ X + N(0, 0.4)", ["leave out na.rm"]),
         ("y ~ X + factor(gender, ordered=TRUE) | W ~ X + N(0, 0.4)", ["ordered= is"]),
         ("y ~ X | W ~ N(X, 0.4)", ["mean must be 0", "W ~ X + N(0, 0.3)"]),

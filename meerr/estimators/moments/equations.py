@@ -81,6 +81,18 @@ class Products(Correction):
             out -= (scores[k] - shared[k]) * loadings[:, k]
         return np.asarray(out)
 
+    def information(self, mean: FactoredMean, weights: Array) -> Array:
+        """Return the corrected matrix of the normal equations."""
+        total = np.zeros((len(mean.mixing),) * 2)
+        for rows in slices(len(weights), _NUMBERS_AT_ONCE // len(total) + 1):
+            columns = mean.columns[rows].T
+            weighted = columns * weights[rows]
+            for products, mixing in zip(self.of_curves, mean.mixing.T):
+                moved = mean.mixing @ products[:, rows]
+                moved *= weighted
+                total += (moved @ columns.T) * mixing
+        return np.asarray(mean.unwhiten.T @ total @ mean.unwhiten)
+
     @classmethod
     def of_polynomial(
         cls, problem: Problem, theta: Array, polynomial: Polynomial

@@ -12,7 +12,7 @@ from meerr.core.means import CurveMean, FactoredMean
 from meerr.core.outcome import shape_block
 from meerr.core.problem import Problem
 from meerr.distributions.family import Family
-from meerr.estimators.moments.equations import Correction
+from meerr.estimators.moments.equations import Correction, Products
 from meerr.numerics.newton import newton
 from meerr.resources import report_step
 
@@ -49,7 +49,15 @@ class Equations:
 
     def information(self, beta: Array, terms: Array) -> Array:
         """Return minus the Jacobian of the terms' total."""
-        return -self.slopes(beta, terms, self.correction.scores, self.in_coefficients)
+        mean, correction = self.mean, self.correction
+        plain = terms.shape[1] == len(beta)  # with no further curves
+        if (
+            plain
+            and isinstance(correction, Products)
+            and isinstance(mean, FactoredMean)
+        ):
+            return correction.information(mean, self.weights)
+        return -self.slopes(beta, terms, correction.scores, self.in_coefficients)
 
     def slopes(
         self,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import blas
 
 from meerr._arrays import Array
 from meerr.estimators.semiparametric.projection import System
@@ -41,7 +42,8 @@ def choose_anchors(
     store = np.empty((MOST_ANCHORS if dimension else 1, n))
     store[0] = 1
     weights = store[:1]
-    angles = np.arccos(np.clip(axes, -1, 1))
+    # Chebyshev's polynomials of each axis, as far as they have been needed.
+    polynomials = [[np.ones(1), axis] for axis in axes.T]
     accepted: set[tuple[int, ...]] = set()
     queue: list[tuple[float, tuple[int, ...], float]] = []
 
@@ -58,7 +60,10 @@ def choose_anchors(
         _, degrees, _ = heapq.heappop(queue)
         term = np.ones(n)
         for axis in np.flatnonzero(degrees):
-            term *= np.cos(degrees[axis] * angles[:, axis])
+            own = polynomials[axis]
+            if len(own) == degrees[axis]:
+                own.append(2 * own[1] * own[-1] - own[-2])
+            term *= own[degrees[axis]]
         term -= term[rows] @ weights
         row = int(np.argmax(np.abs(term)))
         if abs(term[row]) < 1e-7:
@@ -67,8 +72,7 @@ def choose_anchors(
         system = solve(row)
         change = _surprise(system, systems, weights[:, row]) * np.sqrt(term @ term / n)
         if change > tolerance or len(rows) < at_least:
-            for own in weights:
-                own -= own[row] * term
+            blas.dger(-1.0, term, weights[:, row].copy(), a=weights.T, overwrite_a=True)
             store[len(rows)] = term
             weights = store[: len(rows) + 1]
             rows.append(row)
@@ -88,7 +92,7 @@ def _principal_axes(features: Array) -> tuple[Array, Array]:
     variances, vectors = np.linalg.eigh(centered.T @ centered / len(centered))
     keep = np.flatnonzero(variances > max(1e-12, 1e-10 * variances[-1]))
     keep = keep[::-1][:_MOST_DIRECTIONS]
-    axes = centered @ vectors[:, keep]
+    axes = (vectors[:, keep].T @ centered.T).T
     lower, upper = axes.min(axis=0), axes.max(axis=0)
     costs = 1 + np.log(variances[-1] / variances[keep]) / 2
     return (2 * axes - lower - upper) / (upper - lower), costs

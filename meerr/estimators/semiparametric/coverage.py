@@ -1,18 +1,18 @@
 """The left side of the equation for ``zeta``, as a function of the regions' ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.integrable import Integrable
-from meerr.core.joint import State
+from meerr.core.joint import Joint, Rows, State
 from meerr.distributions.family import Family, Sigma
 from meerr.estimators.semiparametric.estimate import Estimate
 from meerr.estimators.semiparametric.projection import measurement_rule
 from meerr.quadrature.groups import group_rows
-from meerr.quadrature.posterior import posteriors
+from meerr.quadrature.posterior import integrands, posteriors
 from meerr.quadrature.predictive import PredictiveDistribution
 
 # How much finer than the projection's the measurement rule is. Coverage of a discrete
@@ -96,8 +96,10 @@ class Coverage:
         joint, rows = self.cells.joint(state), self.cells.rows(state)
         log = np.empty(self.cells.n)
         mass, mean, sigmas = [], [], []
-        for block, mask in zip(posteriors(joint, rows, self._layout), self._masks):
-            log[block.index] = block.log_likelihood
+        runs = integrands(joint, rows, self._layout)
+        blocks = ((run, block) for run in runs for block in run.posteriors())
+        for (run, block), mask in zip(blocks, self._masks):
+            log[block.index] = run.log_likelihood(block)
             mass.append((block.weight / block.total)[mask])
             mean.append(block.mean[mask])
             if rows.dispersion.shape[1]:
@@ -187,11 +189,16 @@ class Coverage:
     @cached_property
     def perturbed_predictions(self) -> list[PredictiveDistribution]:
         """The cells' predictions under each of the estimate's perturbations."""
-        states = (perturbation.state for perturbation in self.estimate.perturbations)
-        return [
-            self.predictive.perturbed(self.cells.joint(s), self.cells.rows(s))
-            for s in states
-        ]
+        base, cells = self.estimate.state, self.cells
+
+        def model(state: State) -> tuple[Joint, Rows]:
+            if state.working is base.working:
+                return cells.joint(state), cells.rows(state)
+            own = self.predictive
+            return replace(own.joint, working=state.working), own.rows
+
+        perturbations = self.estimate.perturbations
+        return self.predictive.among([model(each.state) for each in perturbations])
 
     @cached_property
     def cell_multipliers(self) -> list[Array]:

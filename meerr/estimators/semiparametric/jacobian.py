@@ -217,7 +217,7 @@ def stacked_influence(
     M-estimation*).
     """
     inverse = inverse_jacobian(layout, scores, jacobian, at_bound)
-    own = Influence.of_rows(scores @ inverse)
+    own = Influence.of_rows(scores) @ inverse
     if not layout.first_stage.any():
         return own
     carried: Array = jacobian[:, layout.first_stage].T @ inverse

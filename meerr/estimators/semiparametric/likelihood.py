@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, row_dot, solve_scaled
+from meerr._arrays import Array, row_dot, solve_scaled
 from meerr.core.integrable import Integrable
 from meerr.core.joint import State
 from meerr.distributions.working import Splines, WorkingDensity
@@ -19,6 +19,8 @@ from meerr.resources import report_step
 _SMOOTHING = (0.02, 1e4)  # the least and greatest weight of the roughness penalty
 _SMOOTHING_ITERATIONS = 25  # after which the weight stays, so that steps can converge
 _SECANTS = 4
+_SPARE = 2.5  # how many times finer than needed the nodes may be
+_ROUGH_ROWS = 200  # beyond which single precision saves time
 _USUAL_DESIGN_EFFECT = 2.0  # of unequal weights, which the penalty can ignore
 
 
@@ -40,6 +42,7 @@ class _Point:
     state: State
     log_likelihood: float
     scores: Array  # sampling weights included
+    total: Array  # of the scores
     stiffness: Array  # curvature that the scores' outer product cannot see
 
 
@@ -94,6 +97,7 @@ class _Objective:
     def __call__(self, x: Array, theta: Array | None = None) -> _Point:
         report_step("working likelihood")
         problem, splines = self.problem, self.problem.splines
+        rough = theta is None and problem.n > _ROUGH_ROWS
         theta = (self.theta if theta is None else theta).copy()
         theta[problem.layout.in_score], spline, slopes = np.split(x, self.cuts)
         coefficients = self.directions @ spline
@@ -101,19 +105,22 @@ class _Objective:
             theta, WorkingDensity(splines, coefficients, slopes, self.flexible)
         )
         joint, rows = problem.joint(state), problem.rows(state)
-        if self._laid_at is None or needs_new_nodes(problem, self._laid_at, state):
+        if self._laid_at is None or needs_new_nodes(
+            problem, self._laid_at, state, spare=_SPARE
+        ):
             steepness = MeanSteepness.measure(joint, rows, problem.y)
             self._groups = group_rows(joint, rows, steepness, bounded=True, y=problem.y)
             self._laid_at = state
-        rough = problem.short_tails  # so the rows are a large sample's
         seen = expectations(joint, rows, self._groups, problem.y, rough)
         log_total, expected = state.working.moments(rows.tilt)
-        gap = by_row(problem.weights, seen.basis - expected)
-        by_model = problem.parameter_scores(state, seen.scores)
-        by_tilt = by_row(gap @ splines.line, problem.working_covariates(theta))
-        scores = np.hstack([by_model, gap @ self.directions, by_tilt])
-        total = float(np.sum(problem.weights * (seen.log_likelihood - log_total)))
-        return _Point(x, state, total, scores, self._stiffness(scores, gap))
+        gap = (seen.basis - expected).T * problem.weights
+        by_model = problem.parameter_scores(state, seen.scores).T
+        by_tilt = (splines.line @ gap) * problem.working_covariates(theta).T
+        scores = np.vstack([by_model, self.directions.T @ gap, by_tilt]).T
+        total = float(problem.weights @ (seen.log_likelihood - log_total))
+        return _Point(
+            x, state, total, scores, scores.sum(axis=0), self._stiffness(scores, gap.T)
+        )
 
     def _stiffness(self, scores: Array, gap: Array) -> Array:
         # Where the density has mass and no row lies, the rows' scores do not vary.
@@ -146,7 +153,7 @@ def maximize(
     surplus = max(np.mean(problem.weights**2) / _USUAL_DESIGN_EFFECT, 1.0)
     rough = objective.roughness * surplus
     point = objective(objective.start)
-    if not np.isfinite(point.log_likelihood + point.scores.sum()):
+    if not np.isfinite(point.log_likelihood + point.total.sum()):
         raise FitError(
             "The likelihood is not finite at the start values. Check that the mean is "
             "defined over the range of the measurement, or give start_params."
@@ -158,14 +165,14 @@ def maximize(
     for iteration in range(iterations):
         information = _information(point, problem.weights, secants[-_SECANTS:])
         penalty = smoothing * rough
-        gradient = point.scores.sum(axis=0) - penalty * point.x
+        gradient = point.total - penalty * point.x
         step, _ = bounds.step(information + np.diag(penalty), gradient, point.x)
         smoothed = iteration >= _SMOOTHING_ITERATIONS
         if rough.any() and not smoothed:
             ahead = (point.x + step) / np.sqrt(surplus)
             smoothing, settled = _smooth(information, rough, smoothing, ahead)
             penalty = smoothing * rough
-            gradient = point.scores.sum(axis=0) - penalty * point.x
+            gradient = point.total - penalty * point.x
             step, _ = bounds.step(information + np.diag(penalty), gradient, point.x)
         if step @ gradient < 2 * tolerance and (settled or smoothed):
             break
@@ -173,18 +180,19 @@ def maximize(
             # A long step can land on the side of another, lower peak.
             size, move = (np.linalg.norm(v[objective.of_mean]) for v in (point.x, step))
             step *= min(1, 0.2 * (1 + size) / move)
-        trial = _search(objective, point, step, step @ gradient, penalty)
+        trial = _search(objective, point, step, float(step @ gradient), penalty)
         if trial is None:
             if not secants:
                 break
             secants.clear()
             continue
-        fall = point.scores.sum(axis=0) - trial.scores.sum(axis=0)
+        fall = point.total - trial.total
         secants.append((trial.x - point.x, fall))
         point = trial
     hessian = _information(point, problem.weights, []) + np.diag(smoothing * rough)
     centered = point.scores - point.scores.mean(axis=0)
-    influence = problem.n * solve_scaled(hessian, centered.T).T
+    inverse = solve_scaled(hessian, problem.n * np.eye(len(hessian)))
+    influence = (inverse @ centered.T).T
     leverage = row_dot(influence, centered) / (problem.n * problem.weights)
 
     def of_density(moves: Array) -> Array:
@@ -202,9 +210,9 @@ def maximize(
 def _information(
     point: _Point, weights: Array, secants: list[tuple[Array, Array]]
 ) -> Array:
-    centered = point.scores - np.outer(weights, point.scores.mean(axis=0))
-    centered = by_row(weights**-0.5, centered)
-    matrix: Array = centered.T @ centered + point.stiffness
+    scaled = point.scores.T / np.sqrt(weights)
+    matrix: Array = scaled @ scaled.T + point.stiffness
+    matrix -= np.outer(point.total, point.total) / len(weights)
     # The small ridge covers a level that a subsample of the rows happens to lack.
     matrix += np.diag(1e-8 * np.diag(matrix) + 1e-300)
     for move, fall in secants:
@@ -245,7 +253,7 @@ def _search(
             length /= 10
             continue
         gain = trial.log_likelihood - penalty @ trial.x**2 / 2 - base
-        if gain > 0 and np.isfinite(gain + trial.scores.sum()):
+        if gain > 0 and np.isfinite(gain + trial.total.sum()):
             return trial
         best = rise * length / (2 * (rise * length - gain))
         length *= float(np.clip(np.nan_to_num(best), 0.1, 0.5))

@@ -26,7 +26,8 @@ _DISCRETE_ANCHORS = 24
 # Interpolation may err by this share of a standard error, within limits in score sds.
 _INTERPOLATION_ERROR = 0.15
 _TOLERANCES = 5e-4, 3e-3
-_ROWS_AT_ONCE = 1024
+_ROWS_AT_ONCE = 4096
+_ALIKE = 1e-9  # the range of a feature in which rows do not differ
 
 
 @dataclass(frozen=True)
@@ -149,7 +150,7 @@ class Discretization:
         if joint.with_error_sd:
             # The projection would remove this part too, but only roughly, and what is
             # left of the score can be far smaller than it.
-            basic[:, -1] -= observed.nuisance_score
+            basic[:, -1:] -= observed.nuisance_score
         scores = problem.parameter_scores(state, basic)
         return Evaluation(state, scores, observed.basis, systems)
 
@@ -188,8 +189,9 @@ class Discretization:
         multipliers = by_row(self.problem.weights, multipliers)
         sums = np.zeros((len(self.sites), multipliers.shape[1], basis.shape[1]))
         for index, own, weights in self._parts:
-            weighted = weights[:, None] * multipliers[index].T.copy()
-            sums[own] += np.tensordot(weighted, basis[index], 1)
+            weighted = weights[:, None] * np.ascontiguousarray(multipliers[index].T)
+            products = weighted.reshape(-1, weights.shape[1]) @ basis[index]
+            sums[own] += products.reshape(*weighted.shape[:2], -1)
         return np.asarray((sums @ evaluation.solvers).transpose(1, 0, 2) / len(basis))
 
 
@@ -251,6 +253,6 @@ def _context(
     setting = (
         joint.reading.setting(rows.detail) if joint.reading else rows.detail[:, :0]
     )
-    return np.column_stack(
-        [rows.loadings @ root.T, tilt, noise, rows.dispersion, setting]
-    )
+    columns = [*root @ rows.loadings.T, tilt, noise, *rows.dispersion.T, *setting.T]
+    varied = [column for column in columns if column.max() - column.min() > _ALIKE]
+    return np.array(varied or [np.zeros(problem.n)]).T
