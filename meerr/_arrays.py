@@ -46,6 +46,12 @@ def take_rows(values: Array, index: Array) -> Array:
     return np.asarray(values[index])
 
 
+def compact(values: Array) -> Array:
+    """Return a column whose entries are all alike as one, which takes no memory."""
+    alike = (values == values[:1]).all() or np.isnan(values).all()
+    return np.broadcast_to(values[0], len(values)) if len(values) and alike else values
+
+
 def ceil_div(a: int, b: int) -> int:
     """Return ``a / b``, rounded up."""
     return (a + b - 1) // b

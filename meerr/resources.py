@@ -16,11 +16,11 @@ from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from meerr._subsample import is_large
 from meerr.errors import FitError
 
 QUIET_SECONDS = 3.0
 _MOST_THREADS = 4  # more would mostly wait for the interpreter's lock
-_THREADED_ROWS = 20_000
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _TRIFLING_BYTES = 1e6
@@ -90,7 +90,7 @@ def in_threads(work: Callable[[slice], None], rows: int) -> None:
 
     Few rows are left to the calling thread. The results are the same either way.
     """
-    count = _threads() if rows >= _THREADED_ROWS else 1
+    count = _threads() if is_large(rows) else 1
     if count == 1:
         return work(slice(None))
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, row_dot
 from meerr.checks.finding import smallest_pvalue
+from meerr.core.influence import Influence
 from meerr.estimators.record import Record
 
 # A difference under this share of a standard error is no evidence. Where the two
@@ -29,15 +30,15 @@ class Agreement:
         other, problem = record.corrected, record.design.problem
         if other is None:
             return None
-        in_units = np.eye(len(problem.layout))[:, problem.layout.span("mean")]
-        in_units = in_units @ record.design.coordinates.unwhiten.T
-        own, theirs = record.fit.influence @ in_units, other.influence @ in_units
-        both = own.beside(theirs)
-        spread, p = record.covariance(both), problem.p
-        efficient, corrected = np.split(np.diag(spread), 2)
-        variance = efficient + corrected - 2 * np.diag(spread[:p, p:])
-        variance += _NEGLIGIBLE**2 * efficient
-        difference = (record.fit.theta - other.theta) @ in_units
+        span, unwhiten = problem.layout.span("mean"), record.design.coordinates.unwhiten
+
+        def variances(influence: Influence) -> Array:
+            return row_dot(unwhiten @ record.covariance(influence), unwhiten)
+
+        own, theirs = record.fit.influence[span], other.of_coefficients
+        efficient, corrected = variances(own), variances(theirs)
+        variance = variances(own - theirs) + _NEGLIGIBLE**2 * efficient
+        difference = unwhiten @ (record.fit.theta - other.theta)[span]
         pvalue = smallest_pvalue(difference / np.sqrt(variance), problem.sampling)
         return cls(difference, variance, efficient, corrected, pvalue)
 

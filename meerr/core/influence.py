@@ -31,9 +31,19 @@ class Influence:
         return Influence(rows, self.external @ matrix)
 
     def __add__(self, other: "Influence") -> "Influence":
-        parts = [part for part in (self.external, other.external) if len(part)]
-        external = sum(parts[1:], parts[0]) if parts else self.external
-        return Influence(self.rows + other.rows, external)
+        return Influence(self.rows + other.rows, self._with_external(other.external))
+
+    def __sub__(self, other: "Influence") -> "Influence":
+        external = self._with_external(-other.external)
+        return Influence(self.rows - other.rows, external)
+
+    def __getitem__(self, columns: slice) -> "Influence":
+        return Influence(self.rows[:, columns], self.external[:, columns])
+
+    def _with_external(self, other: Array) -> Array:
+        if len(self.external) and len(other):
+            return np.asarray(self.external + other)
+        return other if len(other) else self.external
 
     def among(self, index: Array, n: int) -> "Influence":
         """Return a subsample's influence as that of all ``n`` rows."""
@@ -44,11 +54,8 @@ class Influence:
     def beside(self, other: "Influence") -> "Influence":
         """Append another influence's columns."""
         widths = self.rows.shape[1], other.rows.shape[1]
-        units = np.split(np.eye(sum(widths)), [widths[0]])
-        pairs = zip((self.external, other.external), units)
-        parts = [part @ unit for part, unit in pairs if len(part)]
-        external = sum(parts[1:], parts[0]) if parts else np.empty((0, sum(widths)))
-        return Influence(np.hstack([self.rows, other.rows]), external)
+        own = np.repeat([True, False], widths)
+        return self.placed(own) + other.placed(~own)
 
     def placed(self, mask: Array) -> "Influence":
         """Move the columns to the marked positions, with zeros elsewhere."""

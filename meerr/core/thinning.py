@@ -84,19 +84,22 @@ def _match(rows: Array, weights: Array, room: Array, totals: Array) -> Array:
 
     The products of a wide design are too many to store, so the solver is iterative.
     """
+    gap = np.ravel(totals - rows.T @ by_row(weights, rows))
+    # The moves need only a few digits, and single precision is twice as quick.
+    columns, single = np.ascontiguousarray(rows.T, np.float32), np.float32
 
-    def sums(own: Array) -> Array:
-        return np.ravel(rows.T @ by_row(own, rows))
+    def sums(move: Array) -> Array:
+        return np.ravel((columns * (room * move).astype(single)) @ columns.T)
 
     def by_move(multipliers: Array) -> Array:
-        return room * row_dot((multipliers.reshape(totals.shape) @ rows.T).T, rows)
+        moved = multipliers.reshape(totals.shape).astype(single) @ columns
+        return room * row_dot(moved.T, columns.T)
 
     operator = LinearOperator(
         shape=(totals.size, len(rows)),
-        matvec=lambda move: sums(room * move),
+        matvec=sums,
         rmatvec=by_move,
         dtype=float,
     )
-    gap = totals.ravel() - sums(weights)
     move = lsqr(operator, gap, btol=_MATCHING_TOLERANCE, iter_lim=_MATCHING_STEPS)[0]
     return np.asarray(weights + room * move)

@@ -20,7 +20,7 @@ class Splines:
     def covering(cls, w: Array, lower: float, upper: float, size: int) -> "Splines":
         """Place knots between even spacing and the quantiles of ``w``."""
         levels = np.linspace(0, 1, 41)
-        quantiles = np.quantile(np.clip(w, lower, upper), levels)
+        quantiles = np.quantile(np.sort(np.clip(w, lower, upper)), levels)
         x = np.union1d(np.linspace(lower, upper, 41), quantiles)
         rank = np.interp(x, quantiles, levels, left=0, right=1)
         share = rank + (x - lower) / (upper - lower)

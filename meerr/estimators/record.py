@@ -172,7 +172,7 @@ def corrected_fit(design: Design, start: Array | None) -> Moments | None:
     try:
         with computing("meerr: corrected score"):
             fit = Moments(design.problem, start)
-            usable = fit.converged and np.isfinite(fit.influence.rows).all()
+            usable = fit.converged and np.isfinite(fit.of_coefficients.rows.sum())
     except (MeerrError, np.linalg.LinAlgError):
         return None
     return fit if usable else None

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, compact
 from meerr.core.measurement import Measurement, Readings
 from meerr.core.parameters import STEP, Block, Role
 from meerr.data.frames import Columns
@@ -258,9 +258,9 @@ class Classical(Device):
             by_power = np.column_stack([np.nansum(slopes, axis=0) / count, of_ss])
         readings = Readings(
             mean=mean,
-            count=count,
-            within_ss=within_ss,
-            contrast=np.subtract(*first_two(values)) / np.sqrt(2),
+            count=compact(count),
+            within_ss=compact(within_ss),
+            contrast=compact(np.subtract(*first_two(values)) / np.sqrt(2)),
             relative_sd=relative,
             bias_columns=bias,
             truth=self.truth(table),

@@ -30,7 +30,7 @@ from meerr.intervals.shapes import SHAPES
 from meerr.resources import computing
 
 ErrorSd = float | Mapping[str, float] | None
-_ROWS_AT_ONCE = {True: 500_000, False: 4000}  # by whether the shape needs only moments
+_ROWS_AT_ONCE = {True: 125_000, False: 4000}  # by whether the shape needs only moments
 # New rows count as noisier if there are enough to tell, and their sd is so much larger.
 _ENOUGH_ROWS = 30
 _NOISIER = 1.3

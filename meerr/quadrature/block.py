@@ -38,6 +38,16 @@ class Run:
             own = [(slice(p.start - first, p.stop - first), n) for p, n in blocks]
             yield cls(joint, rows, group, group.index[first:last], own)
 
+    @lazy
+    def splines(self) -> slice:
+        """The splines that are not 0 at all of the run's nodes."""
+        basis = self.group.grid.basis
+        reached = np.zeros(len(basis), bool)
+        for _, nodes in self.blocks:
+            reached[nodes] = True
+        used = np.flatnonzero(basis[reached].any(axis=0))
+        return slice(used[0], used[-1] + 1)
+
 
 class Block:
     """Tables of ``r`` rows by ``J`` nodes, each made when it is first asked for.

@@ -103,9 +103,9 @@ def _group(
         joint, *node_map.near(w, reach, bounded or joint.reading is not None)
     )
     wide = np.inf if y is None else wide_block(joint)
-    # A block that will be narrowed can start out larger.
-    narrowing = 5 if joint.short_tails else 2
-    edges, blocks = _blocks(w, grid.x, reach, wide, narrowing)
+    # A block that will be narrowed can start out larger, and threads need large ones.
+    rooms = (2 * BLOCK, 5 * BLOCK) if joint.short_tails else (BLOCK, 2 * BLOCK)
+    edges, blocks = _blocks(w, grid.x, reach, wide, rooms)
     # Sorting scatters the rows in memory, which pays only if nodes can be dropped.
     if y is not None and any(nodes.stop - nodes.start >= wide for _, nodes in blocks):
         runs = np.split(index, edges[1:-1])
@@ -139,7 +139,7 @@ def subgroup(group: ErrorGroup, kept: Array, position: Array) -> ErrorGroup:
 
 
 def _blocks(
-    w: Array, x: Array, reach: float, wide: float, narrowing: int
+    w: Array, x: Array, reach: float, wide: float, rooms: tuple[int, int]
 ) -> tuple[Array, list[tuple[slice, slice]]]:
     """Cut sorted rows into runs that reach the same nodes, and those into blocks."""
     stride = max(1, int(np.sqrt(_CALL_COST * len(x) / len(w))), len(x) // 40)
@@ -148,7 +148,7 @@ def _blocks(
     last = np.maximum(np.searchsorted(x, w[edges[1:] - 1] + reach), first + 1)
     blocks = []
     for start, stop, left, right in zip(edges, edges[1:], first, last):
-        room = BLOCK * (narrowing if right - left >= wide else 1)
+        room = rooms[bool(right - left >= wide)]
         pieces = ceil_div((stop - start) * (right - left), room)
         size = ceil_div(stop - start, pieces)
         for row in range(start, stop, size):

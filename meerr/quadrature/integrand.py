@@ -95,8 +95,11 @@ class Integrand:
         sums = np.empty((table.shape[1], len(self.level)))
         level = self.level.copy()
         for block in self.posteriors(rough):
-            own = table[block.nodes].T
-            sums[:, block.part] = own if block.exact else own @ block.weight.T
+            own, out = table[block.nodes].T, sums[:, block.part]
+            if block.exact:
+                out[:] = own
+            else:
+                np.matmul(own, block.weight.T, out=out)
             level[block.part] += block.peak
         level += np.log(sums[0])
         sums *= 1 / sums[0]
@@ -111,8 +114,8 @@ class Integrand:
         return row_dot(curves.T, run.rows.loadings[self.at])
 
     def expectations(self, rough: bool) -> tuple[Array, Array, Array]:
-        """Return the log likelihood, and the means of the splines and of the scores."""
-        basis = self.run.group.grid.basis
+        """Return the log likelihood, and the means of the run's splines and scores."""
+        basis = self.run.group.grid.basis[:, self.run.splines]
         parts = [
             (self.log_likelihood(block), block.expect(basis), self._scores(block))
             for block in self.posteriors(rough)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meerr._arrays import Array
+from meerr._subsample import is_large
 from meerr.core.joint import Joint, Rows
 from meerr.quadrature.block import Block, Run
 from meerr.quadrature.groups import ErrorGroup
@@ -97,12 +98,14 @@ def expectations(
     width = curves + max(rows.dispersion.shape[1], 1)
     width += joint.further_scores + joint.with_error_sd
     log_likelihood = np.empty(n)
-    basis = np.empty((n, joint.working.splines.size), order="F")
+    # This is the largest array of a fit, and a rough one needs no more precision.
+    kind = np.float32 if rough and is_large(n) else np.float64
+    basis = np.zeros((n, joint.working.splines.size), kind, order="F")
     scores = np.empty((n, width + joint.with_error_sd), order="F")
 
     def record(integrand: Integrand) -> None:
-        at = integrand.at
-        log_likelihood[at], basis[at], scores[at] = integrand.expectations(rough)
+        at, own = integrand.at, basis[:, integrand.run.splines]
+        log_likelihood[at], own[at], scores[at] = integrand.expectations(rough)
 
     _visit(record, joint, rows, layout, y)
     return Expectations(log_likelihood, basis, scores[:, :width], scores[:, width:])

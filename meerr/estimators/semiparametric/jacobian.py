@@ -172,8 +172,10 @@ def differentiate(
     part = thinned(discretization, state, base.scores, _rows_needed(discretization))
     problem = part.problem
     part = part.narrowed(state)
+    # In a large sample the projection was last solved one short step away.
+    lag = base.state.theta - state.theta
     if problem is not discretization.problem:
-        base = part.evaluate(state)
+        base = part.evaluate(state, base.systems)
     jacobian = np.zeros((base.scores.shape[1], len(state.theta)))
     sensitivities = []
     for each in perturbations:
@@ -181,7 +183,9 @@ def differentiate(
         # Moving all outcomes alike leaves the projection as it is.
         shift = np.flatnonzero(each.state.loading_shift).tolist() == [0]
         shift &= problem.outcome.is_additive and not isinstance(problem, Reduced)
-        moved = part.evaluate(each.state, base.systems if shift else None)
+        lagging = replace(each.state, theta=each.state.theta + lag)
+        systems = base.systems if shift else part.systems(lagging)
+        moved = part.evaluate(each.state, systems)
         jacobian[:, each.columns] += each.slopes(moved.scores - base.scores, problem)
         multipliers = each.multipliers(problem)
         adjoint = part.adjoint(base, multipliers)

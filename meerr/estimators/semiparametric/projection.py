@@ -1,6 +1,6 @@
 """The integral equations, solved as one small least-squares system for a row."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -230,15 +230,15 @@ def _moments(
         variance = family.variance(own.mean, own.sigma)
         center, width = _predictive(of_w, own.mean, variance)
 
+    of_splines, of_readings = _spans(grid.basis > 0), _spans(near)
     size = joint.working.splines.size
     at_sigma = size + len(own.gradient)
     at_others = at_sigma + grid.dispersion.shape[1]
     moments = np.zeros((size + _score_count(joint, row) + 1,) * 2)
     for outcome, weights, reached in _outcome_tiles(joint, own, lattice):
-        window = _span(near[reached])
+        window = of_readings(reached)
         sums = np.zeros((len(moments), len(outcome), window.stop - window.start))
-        for run in slices(len(reached), _RUN * _TILE // len(outcome)):
-            nodes = reached[run]
+        for nodes in _runs(reached, _RUN * _TILE // len(outcome)):
             mean, sigma = own.mean[nodes], own.sigma_at(nodes)
             log = family.logpdf(outcome, mean, sigma) + np.log(weights)
             # Zero, not a floor: the scores of impossible outcomes can be vast.
@@ -248,7 +248,7 @@ def _moments(
                 outcome, mean, sigma, grid.x[nodes]
             )
             # A run of nodes meets only a few splines and a few measurements.
-            splines, close = _span(grid.basis[nodes] > 0), _span(near[nodes])
+            splines, close = of_splines(nodes), of_readings(nodes)
             part = sums[:, :, close.start - window.start : close.stop - window.start]
             left = of_w[nodes, close]
             basis = grid.basis[nodes, splines].T.copy()
@@ -272,16 +272,30 @@ def _moments(
     return moments
 
 
+def _runs(nodes: Array, most: int) -> Iterator[Array]:
+    """Cut nodes into even runs, apart where a curve leaves the outcomes and returns."""
+    for piece in np.split(nodes, np.flatnonzero(np.diff(nodes) > most // 2) + 1):
+        size = ceil_div(len(piece), ceil_div(len(piece), most))
+        yield from (piece[run] for run in slices(len(piece), size))
+
+
 def _product(stack: Array, matrix: Array) -> Array:
     """Return ``stack @ matrix`` as one product, which is quicker than many."""
     flat = stack.reshape(-1, stack.shape[-1]) @ matrix
     return np.asarray(flat.reshape(*stack.shape[:-1], matrix.shape[1]))
 
 
-def _span(marks: Array) -> slice:
-    """Return the columns from the first to the last that any row marks."""
-    marked = np.flatnonzero(marks.any(axis=0))
-    return slice(marked[0], marked[-1] + 1) if len(marked) else slice(0, 0)
+def _spans(marks: Array) -> Callable[[Array], slice]:
+    """Return a map from some rows to the first and last column that they mark."""
+    width, marked = marks.shape[1], marks.any(axis=1)
+    first = np.where(marked, marks.argmax(axis=1), width)
+    last = np.where(marked, width - marks[:, ::-1].argmax(axis=1), 0)
+
+    def span(rows: Array) -> slice:
+        start, stop = first[rows].min(), last[rows].max()
+        return slice(start, stop) if start < stop else slice(0, 0)
+
+    return span
 
 
 def _predictive(

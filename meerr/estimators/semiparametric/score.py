@@ -123,14 +123,14 @@ class Discretization:
         groups = [narrowed(joint, rows, group, problem.y) for group in self.groups]
         return replace(self, groups=groups)
 
-    def systems(self, state: State, joint: Joint) -> list[System]:
+    def systems(self, state: State) -> list[System]:
         """Solve the projection at each anchor."""
-        if state is self.state and joint.departures is None:
+        if state is self.state and self.problem.departures is None:
             return [system for own in self.anchors for system in own.systems]
-        rows = self.anchored.rows(state)
+        joint, rows = self.problem.joint(state), self.anchored.rows(state)
         return [
-            project(joint, rows.take(slice(k, k + 1)), group, grid)
-            for k, (group, grid) in enumerate(self.sites)
+            project(joint, rows.take(slice(k, k + 1)), *site)
+            for k, site in enumerate(self.sites)
         ]
 
     def evaluate(
@@ -139,7 +139,7 @@ class Discretization:
         """Return ``S_eff = S* - a(Z)' E*(B | O)``, reusing any ``systems`` given."""
         problem = self.problem
         joint = problem.joint(state)
-        systems = systems or self.systems(state, joint)
+        systems = systems or self.systems(state)
         rows = problem.rows(state)
         observed = expectations(joint, rows, self.groups, problem.y, rough=rough)
         basic = observed.scores

@@ -1,0 +1,187 @@
+"""Search random valid models for slow ones. Simulated data.
+
+    python -m benchmarks.cliffs [numbers of single models]
+
+Each model has a random family, mean, error design and size, with values from the ends
+of what studies have: tiny or huge errors, large counts and high correlations.
+"""
+
+import sys
+import time
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import special
+
+import meerr
+from benchmarks.output import publish, save
+from benchmarks.replicate import Rng, true_values
+
+MODELS = 400
+_FAMILIES = (
+    *["gaussian"] * 5,
+    *("binomial", "trials", "poisson", "negativebinomial", "gamma", "t", "shash"),
+    *("cox", "weibull"),
+)
+_MEANS = ("X", "X", "X + I(X^2)", "ns(X, 3)", "X * z")
+_ERRORS = {
+    "a known sd": "w ~ X + N(0, {sd})",
+    "an sd column": "uneven ~ X + N(0, own_sd)",
+    "replicates": "w + w2 ~ X + N(0, s)",
+    "validated rows": "w ~ X + N(0, s)",
+    "an instrument": "w ~ X + N(0, s) | X ~ z + w2",
+    "a Laplace error": "laplace ~ X + Laplace(0, {sd})",
+    "a t error": "student ~ X + t(0, {sd}, df=5)",
+    "an sd that grows": "growing ~ X + N(0, {sd} * (5 + X) / 5)",
+    "Berkson error": "X ~ assigned + N(0, {sd})",
+    "two variables": "w ~ X + N(0, {sd}) | v ~ V + N(0, {sd})",
+    "a censored reading": "censored(limited, left=low) ~ X + N(0, {sd})",
+    "a proxy": "w ~ proxy(X)",
+    "a noisy category": "w ~ X + N(0, {sd})"
+    " | g ~ misclassified(G, sensitivity=0.9, specificity=0.9)",
+}
+_OF_NORMAL_OUTCOMES = {
+    "Deming's ratio": "w ~ X + N(0, {ratio} * sigma)",
+    "a noisy outcome": "w ~ X + N(0, {sd}) | seen ~ Y + N(0, y_sd)",
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """A model with its data, and the values that describe it."""
+
+    formula: str
+    data: pd.DataFrame
+    options: dict[str, Any]
+    described: dict[str, Any]
+
+
+def _readings(x: Any, sd: float, rng: Rng) -> dict[str, Any]:
+    n = len(x)
+    w, own_sd = rng.normal(x, sd), sd * rng.lognormal(0, 0.7, n)
+    limit = np.quantile(w, rng.uniform(0.1, 0.6))
+    return {
+        "w": w,
+        "w2": rng.normal(x, sd),
+        "own_sd": own_sd,
+        "uneven": rng.normal(x, own_sd),
+        "laplace": rng.laplace(x, sd / np.sqrt(2)),
+        "student": x + sd * np.sqrt(0.6) * rng.standard_t(5, n),
+        "growing": rng.normal(x, sd * np.abs(5 + x) / 5),
+        "limited": np.maximum(w, limit),
+        "low": w < limit,
+        "truth": np.where(rng.random(n) < 0.3, x, np.nan),
+    }
+
+
+def _outcomes(family: str, eta: Any, sigma: float, size: float, rng: Rng) -> Any:
+    n, mean = len(eta), size * np.exp(0.4 * eta)
+    if family in ("binomial", "trials"):
+        trials = 1 if family == "binomial" else int(size) + 1
+        successes = rng.binomial(trials, special.expit(eta))
+        return {"y": successes, "no": trials - successes}
+    if family in ("cox", "weibull"):
+        event, end = rng.exponential(np.exp(-0.7 * eta)), rng.exponential(2, n)
+        return {"y": np.minimum(event, end), "died": event < end}
+    if family in ("poisson", "negativebinomial"):
+        frailty = rng.gamma(4, 0.25, n) if family == "negativebinomial" else 1
+        return {"y": rng.poisson(mean * frailty)}
+    if family == "gamma":
+        return {"y": rng.gamma(sigma**-2, mean * sigma**2)}
+    noise = rng.standard_t(4, n) / np.sqrt(2) if family == "t" else rng.normal(size=n)
+    noise = np.sinh(np.arcsinh(noise) + 0.4) if family == "shash" else noise
+    y, y_sd = eta + sigma * noise, sigma * rng.lognormal(0, 0.7, n)
+    return {"y": y, "y_sd": y_sd, "seen": rng.normal(y, y_sd)}
+
+
+def draw(number: int) -> Case:
+    """Return one of the random models."""
+    rng = np.random.default_rng([0, number])
+
+    def between(lower: float, upper: float) -> float:
+        return float(f"{np.exp(rng.uniform(np.log(lower), np.log(upper))):.2g}")
+
+    n, family, mean = int(between(100, 5000)), rng.choice(_FAMILIES), rng.choice(_MEANS)
+    errors = _ERRORS | (_OF_NORMAL_OUTCOMES if family == "gaussian" else {})
+    error = str(rng.choice(list(errors)))
+    sd, sigma, size = between(0.01, 1.2), between(0.02, 1.5), between(0.5, 5000)
+    correlation = rng.choice([0, 0.5, 0.95])
+    assigned = true_values(rng.choice(["normal", "skewed", "bimodal"]), n, rng)
+    x = rng.normal(assigned, sd) if error == "Berkson error" else assigned
+    z, other = rng.normal(correlation * x, np.sqrt(1 - correlation**2), (2, n))
+    category = rng.random(n) < 0.4
+    further = {"two variables": ("V", other), "a noisy category": ("G", category)}
+    term, values = further.get(error, ("", 0))
+    eta = x + 0.3 * z + 0.4 * values + 0.15 * x**2 * (mean in _MEANS[2:4])
+    data = pd.DataFrame(
+        _readings(x, sd, rng) | _outcomes(family, eta, sigma, size, rng)
+    ).assign(
+        assigned=assigned,
+        z=z,
+        v=rng.normal(other, sd),
+        g=(category ^ (rng.random(n) < 0.1)).astype(int),
+        weight=rng.lognormal(0, 0.5, n),
+        psu=rng.integers(40, size=n),
+    )
+
+    options: dict[str, Any] = {"family": str(family).replace("trials", "binomial")}
+    if error in ("validated rows", "a proxy"):
+        options["validation"] = "truth"
+    if rng.random() < 0.2:
+        options |= {"weights": "weight", "cluster": "psu"}
+    if family in ("gaussian", "shash", "gamma") and rng.random() < 0.2:
+        options["sigma_formula"] = "X"
+    left = {
+        "trials": "cbind(y, no)",
+        "cox": "Surv(y, died)",
+        "weibull": "Surv(y, died)",
+    }
+    outcome = "Y" if error == "a noisy outcome" else left.get(family, "y")
+    part = errors[error].format(sd=sd, ratio=f"{sd / sigma:.3g}")
+    formula = f"{outcome} ~ {' + '.join(filter(None, [mean, 'z', term]))} | {part}"
+    described = {"rows": n, "family": family, "mean": mean, "error": error}
+    described |= {"error sd": sd, "sigma": sigma, "count": size}
+    return Case(formula, data, options, described | {"options": " ".join(options)})
+
+
+def measure(number: int) -> dict[str, Any]:
+    """Time one model's default fit and, unless it is of survival, its intervals."""
+    case, start, refusal = draw(number), time.process_time(), ""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", meerr.MeerrWarning)
+            results = meerr.eiv(case.formula, case.data, **case.options).fit()
+            if "Surv" not in case.formula:
+                results.predict_interval(case.data)
+    except meerr.MeerrError as error:
+        refusal = str(error).splitlines()[0]
+    seconds = time.process_time() - start
+    return {"model": number, **case.described, "seconds": seconds, "refusal": refusal}
+
+
+def main(numbers: list[int]) -> None:
+    """Time the numbered models; with none, time all and publish their summary."""
+    jobs = (delayed(measure)(number) for number in numbers or range(MODELS))
+    runs = pd.DataFrame(Parallel(-1)(jobs))
+    if numbers:
+        print(runs.to_string(index=False))
+        return
+    save("cliffs_by_model", runs)
+    seconds = runs["seconds"]
+    summary = {
+        "models": len(runs),
+        "refused": int((runs["refusal"] != "").sum()),
+        "median seconds": seconds.median(),
+        "95th percentile": seconds.quantile(0.95),
+        "slowest": seconds.max(),
+        "over 5 seconds": int((seconds > 5).sum()),
+    }
+    publish("cliffs", pd.DataFrame([summary], dtype=object))
+
+
+if __name__ == "__main__":
+    main([int(word) for word in sys.argv[1:]])
