@@ -6,6 +6,7 @@ Each model has a random family, mean, error design and size, with values from th
 of what studies have: tiny or huge errors, large counts and high correlations.
 """
 
+import signal
 import sys
 import time
 import warnings
@@ -22,6 +23,7 @@ from benchmarks.output import publish, save
 from benchmarks.replicate import Rng, true_values
 
 MODELS = 400
+PATIENCE = 10.0  # seconds, after which a model is stopped
 _FAMILIES = (
     *["gaussian"] * 5,
     *("binomial", "trials", "poisson", "negativebinomial", "gamma", "t", "shash"),
@@ -133,7 +135,8 @@ def draw(number: int) -> Case:
         options["validation"] = "truth"
     if rng.random() < 0.2:
         options |= {"weights": "weight", "cluster": "psu"}
-    if family in ("gaussian", "shash", "gamma") and rng.random() < 0.2:
+    varies = family in ("gaussian", "shash", "gamma") and rng.random() < 0.2
+    if varies and error not in _OF_NORMAL_OUTCOMES:
         options["sigma_formula"] = "X"
     left = {
         "trials": "cbind(y, no)",
@@ -148,9 +151,15 @@ def draw(number: int) -> Case:
     return Case(formula, data, options, described | {"options": " ".join(options)})
 
 
+def _give_up(*_: object) -> None:
+    raise KeyboardInterrupt
+
+
 def measure(number: int) -> dict[str, Any]:
     """Time one model's default fit and, unless it is of survival, its intervals."""
     case, start, refusal = draw(number), time.process_time(), ""
+    signal.signal(signal.SIGVTALRM, _give_up)
+    signal.setitimer(signal.ITIMER_VIRTUAL, PATIENCE)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", meerr.MeerrWarning)
@@ -159,6 +168,11 @@ def measure(number: int) -> dict[str, Any]:
                 results.predict_interval(case.data)
     except meerr.MeerrError as error:
         refusal = str(error).splitlines()[0]
+    except KeyboardInterrupt:
+        if time.process_time() - start < PATIENCE:
+            raise
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
     seconds = time.process_time() - start
     return {"model": number, **case.described, "seconds": seconds, "refusal": refusal}
 
@@ -171,16 +185,20 @@ def main(numbers: list[int]) -> None:
         print(runs.to_string(index=False))
         return
     save("cliffs_by_model", runs)
-    seconds = runs["seconds"]
-    summary = {
-        "models": len(runs),
-        "refused": int((runs["refusal"] != "").sum()),
-        "median seconds": seconds.median(),
-        "95th percentile": seconds.quantile(0.95),
-        "slowest": seconds.max(),
-        "over 5 seconds": int((seconds > 5).sum()),
-    }
-    publish("cliffs", pd.DataFrame([summary], dtype=object))
+    hard = (runs["error"] == "an instrument") | (runs["family"] == "shash")
+    kinds = hard.map({True: "an instrument, or shash", False: "all others"})
+    rows = [
+        {
+            "kind": kind,
+            "models": len(own),
+            "refused": int((own["refusal"] != "").sum()),
+            "median seconds": own["seconds"].median(),
+            "over 5 seconds": int((own["seconds"] > 5).sum()),
+            "stopped at 10": int((own["seconds"] >= PATIENCE).sum()),
+        }
+        for kind, own in runs.groupby(kinds)
+    ]
+    publish("cliffs", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Example data: three NHANES extracts, and a simulated Alzheimer's study."""
+"""Example data: NHANES extracts, a survival trial, and a simulated study."""
 
 from pathlib import Path
 
@@ -19,6 +19,12 @@ def names() -> list[str]:
     Returns
     -------
     list of str
+
+    Examples
+    --------
+    >>> import meerr
+    >>> "pbc" in meerr.datasets.names()
+    True
     """
     return sorted(path.stem for path in _FOLDER.glob("*.csv"))
 
@@ -34,6 +40,12 @@ def load(name: str) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
+
+    Examples
+    --------
+    >>> import meerr
+    >>> meerr.datasets.load("nhanes_bp").shape
+    (3911, 9)
     """
     require_choice("name", name, names())
     return pd.read_csv(_FOLDER / f"{name}.csv")
@@ -49,6 +61,12 @@ def describe(name: str) -> str:
     Returns
     -------
     str
+
+    Examples
+    --------
+    >>> import meerr
+    >>> "NHANES" in meerr.datasets.describe("nhanes_bp")
+    True
     """
     require_choice("name", name, names())
     text = (_FOLDER / "README.md").read_text(encoding="utf-8")

@@ -37,6 +37,14 @@ class LatentDistribution:
     Make one with `meerr.deconvolve` or `Results.latent_distribution`. Its tables have
     the columns ``estimate``, ``se``, ``lower`` and ``upper``. With ``by=``, the group
     is the first level of their index.
+
+    Examples
+    --------
+    >>> import meerr
+    >>> bp = meerr.datasets.load("nhanes_bp")
+    >>> pressure = meerr.deconvolve("sbp1 + sbp2 ~ X + N(0, s)", bp)
+    >>> pressure.quantile(0.5)["estimate"].round(-1).tolist()
+    [120.0]
     """
 
     def __init__(
@@ -84,6 +92,14 @@ class LatentDistribution:
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> pressure = meerr.deconvolve("sbp1 + sbp2 ~ X + N(0, s)", bp)
+        >>> pressure.quantile([0.1, 0.9])["estimate"].round(-1).tolist()
+        [100.0, 150.0]
         """
         levels = check_numbers("q", q)
         if not ((levels > 0) & (levels < 1)).all():
@@ -105,6 +121,14 @@ class LatentDistribution:
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> pressure = meerr.deconvolve("sbp1 + sbp2 ~ X + N(0, s)", bp)
+        >>> pressure.cdf(140)["estimate"].round(1).tolist()
+        [0.8]
         """
         at = check_numbers("x", x)
         index = pd.Index(at, name=self._name)
@@ -121,6 +145,14 @@ class LatentDistribution:
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> pressure = meerr.deconvolve("sbp1 + sbp2 ~ X + N(0, s)", bp)
+        >>> pressure.mean()["estimate"].round().tolist()
+        [125.0]
         """
         return self._table(lambda *own: _moments(*own)[:1], pd.Index(["mean"]), alpha)
 
@@ -135,6 +167,14 @@ class LatentDistribution:
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> pressure = meerr.deconvolve("sbp1 + sbp2 ~ X + N(0, s)", bp)
+        >>> pressure.sd()["estimate"].round().tolist()
+        [18.0]
         """
         return self._table(lambda *own: _moments(*own)[1:], pd.Index(["sd"]), alpha)
 
@@ -148,6 +188,14 @@ class LatentDistribution:
         Returns
         -------
         pandas.Series
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> pressure = meerr.deconvolve("sbp1 + sbp2 ~ X + N(0, s)", bp)
+        >>> pressure.pdf([120, 160]).round(3).tolist()
+        [0.025, 0.003]
         """
         at = pd.Index(check_numbers("x", x), name=self._name)
         each = [_density(group, at.to_numpy()) for group in self._groups.values()]
@@ -164,6 +212,13 @@ class LatentDistribution:
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> pressure = meerr.deconvolve("sbp1 + sbp2 ~ X + N(0, s)", bp)
+        >>> text = str(pressure.summary())
         """
         labels = pd.Index(["mean", "sd", *(f"{q:.0%}" for q in _SHOWN)])
         table = self._table(
@@ -199,6 +254,13 @@ class LatentDistribution:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> pressure = meerr.deconvolve("sbp1 + sbp2 ~ X + N(0, s)", bp)
+        >>> figure = pressure.plot()
         """
         readings = np.concatenate([group.readings for group in self._groups.values()])
         weights = np.concatenate([group.weights for group in self._groups.values()])

@@ -45,6 +45,14 @@ class MeasurementErrorModel:
         The coefficients.
     nobs : int
         The number of rows used.
+
+    Examples
+    --------
+    >>> import meerr
+    >>> bp = meerr.datasets.load("nhanes_bp")
+    >>> model = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp)
+    >>> model.formula
+    'totchol ~ X | sbp1 ~ X + N(0, 5)'
     """
 
     def __init__(self, design: Design) -> None:
@@ -244,6 +252,14 @@ class MeasurementErrorModel:
         -------
         Results
 
+        References
+        ----------
+        Tsiatis and Ma (2004). Locally efficient semiparametric estimators for
+        functional measurement error models. *Biometrika* 91.
+
+        Nakamura (1990). Corrected score function for errors-in-variables models.
+        *Biometrika* 77.
+
         Examples
         --------
         >>> import meerr
@@ -338,6 +354,15 @@ def load(
     Returns
     -------
     Results
+
+    Examples
+    --------
+    >>> import meerr
+    >>> bp = meerr.datasets.load("nhanes_bp")
+    >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+    >>> results.save("cholesterol.meerr")
+    >>> meerr.load("cholesterol.meerr").params.equals(results.params)
+    True
     """
     record = files.load(path, functions or {})
     return Results(MeasurementErrorModel(record.design), Analysis(Checks(record)))

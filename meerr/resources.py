@@ -1,4 +1,4 @@
-"""Progress reports, thread limits and the memory check for long computations."""
+"""Progress reports, and limits on the threads, work and memory of a computation."""
 
 import os
 import sys
@@ -26,6 +26,29 @@ _OWN_GROUPS = Path("/proc/self/cgroup")
 _TRIFLING_BYTES = 1e6
 _running: ContextVar[bool] = ContextVar("meerr_running", default=False)
 _bar: ContextVar["tqdm | None"] = ContextVar("meerr_progress", default=None)
+_work_left: ContextVar[float] = ContextVar("meerr_work", default=np.inf)
+
+
+class Overworked(Exception):
+    """A computation would pass its `work_limit`."""
+
+
+@contextmanager
+def work_limit(numbers: float) -> Iterator[None]:
+    """Limit what may be `spent`. It counts numbers, so every machine stops alike."""
+    token = _work_left.set(numbers)
+    try:
+        yield
+    finally:
+        _work_left.reset(token)
+
+
+def spent(numbers: float, ahead: float = 0.0) -> None:
+    """Count work that was done, and stop if it leaves no room for that ``ahead``."""
+    left = _work_left.get() - numbers
+    if left < ahead:
+        raise Overworked
+    _work_left.set(left)
 
 
 def shows_progress() -> bool:

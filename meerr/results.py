@@ -77,6 +77,14 @@ class Results(WaldInference, MeanPredictions, Plots):
         With several measured variables, it is labelled by name.
     reliability : float or pandas.Series
         The share of the variance of a row's mean reading that is not error.
+
+    Examples
+    --------
+    >>> import meerr
+    >>> bp = meerr.datasets.load("nhanes_bp")
+    >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+    >>> results.params.round(2).to_dict()
+    {'Intercept': 150.05, 'X': 0.31}
     """
 
     def __init__(self, model: "MeasurementErrorModel", analysis: Analysis) -> None:
@@ -222,6 +230,10 @@ class Results(WaldInference, MeanPredictions, Plots):
         -------
         PredictionRule
 
+        References
+        ----------
+        Jiang and Ma. *Prediction in Measurement Error Models*.
+
         Examples
         --------
         >>> import meerr
@@ -274,6 +286,10 @@ class Results(WaldInference, MeanPredictions, Plots):
         pandas.DataFrame
             ``center``, ``lower`` and ``upper``, on the index of ``newdata``.
 
+        References
+        ----------
+        Jiang and Ma. *Prediction in Measurement Error Models*.
+
         Examples
         --------
         >>> import meerr
@@ -314,6 +330,14 @@ class Results(WaldInference, MeanPredictions, Plots):
         -------
         pandas.DataFrame
             ``lower`` and ``upper``. The index repeats for a row with several pieces.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> results.predict_set({"sbp1": 135}, alpha=0.1).round(-1).to_dict("records")
+        [{'lower': 130.0, 'upper': 260.0}]
         """
         return self.calibrate(
             alpha,
@@ -356,6 +380,13 @@ class Results(WaldInference, MeanPredictions, Plots):
         Parameters
         ----------
         path : str or path
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> results.save("cholesterol.meerr")
         """
         files.save(path, self._analysis.record)
 

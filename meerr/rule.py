@@ -39,6 +39,15 @@ class PredictionRule:
         The p-value of the coverage check, or NaN where no model was checked.
     nobs : int
         The number of training rows.
+
+    Examples
+    --------
+    >>> import meerr
+    >>> bp = meerr.datasets.load("nhanes_bp")
+    >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+    >>> rule = results.calibrate(alpha=0.1)
+    >>> round(rule.zeta, -1)
+    70.0
     """
 
     def __init__(self, rule: Rule, remake: "Callable[[], PredictionRule]") -> None:
@@ -66,6 +75,16 @@ class PredictionRule:
         Returns
         -------
         lower, upper : float
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> rule = results.calibrate(alpha=0.1)
+        >>> lower, upper = rule.conf_int()
+        >>> print(lower < rule.zeta < upper)
+        True
         """
         return self._rule.zeta_limits(alpha)
 
@@ -82,6 +101,15 @@ class PredictionRule:
         pandas.DataFrame
             ``center``, ``lower`` and ``upper``, on the index of ``newdata``. A row
             with missing values gives NaN.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> rule = results.calibrate(alpha=0.1)
+        >>> rule.predict_interval({"sbp1": 135}).round(-1).to_dict("records")
+        [{'center': 190.0, 'lower': 130.0, 'upper': 260.0}]
         """
         return self._rule.intervals(newdata)
 
@@ -97,6 +125,15 @@ class PredictionRule:
         -------
         pandas.DataFrame
             ``lower`` and ``upper``. The index repeats for a row with several pieces.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> rule = results.calibrate(alpha=0.1)
+        >>> len(rule.predict_set({"sbp1": 135}))
+        1
         """
         return self._rule.sets(newdata)
 
@@ -106,6 +143,14 @@ class PredictionRule:
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> rule = results.calibrate(alpha=0.1)
+        >>> text = str(rule.summary())
         """
         rule = self._rule
         formula = rule.design.specification.text

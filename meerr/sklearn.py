@@ -52,6 +52,19 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
     results_ : Results
     feature_names_in_ : numpy.ndarray
     n_features_in_ : int
+
+    Examples
+    --------
+    >>> import meerr
+    >>> from meerr.sklearn import MeasurementErrorRegressor
+    >>> bp = meerr.datasets.load("nhanes_bp")
+    >>> formula = "y ~ X | sbp1 ~ X + N(0, 5)"
+    >>> regressor = MeasurementErrorRegressor(formula, method="moments")
+    >>> regressor = regressor.fit(bp[["sbp1"]], bp["totchol"])
+    >>> regressor.predict(bp[["sbp1"]].head(2)).round().tolist()
+    [187.0, 184.0]
+    >>> regressor.predict_interval(bp[["sbp1"]].head(2), alpha=0.1).shape
+    (2, 3)
     """
 
     def __init__(

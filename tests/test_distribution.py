@@ -57,5 +57,5 @@ def test_data_that_cannot_tell_are_refused_or_warned_of():
         meerr.deconvolve("W ~ X + N(0, s)", data)
     with refused("reliability"):
         meerr.deconvolve("W ~ X + N(0, reliability=0.05)", data)
-    with warned("two-part model"):
+    with warned("share the lowest value"), warned("two-part model"):
         meerr.deconvolve(REPLICATES, data[["W", "W2"]].clip(lower=0))

@@ -22,7 +22,9 @@ def models():
 
 @pytest.mark.parametrize(
     ("name", "figures"),
-    FIGURES[~FIGURES["model"].str.contains(ELSEWHERE)].groupby(["model", "method"]),
+    list(
+        FIGURES[~FIGURES["model"].str.contains(ELSEWHERE)].groupby(["model", "method"])
+    ),
     ids=lambda value: ", ".join(value) if isinstance(value, tuple) else "",
 )
 def test_estimates_and_errors_agree(models, name, figures):

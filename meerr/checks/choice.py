@@ -19,6 +19,7 @@ from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.scope import sharpness
 from meerr.estimators.separation import refuse_separation
 from meerr.estimators.two_phase import TwoPhase
+from meerr.resources import Overworked, work_limit
 
 # The efficient score is left below the first p-value. From the second down to the
 # first, its limits widen by a growing share of its distance from the corrected score.
@@ -33,6 +34,9 @@ _SHARP = 10.0
 # A ratio of standard errors. An efficient score so imprecise is far from its model,
 # and its checks have lost their power too.
 _LESS_PRECISE = 1.5
+# Of the projections, in outcomes times nodes. It takes a few seconds.
+_MOST_WORK = 3e7
+_WORK_PER_ROW = 1000
 _FOR_COX = ["moments", "regression_calibration"]
 _NEGLIGIBLE = 0.1  # of a standard error
 _ROWS_PER_COEFFICIENT = 10  # validated ones, that let the two-phase fit take over
@@ -88,6 +92,11 @@ def _by_a_model(design: Design, settings: Settings) -> Checks:
     if reason := Semiparametric.refusal(design):
         return _next_best(design, settings, reason)
     try:
+        checks = Checks(_efficient(design, settings))
+    except Overworked:
+        if other := _stand_in(design, settings):
+            cause = 'method="semiparametric" would be slow for this model'
+            return _leave(design, settings, other, cause, {})
         checks = Checks(Record.run(design, Semiparametric.name, settings))
     except FitError:
         refuse_separation(design)
@@ -105,6 +114,16 @@ def _by_a_model(design: Design, settings: Settings) -> Checks:
             return _leave(design, settings, other, cause, {})
         return _keep(checks, "no other estimator converged")
     return _by_the_checks(checks)
+
+
+def _efficient(design: Design, settings: Settings) -> Record:
+    """Solve the efficient score, within a limit if the corrected one could stand in."""
+    limit = _MOST_WORK + _WORK_PER_ROW * design.problem.n
+    needed = design.has_richer_outcome or Moments.refusal(design)
+    if needed or design.problem.link.forward is None:
+        limit = np.inf
+    with work_limit(limit):
+        return Record.run(design, Semiparametric.name, settings)
 
 
 def _by_the_checks(checks: Checks) -> Checks:

@@ -95,7 +95,7 @@ def _misclassification(design: Design, device: Classical) -> Iterator[str]:
         yield (
             f"{device.label} takes only two values, so its error is misclassification, "
             "which depends on the true value, and these estimates are biased. Write "
-            f"{device.label.replace(', ', ' + ')} ~ misclassified({device.name}), with "
+            f"{device.left_side} ~ misclassified({device.name}), with "
             "its sensitivity= and specificity=, or with validation=."
         )
 

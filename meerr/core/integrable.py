@@ -34,6 +34,8 @@ class Integrable(Problem):
 
     refine: float = 1.0
     short_tails: bool = False  # whether integrals leave out about 1e-7 of their mass
+    # Whether the equation for zeta may use fewer anchors and cells. Older files do not.
+    thrifty: bool = True
     departures: Departures | None = None
 
     @cached_property

@@ -90,8 +90,9 @@ class Explained:
     @classmethod
     def by(cls, columns: Array, w: Array) -> "Explained":
         """Regress the measurement on the columns."""
-        slopes = (w - w.mean()) @ columns @ Whitening.learn(columns).rotation / len(w)
-        return cls(len(w), len(slopes), w.var() - slopes @ slopes, w.var())
+        n, w = len(w), w - w.mean()
+        slopes, total = w @ columns @ Whitening.learn(columns).rotation / n, w @ w / n
+        return cls(n, len(slopes), float(total - slopes @ slopes), float(total))
 
     def f_statistic(self, smaller: "Explained | None" = None) -> float:
         """Return F against a smaller set of covariates, by default none."""

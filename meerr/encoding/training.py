@@ -364,9 +364,8 @@ class _Training:
             )
             bounded = isinstance(device, Classical) and not variable.conditional
             if bounded and not open_size and not variable.readings.validated.all():
-                label = device.label.replace(", ", " + ")
                 identification.check_error_size(
-                    *variable.locate(layout, theta), own, label
+                    *variable.locate(layout, theta), own, device.left_side
                 )
         if len(measurement.variables) > 1 and measurement.is_calibrated:
             identification.check_error_covariance(measurement, layout, theta, own)

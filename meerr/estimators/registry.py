@@ -44,9 +44,10 @@ def require_applicable(design: Design, method: str) -> None:
     if reason is None:
         return
     others = [name for name in applicable(design) if ESTIMATORS[name].corrects]
-    remedy = (
-        f"Use one of the methods {listing(others)}."
-        if others
-        else "Use validation= for method='two_phase', or simplify the model."
-    )
+    remedy = f"Use one of the methods {listing(others)}."
+    if not others:
+        remedy = (
+            "No other correction serves this model either. Give validation= for "
+            "method='two_phase', or state a plain normal error."
+        )
     raise InputError(f"method={method!r} {reason}. {remedy}")

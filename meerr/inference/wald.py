@@ -80,6 +80,14 @@ class WaldInference:
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> results.cov_params().shape
+        (2, 2)
         """
         return self._covariance.copy()
 
@@ -95,6 +103,14 @@ class WaldInference:
         -------
         pandas.DataFrame
             The lower limits in column 0 and the upper in column 1.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> results.conf_int().loc["X"].round(2).tolist()
+        [0.23, 0.39]
         """
         half = critical_value(alpha, self._df) * self.bse
         lower = (self._params - half).clip(lower=self._ranges["lower"])
@@ -117,6 +133,14 @@ class WaldInference:
         pandas.DataFrame
             ``estimate``, ``std_error``, ``statistic``, ``p_value``, ``conf_low`` and
             ``conf_high``, by name. An sd or a variance has no test against 0.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> results.tidy().loc["X", ["conf_low", "conf_high"]].round(2).tolist()
+        [0.23, 0.39]
         """
         limits = self.conf_int(alpha)
         testable = self._ranges["lower"] != 0
@@ -149,6 +173,14 @@ class WaldInference:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> print(results.t_test("10 * X = 0").effect.round(1))
+        [3.1]
         """
         from statsmodels.stats.contrast import ContrastResults
 
@@ -179,6 +211,15 @@ class WaldInference:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> formula = "totchol ~ X + age + female | sbp1 ~ X + N(0, 5)"
+        >>> results = meerr.eiv(formula, bp).fit("moments")
+        >>> print(results.wald_test("X = 0, female = 0").pvalue < 0.01)
+        True
         """
         from statsmodels.stats.contrast import ContrastResults
 
@@ -205,6 +246,15 @@ class WaldInference:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> formula = "totchol ~ X + age + female | sbp1 ~ X + N(0, 5)"
+        >>> results = meerr.eiv(formula, bp).fit("moments")
+        >>> print(results.f_test("X = 0, female = 0").pvalue < 0.01)
+        True
         """
         return self.wald_test(r_matrix, use_f=True)
 
@@ -224,6 +274,15 @@ class WaldInference:
         -------
         statsmodels.stats.contrast.WaldTestResults
             Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint`` by term.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> formula = "totchol ~ X + age + female | sbp1 ~ X + N(0, 5)"
+        >>> results = meerr.eiv(formula, bp).fit("moments")
+        >>> list(results.wald_test_terms().table.index)
+        ['Intercept', 'X', 'age', 'female']
         """
         from statsmodels.stats.contrast import WaldTestResults
 

@@ -68,6 +68,11 @@ class Device(ABC):
         return ", ".join(reading.label for reading in self.readings)
 
     @property
+    def left_side(self) -> str:
+        """The readings, as a formula has them."""
+        return " + ".join(reading.label for reading in self.readings)
+
+    @property
     def mean_label(self) -> str:
         """What a plot calls the measurement."""
         return f"mean of {self.label}" if len(self.readings) > 1 else self.label

@@ -54,9 +54,12 @@ class _Tails(ReadingDensity):
                 ways = special.comb(count, seen) * special.comb(low + high, low)
                 if (tails := below**low * above**high).any():
                     parts.append(ways * tails * total)
-            size = total.shape[1] + cells - 1
-            both = np.fft.rfft(total, size) * np.fft.rfft(one, size)
-            total = np.maximum(np.fft.irfft(both, size), 0)
+            if not seen:
+                total = one
+            elif seen < count:
+                size = total.shape[1] + cells - 1
+                both = np.fft.rfft(total, size) * np.fft.rfft(one, size)
+                total = np.maximum(np.fft.irfft(both, size), 0)
         return np.hstack(parts)
 
     def setting(self, detail: Array) -> Array:

@@ -226,6 +226,15 @@ class MeanPredictions:
         -------
         Prediction
             Call its ``summary_frame(alpha)``.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> means = results.get_prediction({"sbp1": [120, 160]})
+        >>> means.summary_frame()["mean"].round().tolist()
+        [187.0, 199.0]
         """
         rows = self._rows(newdata, exog, offset=offset, exposure=exposure)
         return Prediction(self._analysis, rows)

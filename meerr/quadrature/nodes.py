@@ -118,6 +118,7 @@ class NodeMap:
         distribution: ErrorDistribution,
         sd: float,
     ) -> None:
+        self.sd = sd
         x, working = steepness.x, joint.working
         bend = np.abs(working.splines(x, 2) @ working.coefficients)
         # The close knots of a large sample bend little, and need fewer nodes each.

@@ -4,17 +4,22 @@ With its square expanded, a normal log density is a sum of a few products of a n
 for the row and a number for the node. One matrix product then makes a whole block.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from meerr._arrays import Array
+from meerr.distributions.counts import Binomial
 from meerr.distributions.error import NormalError
 from meerr.distributions.families import Gaussian
+from meerr.distributions.links import IDENTITY, LINKS
 from meerr.quadrature.block import Block, Run
 from meerr.quadrature.groups import error_reach
 from meerr.quadrature.integrand import OUT_OF_REACH, Integrand
 
 # In sds. Over a wider range of nodes, too many digits of the products would cancel.
 _WIDEST = 2000.0
+_MOST_ODDS = 29.0  # in logs; beyond it a probability must be kept from reaching 1
 _LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
 
@@ -88,6 +93,26 @@ class NormalOutcomes(NormalReadings):
         return log_likelihood, basis.T, scores.T
 
 
+class LogisticOutcomes(NormalReadings):
+    """The same with a binary outcome, whose odds are a row's times a node's."""
+
+    def __init__(self, run: Run, y: Array | None, curve: Array) -> None:
+        super().__init__(run, y)
+        self._against = np.exp(-curve)[:, None], np.exp(-run.rows.loadings[self.at, 0])
+
+    def posteriors(self, rough: bool = False) -> Iterator[Block]:
+        of_nodes, of_rows = self._against
+        for part, nodes in self.run.blocks:
+            block = Block(self.run, part, self.narrow(part, nodes, rough))
+            block.weigh(self.of_readings(block), rough)
+            odds = of_nodes[block.nodes] * of_rows[part]
+            odds += 1
+            block.mean = np.reciprocal(odds, out=odds).T
+            if self.y is not None:
+                block.weight *= np.abs(block.mean - (1 - self.y[part, None]))
+            yield block
+
+
 def quickest(run: Run, y: Array | None) -> Integrand:
     """Return the quickest integrand that serves a run."""
     joint, rows, group = run.joint, run.rows, run.group
@@ -96,15 +121,25 @@ def quickest(run: Run, y: Array | None) -> Integrand:
         return Integrand(run, y)
     if not group.grid.x[-1] - group.grid.x[0] < _WIDEST * rows.sd[run.index].min():
         return Integrand(run, y)
-    normal = type(joint.family) is Gaussian and joint.is_additive
-    if y is None or not normal or joint.dispersion_curves:
-        return NormalReadings(run, y)
-    slopes = rows.loadings.T[1:].take(run.index, axis=1)
-    curve = group.grid.curves[:, 1:] @ slopes[:, 0]
-    sigma = np.full(len(run.index), joint.sigma)
-    if rows.dispersion.shape[1]:
-        sigma *= np.exp(rows.dispersion[run.index, 0])
-    parallel = (np.abs(slopes - slopes[:, :1]) <= 1e-14 * np.abs(slopes[:, :1])).all()
-    if parallel and curve.max() - curve.min() < _WIDEST * sigma.min():
-        return NormalOutcomes(run, y, curve, sigma)
+    kind = type(joint.family), joint.outcome.link
+    if kind == (Gaussian, IDENTITY) and y is not None and not joint.dispersion_curves:
+        sigma = np.full(len(run.index), joint.sigma)
+        if rows.dispersion.shape[1]:
+            sigma *= np.exp(rows.dispersion[run.index, 0])
+        curve = _shared_curve(run)
+        if curve.max() - curve.min() < _WIDEST * sigma.min():
+            return NormalOutcomes(run, y, curve, sigma)
+    if kind == (Binomial, LINKS["logit"]):
+        curve = _shared_curve(run)
+        if np.abs(curve).max() + np.abs(rows.loadings[run.index, 0]).max() < _MOST_ODDS:
+            return LogisticOutcomes(run, y, curve)
     return NormalReadings(run, y)
+
+
+def _shared_curve(run: Run) -> Array:
+    """Return the predictor's part in X at the nodes, or NaN if rows differ in it."""
+    slopes = run.rows.loadings.T[1:].take(run.index, axis=1)
+    first = slopes[:, :1]
+    if (np.abs(slopes - first) > 1e-14 * np.abs(first)).any():
+        return np.full(1, np.nan)
+    return np.asarray(run.group.grid.curves[:, 1:] @ first[:, 0])

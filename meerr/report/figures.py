@@ -49,6 +49,13 @@ class Plots:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> figure = results.plot_curve(simultaneous=True)
         """
         held = {} if at is None else dict(at)
         with computing("meerr: plotting"):
@@ -77,6 +84,14 @@ class Plots:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import meerr
+        >>> pbc = meerr.datasets.load("pbc")
+        >>> formula = "Surv(years, died) ~ X | albumin ~ X + N(0, s)"
+        >>> results = meerr.eiv(formula, pbc, family="cox", subject="id").fit()
+        >>> figure = results.plot_survival({"X": [3, 4]})
         """
         with computing("meerr: plotting"):
             return paper_figures.survival_figure(self._analysis.record, at, alpha, ax)
@@ -104,6 +119,14 @@ class Plots:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> formula = "totchol ~ X + age + female | sbp1 ~ X + N(0, 5)"
+        >>> results = meerr.eiv(formula, bp).fit("moments")
+        >>> figure = results.plot_coefficients(names=["X", "age"])
         """
         with computing("meerr: plotting"):
             return paper_figures.coefficient_figure(
@@ -121,6 +144,13 @@ class Plots:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> figure = results.plot_diagnostics()
         """
         with computing("meerr: plotting"):
             return paper_figures.diagnostics_figure(self._analysis, ax)
@@ -137,6 +167,13 @@ class Plots:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> model = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp)
+        >>> figure = model.fit("simex").plot_simex("X")
         """
         return paper_figures.simex_figure(self._analysis.record, name, ax)
 
@@ -159,6 +196,13 @@ class Plots:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> figure = results.plot_fit(alpha=0.1)
         """
         checked = IntervalOptions.check(self._analysis.design, alpha, **options)
         return fit_figures.fit_figure(self._analysis, checked, ax)
@@ -190,6 +234,13 @@ class Plots:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> figure = results.plot_coverage(bp, by="measurement")
         """
         require_choice("by", by, ["level", "measurement"])
         if by == "level" and self._analysis.fit.has_equation:
@@ -207,5 +258,12 @@ class Plots:
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import meerr
+        >>> bp = meerr.datasets.load("nhanes_bp")
+        >>> results = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp).fit("moments")
+        >>> figure = results.plot_latent()
         """
         return fit_figures.latent_figure(self._analysis, ax)

@@ -37,6 +37,12 @@ def alzheimers_data(n: int = _SUBJECTS, random_state: Seed = 0) -> pd.DataFrame:
     -------
     pandas.DataFrame
         ``abeta42``, ``suvr``, ``female``, ``age`` and ``alzheimers``.
+
+    Examples
+    --------
+    >>> from meerr import studies
+    >>> len(studies.alzheimers_data(200))
+    200
     """
     rng, n = np.random.default_rng(as_seed(random_state)), check_count("n", n, 1)
     case = (rng.permutation(n) < round(n * _CASES / _SUBJECTS)).astype(int)
@@ -92,6 +98,15 @@ def alzheimers_study(
     pandas.DataFrame
         A row for each ``split`` and ``method``: ``coverage``, ``length``,
         ``auc_interval``, ``auc_mean``, ``failed`` and any ``message``.
+
+    Examples
+    --------
+    >>> import meerr
+    >>> from meerr import studies
+    >>> formula = "log(abeta42) ~ X | suvr ~ X + N(0, 0.02)"
+    >>> model = meerr.eiv(formula, studies.alzheimers_data(200))
+    >>> len(studies.alzheimers_study(model, "alzheimers", 2, methods=["m3s"]))
+    2
     """
     frame = design_of(model).frame()
     column = Columns.of(frame).get(diagnosis)

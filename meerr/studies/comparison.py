@@ -41,6 +41,15 @@ def compare_methods(
         A row for each ``parameter`` of the mean and ``method``: the ``estimate``, its
         ``bse``, ``lower`` and ``upper`` confidence limits, ``failed`` and any
         ``message``.
+
+    Examples
+    --------
+    >>> import meerr
+    >>> bp = meerr.datasets.load("nhanes_bp")
+    >>> model = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp)
+    >>> table = meerr.studies.compare_methods(model, ["naive", "moments"])
+    >>> table.query("parameter == 'X'")["estimate"].round(2).tolist()
+    [0.29, 0.31]
     """
     design = design_of(model)
     if methods is None:

@@ -45,6 +45,15 @@ def cross_validate(
     pandas.DataFrame
         A row for each ``split`` and method, with the number of test ``rows`` and the
         measures that `simulate` gives.
+
+    Examples
+    --------
+    >>> import meerr
+    >>> bp = meerr.datasets.load("nhanes_bp")
+    >>> model = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp)
+    >>> folds = meerr.studies.cross_validate(model, methods=["m3s"], alpha=0.1)
+    >>> print(folds["coverage"].mean().round(1))
+    0.9
     """
     design, seed = design_of(model), as_seed(random_state)
     sampling = design.problem.sampling.take(np.argsort(design.order))

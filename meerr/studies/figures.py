@@ -29,6 +29,13 @@ def plot_study(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from meerr import studies
+    >>> scenario = studies.paper_scenario(2, mean_model=1)
+    >>> study = studies.simulate(scenario, 100, 2, methods=["m3s"], progress=False)
+    >>> figure = studies.plot_study(study, "coverage")
     """
     varied = [name for name in grouping(study)[:-1] if study[name].nunique() > 1]
     require_choice("measure", measure, study.select_dtypes("number").columns)
@@ -67,6 +74,14 @@ def plot_sensitivity(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import meerr
+    >>> bp = meerr.datasets.load("nhanes_bp")
+    >>> model = meerr.eiv("totchol ~ X | sbp1 ~ X + N(0, 5)", bp)
+    >>> table = meerr.studies.sensitivity(model, error_sd=[0, 5], method="moments")
+    >>> figure = meerr.studies.plot_sensitivity(table, "X")
     """
     require_choice(
         "by", by, ["error_sd", "reliability", "sensitivity", "specificity", "matrix"]

@@ -27,6 +27,13 @@ class Scenario:
     formula : str
     options : dict, optional
         Keyword arguments of `meerr.eiv`.
+
+    Examples
+    --------
+    >>> from meerr import studies
+    >>> scenario = studies.paper_scenario(2, mean_model=1)
+    >>> scenario.formula
+    'y ~ X + I(X^2) + Z1 + Z2 | W ~ X + N(0, 0.3)'
     """
 
     labels: Mapping[str, Any]
@@ -45,6 +52,13 @@ class Scenario:
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> from meerr import studies
+        >>> scenario = studies.paper_scenario(2, mean_model=1)
+        >>> list(scenario.draw(100, random_state=0))
+        ['y', 'W', 'Z1', 'Z2', 'true_X']
         """
         rng = np.random.default_rng(as_seed(random_state))
         return self.generate(check_count("n", n, 1), rng)
@@ -59,6 +73,13 @@ class Scenario:
         Returns
         -------
         MeasurementErrorModel
+
+        Examples
+        --------
+        >>> from meerr import studies
+        >>> scenario = studies.paper_scenario(2, mean_model=1)
+        >>> scenario.model(scenario.draw(100)).fit("naive").nobs
+        100
         """
         return eiv(self.formula, data, **self.options)
 
@@ -111,6 +132,13 @@ def paper_scenario(simulation: int | str = 1, mean_model: int = 1) -> Scenario:
     -------
     Scenario
         Its rows have the columns ``y``, ``W``, ``Z1``, ``Z2`` and ``true_X``.
+
+    Examples
+    --------
+    >>> from meerr import studies
+    >>> scenario = studies.paper_scenario(2, mean_model=1)
+    >>> scenario.labels
+    {'simulation': '2', 'mean_model': 1}
     """
     require_choice("simulation", str(simulation), ["1", "2", "A1", "A2", "A3"])
     if mean_model not in list(_MEANS):

@@ -156,6 +156,14 @@ def summarize(study: pd.DataFrame) -> pd.DataFrame:
         For each scenario and method: the mean and sd of coverage, length and any AUC,
         the number of ``runs``, and how many of them ``failed``. A fit that did not
         converge counts as failed, and its intervals stay in the averages.
+
+    Examples
+    --------
+    >>> from meerr import studies
+    >>> scenario = studies.paper_scenario(2, mean_model=1)
+    >>> study = studies.simulate(scenario, 100, 2, methods=["m3s"], progress=False)
+    >>> len(studies.summarize(study))
+    1
     """
     columns: dict[str, tuple[str, str]] = {}
     cells = grouping(study)

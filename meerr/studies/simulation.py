@@ -57,6 +57,14 @@ def simulate(
         ``replication``, ``method``, ``coverage``, mean ``length``, the centre's
         ``rmse``, ``zeta``, ``zeta_bse``, the ``calibration`` used, ``failed``, and
         any ``message``.
+
+    Examples
+    --------
+    >>> from meerr import studies
+    >>> scenario = studies.paper_scenario(2, mean_model=1)
+    >>> study = studies.simulate(scenario, 100, 2, methods=["m3s"], progress=False)
+    >>> len(study)
+    2
     """
     listed = list(scenarios) if isinstance(scenarios, Iterable) else [scenarios]
     if not listed or not all(isinstance(each, Scenario) for each in listed):

@@ -82,12 +82,18 @@ def test_reference_names_the_whole_public_surface():
             assert inspect.getdoc(getattr(owner, key)), key
 
 
-@pytest.mark.parametrize(
-    "module",
-    ["model", "results", "deconvolution", "prediction.means", "studies.whatif"],
-)
-def test_docstring_examples(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"meerr.{module}"))
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted((ROOT / "meerr").rglob("*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_docstring_examples(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    failed, attempted = doctest.testmod(importlib.import_module(module))
+    plt.close("all")
     assert failed == 0 < attempted
 
 

@@ -11,6 +11,7 @@ from meerr.core.joint import Joint, Rows, State
 from meerr.distributions.family import Family, Sigma
 from meerr.estimators.semiparametric.estimate import Estimate
 from meerr.estimators.semiparametric.projection import measurement_rule
+from meerr.estimators.semiparametric.score import has_small_steps
 from meerr.quadrature.groups import group_rows
 from meerr.quadrature.posterior import integrands, posteriors
 from meerr.quadrature.predictive import PredictiveDistribution
@@ -19,7 +20,22 @@ from meerr.quadrature.predictive import PredictiveDistribution
 # outcome moves in steps.
 _FINER = 1.5
 _FINER_DISCRETE = 8.0
+_MANY_ANCHORS = 40  # whose steps average out
 _LEAST_WEIGHT = 1e-6  # of a node that counts, against its cell's largest
+
+
+def _fineness(estimate: Estimate) -> float:
+    """Return how much finer than the projection's the measurement rule must be."""
+    problem = estimate.problem
+    if not problem.family.discrete:
+        return _FINER
+    if not problem.thrifty:
+        return _FINER_DISCRETE
+    if has_small_steps(problem, problem.joint(estimate.state)):
+        return _FINER
+    many = len(estimate.discretization.sites) > _MANY_ANCHORS
+    sharp = problem.measured.distribution.sharpness > 2  # with many nodes for a cell
+    return _FINER_DISCRETE / 2 if many or sharp else _FINER_DISCRETE
 
 
 @dataclass(frozen=True)
@@ -53,7 +69,7 @@ class Coverage:
         state = estimate.state
         anchors = target.take(estimate.discretization.anchor_rows)
         joint, rows = anchors.joint(state), anchors.rows(state)
-        finer = _FINER_DISCRETE if self.family.discrete else _FINER
+        finer = _fineness(estimate)
         rules = [
             measurement_rule(joint, joint.distribution.of_mean(int(count)), sd, finer)
             for sd, count in zip(rows.sd, rows.count)
@@ -91,6 +107,13 @@ class Coverage:
             first += len(positions)
         self._cell = np.concatenate(cells)
         self._slot = self._anchor[self._cell] * len(self._basis) + np.concatenate(nodes)
+        # A count's distribution function is slow, and a binary outcome's is not.
+        self._repeats = self.family.discrete and self.family.support[1] > 1
+        if self._repeats:
+            self._first_slot = np.full(self.cells.n, self._slot.max())
+            self._last_slot = np.zeros(self.cells.n, int)
+            np.minimum.at(self._first_slot, self._cell, self._slot)
+            np.maximum.at(self._last_slot, self._cell, self._slot)
 
     def _distribution(self, state: State) -> _Pairs:
         joint, rows = self.cells.joint(state), self.cells.rows(state)
@@ -123,16 +146,38 @@ class Coverage:
         for low, high in zip(lower.T, upper.T):
             absent = np.isnan(low)
             pairs = np.flatnonzero(~absent[self._cell]) if absent.any() else slice(None)
-            cell = self._cell[pairs]
             unbounded = np.isposinf(high).all()
-            out[pairs] += 1 if unbounded else distribution.cdf(high[cell], pairs)
+            out[pairs] += 1 if unbounded else self._below(high, pairs, distribution)
             if not np.isneginf(low).all():
-                out[pairs] -= distribution.cdf(low[cell], pairs)
+                out[pairs] -= self._below(low, pairs, distribution)
         return out
+
+    def _below(self, ends: Array, pairs: Array | slice, distribution: _Pairs) -> Array:
+        """Return some pairs' distribution function at their cells' ends."""
+        cell = self._cell[pairs]
+        if not self._repeats or not len(cell):
+            return distribution.cdf(ends[cell], pairs)
+        # Neighbouring cells share whole-number ends, and nodes too. Each run of cells
+        # with one end gets a place for every node that it reaches.
+        starts = np.append(True, (ends[1:] != ends[:-1]) | (np.diff(self._anchor) != 0))
+        first = np.minimum.reduceat(self._first_slot, np.flatnonzero(starts))
+        last = np.maximum.reduceat(self._last_slot, np.flatnonzero(starts))
+        edges = np.append(0, np.cumsum(np.maximum(last - first + 1, 0)))
+        place = (edges[:-1] - first)[np.cumsum(starts) - 1][cell] + self._slot[pairs]
+        standing = np.full(edges[-1], -1)
+        standing[place] = np.arange(len(self._cell))[pairs]
+        values, used = np.empty(edges[-1]), standing >= 0
+        chosen = standing[used]
+        values[used] = distribution.cdf(ends[self._cell[chosen]], chosen)
+        return np.asarray(values[place])
 
     def __call__(self, lower: Array, upper: Array) -> float:
         """Return the estimated coverage of regions with these ends at the cells."""
         ends = np.array(self.family.snap(lower, upper))
+        trials = self.cells.outcome.precision
+        if self.family.discrete and np.ndim(trials):  # count the successes
+            ends[0] = self.family.just_below(ends[0])
+            ends = np.floor(ends * np.reshape(trials, (-1, 1)) + 1e-9)
         last = self._last
         if last is None or last[0].shape != ends.shape or not self.family.discrete:
             covered = self._covered(lower, upper, self._base)

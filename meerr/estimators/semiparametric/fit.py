@@ -338,6 +338,7 @@ class Semiparametric(Fit):
             "theta_at_bound": root.at_bound,
             "distance": np.array(root.distance),
             "short_tails": np.array(problem.short_tails),
+            "thrifty": np.array(problem.thrifty),
         }
         if isinstance(problem, Reduced):
             arrays["theta_at_reduction"] = problem.start
@@ -350,6 +351,7 @@ class Semiparametric(Fit):
             problem = scope.reduced_at(problem, saved["theta_at_reduction"])
         splines, short_tails = Splines(saved["knots"]), bool(saved["short_tails"])
         problem = replace(problem, splines=splines, short_tails=short_tails)
+        problem = replace(problem, thrifty=bool(saved.get("thrifty", False)))
         choice = int(saved["choice"])
         flexible = models[choice] == "auto"
         working = WorkingDensity(

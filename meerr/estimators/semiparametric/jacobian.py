@@ -126,7 +126,13 @@ def thinned(
     design = problem.at_face_value().gradient(problem.beta(state.theta))
     values = np.hstack([by_row(1 / problem.weights, scores), design])
     index, weights = telling_rows(values, problem.weights, rows)
-    return discretization.on_subsample(index, weights)
+    # In the order of their blocks, the rows are read and written in sweeps.
+    place = np.empty(problem.n, int)
+    place[np.concatenate([g.index for g in discretization.groups])] = np.arange(
+        problem.n
+    )
+    order = np.argsort(place[index])
+    return discretization.on_subsample(index[order], weights[order])
 
 
 def _rows_needed(discretization: Discretization) -> int:

@@ -11,7 +11,8 @@ from meerr.distributions.error import ErrorDistribution
 from meerr.distributions.family import Sigma
 from meerr.distributions.trapezoid import line_rule, uneven_rule
 from meerr.quadrature.groups import ErrorGroup, error_reach
-from meerr.quadrature.nodes import SPACING, Grid, MeanSteepness, widest_error
+from meerr.quadrature.nodes import SPACING, Grid, MeanSteepness, NodeMap, widest_error
+from meerr.resources import spent
 
 # The ridge has a part relative to each spline's mass, and a part in rows, which damps
 # corrections that a flexible working density has already made as far as the rows can.
@@ -19,6 +20,10 @@ RIDGE = 1e-6
 RIDGE_ROWS = 0.03
 _TILE = 48  # outcomes that are multiplied at once
 _RUN = 96  # and nodes
+# The fixed cost of a projection, and of a run, in outcomes times nodes.
+_FIXED_WORK = 10_000
+_RUN_WORK = 2000
+_OWN_NODES = 1.2  # an sd against its group's least, from which fewer nodes will do
 _LEAST_LOG_DENSITY = -50.0
 _LEAST_PROBABILITY = 1e-14  # of a reading
 
@@ -46,13 +51,13 @@ def measurement_rule(
     splines = joint.working.splines
     lower, upper = splines.support
     refine *= joint.refine
-    if joint.sd_profile is not None and sd > 0:
+    if sd * widest_error(joint) < np.diff(splines.knots).min() / 5:
+        edges = splines.subdivide(int(np.ceil(6 * refine)))
+        return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    if joint.sd_profile is not None:
         x = splines.subdivide(4)
         widths = sd * joint.sd_profile(x)
         return uneven_rule(x, widths, 0.8 * SPACING / refine, distribution.reach - 2)
-    if sd < np.diff(splines.knots).min() / 5:
-        edges = splines.subdivide(int(np.ceil(6 * refine)))
-        return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     step = SPACING / (refine * min(distribution.sharpness, 2.0))
     z, weights = line_rule(0, (upper - lower) / sd, step, distribution.reach - 2)
     return lower + z * sd, weights * sd
@@ -71,7 +76,10 @@ def projection_grid(
     w, weights = measurement_rule(joint, group.distribution, sd, 1.0)
     reach = max(group.distribution.reach, error_reach(joint, group.distribution))
     reach *= sd * widest_error(joint)
-    nodes = group.node_map.near(w, reach, bounded=True)
+    node_map = group.node_map
+    if sd > _OWN_NODES * node_map.sd:
+        node_map = NodeMap(joint, steepness, group.distribution, sd)
+    nodes = node_map.near(w, reach, bounded=True)
     return ProjectionGrid(w, weights, Grid.on(joint, *nodes), steepness.window, ridge)
 
 
@@ -84,6 +92,7 @@ class System:
     score: Array  # (K, Q), a in A a = E*[b S*']
     covariance: Array  # (Q, Q), of the efficient scores; 0 for an exact row
     closeness: Array  # (K,), the projection of a smooth stand-in for coverage
+    work: float = _FIXED_WORK  # in outcomes times nodes
 
 
 @dataclass(frozen=True)
@@ -152,12 +161,16 @@ def project(
     prior = np.exp(np.maximum(log - log.max(), -150) + grid.log_weight)
     if group.node_map is None:
         return _exact_system(joint, row, grid, prior / prior.sum())
-    moments = _moments(joint, row, group, replace(lattice, grid=grid), prior, probe)
+    lattice = replace(lattice, grid=grid)
+    moments, work = _moments(joint, row, group, lattice, prior, probe)
+    spent(work)
     gram = moments[:size, :size]
     inverse, solver = _invert(gram, lattice.ridge)
     solved = inverse @ moments[:size, size:]
     covariance = moments[size:, size:] - solved.T @ moments[:size, size:]
-    return System(gram, solver, solved[:, :-1], covariance[:-1, :-1], solved[:, -1])
+    return System(
+        gram, solver, solved[:, :-1], covariance[:-1, :-1], solved[:, -1], work
+    )
 
 
 def _score_count(joint: Joint, row: Rows) -> int:
@@ -199,8 +212,8 @@ def _moments(
     lattice: ProjectionGrid,
     prior: Array,
     probe: bool,
-) -> Array:
-    """Return ``E*[v v']`` for ``v = (b, S*, the stand-in for coverage)``.
+) -> tuple[Array, float]:
+    """Return ``E*[v v']`` for ``v = (b, S*, the stand-in for coverage)``, and the work.
 
     On the lattice of measurements and outcomes, every numerator of ``v`` is a product
     of the error's density, the working density and the outcome's density.
@@ -235,10 +248,12 @@ def _moments(
     at_sigma = size + len(own.gradient)
     at_others = at_sigma + grid.dispersion.shape[1]
     moments = np.zeros((size + _score_count(joint, row) + 1,) * 2)
+    work = _FIXED_WORK
     for outcome, weights, reached in _outcome_tiles(joint, own, lattice):
         window = of_readings(reached)
         sums = np.zeros((len(moments), len(outcome), window.stop - window.start))
         for nodes in _runs(reached, _RUN * _TILE // len(outcome)):
+            work += _RUN_WORK + len(outcome) * len(nodes)
             mean, sigma = own.mean[nodes], own.sigma_at(nodes)
             log = family.logpdf(outcome, mean, sigma) + np.log(weights)
             # Zero, not a floor: the scores of impossible outcomes can be vast.
@@ -269,7 +284,7 @@ def _moments(
         sums /= np.sqrt(mass + 1e-200)
         flat = sums.reshape(len(sums), -1)
         moments += flat @ flat.T
-    return moments
+    return moments, work
 
 
 def _runs(nodes: Array, most: int) -> Iterator[Array]:

@@ -19,13 +19,15 @@ from meerr.estimators.semiparametric.projection import (
 from meerr.quadrature.groups import ErrorGroup, group_rows, subgroup
 from meerr.quadrature.nodes import MeanSteepness
 from meerr.quadrature.posterior import expectations, narrowed
-from meerr.resources import report_step
+from meerr.resources import report_step, spent
 
 # Coverage of a discrete outcome has kinks in Z that the adaptive choice cannot see.
 _DISCRETE_ANCHORS = 24
 # Interpolation may err by this share of a standard error, within limits in score sds.
 _INTERPOLATION_ERROR = 0.15
 _TOLERANCES = 5e-4, 3e-3
+_SMOOTH_SD = 4.0  # in counts, from which the kinks are slight
+_PASSES = 5  # that a fit makes over its anchors, at least
 _ROWS_AT_ONCE = 4096
 _ALIKE = 1e-9  # the range of a feature in which rows do not differ
 
@@ -85,7 +87,8 @@ class Discretization:
         if features is not None:
             context = np.hstack([context, features])
         if problem.family.discrete:
-            at_least = max(at_least, _DISCRETE_ANCHORS)
+            few = problem.thrifty and has_small_steps(problem, joint)
+            at_least = max(at_least, _DISCRETE_ANCHORS // (3 if few else 1))
         if problem.measured.conditional:  # nothing is projected, so one anchor will do
             context, at_least = np.zeros((problem.n, 1)), 0
         anchors, sites = [], []
@@ -93,7 +96,9 @@ class Discretization:
             site = _Sites(joint, rows, group, steepness, problem.n)
             tolerance = _INTERPOLATION_ERROR / np.sqrt(len(group.index))
             tolerance = np.clip(tolerance, *_TOLERANCES) / problem.refine**2
-            own = choose_anchors(context[group.index], site.solve, tolerance, at_least)
+            share = np.sqrt(len(group.index) / problem.n) if problem.thrifty else 1
+            least = round(share * at_least)
+            own = choose_anchors(context[group.index], site.solve, tolerance, least)
             anchors.append(own)
             sites += [(group, site.grid(position)) for position in own.rows]
         chosen = np.concatenate([g.index[a.rows] for g, a in zip(groups, anchors)])
@@ -101,7 +106,7 @@ class Discretization:
         return cls(problem, state, steepness, groups, anchors, chosen, anchored, sites)
 
     def on_subsample(self, index: Array, weights: Array) -> "Discretization":
-        """Return the same nodes and anchors, for some sorted rows with new weights."""
+        """Return the same nodes and anchors, for some rows with new weights."""
         position = np.full(self.problem.n, -1)
         position[index] = np.arange(len(index))
         groups, anchors = [], []
@@ -175,7 +180,8 @@ class Discretization:
         anchors, size, count = coefficients.shape
         stacked = coefficients.transpose(0, 2, 1).reshape(anchors * count, size)
         for index, own, weights in self._parts:
-            at_anchors = stacked[own.start * count : own.stop * count] @ basis[index].T
+            splines, part = _in_use(basis, index)
+            at_anchors = stacked[own.start * count : own.stop * count, splines] @ part
             at_anchors = at_anchors.reshape(len(weights), count, -1)
             out[index] = np.einsum("mr,mqr->qr", weights, at_anchors).T
         return out
@@ -190,9 +196,25 @@ class Discretization:
         sums = np.zeros((len(self.sites), multipliers.shape[1], basis.shape[1]))
         for index, own, weights in self._parts:
             weighted = weights[:, None] * np.ascontiguousarray(multipliers[index].T)
-            products = weighted.reshape(-1, weights.shape[1]) @ basis[index]
-            sums[own] += products.reshape(*weighted.shape[:2], -1)
+            splines, part = _in_use(basis, index)
+            products = weighted.reshape(-1, weights.shape[1]) @ part.T
+            sums[own, :, splines] += products.reshape(*weighted.shape[:2], -1)
         return np.asarray((sums @ evaluation.solvers).transpose(1, 0, 2) / len(basis))
+
+
+def _in_use(basis: Array, index: Array | slice) -> tuple[slice, Array]:
+    """Return the splines that some rows reach, and their means (k, r) in those rows."""
+    part = basis.T[:, index]
+    used = np.flatnonzero(part.max(axis=1))
+    splines = slice(used[0], used[-1] + 1)
+    return splines, part[splines].astype(float, copy=False)
+
+
+def has_small_steps(problem: Integrable, joint: Joint) -> bool:
+    """Whether a discrete outcome's usual row can take many values."""
+    usual = joint.family.clip(np.median(problem.y, keepdims=True))
+    sd = np.sqrt(joint.family.variance(usual, joint.sigma))
+    return bool(sd * problem.outcome.usual_precision > _SMOOTH_SD)
 
 
 class _Sites:
@@ -211,6 +233,7 @@ class _Sites:
         self._group = group
         self._steepness = steepness
         self._n = n
+        self._work = 0.0
         self._by_sd: dict[float, ProjectionGrid] = {}
 
     def _row(self, position: int) -> Rows:
@@ -228,7 +251,10 @@ class _Sites:
     def solve(self, position: int) -> System:
         report_step("choosing anchors")
         row, grid = self._row(position), self.grid(position)
-        return project(self._joint, row, self._group, grid, probe=True)
+        system = project(self._joint, row, self._group, grid, probe=True)
+        self._work += system.work
+        spent(0, ahead=_PASSES * self._work)
+        return system
 
 
 def _context(

@@ -22,10 +22,11 @@ _ROUGH_ROWS = 100_000
 _RELAYS = 8  # times that nodes are chosen again
 _JACOBIAN_EVERY = 12  # iterations, after which Broyden's updates have gone stale
 # Distances of the mean score from zero, in standard errors. A large sample stops
-# sooner, since each of its steps is a long pass over the rows.
+# sooner, since each of its steps is a long pass, and so does a fit with many anchors.
 _TOLERANCE = 2e-3
 _LOOSE_TOLERANCE = 1e-2
 _LOOSE_ROWS = 20_000
+_LOOSE_ANCHORS = 40
 CONVERGED = 1.1 * _LOOSE_TOLERANCE
 _LAST_STEP = 0.25  # the longest that is taken on trust, in standard errors
 _SLOW_STEP = 0.1  # the share of the distance that a step in a large sample may leave
@@ -191,7 +192,8 @@ def _newton(discretization: Discretization, state: State, bounds: Bounds) -> Roo
     problem = discretization.problem
     in_score, n = problem.layout.in_score, problem.n
     bounds = bounds.take(in_score)
-    tolerance = _TOLERANCE if n < _LOOSE_ROWS else _LOOSE_TOLERANCE
+    costly = len(discretization.sites) > _LOOSE_ANCHORS
+    tolerance = _LOOSE_TOLERANCE if costly or n >= _LOOSE_ROWS else _TOLERANCE
     now = discretization.evaluate(state, rough=is_large(n))
     meat = _outer_product(now.scores, problem)
     information = meat.copy()
