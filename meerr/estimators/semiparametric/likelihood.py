@@ -19,7 +19,10 @@ from meerr.resources import report_step
 _SMOOTHING = (0.02, 1e4)  # the least and greatest weight of the roughness penalty
 _SMOOTHING_ITERATIONS = 25  # after which the weight stays, so that steps can converge
 _SECANTS = 4
-_SPARE = 2.5  # how many times finer than needed the nodes may be
+# An outcome that spreads over so many sigmas sets the nodes, and sigma is slow to
+# settle. The nodes may then be so many times finer than needed.
+_SHARP = 5.0
+_SPARE = 2.5
 _ROUGH_ROWS = 200  # beyond which single precision saves time
 _USUAL_DESIGN_EFFECT = 2.0  # of unequal weights, which the penalty can ignore
 
@@ -92,6 +95,7 @@ class _Objective:
         self.of_mean = np.flatnonzero(layout.marks("mean")[layout.in_score])
         self._unseen = unseen_directions(problem, start.theta)
         self._laid_at: State | None = None
+        self._spare = 1.0
         self._groups: list[ErrorGroup] = []
 
     def __call__(self, x: Array, theta: Array | None = None) -> _Point:
@@ -105,12 +109,12 @@ class _Objective:
             theta, WorkingDensity(splines, coefficients, slopes, self.flexible)
         )
         joint, rows = problem.joint(state), problem.rows(state)
-        if self._laid_at is None or needs_new_nodes(
-            problem, self._laid_at, state, spare=_SPARE
-        ):
+        laid = self._laid_at
+        if laid is None or needs_new_nodes(problem, laid, state, spare=self._spare):
             steepness = MeanSteepness.measure(joint, rows, problem.y)
             self._groups = group_rows(joint, rows, steepness, bounded=True, y=problem.y)
             self._laid_at = state
+            self._spare = _SPARE if steepness.spread > _SHARP else 1.0
         seen = expectations(joint, rows, self._groups, problem.y, rough)
         log_total, expected = state.working.moments(rows.tilt)
         gap = (seen.basis - expected).T * problem.weights

@@ -40,6 +40,12 @@ class ProjectionGrid:
     outcomes: tuple[Array, Array] | None = None  # values and weights, if sds vary
 
 
+def _is_small(joint: Joint, sd: float) -> bool:
+    """Whether an error is small beside the splines' knots."""
+    knots = joint.working.splines.knots
+    return bool(sd * widest_error(joint) < np.diff(knots).min() / 5)
+
+
 def measurement_rule(
     joint: Joint, distribution: ErrorDistribution, sd: float, refine: float
 ) -> tuple[Array, Array]:
@@ -51,7 +57,7 @@ def measurement_rule(
     splines = joint.working.splines
     lower, upper = splines.support
     refine *= joint.refine
-    if sd * widest_error(joint) < np.diff(splines.knots).min() / 5:
+    if _is_small(joint, sd):
         edges = splines.subdivide(int(np.ceil(6 * refine)))
         return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
     if joint.sd_profile is not None:
@@ -77,7 +83,7 @@ def projection_grid(
     reach = max(group.distribution.reach, error_reach(joint, group.distribution))
     reach *= sd * widest_error(joint)
     node_map = group.node_map
-    if sd > _OWN_NODES * node_map.sd:
+    if sd > _OWN_NODES * node_map.sd and _is_small(joint, sd):
         node_map = NodeMap(joint, steepness, group.distribution, sd)
     nodes = node_map.near(w, reach, bounded=True)
     return ProjectionGrid(w, weights, Grid.on(joint, *nodes), steepness.window, ridge)
