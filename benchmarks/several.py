@@ -14,7 +14,7 @@ from scipy import special
 
 import meerr
 from benchmarks.output import publish
-from benchmarks.replicate import Rng, Row, estimates, judge, repeat, replicate, skewed
+from benchmarks.replicate import Rng, judge, replicate, skewed
 from meerr.studies import Scenario
 
 SLOPES = np.array([1.0, -0.6, 0.5, 0.8, -0.4])
@@ -146,20 +146,6 @@ DESIGNS = {
 }
 
 
-def _large_logistic(rng: Rng) -> Row:
-    x = _latents(2, 60_000, rng, 0.6)
-    w1, w2 = _read(x, rng, np.sqrt(0.4), 0.625)
-    y = rng.binomial(1, special.expit(-0.5 + 1.5 * x[0] - 0.8 * x[1]))
-    formula = "y ~ X1 + X2 | w1 ~ X1 + N(0, var=0.4) | w2 ~ X2 + N(0, var=0.4)"
-    model = meerr.eiv(
-        formula, {"y": y, "w1": w1, "w2": w2}, family="binomial", error_corr=0.625
-    )
-    row: Row = {}
-    for method in ("naive", "regression_calibration", "semiparametric"):
-        row |= estimates(model.fit(method), f"{method} ")
-    return row
-
-
 def main() -> None:
     """Run every design on 2,000 rows, with 2,000 fresh rows for each data set."""
     rows = [
@@ -168,16 +154,6 @@ def main() -> None:
         for row in judge(replicate(scenario, 2000, 2000), truth)
     ]
     publish("several", pd.DataFrame(rows))
-    runs = repeat(_large_logistic, 5)
-    means = [
-        {
-            "method": method,
-            "X1 (1.5)": runs[f"{method} X1"].mean(),
-            "X2 (-0.8)": runs[f"{method} X2"].mean(),
-        }
-        for method in ("naive", "regression_calibration", "semiparametric")
-    ]
-    publish("large_logistic", pd.DataFrame(means))
 
 
 if __name__ == "__main__":

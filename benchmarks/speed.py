@@ -23,6 +23,7 @@ import pandas as pd
 import statsmodels.formula.api as smf
 
 import meerr
+from benchmarks.cohort import KINDS, cohort
 from benchmarks.departures import draw
 from benchmarks.output import publish
 from benchmarks.several import lines
@@ -33,7 +34,7 @@ Job = Callable[[], Any]
 OLS = "y ~ W + I(W**2) + Z1 + Z2"
 QUADRATIC = "y ~ X + I(X^2) + Z1 + Z2 | W ~ X + N(0, {})"
 _FEWEST_RUNS, _MOST_RUNS = 3, 21
-_ENOUGH = 10  # seconds of runs
+_ENOUGH = 4  # seconds of runs
 _MOST_ROWS = {
     "semiparametric": 1_000_000,
     "moments": 1_000_000,
@@ -146,15 +147,6 @@ def simex() -> tuple[Job, Job]:
     )
 
 
-def cox(n: int) -> tuple[Job, Job]:
-    """Cox's model."""
-    data, rng = paper_scenario(2, 1).draw(n), np.random.default_rng(1)
-    time = rng.exponential(np.exp(-0.5 * data["true_X"]))
-    data = data.assign(time=np.minimum(time, 2), event=time < 2)
-    formula = "Surv(time, event) ~ X + Z1 + Z2 | W ~ X + N(0, 0.3)"
-    return lambda: meerr.eiv(formula, data, family="cox").fit(), yardstick(OLS, data)
-
-
 def without_checks(design: str) -> tuple[Job, Job]:
     """A fit with its checks, against the same fit without them."""
     data, formula = draw(design, np.random.default_rng(0))
@@ -169,29 +161,23 @@ def without_checks(design: str) -> tuple[Job, Job]:
     return fit, unchecked
 
 
-def _line(n: int) -> pd.DataFrame:
-    x, error, noise, choice = np.random.default_rng(0).normal(size=(4, n))
-    data = pd.DataFrame({"W": x + 0.4 * error, "y": x + 0.8 * noise})
-    data = data.assign(V=data["W"].clip(lower=-0.5), low=data["W"] < -0.5)
-    return data.assign(x=np.where(choice > 1.28, x, np.nan))
+def of_kind(kind: str, n: int) -> tuple[Job, Job]:
+    """One of the `KINDS` of model, against its naive fit."""
+    formula, options, method = KINDS[kind]
+    model = partial(meerr.eiv, formula, cohort(n), **options)
+    return lambda: model().fit(method), lambda: model().fit("naive")
 
 
 def limited_reading() -> tuple[Job, Job]:
     """A reading with a limit, against the same without."""
-    data, part = _line(2000), " ~ X + N(0, 0.4)"
-    limited = Work("y ~ X | censored(V, left=low)" + part, data)
-    return limited, Work("y ~ X | W" + part, data)
-
-
-def two_phase() -> tuple[Job, Job]:
-    """The two-phase fit with a tenth of the rows validated, against the naive fit."""
-    model = partial(meerr.eiv, "y ~ X | W ~ proxy(X)", _line(5000), validation="x")
-    return lambda: model().fit(), lambda: model().fit("naive")
+    data = cohort(2000)
+    limited = Work(KINDS["a censored reading"][0], data)
+    return limited, Work("y ~ X + z | W ~ X + N(0, 0.4)", data)
 
 
 def replicate_weights() -> tuple[Job, Job]:
     """A fit with 80 replicate weights, against the same without."""
-    model = partial(meerr.eiv, "y ~ X | W ~ X + N(0, 0.4)", _line(5000))
+    model = partial(meerr.eiv, "y ~ X + z | W ~ X + N(0, 0.4)", cohort(5000))
     weights = np.random.default_rng(1).exponential(size=(5000, 80))
     design = {"replicate_weights": weights, "replicate_type": "bootstrap"}
     return lambda: model(**design).fit(), lambda: model().fit()
@@ -240,14 +226,12 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
     "nhanes_diet, a quadratic": (diet, 20),
     "Simulation 2, model 1, n = 10,000": (partial(paper, 1, 10_000), 20),
     "Simulation 2, model 1, n = 100,000": (partial(paper, 1, 100_000), 20),
-    "noise sd 1, n = 100,000": (partial(variant, "noisy", 100_000), np.nan),
     "noise sd 1, n = 1,000,000": (partial(variant, "noisy", 1_000_000), 8),
     "logistic, n = 100,000": (partial(variant, "logistic", 100_000), 20),
     "sd column, n = 100,000": (partial(variant, "sd", 100_000), 30),
     **{
-        f"{method}, n = {n:,}": (partial(variant, "noisy", n, method), budget)
+        f"{method}, n = 1,000,000": (partial(variant, "noisy", 1_000_000, method), 6)
         for method in ("moments", "regression_calibration")
-        for n, budget in ((100_000, np.nan), (1_000_000, 6))
     },
     "three latent variables, weights, clusters, n = 100,000": (
         partial(latents, 3, 100_000, True),
@@ -257,11 +241,6 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
     "shash with a variance model, n = 100,000": (partial(shash, 100_000), 150),
     "simex, nhanes_diet": (simex, 100),
     **{
-        f"simex, n = {n:,}": (partial(variant, "noisy", n, "simex"), np.nan)
-        for n in (3000, 30_000)
-    },
-    **{f"cox, n = {n:,}": (partial(cox, n), np.nan) for n in (100_000, 1_000_000)},
-    **{
         f"design {design} with its checks, against without": (
             partial(without_checks, design),
             1.3,
@@ -269,11 +248,12 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
         for design in "ACF"
     },
     "20 covariates, 2 interactions, n = 10,000": (partial(wide, 10_000), 500),
-    "direct, n = 10,000": (partial(paper, 1, 10_000, "direct"), np.nan),
-    "direct, n = 100,000": (partial(paper, 1, 100_000, "direct"), np.nan),
     "direct, n = 1,000,000": (partial(paper, 1, 1_000_000, "direct"), 30),
     "a censored reading, n = 2,000, against none": (limited_reading, 2),
-    "two_phase, n = 5,000, against naive": (two_phase, 10),
+    **{
+        f"{kind}, n = 5,000, against naive": (partial(of_kind, kind, 5000), 10)
+        for kind in ("two_phase", "machine labels")
+    },
     "80 replicate weights, n = 5,000, against none": (replicate_weights, 3),
     "usual intake, nhanes_diet": (usual_intake, np.nan),
     "intervals for 1,000,000 new rows": (partial(new_rows, 1_000_000), 3),
@@ -290,7 +270,13 @@ CASES: dict[str, tuple[Callable[[], tuple[Job, Job]], float]] = {
         )
         for method, n in _MOST_ROWS.items()
     },
-    "cox, n = 1,000,000, against a tenth": (partial(growth, cox, 1_000_000), 12),
+    **{
+        f"{kind}, n = 200,000, against a tenth": (
+            partial(growth, partial(of_kind, kind), 200_000),
+            12,
+        )
+        for kind in KINDS
+    },
 }
 
 

@@ -25,6 +25,7 @@ from meerr.resources import Overworked, work_limit
 # first, its limits widen by a growing share of its distance from the corrected score.
 _LEAVE = 0.01
 _DOUBT = 0.15
+_USUAL_COST = 2.0  # the corrected score's variance over the efficient score's
 # By chance the two differ most where the corrected score is furthest off, so leaving
 # for their difference alone takes more evidence.
 _LEAVE_FOR_DIFFERENCE = 0.002
@@ -140,7 +141,9 @@ def _by_the_checks(checks: Checks) -> Checks:
     )
     agreement = checks.agreement if doubted or quick else None
     cause, pvalue = min(causes.items(), key=lambda c: c[1], default=("", 1.0))
-    leave = pvalue < _LEAVE
+    # The more precision that leaving would cost, the more evidence it takes.
+    cost = np.max(agreement.corrected / agreement.efficient) if agreement else 1.0
+    leave = pvalue < _LEAVE * min(1.0, _USUAL_COST / cost)
     if agreement is not None and agreement.pvalue < pvalue and not leave:
         cause, pvalue = (
             "its estimates differ from the efficient score's",
