@@ -11,7 +11,7 @@ ELSEWHERE = "survey|weights alone|death|Pearson"
 # The efficient score is another estimator than the one that it stands beside, and SIMEX
 # is random. In the other's standard errors:
 GAPS = {"semiparametric": 0.8, "simex": 0.1}
-# docs/accuracy.md says why these standard errors differ by more than 6%.
+# docs/evidence.md says why these standard errors differ by more than 6%.
 SPREADS = {"semiparametric": 0.22, "textbook": 0.13}
 
 

@@ -8,7 +8,7 @@ models*). Each kind below gives the score in a row's loadings.
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -153,6 +153,11 @@ class AtPoints(Correction):
     curves: Array  # (J, T) if the rows share their points, and else (n, J, T)
     weights: Array  # (n, J)
     noise: Array | float = 0.0
+
+    def of_rows(self, rows: slice) -> "AtPoints":
+        """Select rows, for `predictors` and `along_curves`."""
+        curves = self.curves[rows] if self.curves.ndim == 3 else self.curves
+        return replace(self, curves=curves, weights=self.weights[rows])
 
     def predictors(self, loadings: Array) -> Array:
         """Return the linear predictor at each row's points, (n, J)."""

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, row_dot, slices
 from meerr.core.influence import Influence
 from meerr.core.means import FactoredMean
 from meerr.core.offers import Offer
@@ -26,6 +26,7 @@ from meerr.outcomes.likelihood import Parametric
 
 _ITERATIONS = 30
 _CLOSE = 1e-10
+_ROWS_AT_ONCE = 2000
 
 
 class Stacked(Corrected):
@@ -169,12 +170,23 @@ class CorrectedLikelihood(Stacked):
         problem, mean = self.problem, self.problem.curve_mean
         regressor = self._outcome.regressor(problem)
         beta, value = regressor.parts(x)
-        eta = points.predictors(mean.loadings(beta))
-        _, by_eta, by_value = self._outcome.likelihood(problem, eta, value)
-        return regressor.terms(
-            mean.pull_back(beta, points.along_curves(by_eta)),
-            np.sum(by_value * points.weights, axis=1).real,
-        )
+        loadings, by_value = mean.loadings(beta), np.empty(problem.n)
+        by_curve = np.empty(loadings.shape)
+        for rows, part in self._parts:
+            assert isinstance(part.outcome, Parametric)
+            own = points.of_rows(rows)
+            eta = own.predictors(loadings[rows])
+            _, by_eta, by_log = part.outcome.likelihood(part, eta, value)
+            by_curve[rows] = own.along_curves(by_eta)
+            by_value[rows] = row_dot(by_log, own.weights).real
+        return regressor.terms(mean.pull_back(beta, by_curve), by_value)
+
+    @cached_property
+    def _parts(self) -> list[tuple[slice, Problem]]:
+        """The rows, in runs whose tables fit in the cache."""
+        problem, index = self.problem, np.arange(self.problem.n)
+        runs = slices(problem.n, _ROWS_AT_ONCE)
+        return [(rows, problem.take(index[rows])) for rows in runs]
 
     def placed(self, x: Array) -> tuple[Array, Array]:
         layout, block = self.problem.layout, self._outcome.block
