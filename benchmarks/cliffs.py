@@ -151,13 +151,18 @@ def draw(number: int) -> Case:
     return Case(formula, data, options, described | {"options": " ".join(options)})
 
 
+class _Stopped(BaseException):
+    """A model has taken too long. No handler of errors may swallow this."""
+
+
 def _give_up(*_: object) -> None:
-    raise KeyboardInterrupt
+    raise _Stopped
 
 
 def measure(number: int) -> dict[str, Any]:
     """Time one model's default fit and, unless it is of survival, its intervals."""
     case, start, refusal = draw(number), time.process_time(), ""
+    stopped = False
     signal.signal(signal.SIGVTALRM, _give_up)
     signal.setitimer(signal.ITIMER_VIRTUAL, PATIENCE)
     try:
@@ -168,12 +173,11 @@ def measure(number: int) -> dict[str, Any]:
                 results.predict_interval(case.data)
     except meerr.MeerrError as error:
         refusal = str(error).splitlines()[0]
-    except KeyboardInterrupt:
-        if time.process_time() - start < PATIENCE:
-            raise
+    except _Stopped:
+        stopped = True
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-    seconds = time.process_time() - start
+    seconds = PATIENCE if stopped else time.process_time() - start
     return {"model": number, **case.described, "seconds": seconds, "refusal": refusal}
 
 

@@ -127,9 +127,10 @@ class MeanPredictions:
     def resid(self) -> pd.Series:
         """The outcomes minus `fittedvalues`."""
         design = self._analysis.design
-        if design.problem.outcome.times:
+        if Offer.VALUE not in design.problem.outcome.offers:
             raise InputError(
-                "Cox's model predicts no outcome, so it has no such residuals."
+                f"Residuals need {Offer.VALUE.value}, and this is "
+                f"{design.problem.outcome.description}. Use diagnostics() to check it."
             )
         return open_batch(design, None).in_user_order(design.problem.y) - self.predict()
 

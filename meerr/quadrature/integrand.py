@@ -105,12 +105,12 @@ class Integrand:
         sums *= 1 / sums[0]
         return level, sums
 
-    def predicted(self) -> Array:
+    def predicted(self, rough: bool) -> Array:
         """Return the posterior mean of the outcome's mean."""
         run = self.run
         if not run.joint.is_additive:
-            return np.concatenate([b.average(b.mean) for b in self.posteriors()])
-        curves = self.expect(run.group.grid.curves)[1]
+            return np.concatenate([b.average(b.mean) for b in self.posteriors(rough)])
+        curves = self.expect(run.group.grid.curves, rough)[1]
         return row_dot(curves.T, run.rows.loadings[self.at])
 
     def expectations(self, rough: bool) -> tuple[Array, Array, Array]:

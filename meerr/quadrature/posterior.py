@@ -60,12 +60,14 @@ def _visit(
     in_threads(work, len(rows.w))
 
 
-def predicted(joint: Joint, rows: Rows, layout: list[ErrorGroup]) -> Array:
+def predicted(
+    joint: Joint, rows: Rows, layout: list[ErrorGroup], rough: bool = False
+) -> Array:
     """Return ``E*(Y | W, Z)``."""
     out = np.empty(len(rows.w))
 
     def record(integrand: Integrand) -> None:
-        out[integrand.at] = integrand.predicted()
+        out[integrand.at] = integrand.predicted(rough)
 
     _visit(record, joint, rows, layout, None)
     return out

@@ -59,7 +59,10 @@ class Distribution(ABC):
 
 
 class PredictiveDistribution(Distribution):
-    """Predictions for some rows under the working model."""
+    """Predictions for some rows under the working model.
+
+    A ``rough`` mean has seven digits, too few to be differenced.
+    """
 
     def __init__(
         self,
@@ -67,7 +70,10 @@ class PredictiveDistribution(Distribution):
         rows: Rows,
         steepness: MeanSteepness,
         layouts: dict[bool, list[ErrorGroup]] | None = None,
+        *,
+        rough: bool = False,
     ) -> None:
+        self._rough = rough
         self.joint = joint
         self.rows = rows
         self._steepness = steepness
@@ -109,7 +115,7 @@ class PredictiveDistribution(Distribution):
     @cached_property
     def mean(self) -> Array:
         """``E(Y | W, Z)``."""
-        return predicted(self.joint, self.rows, self._groups(fine=False))
+        return predicted(self.joint, self.rows, self._groups(fine=False), self._rough)
 
     @cached_property
     def _variances(self) -> Array:

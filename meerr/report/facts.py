@@ -194,11 +194,11 @@ def rule_facts(rule: Rule) -> list[Fact]:
         facts.append(("For rows with readings", str(calibration.count)))
     if calibration.check is not None:
         facts.append(("Coverage check, p-value", f"{calibration.check.pvalue:.3f}"))
-    if options.error_sd is None:
-        facts.append(("Covered, of training rows", f"{rule.covered_share():.3f}"))
-    else:
+    if options.error_sd is not None:
         stated = (number(sd) for sd in options.error_sd if sd is not None)
         facts.append(("For error sd", ", ".join(stated)))
+    elif Offer.VALUE in rule.design.problem.outcome.offers:
+        facts.append(("Covered, of training rows", f"{rule.covered_share():.3f}"))
     return facts
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from meerr._arrays import Array
 from meerr._subsample import subsample
 from meerr.core.integrable import integrable
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.encoding.newdata import open_batch, read_outcome
@@ -95,6 +96,11 @@ def coverage_figure(
 ) -> Figure:
     """Return `meerr.Results.plot_coverage`."""
     design, fit = analysis.design, analysis.fit
+    if Offer.VALUE not in design.problem.outcome.offers:
+        raise InputError(
+            f"Coverage needs {Offer.VALUE.value}, and this is "
+            f"{design.problem.outcome.description}. Use plot_curve() to see the fit."
+        )
     batch = open_batch(design, data, options.error_sd)
     y = (
         batch.in_user_order(batch.problem.y)

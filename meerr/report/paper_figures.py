@@ -193,7 +193,7 @@ def _levels(n: int) -> Array:
 
 def _outcome_panels(analysis: Analysis) -> Iterator[_Panel]:
     design, fit = analysis.design, analysis.fit
-    if design.problem.outcome.times:
+    if Offer.VALUE not in design.problem.outcome.offers:
         return
     part = design.problem.take(
         subsample(design.problem.n, _DIAGNOSED_ROWS)

@@ -108,3 +108,12 @@ def test_bad_flags_are_refused(change, words):
 def test_undeclared_limit_is_warned_of():
     with warned("share the lowest value"):
         fit("y ~ X | W ~ X + N(0, 0.1)", cut_off(300), "regression_calibration")
+
+
+def test_a_limit_is_not_taken_for_the_outcome():
+    formula = "log(censored(mercury, left=below, limit=0.28)) ~ X | hdl ~ X + N(0, 2)"
+    results = fit(formula, meerr.datasets.load("nhanes_mercury").head(500))
+    assert "Covered" not in str(results.summary())
+    for use in (lambda: results.resid, results.plot_coverage):
+        with refused("seen in every row"):
+            use()

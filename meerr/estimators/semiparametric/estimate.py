@@ -93,12 +93,15 @@ class Estimate:
         ones = np.ones((self.problem.n, 1))
         return np.asarray(self.discretization.adjoint(self.root.evaluation, ones)[0])
 
-    def predictive(self, problem: Integrable) -> PredictiveDistribution:
+    def predictive(
+        self, problem: Integrable, *, rough: bool = False
+    ) -> PredictiveDistribution:
         """Return the predictions for any rows."""
         return PredictiveDistribution(
             problem.joint(self.state),
             problem.rows(self.state),
             self.discretization.steepness,
+            rough=rough,
         )
 
     @cached_property

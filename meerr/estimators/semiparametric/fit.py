@@ -146,7 +146,8 @@ class Semiparametric(Fit):
         return self.solved.root.at_bound
 
     def predictive(self, problem: Problem) -> PredictiveDistribution:
-        return self.solved.predictive(self.problem.with_rows_of(problem))
+        problem = self.problem.with_rows_of(problem)
+        return self.solved.predictive(problem, rough=problem.short_tails)
 
     @cached_property
     def fitted(self) -> PredictiveDistribution:
@@ -196,7 +197,7 @@ class Semiparametric(Fit):
         problem = self.problem.with_rows_of(problem)
         gradient = np.zeros((problem.n, self.solved.width))
         for each, rates in self._rates(
-            problem, self.predictive(problem), lambda p: p.mean
+            problem, self.solved.predictive(problem), lambda p: p.mean
         ):
             gradient[:, each.columns] += rates
         return Linearized(gradient, self.solved.influence_on(np.eye(self.solved.width)))
@@ -240,7 +241,7 @@ class Semiparametric(Fit):
         rows = np.arange(0, problem.n, max(1, problem.n // _CHECKED_ROWS))
         if len(rows) == problem.n:
             return rows, self.fitted
-        return rows, self.solved.predictive(problem.take(rows).unvalidated())
+        return rows, self.predictive(problem.take(rows).unvalidated())
 
     def _coverage(self, request: Request) -> Coverage:
         key = request.error_sd, request.count

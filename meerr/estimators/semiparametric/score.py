@@ -151,7 +151,7 @@ class Discretization:
         # Where X has no unknown density, S* is the likelihood's own score.
         if not problem.measured.conditional:
             coefficients = np.array([system.score for system in systems])
-            basic -= self.spread(coefficients, observed.basis)
+            self.spread(-coefficients, observed.basis, onto=basic)
         if joint.with_error_sd:
             # The projection would remove this part too, but only roughly, and what is
             # left of the score can be far smaller than it.
@@ -174,16 +174,18 @@ class Discretization:
             first = own.stop
         return parts
 
-    def spread(self, coefficients: Array, basis: Array) -> Array:
-        """Apply anchors' coefficients (M, K, Q) to the rows by interpolation."""
-        out = np.empty((len(basis), coefficients.shape[2]), order="F")
+    def spread(
+        self, coefficients: Array, basis: Array, onto: Array | None = None
+    ) -> Array:
+        """Apply anchors' coefficients (M, K, Q) to the rows, adding to any ``onto``."""
         anchors, size, count = coefficients.shape
+        out = np.zeros((len(basis), count), order="F") if onto is None else onto
         stacked = coefficients.transpose(0, 2, 1).reshape(anchors * count, size)
         for index, own, weights in self._parts:
             splines, part = _in_use(basis, index)
             at_anchors = stacked[own.start * count : own.stop * count, splines] @ part
             at_anchors = at_anchors.reshape(len(weights), count, -1)
-            out[index] = np.einsum("mr,mqr->qr", weights, at_anchors).T
+            out[index] += np.einsum("mr,mqr->qr", weights, at_anchors).T
         return out
 
     def adjoint(self, evaluation: Evaluation, multipliers: Array) -> Array:
