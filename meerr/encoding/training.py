@@ -9,6 +9,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.first_stage import estimate_measurement, pooled
+from meerr.core.means import FactoredMean
 from meerr.core.measurement import Measurement, MeasurementModel
 from meerr.core.outcome import shape_blocks
 from meerr.core.parameters import Block, Layout, Role
@@ -202,7 +203,7 @@ class _Training:
                 first, values.y, gradient, coordinates, observations.covariates
             )
         self.scope.quantiles.clear()  # the terms have kept what they need
-        problem, warnings = self._identified(problem.take(order))
+        problem, warnings = self._identified(_in_order(problem, order))
         dropped = self.origin.dropped
         return Design(
             options=self.options,
@@ -415,6 +416,17 @@ def _instrument_strength(problem: Problem) -> float:
     own = problem.observations.features
     both = Explained.by(np.hstack([own, problem.observations.covariates]), w)
     return both.f_statistic(Explained.by(own, w))
+
+
+def _in_order(problem: Problem, order: Array) -> Problem:
+    """Sort the rows, with one copy of the columns that the mean and features share."""
+    mean, features = problem.mean, problem.observations.features
+    problem = problem.take(order)
+    if isinstance(mean, FactoredMean) and np.may_share_memory(mean.columns, features):
+        columns = problem.observations.features[:, : mean.columns.shape[1]]
+        mean = replace(mean, columns=columns, offset=mean.offset[order])
+        return replace(problem, outcome=replace(problem.outcome, mean=mean))
+    return problem
 
 
 def _canonical_order(
