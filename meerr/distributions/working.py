@@ -20,6 +20,7 @@ class Splines:
     def covering(cls, w: Array, lower: float, upper: float, size: int) -> "Splines":
         """Place knots between even spacing and the quantiles of ``w``."""
         levels = np.linspace(0, 1, 41)
+        # For many quantiles, sorting first is quicker than numpy's selection.
         quantiles = np.quantile(np.sort(np.clip(w, lower, upper)), levels)
         x = np.union1d(np.linspace(lower, upper, 41), quantiles)
         rank = np.interp(x, quantiles, levels, left=0, right=1)

@@ -137,13 +137,15 @@ class Integrand:
             by_sigma = block.expect(grid.dispersion, by_sigma)
         by_curve = block.expect(grid.curves, by_mean)
         columns = [by_curve, by_sigma, *map(block.average, others)]
-        return np.column_stack(columns + _by_error_sd(block) * joint.with_error_sd)
+        if joint.with_error_sd:
+            columns += _by_error_sd(block)
+        return np.column_stack(columns)
 
 
 def _by_error_sd(block: Block) -> list[Array]:
     """Return the error sd's score, and what of it the density of X can mimic."""
     group, rows = block.group, block.rows
-    if block.exact or not block.joint.with_error_sd:
+    if block.exact:
         return [np.zeros((len(block.index), 2))]
     by_power = block.expect(block.joint.working.nuisance_score(group.grid.x))
     mimicked = row_dot(by_power, rows.tilt[block.at, None] ** np.arange(3))

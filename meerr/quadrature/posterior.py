@@ -27,7 +27,7 @@ def _under(joint: Joint, rows: Rows, group: ErrorGroup) -> ErrorGroup:
         w = rows.w[group.index]
         if (w != group.grid.x).any():
             return replace(group, grid=Grid.at(joint, w, group.grid.log_weight))
-    return replace(group, grid=group.grid.under(joint)) if joint.tables_move else group
+    return replace(group, grid=group.grid.under(joint))
 
 
 def integrands(
