@@ -60,6 +60,11 @@ def line(n=400, seed=0):
     return data
 
 
+def lifetimes(x, seed=1, slope=0.4):
+    """Exponential times whose log hazard ratio is the slope."""
+    return rng(seed).exponential(np.exp(-slope * x))
+
+
 def jackknife(estimate, data, groups=40):
     """The standard error of an estimate, from leaving out each of some groups."""
     group = np.arange(len(data)) % groups
@@ -88,6 +93,10 @@ def assert_within_errors(results, truth, errors=3.5):
     assert (gaps.abs() < errors).all(), gaps
 
 
+def assert_covers(table, truth):
+    assert (np.abs(table["estimate"] - truth) < 3.5 * table["se"]).all(), table
+
+
 @contextmanager
 def refused(*words):
     """Expect a meerr error whose message has all the words."""
@@ -105,3 +114,7 @@ def code_blocks(page, language):
 
 def warned(pattern):
     return pytest.warns(meerr.MeerrWarning, match=pattern)
+
+
+def notes(results):
+    return " ".join(results.summary().notes)

@@ -1,9 +1,11 @@
+import json
 import os
 import pickle
 import signal
 import subprocess
 import sys
 import threading
+import zipfile
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,7 +14,16 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import meerr
 from meerr import resources
-from tests.helpers import ERROR, FORMULA, ROOT, assert_close, fit, refused, simulated
+from tests.helpers import (
+    ERROR,
+    FORMULA,
+    ROOT,
+    assert_close,
+    fit,
+    line,
+    refused,
+    simulated,
+)
 
 
 def test_log_files_and_missing_streams_get_no_progress(data, capsys, monkeypatch):
@@ -139,3 +150,30 @@ def test_work_too_large_for_memory_is_refused(method, monkeypatch):
     monkeypatch.setattr(resources, "available_memory", lambda: 1e6)
     with refused("GB of memory", "fewer rows"):
         model.fit(method)
+
+
+def test_sizes_are_refused_before_any_work(monkeypatch, tmp_path):
+    wide = line(30_000).assign(
+        id=lambda d: "p" + d.index.astype(str), k=lambda d: d.index % 100
+    )
+    with refused("30,000 levels"):
+        meerr.eiv("y ~ X + id" + ERROR, wide)
+    model = meerr.eiv("y ~ X + C(k)" + ERROR, wide)
+    with refused("draws", "to 20,000"):
+        model.fit("simex", draws=10**9)
+    with zipfile.ZipFile(tmp_path / "fit", "w", zipfile.ZIP_DEFLATED) as file:
+        file.writestr(
+            "meerr.json", json.dumps({"format": 2, "index": [[]] * 4_000_000})
+        )
+    with refused("header is far larger"):
+        meerr.load(tmp_path / "fit")
+    monkeypatch.setattr(resources, "available_memory", lambda: 1e8)
+    for method in (
+        "regression_calibration",
+        "naive",
+        "moments",
+        "simex",
+        "semiparametric",
+    ):
+        with refused("GB of memory"):
+            model.fit(method)

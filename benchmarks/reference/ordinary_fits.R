@@ -1,4 +1,4 @@
-# R's figures for the fits without error that tests/test_against_r.py repeats.
+# R's figures for the fits without error that tests/estimators/test_naive.py repeats.
 # From the project's top folder: Rscript benchmarks/reference/ordinary_fits.R
 suppressMessages({library(splines); library(survival); library(survey)})
 

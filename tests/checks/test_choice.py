@@ -9,6 +9,7 @@ from scipy import special
 
 import meerr
 from benchmarks.departures import SQUARE, draw
+from meerr.checks import choice
 from tests.helpers import (
     ERROR,
     assert_close,
@@ -114,3 +115,30 @@ def test_overdispersed_counts_need_no_other_family():
     results = fit("y ~ X" + ERROR, data, family="poisson")
     assert results.method == "moments"
     assert_within_errors(results, {"Intercept": 1.5, "X": 0.5})
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_vast_counts_go_to_the_corrected_score(family):
+    data = line(100)
+    m = rng(1).integers(1000, 590_000, 100)
+    data["yes"] = rng(2).binomial(m, special.expit(data["x"] / 2))
+    data["no"], data["count"] = (
+        m - data["yes"],
+        rng(2).poisson(1e6 * np.exp(data["x"] / 2)),
+    )
+    outcome = "cbind(yes, no)" if family == "binomial" else "count"
+    results = fit(f"{outcome} ~ X" + ERROR, data, family=family)
+    assert results.method == "moments"
+    assert_within_errors(results, {"X": 0.5})
+
+
+def test_default_leaves_an_efficient_score_that_would_be_slow(monkeypatch):
+    monkeypatch.setattr(choice, "_MOST_WORK", 0)
+    monkeypatch.setattr(choice, "_WORK_PER_ROW", 0)
+    model = meerr.eiv("y ~ X + a" + ERROR, line())
+    results = model.fit()
+    assert "would be slow" in results.summary().notes[-1]
+    assert_close(results.params["X"], model.fit("moments").params["X"])
+    assert list(results.params.index) == list(model.fit("semiparametric").params.index)
+    # With no other estimator to stand in, it takes what time it needs.
+    assert fit("y ~ X + a" + ERROR, line(), family="t").method == "semiparametric"

@@ -5,9 +5,20 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
+from scipy import special
 
 import meerr
-from tests.helpers import ERROR, fit, line, refused, rng, warned
+from meerr.errors import collecting_warnings
+from tests.helpers import (
+    ERROR,
+    EXACT,
+    fit,
+    line,
+    refused,
+    rng,
+    warned,
+)
 
 
 @pytest.mark.parametrize("reliability", [0.3, 0.6])
@@ -91,3 +102,14 @@ def test_overdispersed_counts_are_sent_to_the_negative_binomial():
     data["y"] = rng().negative_binomial(2, 2 / (2 + np.exp(1.5 + data["x"] / 2)))
     with warned('family="negativebinomial"'):
         fit("y ~ X" + ERROR, data, "semiparametric", family="poisson")
+
+
+@pytest.mark.parametrize("method", ["auto", "naive", "regression_calibration"])
+def test_mean_outside_its_range_is_warned_of(method):
+    data = line().assign(y=lambda d: rng().binomial(1, special.expit(2 * d["x"])))
+    data.loc[0, ["W", "y"]] = 4.5, 1
+    family = sm.families.Binomial(sm.families.links.Log())
+    messages = []
+    with collecting_warnings(messages):
+        fit("y ~ X" + EXACT, data, method, family=family)
+    assert any("impossible mean" in message for message in messages)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -8,11 +9,14 @@ import meerr
 from meerr.distributions.families import FAMILIES
 from tests.helpers import (
     ERROR,
+    EXACT,
     assert_close,
     assert_within_errors,
     coverage,
     fit,
+    line,
     refused,
+    rng,
     simulated,
     warned,
 )
@@ -188,3 +192,25 @@ def test_a_users_family_needs_only_five_methods(data):
     )
     assert_close(own.params, built_in.params, 1e-3)
     assert_close(own.predict_interval(), built_in.predict_interval(), 2e-3)
+
+
+def test_statsmodels_alpha_is_held(tmp_path):
+    data = line().assign(
+        y=lambda d: rng().negative_binomial(2, 2 / (2 + np.exp(d["x"])))
+    )
+    family = sm.families.NegativeBinomial(alpha=0.25)
+    results = fit("y ~ X" + EXACT, data, "naive", family=family)
+    assert_close(
+        results.params, smf.glm("y ~ W", data, family=family).fit().params, 1e-5
+    )
+    results.save(tmp_path / "fit")
+    assert str(meerr.load(tmp_path / "fit").summary()) == str(results.summary())
+
+
+def test_negative_binomial_without_error_is_statsmodels():
+    data = line()
+    data["y"] = rng().negative_binomial(2, 2 / (2 + np.exp(1 + data["W"] / 2)))
+    theirs = smf.negativebinomial("y ~ W", data).fit(disp=False)
+    ours = fit("y ~ X" + EXACT, data, family="negativebinomial")
+    assert_close(ours.params, theirs.params, 1e-3)
+    assert isinstance(ours.predict_set(data[:2]), pd.DataFrame)

@@ -1,9 +1,19 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
 import meerr
-from tests.helpers import ERROR, assert_close, fit, refused, simulated, warned
+from tests.helpers import (
+    ERROR,
+    assert_close,
+    fit,
+    line,
+    refused,
+    rng,
+    simulated,
+    warned,
+)
 
 
 @pytest.mark.parametrize(
@@ -101,3 +111,9 @@ def test_huge_formulas_are_refused(data, terms, word):
 def test_term_that_depends_on_other_rows_is_refused(data):
     with refused("depends on the other rows", "center()"):
         meerr.eiv("y ~ X + I(age - np.mean(age))" + ERROR, data)
+
+
+def test_high_power_of_a_sum_counts_its_distinct_terms():
+    data = line().join(pd.DataFrame(rng(1).normal(size=(400, 6))).add_prefix("z"))
+    model = meerr.eiv("y ~ X + (z0 + z1 + z2 + z3 + z4 + z5)^6" + ERROR, data)
+    assert len(model.exog_names) == 65

@@ -1,6 +1,7 @@
 """Weights, clusters and strata."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
@@ -10,17 +11,20 @@ from tests.helpers import (
     CORRECTIONS,
     ERROR,
     EXACT,
+    ROOT,
     assert_close,
     assert_within_errors,
     coverage,
     fit,
     line,
+    quietly,
     refused,
     rng,
 )
 
 DESIGN = {"weights": "weight", "cluster": "psu", "strata": "stratum"}
 METHODS = [*CORRECTIONS, "naive"]
+FROM_R = pd.read_csv(ROOT / "benchmarks/reference/designs.csv", index_col=0)["se"]
 
 
 @pytest.fixture
@@ -135,3 +139,24 @@ def test_faulty_designs_are_named(data, column, change, words):
 def test_too_few_clusters(data):
     with refused("too few clusters"):
         meerr.eiv("y ~ X" + ERROR, data, cluster=data["psu"] % 2)
+
+
+@pytest.mark.parametrize("kind", FROM_R.index)
+def test_standard_errors_are_those_of_r_survey(kind, tmp_path):
+    row = np.arange(610)
+    weights = 1.0 + row % 7
+    design = {"cluster": row // 10, "strata": row // 40, "fpc": 9, "lonely_psu": kind}
+    if kind not in ("certainty", "adjust"):
+        factors = 1 + 0.5 * np.sin(np.outer(row + 1, np.arange(1, 13)))
+        design = {
+            "replicate_weights": weights[:, None] * factors,
+            "replicate_type": kind,
+        }
+        design["rho"] = 0.5 if kind == "Fay" else None
+    data = meerr.datasets.load("nhanes_bp")[:610]
+    formula = "totchol ~ X + age | sbp1 ~ X + N(0, 0)"
+    results = quietly(formula, data, weights=weights, **design)
+    assert_close(results.bse["X"] / FROM_R[kind], 1, 1e-6)
+    results.save(tmp_path / "fit")
+    again = meerr.load(tmp_path / "fit").model.fit("moments")
+    assert_close(again.bse["X"] / FROM_R[kind], 1, 1e-6)

@@ -176,3 +176,8 @@ def test_center_that_cannot_be_integrated_falls_back_and_says_so(data):
         )
     with refused("cannot use this center"):
         results.calibrate(center=lambda rows: rows["W2"], calibration="efficient")
+
+
+def test_too_few_rows_for_a_conformal_bound(results):
+    with refused("needs 398 rows", "there are 300"):
+        results.calibrate(0.005, calibration="conformal")

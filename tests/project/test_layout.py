@@ -1,4 +1,4 @@
-"""Imports run one way through the package."""
+"""Imports run one way through the package, and the tests mirror its folders."""
 
 import ast
 import graphlib
@@ -70,3 +70,21 @@ def test_importing_leaves_out_the_optional_and_the_slow():
     )
     unwanted = {"matplotlib", "sklearn", "statsmodels.api", "dask", "scipy.stats"}
     assert not unwanted & set(loaded.split())
+
+
+def folders(top, pattern):
+    return {path.parent.relative_to(top).as_posix() for path in top.rglob(pattern)}
+
+
+def test_the_tests_have_the_sources_folders():
+    source = folders(ROOT / "meerr", "*.py")
+    tested = folders(ROOT / "tests", "test_*.py")
+    assert tested - {"project", "truth"} == source
+
+
+def test_a_test_file_at_the_top_is_named_for_a_module():
+    modules = {path.stem.lstrip("_") for path in (ROOT / "meerr").glob("*.py")}
+    subjects = {
+        path.stem.removeprefix("test_") for path in (ROOT / "tests").glob("test_*.py")
+    }
+    assert subjects and subjects <= modules

@@ -4,9 +4,19 @@ import io
 from xml.etree import ElementTree
 
 import pytest
+from scipy import special
 
 import meerr
-from tests.helpers import ERROR, FORMULA, assert_close, coverage, fit
+from meerr.errors import collecting_warnings
+from tests.helpers import (
+    ERROR,
+    FORMULA,
+    assert_close,
+    coverage,
+    fit,
+    line,
+    rng,
+)
 
 
 def displayed(results):
@@ -100,3 +110,13 @@ def test_model_shows_before_it_is_fitted(data):
     assert "estimated, replicates" in repr(
         meerr.eiv("y ~ X | W + W2 ~ X + N(0, s)", data)
     )
+
+
+def test_naive_column_is_the_naive_fit():
+    data = line().assign(y=lambda d: rng().binomial(1, special.expit(3 * d["x"])))
+    model = meerr.eiv(
+        "y ~ I(X > 0 & X <= 0.1) + I(X > 0.1)" + ERROR, data, family="binomial"
+    )
+    with collecting_warnings([]):
+        shown = model.fit("regression_calibration").summary().tables[2]["naive"]
+    assert_close(shown, model.fit("naive").params)

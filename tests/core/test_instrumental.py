@@ -1,0 +1,44 @@
+"""Instruments, against two-stage least squares."""
+
+import numpy as np
+import pytest
+from statsmodels.sandbox.regression.gmm import IV2SLS
+
+import meerr
+from benchmarks.designs import DESIGNS
+from tests.helpers import (
+    fit,
+    refused,
+    warned,
+)
+
+
+def test_one_instrument_agrees_with_two_stage_least_squares():
+    scenario, _ = DESIGNS["instrument"]
+    data = scenario.draw(1000).assign(one=1.0)
+    staged = IV2SLS(data["y"], data[["one", "z", "W"]], data[["one", "z", "v"]]).fit()
+    slope = scenario.model(data).fit().params["X"]
+    assert slope == pytest.approx(staged.params["W"], abs=staged.bse["W"] / 2)
+
+
+def test_instrument_on_real_data_with_outlying_readings():
+    diet = meerr.datasets.load("nhanes_diet").assign(one=1.0)
+    diet = diet.assign(W=np.log(diet["fiber1"]), v=np.log(diet["fiber2"]))
+    staged = IV2SLS(
+        diet["bmi"], diet[["one", "female", "W"]], diet[["one", "female", "v"]]
+    ).fit()
+    formula = "bmi ~ X + female | W ~ X + N(0, s) | X ~ female + v"
+    results = fit(formula, diet)
+    assert results.params["X"] == pytest.approx(
+        staged.params["W"], abs=staged.bse["W"] / 2
+    )
+    # The efficient score also uses the skew of X, so it may be somewhat sharper.
+    assert 0.7 < results.bse["X"] / staged.bse["W"] < 1.1
+
+
+def test_instruments_that_cannot_serve(data):
+    formula = "y ~ poly(X, 2) | W ~ X + N(0, s) | X ~ "
+    with refused("'W2'", "working_model"):
+        fit(formula + "W2", data, working_model="uniform")
+    with warned("instruments are weak"):
+        fit(formula + "age", data)

@@ -1,0 +1,20 @@
+"""The probabilities behind the efficient threshold."""
+
+import numpy as np
+from scipy import stats
+
+from meerr.intervals.request import Request
+from meerr.intervals.shapes import Constant
+from meerr.resources import computing
+from tests.helpers import ERROR, assert_close, fit, line, rng
+
+
+def test_shared_ends_give_each_pairs_own_probability():
+    data = line()
+    data["y"] = rng(1).poisson(np.exp(1 + 0.5 * data["x"] + 0.3 * data["a"]))
+    results = fit("y ~ X + a" + ERROR, data, "semiparametric", family="poisson")
+    with computing(""):
+        coverage = results._analysis.record.fit._coverage(Request(0.1, Constant()))
+        ends = np.floor(coverage.predictive.mean) + 2
+        quick = coverage._below(ends, slice(None), coverage._base)
+    assert_close(quick, stats.poisson.cdf(ends[coverage._cell], coverage._base.mean))
