@@ -1,22 +1,19 @@
-"""The README, the manual and the vignettes run, and say what is true."""
+"""The README and the manual run, and say what is true."""
 
 import doctest
 import importlib
 import inspect
 import re
 
-import nbformat
-import numpy as np
 import pytest
 from matplotlib import pyplot as plt
-from nbclient import NotebookClient
 
 import meerr
 from tests.helpers import ROOT, code_blocks
+from tests.project.figures import assert_quoted, assert_same_plot, assert_same_text
 
 README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
-NUMBER = re.compile(r"-?\d+\.?\d*")
 
 
 def name(path):
@@ -34,11 +31,16 @@ def test_python_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch, 
     plt.close("all")
     assert "meerr" in variables
     if shown := "".join(code_blocks(page, "output")):
-        printed = capsys.readouterr().out
-        assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
-        # Last digits differ between machines and versions of numpy.
-        numbers = (np.array(NUMBER.findall(text), float) for text in (printed, shown))
-        np.testing.assert_allclose(*numbers, rtol=0.01, atol=0.002)
+        assert_same_text(capsys.readouterr().out, shown, page.name)
+    if page == README:
+        assert_same_plot(tmp_path / "fiber.png", ROOT / "docs/fiber.png", page.name)
+
+
+def test_readmes_prose_quotes_its_output():
+    prose, shown = README.read_text(encoding="utf-8"), code_blocks(README, "output")[0]
+    # The prose gives the sizes of slopes that are negative.
+    assert_quoted(prose, "BMI lower by", shown, r"log2\(fiber\) +-")
+    assert_quoted(prose, "the error says", shown, r"log2\(fiber\).* -")
 
 
 def test_readme_command_runs_the_example():
@@ -95,16 +97,3 @@ def test_docstring_examples(module, tmp_path, monkeypatch):
     failed, attempted = doctest.testmod(importlib.import_module(module))
     plt.close("all")
     assert failed == 0 < attempted
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "vignettes").glob("*.ipynb")), ids=name)
-def test_vignette_has_outputs_and_runs(path, tmp_path, monkeypatch):
-    notebook = nbformat.read(path, as_version=4)
-    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    stored = [sum("data" in output for output in cell.outputs) for cell in code]
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    NotebookClient(
-        notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    assert [sum("data" in output for output in cell.outputs) for cell in code] == stored
-    assert sum(stored) > 2
