@@ -1,0 +1,1 @@
+"""The parts of `benchmarks.mutants`: what to break, which tests to run, and how."""
