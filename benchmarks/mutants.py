@@ -8,13 +8,15 @@ it until one fails. If its time runs out first, it counts as not caught.
 
 A mutant that is not caught counts as changing a result, unless
 ``reference/harmless_mutants.csv`` gives a reason why it does not. Those reasons are
-model-labelled. After adding some, ``--count 0`` writes the tables again.
+model-labelled. After adding some, ``--count 0`` writes the tables again. As evidence
+for them, ``--moves`` measures how far some mutants move the fits that the tests make.
 """
 
 import argparse
 import multiprocessing
 import os
 import time
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
@@ -24,7 +26,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.mutation.recording import git, record
 from benchmarks.mutation.sites import Mutant, draw
-from benchmarks.mutation.trial import PINS, import_libraries, queue, trial
+from benchmarks.mutation.trial import PINS, effect, import_libraries, queue, trial
 from benchmarks.output import HERE, RESULTS, save, show
 
 _DRAW = ["commit", "seed"]
@@ -37,17 +39,24 @@ def measure(
     """Try one mutant, and return its row of the table."""
     start = time.monotonic()
     outcome = trial(root, mutant, tests, budget)
-    compared = outcome.failure == "AssertionError"
     return {
         **{key: getattr(mutant, key) for key in ("number", "file", "line")},
         **{key: getattr(mutant, key) for key in ("code", "before", "after")},
         "caught by": outcome.test,
         "failure": outcome.failure,
-        "pinned": compared and bool(PINS.search(outcome.test)),
+        "pinned": bool(PINS.search(outcome.test)),
         "tests run": outcome.tests_run,
         "tests that reach it": len(tests),
         "seconds": round(time.monotonic() - start, 1),
     }
+
+
+def measure_move(
+    root: Path, mutant: Mutant, tests: dict[str, float], budget: float
+) -> dict[str, Any]:
+    """Return, for a mutant that was not caught, its largest move in standard errors."""
+    count, move = effect(root, mutant, tests, budget)
+    return {"number": mutant.number, "figures compared": count, "largest move": move}
 
 
 def summary(rows: pd.DataFrame) -> dict[str, Any]:
@@ -76,7 +85,9 @@ def update(new: list[dict[str, Any]]) -> pd.DataFrame:
     """Add rows to the saved table, in place of earlier runs of the same mutants."""
     path = RESULTS / "mutants.csv"
     rows = _read(path).to_dict("records") if path.exists() else []
-    latest = {(row["commit"], row["seed"], row["number"]): row for row in rows + new}
+    latest = defaultdict(dict)
+    for row in rows + new:
+        latest[row["commit"], row["seed"], row["number"]] |= row
     draws = list(dict.fromkeys(key[:2] for key in latest))
     order = sorted(latest, key=lambda key: (draws.index(key[:2]), key[2]))
     verdicts = _read(HERE / "reference" / "harmless_mutants.csv").set_index(_CHANGE)
@@ -96,10 +107,11 @@ def run(options: argparse.Namespace) -> None:
     mutants = draw(recording.root, options.seed, max([options.count, *options.numbers]))
     import_libraries()
     threadpool_limits(1)
+    task = measure_move if options.moves else measure
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("fork")) as pool:
         jobs = [
             pool.submit(
-                measure, recording.root, each, queue(each, recording), options.seconds
+                task, recording.root, each, queue(each, recording), options.seconds
             )
             for each in mutants
             if each.number in options.numbers or not options.numbers
@@ -107,8 +119,7 @@ def run(options: argparse.Namespace) -> None:
         for job in as_completed(jobs):
             row = job.result()
             update([{"commit": commit, "seed": options.seed, **row}])
-            line = "{number} {file}:{line}: {before} -> {after}:".format(**row)
-            print(line, row["caught by"] or "NOT CAUGHT", flush=True)
+            print(*row.values(), sep=" | ", flush=True)
 
 
 def main() -> None:
@@ -120,6 +131,7 @@ def main() -> None:
     parser.add_argument("--commit", default="HEAD")
     parser.add_argument("--seconds", type=float, default=60, help="of CPU, for each")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    parser.add_argument("--moves", action="store_true", help="of mutants tried before")
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"
     if options.count or options.numbers:

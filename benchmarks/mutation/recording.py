@@ -9,7 +9,9 @@ import sys
 import tarfile
 import tempfile
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from coverage import CoverageData
@@ -100,19 +102,30 @@ def _seconds(log: str) -> dict[str, float]:
     return seconds
 
 
-def _sharing(tests: list[str]) -> dict[str, set[str]]:
+def _cases(test: str) -> list[tuple[str, str]]:
+    """Return what a test has in common with those that may share its cached fits."""
+    function, _, parameters = test.removesuffix("]").partition("[")
+    return [(function, parameters.split("-")[0]), (file_of(test), parameters or test)]
+
+
+def _sharing(tests: list[str]) -> Callable[[str], set[str]]:
     """Map each of coverage's contexts to the tests that may use what it computed.
 
-    A fixture may serve its whole file, and a cache may serve the tests of a file
-    that have the same parameters. Only the first of them runs the lines.
+    A fixture may serve its whole file, and a cache may serve the tests that have the
+    same parameters, or the same first one. Only the first of them runs the lines.
     """
-    in_file, alike = defaultdict(set), defaultdict(set)
-    cases = {t: (file_of(t), t.partition("[")[2] or t) for t in tests}
+    groups = defaultdict(set)
     for test in tests:
-        in_file[file_of(test)].add(test)
-        alike[cases[test]].add(test)
-    fixtures = {f"{test}|setup": in_file[file_of(test)] for test in tests}
-    return fixtures | {f"{test}|run": alike[cases[test]] for test in tests}
+        for key in file_of(test), *_cases(test):
+            groups[key].add(test)
+
+    @cache
+    def sharing(context: str) -> set[str]:
+        test, _, phase = context.rpartition("|")
+        keys = [file_of(test)] if phase == "setup" else _cases(test)
+        return set().union(*(groups[key] for key in keys))
+
+    return sharing
 
 
 def record(commit: str, jobs: int) -> Recording:
@@ -129,5 +142,5 @@ def record(commit: str, jobs: int) -> Recording:
     tests = {file: defaultdict(set) for file in sources(root)}
     for file, own in tests.items():
         for line, contexts in data.contexts_by_lineno(str(root / file)).items():
-            own[line].update(*(sharing.get(context, ()) for context in contexts))
+            own[line].update(*map(sharing, contexts))
     return Recording(root, seconds, tests)

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import math
 import os
 import re
 import resource
@@ -11,12 +12,13 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pytest
 
+from benchmarks.mutation.figures import Figures, Watcher, largest_move
 from benchmarks.mutation.recording import Recording, file_of
 from benchmarks.mutation.sites import Mutant
 
@@ -25,7 +27,7 @@ PINS = re.compile(
     "pinned|test_row_of_the_table|test_format_1|test_later_formats"
     "|test_python_blocks|test_docstring_examples"
 )
-_PINS_SHARE = 1 / 3  # of a mutant's time
+_PINS_SHARE = 1 / 2  # of a mutant's time
 _HANG_SECONDS, _HANG_FACTOR = 30, 5  # beyond a test's usual time, and times it
 _MOST_BYTES = 8 * 2**30
 _LIBRARIES = (
@@ -42,6 +44,7 @@ class Outcome:
     test: str = ""  # the one that failed
     failure: str = ""  # the exception's name, or "hang"
     tests_run: int = 0
+    figures: Figures = field(default_factory=dict)  # if they were watched
 
 
 def import_libraries() -> None:
@@ -74,8 +77,10 @@ class _Runner:
     The file calls each test a hang before it starts, since a hang ends the process.
     """
 
-    def __init__(self, tests: dict[str, float], budget: float, log: Path) -> None:
-        self.tests, self.budget, self.log = tests, budget, log
+    def __init__(
+        self, tests: dict[str, float], budget: float, log: Path, watcher: Watcher | None
+    ) -> None:
+        self.tests, self.budget, self.log, self.watcher = tests, budget, log, watcher
         self.outcome = Outcome()
 
     def note(self, test: str = "", failure: str = "") -> None:
@@ -103,6 +108,7 @@ class _Runner:
                     item=items[test], nextitem=session
                 )
         if not session.testsfailed:
+            self.outcome.figures = self.watcher.figures if self.watcher else {}
             self.note()
         return True
 
@@ -126,11 +132,16 @@ def _test_in(root: Path, runner: _Runner) -> None:
     runner.note("collection", "on import")
     _end_after(_HANG_SECONDS)
     files = sorted({file_of(test) for test in runner.tests})
-    pytest.main([*files, "--tb=no", f"--basetemp={root}-tmp"], plugins=[runner])
+    plugins = [runner, runner.watcher] if runner.watcher else [runner]
+    pytest.main([*files, "--tb=no", f"--basetemp={root}-tmp"], plugins=plugins)
 
 
 def _run(
-    original: Path, mutant: Mutant | None, tests: dict[str, float], budget: float
+    original: Path,
+    mutant: Mutant | None,
+    tests: dict[str, float],
+    budget: float = math.inf,
+    watcher: Watcher | None = None,
 ) -> Outcome:
     """Run tests in a fork of this process, on a copy with or without a mutant."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -140,7 +151,7 @@ def _run(
             (root / mutant.file).write_bytes(mutant.source)
         if (child := os.fork()) == 0:
             try:
-                _test_in(root, _Runner(tests, budget, log))
+                _test_in(root, _Runner(tests, budget, log, watcher))
             finally:
                 os._exit(0)
         os.waitpid(child, 0)
@@ -158,8 +169,20 @@ def trial(
         # A failure on import names no test, and any one of its file will show it.
         own = [test for test in tests if outcome.test in (test, file_of(test))]
         control = (own or list(tests))[0]
-        if not _run(original, None, {control: tests[control]}, float("inf")).failure:
+        if not _run(original, None, {control: tests[control]}).failure:
             return outcome
         print(f"Left out, since it fails with no mutant: {control}", flush=True)
         tests = {test: usual for test, usual in tests.items() if test != control}
     return Outcome()
+
+
+def effect(
+    original: Path, mutant: Mutant, tests: dict[str, float], budget: float
+) -> tuple[int, float]:
+    """Return how many of the tests' figures were compared, and their largest move."""
+    if not tests:
+        return 0, math.nan
+    after = _run(original, mutant, tests, budget, Watcher()).figures
+    same = {test: tests[test] for test in after}
+    before = _run(original, None, same, watcher=Watcher()).figures if same else {}
+    return largest_move(before, after)
