@@ -1,0 +1,4 @@
+"""A generator of true models, and the properties that every fit must have.
+
+A model is one `Kind` from each table of `models.AXES`. Its data are simulated.
+"""
