@@ -1,6 +1,6 @@
 """Fit many true models, and count how often their limits cover. Simulated data.
 
-    python -m benchmarks.truth [--seed 0] [--models 2400] [--every 8]
+    python -m benchmarks.truth [--seed 0] [--models 2048] [--every 8]
     python -m benchmarks.truth --seed 0 --show 17
 
 Every model is compared with its truth, and one in ``--every`` meets all the properties.
@@ -188,7 +188,7 @@ def main() -> None:
     """Run the command."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--models", type=int, default=2400)
+    parser.add_argument("--models", type=int, default=2048)
     parser.add_argument("--every", type=int, default=8)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--show", type=int)

@@ -81,7 +81,7 @@ CALLS: dict[str, Call] = {
     **{name: _plainly(name) for name in _PLAIN.split()},
     **{name: _on_new_rows(name) for name in ("predict", "predict_latent")},
     "summary": lambda results, _: str(results.summary()),
-    "diagnostics": lambda results, _: results.diagnostics()["pvalue"],
+    "diagnostics": lambda results, _: results.diagnostics()[["pvalue", "bias"]],
     "t_test": lambda results, _: results.t_test(_restriction(results)).tvalue,
     "f_test": lambda results, _: results.f_test(_restriction(results)).fvalue,
     "wald_test": lambda results, _: results.wald_test(_restriction(results)).statistic,

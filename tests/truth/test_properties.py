@@ -1,0 +1,69 @@
+"""Each property holds for each model of the slice to which it applies."""
+
+import re
+
+import numpy as np
+import pytest
+
+from benchmarks.truth.properties import PROPERTIES, faults
+from tests.truth.known import KNOWN
+from tests.truth.slice import PINNED, RECIPES, figures, model
+
+_MOVE = 0.01  # of a standard error, that another machine's rounding may cause
+_CHANGE = 0.005  # in a standard error, or in a share of a prediction's spread
+
+
+class KnownFault(Exception):
+    pass
+
+
+def cases():
+    for seed, recipe in RECIPES.items():
+        yield pytest.param(seed, "pinned", id=f"{seed}-pinned")
+        for name, each in PROPERTIES.items():
+            if each.applies(recipe):
+                known = KNOWN.get((seed, name), [])
+                reason = "; ".join(fault.reason for fault in known)
+                mark = pytest.mark.xfail(reason=reason, raises=KnownFault, strict=True)
+                marks = [mark] if known else []
+                yield pytest.param(seed, name, id=f"{seed}-{name}", marks=marks)
+
+
+def allowed_move(name, pinned):
+    before = np.array(pinned[name])
+    if name == "params":
+        return _MOVE * np.array(pinned["bse"])
+    if name in ("estimates", "lower", "upper"):
+        return _MOVE * np.array(pinned["errors"])
+    if name == "diagnostics":
+        return _MOVE * (1 + np.abs(before))
+    if name in ("bse", "errors") or not before.size:
+        return _CHANGE * before
+    # A number far from the origin is judged by its distance from the others.
+    apart = np.median(np.abs(np.subtract.outer(before, before)), axis=1)
+    return _CHANGE * np.minimum(np.abs(before), apart)
+
+
+def assert_as_pinned(seed):
+    assert str(seed) in PINNED, "run python -m tests.truth.slice"
+    own, pinned = figures(seed), PINNED[str(seed)]
+    assert ["kinds", *own] == list(pinned)
+    for name, values in own.items():
+        before = np.array(pinned[name])
+        assert np.shape(values) == before.shape, name
+        allowed = allowed_move(name, pinned) + 1e-6 * np.abs(before) + 1e-12
+        assert (np.abs(values - before) <= allowed).all(), (name, values, before)
+
+
+# One function keeps a model's cases together, so that they share its fit.
+@pytest.mark.parametrize(("seed", "name"), list(cases()))
+def test_model(seed, name):
+    if name == "pinned":
+        assert_as_pinned(seed)
+        return
+    found = faults(name, model(seed))
+    patterns = [fault.pattern for fault in KNOWN.get((seed, name), [])]
+    new = [each for each in found if not any(re.search(p, each) for p in patterns)]
+    assert not new, RECIPES[seed]
+    if found:
+        raise KnownFault(found)
