@@ -1,5 +1,7 @@
 """Residuals without a row's own pull, against refits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -7,6 +9,9 @@ import statsmodels.api as sm
 from meerr.core.observations import Sampling
 from meerr.estimators.base import left_out, leverage
 from meerr.estimators.smoothing import Smoother
+from meerr.intervals.request import Request
+from meerr.intervals.shapes import Constant
+from meerr.intervals.threshold import asymmetry
 from tests.derivatives import assorted
 from tests.helpers import ERROR, assert_close, fit, rng
 
@@ -107,3 +112,19 @@ def test_no_nearby_bandwidth_of_the_reading_predicts_better():
     assert np.argmin(errors) == 0
     # So many columns share one bandwidth for the numbers, and one for the flags.
     assert np.ptp(best[1:5]) == np.ptp(best[5:]) == 0
+
+
+@pytest.mark.parametrize("method", ["naive", "moments"])
+def test_fitted_center_moves_coverage_by_the_weighted_density_at_the_limit(method):
+    own = fit("y ~ X" + ERROR, DATA, method, weights="weight")._analysis.fit
+    problem, request = own.problem, Request(0.2, replace(Constant(), side="upper"))
+    if method == "naive":
+        residual, found = own.residuals, own._drift(0.2, "upper")
+        shown = problem.y - own.fitted.mean
+    else:
+        residual, found = own._left_out, own.drift(request)
+        shown = residual
+    design, weights = sm.add_constant(problem.measured.readings.mean), problem.weights
+    rate = (weights * asymmetry(residual, 0.2, "upper")) @ design
+    pulls = np.linalg.solve(design.T * weights @ design, design.T * weights * shown)
+    assert_close(found, rate @ pulls)

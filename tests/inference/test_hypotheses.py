@@ -119,3 +119,10 @@ def test_table_keeps_limits_in_range_and_tests_no_variance():
     expected = [0.5, 0.2, 2.5, 2 * stats.t.sf(2.5, 7), 0.5 - half, 0.5 + half]
     assert_close(table.loc["a"], expected)
     assert_close(table.iloc[2, 2:], [np.nan, np.nan, 0, 0.4])
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_joint_test_does_not_depend_on_a_hypothesis_units(unit):
+    own = inference(7.0)
+    scaled = own.wald_test([[unit, 0, 0], [0, 1, 0]])
+    assert_close(scaled.statistic, own.wald_test("a, b").statistic)

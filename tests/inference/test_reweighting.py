@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.derivatives import assert_errors_follow_the_weights, assorted
+from tests.derivatives import assert_errors_follow_the_weights, assorted, coefficients
+from tests.helpers import assert_close, quietly
 
 DATA = assorted()
 TWICE = " | W + W2 ~ X + N(0, s)"
@@ -46,6 +47,21 @@ def survival(results):
 def test_corrected_score(name):
     formula, options = (MODELS | CATEGORIES)[name]
     assert_errors_follow_the_weights(formula, DATA, "moments", **options)
+
+
+@pytest.mark.parametrize("name", ["Cox", "Weibull", "Tobit"])
+def test_errors_sd_is_reported_whatever_the_outcome(name):
+    formula, options = MODELS[name]
+    found = quietly(formula, DATA, "moments", **options).params["s"]
+    assert_close(found**2, ((DATA["W"] - DATA["W2"]) ** 2).mean() / 2)
+
+
+def test_simex():
+    def figures(results):
+        return coefficients(results.model.fit("simex", draws=6))
+
+    formula, options = MODELS["logistic"]
+    assert_errors_follow_the_weights(formula, DATA, "naive", figures, 0.03, **options)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,12 @@ from scipy import special
 
 from meerr.core.first_stage import first_stage
 from meerr.measurement.additive import power_equation
-from tests.derivatives import assert_errors_follow_the_weights, assorted, problem_of
+from tests.derivatives import (
+    assert_errors_follow_the_weights,
+    assorted,
+    jacobian,
+    problem_of,
+)
 from tests.helpers import assert_close, fit, quietly, refused, rng
 
 DATA = assorted(150)
@@ -125,3 +130,21 @@ def test_least_number_of_validated_rows(part, least, words):
     assert np.isfinite(estimate(least)).all()
     with refused(words):
         estimate(least - 1)
+
+
+def test_power_solves_its_equation_and_has_its_linearisation():
+    data = DATA.assign(p2=DATA["p2"].where(DATA.index % 3 > 0))
+    problem = problem_of(POWERED, data)
+    first, layout, variable = first_stage(problem), problem.layout, problem.measured
+
+    def terms(power):
+        read = special.boxcox(data[["p1", "p2"]], power[0])
+        squares, df = read.var(axis=1).fillna(0), read.count(axis=1) - 1
+        return power_equation(read.mean(axis=1), squares, df, np.ones(len(df)))
+
+    shares = -terms([variable.power]) / jacobian(terms, [variable.power]).sum()
+    own = layout.marks(variable.block("power"))[layout.first_stage]
+    assert_close(shares.sum(), 0, 1e-4)
+    assert_close(
+        np.sort(first.influence.rows[:, own].ravel()) / len(data), np.sort(shares), 1e-4
+    )

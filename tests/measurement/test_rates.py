@@ -113,3 +113,10 @@ def test_label_stands_for_the_true_level_of_its_name():
     own = fit("y ~ G | label ~ proxy(G)", data, "naive", validation="truth").params
     low, high = DATA["y"].groupby(DATA["r1"]).mean()
     assert_close(own[:2], [low, high - low])
+
+
+def test_levels_chances_given_a_reading_are_the_validated_rows_shares():
+    data = assorted(1500)
+    own = fit("y ~ G | r1 ~ misclassified(G)", data, "moments", validation="true_level")
+    shares = pd.crosstab(data["r1"], data["true_level"], normalize="index")
+    assert_close(own.predict_latent({"r1": [0, 1]}), shares, 0.001)

@@ -131,3 +131,10 @@ def test_model_of_x_sees_many_strata_through_each_rows_fellows():
     )
     fellows = (data.groupby("set")["W"].transform("sum") - data["W"]) / 2
     assert_close(problem.observations.context[:, -1], fellows - data["W"].mean())
+
+
+def test_model_of_x_sees_a_few_strata_as_columns():
+    data = assorted(60).sort_values("W")
+    problem = problem_of("Surv(time, died) ~ X + strata(g)" + ERROR, data, family="cox")
+    levels = data["g"].to_numpy(object)[:, None] == ["q", "r"]
+    assert_close(problem.observations.context[:, -2:], levels * 1)

@@ -1,5 +1,7 @@
 """Curves, effects and survival with their limits, against the delta method."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -184,3 +186,28 @@ def test_predictions_table_has_statsmodels_limits_and_the_intervals():
         [np.exp(log), np.exp(log) * se, np.exp(log - T * se), np.exp(log + T * se)],
     )
     assert_close(table.iloc[:, 4:], results.predict_interval(DATA[:3], 0.1).iloc[:, 1:])
+
+
+def test_survival_is_averaged_over_rows_by_their_weights():
+    formula = "Surv(time, died) ~ X + a" + ERROR
+    results = fit(formula, DATA, "moments", family="weibull", weights="weight")
+
+    def alive(x):
+        hazard = np.exp(x[0] + 0.7 * x[1] + x[2] * DATA[["a"]]) * 2 ** x[3]
+        return np.average(np.exp(-hazard), 0, DATA["weight"])
+
+    found = results.predict_survival({"X": [0.7]}, [2])
+    assert_close(found[["estimate", "se"]].T, delta(alive, results), 1e-6)
+
+
+def test_every_table_is_at_95_percent_unless_told():
+    results = fit("y ~ X" + ERROR, DATA, "naive")
+    cox, at = fit(SURVIVAL, DATA, "naive", family="cox"), {"X": [0.5]}
+    prediction = results.get_prediction(DATA[:2])
+    for call in [
+        *(results.conf_int, results.tidy, results.get_margeff().summary_frame),
+        *(prediction.conf_int, prediction.summary_frame),
+        partial(results.predict_curve, at),
+        partial(cox.predict_survival, at, [1]),
+    ]:
+        assert_close(call(), call(alpha=0.05))

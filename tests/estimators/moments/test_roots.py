@@ -142,3 +142,11 @@ def test_error_of_predicting_from_true_values_allows_for_the_fits_own():
     error = np.mean(np.sum(design @ results.cov_params().to_numpy() * design, axis=1))
     assert_close(square, squares.mean() + 2 * error)
     assert_close(influence.rows.std(), squares.std(ddof=0))
+
+
+def test_written_mean_has_the_root_and_errors_of_the_same_terms():
+    terms = fit("y ~ X + I(X^2)" + ERROR, DATA, "moments")
+    start = {"k": 1, "m": 1, "q": 0.1}
+    own = fit("y ~ k + m*X + q*X^2" + ERROR, DATA, "moments", parameters=start)
+    assert_close([(own.params - terms.params.to_numpy()) / own.bse], 0, 0.05)
+    assert_close(own.bse / terms.bse.to_numpy(), 1, 0.02)
