@@ -111,6 +111,12 @@ DESIGNS = {
         needs="ordinary",
         bars="inexact gaps",
     ),
+    "very unequal weights": Design(
+        write=_naming(weights="weight"),
+        chances=lambda rows: np.where(rows["z"] > 0, 1, 0.08),
+        tags="edge",
+        weight=0,
+    ),
 }
 
 
@@ -189,6 +195,10 @@ SIZES = {
     "900 rows": Amount(value=900, bars="wide"),
     "1,800 rows": Amount(value=1800, bars="wide"),
     "3,600 rows": Amount(value=3600, bars="wide", weight=0.4),
+    # The tests pin some fits at these edges, where other code runs.
+    "45 rows": Amount(value=45, tags="edge", bars="wide", weight=0),
+    "200 rows": Amount(value=200, tags="edge", bars="wide", weight=0),
+    "55,000 rows": Amount(value=55_000, tags="edge", bars="wide", weight=0),
 }
 # The share of outcomes, and of each covariate's cells, that are missing.
 GAPS = {

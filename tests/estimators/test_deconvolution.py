@@ -52,3 +52,26 @@ def test_usual_value_of_a_log_has_half_the_errors_variance_more():
     ):
         with refused("usual=True needs"):
             meerr.deconvolve(part, data, usual=True)
+
+
+def test_shift_from_some_rows_leaves_the_mean_that_of_the_first_readings():
+    data = DATA.assign(W2=(DATA["W2"] + 0.7).where(DATA.index % 5 < 2))
+    own = meerr.deconvolve("W + W2 ~ X + N(0, s)", data)
+    assert_like(own.mean(), DATA["W"].mean(), DATA["W"].sem(), 0.08)
+
+
+def test_readings_need_a_reliability_of_a_tenth():
+    def part(reliability):
+        return f"W ~ X + N(0, reliability={reliability})"
+
+    assert meerr.deconvolve(part(0.11), DATA).sd()["estimate"].item() < 0.6
+    with refused("too low"):
+        meerr.deconvolve(part(0.09), DATA)
+
+
+def test_usual_value_of_an_untransformed_reading_is_the_true_value():
+    plain, usual = (
+        meerr.deconvolve("W ~ X + N(0, 0.6)", DATA, usual=each).quantile(0.3)
+        for each in (False, True)
+    )
+    assert_close(usual, plain)

@@ -70,6 +70,7 @@ def figures(seed):
     except Exception:  # which the properties report
         return {}
     found = {"params": results.params, "bse": results.bse}
+    found["messages"] = [len(own.fitted[1]), len(results.summary().notes)]
     if len(results.params):
         table = estimates(own, results)
         found |= {"estimates": table["estimate"], "errors": table["se"]}

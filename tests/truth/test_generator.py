@@ -22,6 +22,10 @@ from tests.helpers import assert_close
 from tests.truth.slice import LEAST_MODELS, RECIPES
 
 
+def ordinary_sizes():
+    return [recipe for recipe in RECIPES.values() if not recipe.has("edge")]
+
+
 def classes_in(recipe):
     study = TrueModel(recipe).study
     rates = study.rates  # noqa: F841
@@ -40,7 +44,7 @@ def classes_in(recipe):
 def test_every_registered_kind_is_in_some_model():
     registered = {*MEASUREMENTS, *OUTCOMES, *FAMILIES.values(), *VARIANTS}
     registered |= {*ERROR_DISTRIBUTIONS.values(), *ESTIMATORS.values()}
-    reached = {each for recipe in RECIPES.values() for each in classes_in(recipe)}
+    reached = {each for recipe in ordinary_sizes() for each in classes_in(recipe)}
     assert not registered - reached, "add an entry to a table of benchmarks.truth"
 
 
@@ -50,7 +54,7 @@ def test_every_public_method_is_called():
 
 
 def test_the_slice_is_valid_and_has_every_kind_and_property():
-    recipes = RECIPES.values()
+    recipes = ordinary_sizes()
     assert all(recipe.is_valid for recipe in recipes)
     assert set(kinds()) <= {pair for recipe in recipes for pair in recipe.names.items()}
     for each in PROPERTIES.values():

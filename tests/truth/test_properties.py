@@ -21,7 +21,7 @@ def cases():
     for seed, recipe in RECIPES.items():
         yield pytest.param(seed, "pinned", id=f"{seed}-pinned")
         for name, each in PROPERTIES.items():
-            if each.applies(recipe):
+            if each.applies(recipe) and not recipe.has("edge"):
                 known = KNOWN.get((seed, name), [])
                 reason = "; ".join(fault.reason for fault in known)
                 mark = pytest.mark.xfail(reason=reason, raises=KnownFault, strict=True)
@@ -35,6 +35,8 @@ def allowed_move(name, pinned):
         return _MOVE * np.array(pinned["bse"])
     if name in ("estimates", "lower", "upper"):
         return _MOVE * np.array(pinned["errors"])
+    if name == "messages":
+        return 0
     if name == "diagnostics":
         return _MOVE * (1 + np.abs(before))
     if name in ("bse", "errors") or not before.size:
