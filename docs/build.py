@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 PLACES = {"README.md": "about.md", "data/README.md": "data.md", "LICENSE": "licence.md"}
 CONTENTS = {
     "Manual": "about formula reference options limits files coming-from-r data api",
-    "Evidence": "method numerics accuracy evidence paper speed citing",
+    "Evidence": "method numerics accuracy truth evidence paper speed citing",
     "The code": "architecture licence",
 }
 CLASSES = "MeasurementErrorModel Results PredictionRule LatentDistribution Family"

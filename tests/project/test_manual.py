@@ -59,7 +59,9 @@ def test_links_and_benchmarks_exist_and_tables_are_filled(page):
     for target in re.findall(r"\]\(([\w./-]+)[#)]", text):
         assert (page.parent / target).exists(), target
     for module in re.findall(r"python -m benchmarks\.(\w+)", text):
-        source = (ROOT / "benchmarks" / f"{module}.py").read_text(encoding="utf-8")
+        path = ROOT / "benchmarks" / module
+        path = path / "__main__.py" if path.is_dir() else path.with_suffix(".py")
+        source = path.read_text(encoding="utf-8")
         assert 'if __name__ == "__main__":' in source, module
     assert not re.search(r"<!-- table: .* -->\n(?!\|)", text)
 

@@ -62,6 +62,7 @@ def _listed(values):
     return [float(f"{value:.9g}") for value in numbers.flat]
 
 
+@np.errstate(all="ignore")
 def figures(seed):
     """Return lists of numbers by name. A refusal has none."""
     own = model(seed)
