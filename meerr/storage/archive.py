@@ -20,7 +20,7 @@ from meerr.errors import InputError, InputTypeError, MeerrError
 from meerr.resources import require_memory
 from meerr.storage.members import Contents
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError),
     *(LookupError, ValueError, TypeError, AttributeError, OSError, OverflowError),

@@ -11,11 +11,16 @@ from meerr.encoding.labels import label_parameters
 from meerr.errors import InputError, MeerrError
 from meerr.estimators.record import Record
 from meerr.resources import computing
-from meerr.storage import archive, format1, format2, format3
+from meerr.storage import archive, format1, format2, format3, format4
 from meerr.storage.members import Contents
 from meerr.terms.scope import require_plain
 
-_READERS = {1: format1.restore, 2: format2.restore, 3: format3.restore}
+_READERS = {
+    1: format1.restore,
+    2: format2.restore,
+    3: format3.restore,
+    4: format4.restore,
+}
 _AGREEMENT = 1e-3  # of predictions, in outcome sds, and of estimates, in their errors
 
 
@@ -31,7 +36,7 @@ def save(path: str | os.PathLike[str], record: Record) -> None:
     design, options = record.design, record.design.options
     for expression in design.specification.expressions:
         require_plain(expression, design.scope.columns)
-    contents = format3.dump(record)
+    contents = format4.dump(record)
     rows = format1.witness_rows(design.problem.n)
     contents.arrays.update(witness_rows=rows, witness=_witness(record, rows))
     functions = {

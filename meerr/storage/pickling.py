@@ -6,7 +6,7 @@ from types import ModuleType
 
 from meerr.encoding.design import Design
 from meerr.encoding.reuse import Blueprint
-from meerr.storage.format3 import DIALECTS
+from meerr.storage.format4 import DIALECTS
 
 
 class _PickledModule:

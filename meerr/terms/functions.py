@@ -200,7 +200,7 @@ BUILT_IN: dict[str, Any] = {
     "sd": _statistic(lambda x: np.std(x, ddof=1)),
     "var": _statistic(lambda x: np.var(x, ddof=1)),
 }
-CURRENT = Dialect("format 3", BUILT_IN, 3)
+CURRENT = Dialect("format 4", BUILT_IN, 4)
 # Names that a caller's own function takes over, wherever it was imported from.
 YIELDING = (
     "boxcox",
