@@ -84,6 +84,8 @@ class MeasurementErrorModel:
         strata: str | ArrayLike | None = None,
         replicate_weights: str | Sequence[str] | ArrayLike | None = None,
         replicate_type: str | None = None,
+        replicate_scale: float | None = None,
+        replicate_rscales: ArrayLike | None = None,
         rho: float | None = None,
         fpc: str | ArrayLike | None = None,
         lonely_psu: str = "fail",
@@ -140,8 +142,15 @@ class MeasurementErrorModel:
             in strata.
         replicate_weights : str, list of str or DataFrame, optional
             In place of clusters and strata: columns of full weights, or a regular
-            expression that matches their names.
-        replicate_type : {"BRR", "Fay", "JK1", "bootstrap", "successive-difference"}
+            expression that is found in their names, as in R.
+        replicate_type : str, optional
+            "BRR", "Fay", "JK1", "JK2", "JKn", "bootstrap", "ACS",
+            "successive-difference" or "other", as ``type`` in R's ``svrepdesign``.
+        replicate_scale : float, optional
+            Multiplies the replicates' sum of squares, as R's ``scale`` does.
+        replicate_rscales : float or array, optional
+            Multiplies each replicate's square, as R's ``rscales`` does. For "JKn" it
+            is read from the weights, unless they were adjusted after the deletion.
         rho : float, optional
             Fay's factor.
         fpc : str or array, optional
@@ -190,6 +199,8 @@ class MeasurementErrorModel:
             "strata": strata,
             "replicate_weights": replicate_weights,
             "replicate_type": replicate_type,
+            "replicate_scale": replicate_scale,
+            "replicate_rscales": replicate_rscales,
             "rho": rho,
             "fpc": fpc,
             "lonely_psu": lonely_psu,

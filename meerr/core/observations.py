@@ -16,13 +16,13 @@ class Replicates:
     """A survey's replicate weights."""
 
     factors: Array  # (n, R), by which each multiplies the sampling weights
-    scale: float  # of the sum of squares
+    scales: Array  # (R,), of each one's square
     df: float
 
     def covariance(self, estimates: Array) -> Array:
         """Return the covariance, given the estimates (R, k) under each replicate."""
-        centered = estimates - estimates.mean(axis=0)
-        return np.asarray(self.scale * centered.T @ centered)
+        centered = estimates - estimates[self.scales > 0].mean(axis=0)
+        return np.asarray(self.scales * centered.T @ centered)
 
 
 @dataclass(frozen=True)

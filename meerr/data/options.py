@@ -55,6 +55,8 @@ class Options:
     validation_prob: str | None = None
     replicate_weights: list[str] = field(default_factory=list)
     replicate_type: str | None = None
+    replicate_scale: float | None = None
+    replicate_rscales: list[float] | None = None
     rho: float | None = None
     fpc: str | None = None
     lonely_psu: str = "fail"
@@ -76,6 +78,8 @@ class Options:
             "working_model": _working_models(given["working_model"]),
             "validation": _validation(given["validation"]),
             "error_corr": _correlations(given.get("error_corr")),
+            "replicate_scale": _scale(given.get("replicate_scale")),
+            "replicate_rscales": _rscales(given.get("replicate_rscales")),
         }
         return cls(**given | checked)
 
@@ -99,6 +103,11 @@ class Options:
             self.rho and not self.replicate_type
         ):
             raise InputError("replicate_weights= and replicate_type= go together.")
+        if (self.replicate_scale or self.replicate_rscales) and not self.replicate_type:
+            raise InputError(
+                "replicate_scale= and replicate_rscales= need replicate_weights= and "
+                "replicate_type=."
+            )
         if self.replicate_weights and (self.cluster or self.strata or self.fpc):
             raise InputError(
                 "replicate_weights= describe the whole design. Leave out cluster=, "
@@ -177,6 +186,32 @@ class Options:
         if family == "t" and "df" in self.known:
             return StudentT(self.known["df"]), link
         return FAMILIES[family](), link
+
+
+def _scale(given: object) -> float | None:
+    if given is None:
+        return None
+    if not isinstance(given, Real) or not 0 < float(given) < np.inf:
+        raise InputError(
+            "replicate_scale= takes one number above 0. For a number for each "
+            "replicate, use replicate_rscales=."
+        )
+    return float(given)
+
+
+def _rscales(given: Any) -> list[float] | None:
+    if given is None:
+        return None
+    try:
+        values = np.ravel(np.asarray(given, float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if not values.any() or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(
+            "replicate_rscales= takes a number for each replicate, or one for all. "
+            "They are 0 or more, and not all 0."
+        )
+    return [float(value) for value in values]
 
 
 def _working_models(given: Any) -> list[Any]:

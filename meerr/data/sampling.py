@@ -268,14 +268,14 @@ class SamplingColumns:
         if self._options.cluster is not None:
             placed = placed[np.unique(nested[placed], return_index=True)[1]]
         units = np.bincount(self._stratum[placed], minlength=present.max() + 1)[present]
-        if (
-            self._options.strata
-            and self._options.lonely_psu == "fail"
-            and (units == 1).any()
-        ):
+        lonely = units == 1
+        if self._options.fpc is not None:  # a stratum taken whole has no variance
+            whole = as_numbers("fpc", self._frame.get(self._options.fpc)) == 1
+            lonely &= ~np.isin(present, self._stratum[whole])
+        if self._options.strata and self._options.lonely_psu == "fail" and lonely.any():
             unit = "cluster" if self._options.cluster else "row"
             raise InputError(
-                f"The stratum {listing(self._strata[present[units == 1]])} has only "
+                f"The stratum {listing(self._strata[present[lonely]])} has only "
                 f"one {unit}, so its variance cannot be estimated. Merge it with a "
                 "similar stratum, or pass lonely_psu='adjust'."
             )
@@ -309,13 +309,15 @@ def _sampled(given: Array, sampling: Sampling) -> Array:
 
 def _with_replicates(sampling: Sampling, factors: Array, options: Options) -> Sampling:
     if (
-        not (factors >= 0).all()
+        not np.isfinite(factors).all()
         or not 0.5 < np.mean(sampling.weights @ factors) / len(factors) < 2
     ):
         raise InputError(
-            "replicate_weights= must be complete, 0 or more, and on the scale of "
+            "replicate_weights= must be complete, and on the scale of "
             "weights=. If they are factors, multiply them by the weights."
         )
     scale = replicate_scale(options.replicate_type, factors.shape[1], options.rho)
+    rscales = np.ones(factors.shape[1]) * (options.replicate_rscales or 1.0)
+    scales = (options.replicate_scale or scale) * rscales
     df = np.linalg.matrix_rank(factors.T @ factors, hermitian=True) - 1
-    return replace(sampling, replicates=Replicates(factors, scale, float(df)))
+    return replace(sampling, replicates=Replicates(factors, scales, float(df)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from meerr.data.frames import Columns
 from meerr.data.options import ROW_OPTIONS, Options
-from meerr.data.replicates import replicate_columns
+from meerr.data.replicates import replicate_columns, with_scales
 from meerr.data.sampling import attach
 from meerr.encoding import layouts
 from meerr.encoding.design import Design
@@ -25,11 +25,15 @@ def from_arguments(
     external, trials = given.pop("external", None), given.pop("trials", None)
     by_row = {option: given.pop(option, None) for option in ROW_OPTIONS}
     replicates = given.pop("replicate_weights", None)
-    replicates = {} if replicates is None else replicate_columns(frame, replicates)
+    replicates = (
+        {}
+        if replicates is None
+        else replicate_columns(frame, replicates, by_row["weights"])
+    )
     frame, named = attach(frame, by_row | dict(replicates))
     named["replicate_weights"] = [named.pop(name) for name in replicates]
     with np.errstate(all="ignore"):
-        options = Options.check(**given, **named).as_typed()
+        options = with_scales(Options.check(**given, **named).as_typed(), frame)
     if trials is not None:
         formula = layouts.with_trials(formula, frame, options, trials)
     if options.subject is not None:

@@ -51,6 +51,10 @@ def model_facts(design: Design) -> list[Fact]:
         facts.append(("Clusters", f"{sampling.units.sum():,}"))
     if sampling.units is not None and design.options.strata is not None:
         facts.append(("Strata", f"{len(sampling.units):,}"))
+    if count := len(design.options.replicate_weights):
+        facts.append(
+            ("Replicate weights", f"{count:,}, {design.options.replicate_type}")
+        )
     for name in ("sigma", *problem.family.estimated_shapes):
         if name in design.options.known:
             facts.append((f"{name} (known=)", number(design.options.known[name])))
