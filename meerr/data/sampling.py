@@ -14,7 +14,7 @@ from meerr.core.observations import Replicates, Sampling
 from meerr.data.frames import Columns, as_series
 from meerr.data.options import Options
 from meerr.data.replicates import replicate_scale
-from meerr.data.table import Table, as_numbers
+from meerr.data.table import Table, as_labels, as_numbers
 from meerr.errors import InputError, InputTypeError, listing, suggest
 
 _LEAST_DF = 3  # clusters minus strata
@@ -31,9 +31,10 @@ def attach(frame: Columns, given: Mapping[str, Any]) -> tuple[Columns, dict[str,
     ``reserved`` lists the columns that a dot in the formula must leave out.
     """
     added, named = {}, {}
-    given = dict(given)
+    given, crossed = dict(given), []
     if _lists_names(names := given.get("validation_strata"), frame):
         given["validation_strata"] = _crossed(frame, names)
+        crossed.append("validation_strata")
     if isinstance(chance := given.get("validation_prob"), Real):
         given["validation_prob"] = np.full(len(frame), chance)
     if isinstance(size := given.get("fpc"), Real):
@@ -54,8 +55,14 @@ def attach(frame: Columns, given: Mapping[str, Any]) -> tuple[Columns, dict[str,
             if isinstance(value, str)
             else _column(option, value, frame)
         )
+        typed = value if isinstance(value, str) else f"{option}="
         if option in ("weights", "validation_prob"):
-            as_numbers(value if isinstance(value, str) else f"{option}=", column, False)
+            as_numbers(typed, column, False)
+        if (
+            option in ("cluster", "strata", "validation_strata")
+            and option not in crossed
+        ):
+            column = as_labels(typed, column)
         if option == "subset":
             column = _as_mask(column)
         added[own_name(option)] = column
@@ -69,7 +76,7 @@ def _lists_names(value: Any, frame: Columns) -> bool:
 
 def _crossed(frame: Columns, names: Any) -> pd.Series:
     """Return a label for each combination of some columns' values."""
-    columns = pd.concat([frame.get(name) for name in names], axis=1)
+    columns = pd.concat([as_labels(name, frame.get(name)) for name in names], axis=1)
     labels = [f"{name}=" + columns[name].astype(str) for name in names]
     joined = reduce(lambda a, b: a + ", " + b, labels)
     return joined.where(columns.notna().all(axis=1))

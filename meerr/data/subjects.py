@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from meerr.data.frames import Columns
+from meerr.data.table import as_labels
 from meerr.errors import InputError, listing
 
 
@@ -20,7 +21,7 @@ def widen(
     """Return a row for each subject, and the most readings that any has."""
     if subject not in frame:
         raise InputError(f"subject=: {frame.absence(subject)}")
-    codes, subjects = pd.factorize(frame.get(subject), sort=True)
+    codes, subjects = pd.factorize(as_labels(subject, frame.get(subject)), sort=True)
     if (codes < 0).any():
         rows = listing(frame.index[codes < 0][:5])
         raise InputError(f"subject= is missing in row {rows}. Fill it in, or drop it.")

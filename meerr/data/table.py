@@ -248,7 +248,7 @@ def as_numbers(name: str, column: pd.Series, term: bool = True) -> Array:
 
 
 def _categories(name: str, column: pd.Series) -> pd.Categorical:
-    column = _blank_to_missing(column)
+    column = as_labels(name, column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = list(column.cat.remove_unused_categories().cat.categories)
         codes = match_levels(name, column, levels)
@@ -256,7 +256,6 @@ def _categories(name: str, column: pd.Series) -> pd.Categorical:
     else:
         levels = sorted_levels(_distinct(column))
         codes = match_levels(name, column, levels)
-    _check_levels(name, levels)
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
 
 
@@ -273,26 +272,44 @@ def sorted_levels(values: Iterable[Any]) -> list[Any]:
     return sorted({_plain(v) for v in values}, key=lambda v: (isinstance(v, str), v))
 
 
+def as_labels(name: str, column: pd.Series) -> pd.Series:
+    """Return labels with blanks missing, questioning any that is spelt in two ways.
+
+    Levels, subjects, clusters and strata all pass through here.
+    """
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return column
+    column = _blank_to_missing(column)
+    values = _distinct(column)
+    if any(isinstance(value, str) for value in values):
+        _check_levels(name, sorted_levels(values))
+    return column
+
+
 def _check_levels(name: str, levels: list[Any]) -> None:
-    """Catch one category that was typed in two ways, and blanks typed as words."""
+    """Catch one label that was typed in two ways, and blanks typed as words."""
+    spelt: dict[str, Any] = {}
     seen: dict[str, Any] = {}
+    alike = []
     for level in levels:
-        key = unicodedata.normalize("NFKC", _spelling(level)).casefold()
-        key = key.rstrip(".") or key
-        other = seen.setdefault(key, level)
-        if other is not level and _spelling(other) == _spelling(level):
+        text = _spelling(level)
+        if (other := spelt.setdefault(text, level)) is not level:
             raise InputError(
                 f"Column {name!r} has both {other!r} and {level!r}. Make them one "
                 "level, for example with .astype(str).str.strip().str.normalize('NFC')."
             )
-        if other is not level:
-            warn(
-                f"Column {name!r} has the levels {other!r} and {level!r}, which differ "
-                "only in case or punctuation. If they are one category, recode one "
-                "first."
-            )
+        key = unicodedata.normalize("NFKC", text).casefold()
+        key = key.rstrip(".") or key
+        if (other := seen.setdefault(key, level)) is not level:
+            alike.append(f"{other!r} and {level!r}")
         if key in _BLANKS - {"na", "-"}:
             warn(
                 f"Column {name!r} has the level {level!r}, fitted as a category. If it "
                 "means missing, replace it with NaN."
             )
+    if alike:
+        more = f", as do {len(alike) - 1:,} more pairs" if len(alike) > 1 else ""
+        warn(
+            f"Column {name!r} has the levels {alike[0]}, which differ only in case or "
+            f"punctuation{more}. If they are one category, recode one first."
+        )
