@@ -8,6 +8,7 @@ import pandas as pd
 
 from meerr._arrays import Array
 from meerr.data.frames import Columns
+from meerr.data.losses import warn_of_lost_class
 from meerr.data.options import Options
 from meerr.data.table import Table, read_like, read_training
 from meerr.data.units import require_one_unit
@@ -213,7 +214,30 @@ class Compiled:
                 f"There are {keep.sum()} usable rows, too few for any model."
             )
         self.outcome.screen(table, keep)
+        if lost.any():
+            classes = {f"validated rows of {n!r}": table.complete([n]) for n in truths}
+            classes |= self._limits(table, wanted)
+            warn_of_lost_class(table, wanted, keep, classes, [*needed, *readings])
         return _kept(table, keep), keep
+
+    def _limits(self, table: Table, wanted: Array) -> dict[str, Array]:
+        """Mark the rows of each censored variable that hold a limit, or a value."""
+        classes = {}
+        written = {each.label: each for each in self.specification.expressions}
+        for variable in self._censored:
+            rows = np.flatnonzero(wanted & table.complete(variable.columns))
+            if not len(rows):
+                continue
+            side = np.full(len(table), np.nan)
+            try:
+                # A fresh one, since transforms must learn from the rows that are kept.
+                fresh = CensoredVariable(written[variable.label], self.outcome.scope)
+                side[rows] = fresh.bounds(table.take(rows)).side
+            except InputError:  # a fault in a row that is dropped does no harm
+                continue
+            kinds = {-1: "upper limits", 0: "detected values", 1: "lower limits"}
+            classes |= {f"{k} of {variable.label}": side == s for s, k in kinds.items()}
+        return classes
 
     def read_external(self, frame: Columns, training: Table) -> Table:
         """Read a substudy's readings and true values, keeping the complete rows."""
