@@ -20,6 +20,7 @@ from meerr.errors import FitError, InputError
 from meerr.estimators.base import Fit, Settings
 from meerr.estimators.corrected import Corrected
 from meerr.estimators.naive import Naive
+from meerr.estimators.separation import refuse_endless
 from meerr.intervals.shapes import Means
 from meerr.measurement.limits import ABOVE, BELOW
 
@@ -52,6 +53,8 @@ class DetectedRows(Corrected):
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["DetectedRows"]:
+        detected = np.flatnonzero(~_beyond(design.problem).any(axis=1))
+        refuse_endless(design, design.problem.take(detected))
         return [cls(design.problem, settings.start)]
 
     def refit(self, problem: Problem) -> "DetectedRows":

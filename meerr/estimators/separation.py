@@ -1,6 +1,7 @@
-"""Detection of separation, under which a discrete outcome's fit has no finite root."""
+"""Detection of separation, under which a fit has no finite root."""
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.optimize import linprog
 
 from meerr._arrays import Array
@@ -8,12 +9,16 @@ from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.errors import FitError, listing
+from meerr.outcomes.censored import Tobit
+from meerr.outcomes.weibull import Weibull
 
+_LEAST_SHAPE = 1e-3
 _NEAR_END = 1e-6  # a fitted mean this close to the support's end raises suspicion
 
 
 def refuse_separation(design: Design) -> None:
-    """Refuse a discrete outcome that some terms predict perfectly."""
+    """Refuse an outcome that some terms predict perfectly."""
+    refuse_endless(design)
     direction = _separating_direction(design.problem)
     if direction is not None:
         raise FitError(
@@ -24,19 +29,75 @@ def refuse_separation(design: Design) -> None:
         )
 
 
+def refuse_endless(design: Design, problem: Problem | None = None) -> None:
+    """Refuse terms that only censored rows bear on, and all in one direction.
+
+    The scores die away along such terms, so a solver would seem to converge.
+    ``problem`` holds the rows that are fitted, if those are not all.
+    """
+    problem = problem or design.problem
+    outcome = problem.outcome
+    if isinstance(outcome, Tobit):
+        side = outcome.side
+    elif outcome.times:
+        side = problem.y - 1
+    else:
+        return
+    columns = problem.at_face_value().gradient(np.zeros(problem.p))
+    if Offer.RISK_SETS in outcome.offers:  # the baseline hazard is an intercept
+        columns = np.column_stack([columns - columns.mean(axis=0), np.ones(problem.n)])
+    free = null_space(np.linalg.qr(columns[side == 0], mode="r"), rcond=1e-9)
+    if not free.shape[1]:
+        _refuse_endless_shape(problem)
+        return
+    signed = (columns @ free * side[:, None])[side != 0]
+    signed = np.unique(signed.round(9), axis=0)
+    if not len(signed):
+        return
+    result = linprog(
+        -signed.sum(axis=0), A_ub=-signed, b_ub=np.zeros(len(signed)), bounds=(-1, 1)
+    )
+    if not result.success or -result.fun < 1e-4:
+        return
+    direction = (free @ result.x)[: problem.p]
+    if outcome.times:
+        raise _endless_hazard(design, direction)
+    raise FitError(
+        f"The coefficient of {_culprits(design, direction)} has no finite estimate, "
+        f"as when a group has no detected value of {design.outcome.label}. Remove or "
+        "merge such terms, or add rows."
+    )
+
+
 def refuse_endless_hazard(design: Design) -> None:
-    """Name the terms along which a partial likelihood rises for ever, if it does."""
+    """Name the terms along which a hazard's likelihood rises for ever, if it does."""
     problem = design.problem
     if not problem.outcome.times:
         return
     fit = problem.regress(problem.at_face_value())
     if not fit.converged:
-        direction = np.linalg.eigh(fit.information)[1][:, 0]
+        raise _endless_hazard(design, np.linalg.eigh(fit.information)[1][:, 0])
+
+
+def _refuse_endless_shape(problem: Problem) -> None:
+    """Refuse a hazard that falls faster than any Weibull's, as late entry allows."""
+    outcome = problem.outcome
+    if not isinstance(outcome, Weibull) or (outcome.survival.entry <= 0).any():
+        return
+    fit = problem.regress(problem.at_face_value())
+    if fit.nuisance and fit.nuisance[outcome.block][0] < _LEAST_SHAPE:
         raise FitError(
-            f"The hazard ratio of {_culprits(design, direction)} has no finite "
-            "estimate, as when a group has no events. Remove or merge such terms, or "
-            "add rows."
+            "Weibull's shape has no estimate above 0: the hazard falls faster than it "
+            "allows so long after a time of 0. Count time from a later origin, or use "
+            "family='cox'."
         )
+
+
+def _endless_hazard(design: Design, direction: Array) -> FitError:
+    return FitError(
+        f"The hazard ratio of {_culprits(design, direction)} has no finite estimate, "
+        "as when a group has no events. Remove or merge such terms, or add rows."
+    )
 
 
 def _culprits(design: Design, direction: Array) -> str:

@@ -20,9 +20,10 @@ from meerr.estimators.corrected import Corrected, first_stage_slopes, needs_erro
 from meerr.estimators.moments.equations import AtPoints
 from meerr.estimators.moments.kernel import Kernel
 from meerr.estimators.regression_calibration import RegressionCalibration
+from meerr.estimators.separation import refuse_endless
 from meerr.numerics.equations import Terms
 from meerr.numerics.newton import newton
-from meerr.outcomes.likelihood import Parametric
+from meerr.outcomes.likelihood import LikelihoodFit, Parametric
 
 _ITERATIONS = 30
 _CLOSE = 1e-10
@@ -52,7 +53,8 @@ class Stacked(Corrected):
                     'method="regression_calibration".'
                 )
         else:
-            self._x, self._point = saved["root"], evaluate(saved["root"])
+            self._x = self.converted(saved["root"], 1)
+            self._point = evaluate(self._x)
             self.converged = bool(saved["converged"])
         self.theta, self._solved = self.placed(self._x)
         self.reported = self._solved | problem.layout.first_stage
@@ -73,6 +75,10 @@ class Stacked(Corrected):
     @abstractmethod
     def placed(self, x: Array) -> tuple[Array, Array]:
         """Return ``theta`` at a vector, and a mask of the parameters that it sets."""
+
+    def converted(self, x: Array, sign: int) -> Array:
+        """Turn a file's vector into the solver's, or with a sign of -1 the reverse."""
+        return x
 
     @cached_property
     def _polynomial(self) -> Polynomial | None:
@@ -107,6 +113,7 @@ class Stacked(Corrected):
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["Stacked"]:
+        refuse_endless(design)
         return [cls(design.problem)]
 
     @classmethod
@@ -114,7 +121,8 @@ class Stacked(Corrected):
         return cls(design.problem, saved)
 
     def arrays(self) -> dict[str, Array]:
-        return {"root": self._x, "converged": np.array(self.converged)}
+        root = self.converted(self._x, -1)
+        return {"root": root, "converged": np.array(self.converged)}
 
     def refit(self, problem: Problem) -> "Stacked":
         return type(self)(problem)
@@ -150,6 +158,13 @@ class CorrectedLikelihood(Stacked):
         assert isinstance(self.problem.outcome, Parametric)
         return self.problem.outcome
 
+    @cached_property
+    def _regressor(self) -> LikelihoodFit:
+        return self._outcome.regressor(self.problem)
+
+    def converted(self, x: Array, sign: int) -> Array:
+        return self._regressor.tilted(x, sign)
+
     @classmethod
     def polynomial(cls, problem: Problem) -> Polynomial | None:
         entire = isinstance(problem.outcome, Parametric) and problem.outcome.entire
@@ -163,12 +178,12 @@ class CorrectedLikelihood(Stacked):
         else:
             rough = RegressionCalibration(problem).regression
         value = rough.nuisance.get(self._outcome.block, (1.0,))[0]
-        return self._outcome.regressor(problem).vector(rough.beta, value)
+        return self._regressor.vector(rough.beta, value)
 
     def terms(self, x: Array, theta: Array, points: AtPoints | None) -> Array:
         assert points is not None
         problem, mean = self.problem, self.problem.curve_mean
-        regressor = self._outcome.regressor(problem)
+        regressor = self._regressor
         beta, value = regressor.parts(x)
         loadings, by_value = mean.loadings(beta), np.empty(problem.n)
         by_curve = np.empty(loadings.shape)
@@ -179,7 +194,7 @@ class CorrectedLikelihood(Stacked):
             _, by_eta, by_log = part.outcome.likelihood(part, eta, value)
             by_curve[rows] = own.along_curves(by_eta)
             by_value[rows] = row_dot(by_log, own.weights).real
-        return regressor.terms(mean.pull_back(beta, by_curve), by_value)
+        return regressor.terms(mean.pull_back(beta, by_curve), by_value, value)
 
     @cached_property
     def _parts(self) -> list[tuple[slice, Problem]]:
@@ -190,7 +205,7 @@ class CorrectedLikelihood(Stacked):
 
     def placed(self, x: Array) -> tuple[Array, Array]:
         layout, block = self.problem.layout, self._outcome.block
-        beta, value = self._outcome.regressor(self.problem).parts(x)
+        beta, value = self._regressor.parts(x)
         theta = layout.put(layout.put(self.first.theta, "mean", beta), block, value)
         return theta, layout.marks("mean", block) & layout.in_score
 
