@@ -241,15 +241,23 @@ class Compiled:
 
     def read_external(self, frame: Columns, training: Table) -> Table:
         """Read a substudy's readings and true values, keeping the complete rows."""
-        names = []
+        names, absent, studied = [], [], []
         for device in self.devices:
             present = [r for r in device.readings if all(n in frame for n in r.columns)]
-            if not present and device is not self.outcome.device:
-                raise InputError(
-                    f"external=: {frame.absence(device.reading_columns[0])}"
-                )
-            names += [name for reading in present for name in reading.columns]
-            names += [n for n in [device.validation] if n is not None and n in frame]
+            truth = [n for n in [device.validation] if n is not None and n in frame]
+            latent = device is not self.outcome.device
+            filled = (frame.get(n).notna().any() for r in present for n in r.columns)
+            if latent and not any(filled):
+                if truth or not _stands_alone(device, training):
+                    raise _absence(device, frame)
+                absent.append(device)
+                continue
+            names += [name for reading in present for name in reading.columns] + truth
+            # A gap in a variable that the study cannot inform must not cost the row.
+            studied += [device] * (latent and bool(device.unknowns or truth))
+        own = self.outcome.device
+        if absent and not studied and not (own and own.unknowns):
+            raise _absence(next((d for d in absent if d.unknowns), absent[0]), frame)
         needed = _distinct(*(d.substudy_columns for d in self.devices))
         marked = self._marked() - set(training.columns)
         table = read_like(
@@ -259,7 +267,7 @@ class Compiled:
             read_training(frame, marked.intersection(names), marked).columns
         )
         keep = table.complete(needed)
-        for device in self.devices[: len(self.latents)]:
+        for device in studied:
             keep &= device.has_reading(table)
         return table.take(np.flatnonzero(keep))
 
@@ -284,6 +292,22 @@ class Compiled:
             require_one_unit(frame, present(variable.columns), strictly=False)
         for device in self.devices:
             device.check_units(frame)
+
+
+def _stands_alone(device: Device, training: Table) -> bool:
+    """Whether a variable's error is stated, or shows in the study's own rows."""
+    read = np.sum([training.complete(r.columns) for r in device.readings], axis=0)
+    shown = (read > 1).any() or device.validation in training.columns
+    return bool(not device.unknowns or shown)
+
+
+def _absence(device: Device, frame: Columns) -> InputError:
+    for name in device.reading_columns:
+        if name not in frame:
+            return InputError(f"external=: {frame.absence(name)}")
+    return InputError(
+        f"external= has no value of {listing(device.reading_columns)}. Fill them in."
+    )
 
 
 def _device_kind(part: Part) -> type[Device]:

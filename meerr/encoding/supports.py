@@ -16,6 +16,7 @@ from meerr.encoding.design import Coordinates
 from meerr.errors import InputError
 
 _PROBES = 64  # values at which a mean is tried on a range
+_STIR = 1e-3  # in sds, by which the other variables may move meanwhile
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,14 @@ class Supports:
                 variable.extent(layout, theta) for variable in measurement.latents
             ]
             middle = np.array([np.median(w) for w, _ in located])
+            stir = np.array(
+                [
+                    0.0 if scale.levels else _STIR * np.std(w)
+                    for scale, (w, _) in zip(self.compiled.latents.scales, located)
+                ]
+            )
             splines = [
-                self._splines(k, variable, *located[k], middle, layout)
+                self._splines(k, variable, *located[k], middle, stir, layout)
                 for k, variable in enumerate(measurement.latents)
             ]
             supports = [each.support for each in splines]
@@ -64,6 +71,7 @@ class Supports:
         w: Array,
         sd: Array,
         middle: Array,
+        stir: Array,
         layout: Layout,
     ) -> Splines:
         if np.ptp(w) == 0:
@@ -92,8 +100,13 @@ class Supports:
             probes = np.append(middle[k], np.linspace(lower, upper, _PROBES))
             if not variable.holds(probes, layout):
                 return False
+            if len(middle) == 1:
+                return all(p.defined(table, own) for p in predictors)
+            # poly() or scale() of another variable cannot be learnt from a constant.
+            stirred = t + np.outer(np.cos(np.arange(len(rows))), stir)
+            stirred[:, k] = own
             return all(
-                p.defined(table, t if len(middle) > 1 else own) for p in predictors
+                p.defined(table, t) or p.defined(table, stirred) for p in predictors
             )
 
         return self.compiled.latents[k].splines(w, sd, defined, variable.margin)

@@ -60,3 +60,9 @@ def test_random_losses_are_quiet(data):
         for share in np.linspace(0.02, 0.8, 30):
             some = data.assign(z=data.z.mask(rng.random(300) < share))
             meerr.eiv("y ~ X + z + g" + PART, some)
+
+
+def test_limits_of_a_reading(data):
+    data["z"] = data.z.mask(data.ul)
+    with pytest.warns(meerr.MeerrWarning, match=f"All {data.ul.sum()} upper limits"):
+        meerr.eiv("w ~ X + z | exp(censored(v, left=ul)) ~ X + N(0, 0.01)", data)
