@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
+from math import isqrt
 
 from meerr.formula.source import DEEPEST, QUOTED, Source
 
@@ -22,6 +23,11 @@ _SPELLINGS = {
     **{"&": " and ", "|": " or ", "!": " not "},
     "Boundary.knots": "Boundary_knots",
 }
+_ASSOCIATIVE = (ast.Add, ast.Sub), (ast.Mult,), (ast.BitAnd,), (ast.BitOr,)
+_LONG_CHAIN = 30
+_GROUPED = (
+    "grouped"  # marks a link that was bracketed here, with whether it was a minus
+)
 _DOTTED_FUNCTIONS = ("as.factor", "as.numeric", "as.integer")
 # R's spellings that are not read, with what to write. %% binds unlike Python's %.
 _INSTEAD = {
@@ -54,6 +60,14 @@ class Expression:
                 continue
             if not node.id.isidentifier():
                 node.id = f"`{node.id}`"
+        for node in reversed(list(ast.walk(shown))):
+            if isinstance(node, ast.BinOp) and hasattr(node, _GROUPED):
+                text = ast.unparse(
+                    node.right
+                )  # shown without brackets, as it was typed
+                if getattr(node, _GROUPED):
+                    node.op, text = ast.Sub(), text.removeprefix("-")
+                node.right = ast.Name(text, ast.Load())
         return cls(ast.unparse(shown), tree, source)
 
     @classmethod
@@ -101,9 +115,7 @@ class Expression:
             raise source.error(
                 f"Cannot read this expression: {reason}. {remedy}"
             ) from None
-        _check_depth(tree, source)
-        tree = _Restore(hidden).visit(tree)
-        _check_depth(tree, source)
+        tree = _shallow(_Restore(hidden).visit(_shallow(tree, source)), source)
         return cls.of_tree(tree, source)
 
     def rewritten(self, change: Callable[[ast.expr], ast.expr]) -> "Expression":
@@ -163,15 +175,56 @@ def called(node: ast.AST) -> str | None:
     return None
 
 
-def _check_depth(tree: ast.AST, source: Source) -> None:
+def _too_deep(tree: ast.AST) -> bool:
     level = [tree]
     for _ in range(DEEPEST + 10):
         level = [child for node in level for child in ast.iter_child_nodes(node)]
-    if level:
+    return bool(level)
+
+
+def _chain(node: ast.AST) -> list[ast.BinOp]:
+    """Return the links of a sum, a product or a run of & or |, from the left."""
+    links: list[ast.BinOp] = []
+    if isinstance(node, ast.BinOp):
+        kinds = next((k for k in _ASSOCIATIVE if isinstance(node.op, k)), ())
+        while isinstance(node, ast.BinOp) and isinstance(node.op, kinds):
+            links.append(node)
+            node = node.left
+    return links[::-1]
+
+
+def _group(links: list[ast.BinOp]) -> None:
+    """Bracket a long chain in groups, in place, since Python nests each link."""
+    size = isqrt(len(links)) + 1
+    whole = links[0].left
+    for start in range(0, len(links), size):
+        first, *rest = links[start : start + size]
+        negated = isinstance(first.op, ast.Sub)
+        group = ast.UnaryOp(ast.USub(), first.right) if negated else first.right
+        for link in rest:
+            group = ast.BinOp(group, link.op, link.right)
+        whole = ast.BinOp(whole, ast.Add() if negated else first.op, group)
+        if rest or negated:
+            setattr(whole, _GROUPED, negated)
+    vars(links[-1]).update(vars(whole))
+
+
+def _shallow(tree: ast.expr, source: Source) -> ast.expr:
+    """Return a tree that can be walked by recursion, or refuse it."""
+    waiting: list[ast.AST] = [tree] * _too_deep(tree)
+    while waiting:
+        links = _chain(node := waiting.pop())
+        if len(links) > _LONG_CHAIN and not hasattr(node, _GROUPED):
+            waiting += [links[0].left, *(link.right for link in links)]
+            _group(links)
+        else:
+            waiting += ast.iter_child_nodes(node)
+    if _too_deep(tree):
         raise source.error(
             f"This expression is nested over {DEEPEST} deep. Compute part of it as a "
             "column first."
         )
+    return tree
 
 
 class _Rewrite(ast.NodeTransformer):
