@@ -3,14 +3,19 @@
 import ast
 from dataclasses import replace
 
+import numpy as np
+
 from meerr.data.frames import Columns
 from meerr.data.options import Options
 from meerr.data.subjects import visit_name, widen
+from meerr.data.table import as_numbers
 from meerr.errors import InputError
 from meerr.formula.expression import Expression
 from meerr.formula.measurement import AdditivePart
 from meerr.formula.specification import Specification, parse
 from meerr.measurement.kinds import spellings
+
+_NEARLY_WHOLE = 1e-3  # successes, as in R's binomial family
 
 
 def parsed(formula: str, names: list[str], options: Options) -> Specification:
@@ -25,7 +30,9 @@ def parsed(formula: str, names: list[str], options: Options) -> Specification:
     )
 
 
-def with_trials(formula: str, frame: Columns, options: Options, trials: object) -> str:
+def with_trials(
+    formula: str, frame: Columns, options: Options, trials: object
+) -> tuple[str, Columns]:
     """Return the formula with a share of some trials as counts of each result."""
     if not isinstance(trials, str) or trials not in frame:
         raise InputError("trials= takes the name of the column that counts the trials.")
@@ -37,7 +44,20 @@ def with_trials(formula: str, frame: Columns, options: Options, trials: object) 
     source = left.expression.source
     share, count = source.text, f"`{trials}`"
     counts = f"cbind(({share}) * {count}, (1 - ({share})) * {count})"
-    return source.whole[: source.start] + counts + source.whole[source.stop :]
+    if isinstance(left.expression.tree, ast.Name) and left.expression.label in frame:
+        frame = _with_exact_shares(frame, left.expression.label, trials)
+    return source.whole[: source.start] + counts + source.whole[source.stop :], frame
+
+
+def _with_exact_shares(frame: Columns, share: str, trials: str) -> Columns:
+    """Restore shares that were rounded to single precision or to a few digits."""
+    given = as_numbers(share, frame.get(share), False)
+    count = as_numbers(trials, frame.get(trials), False)
+    whole = np.round(given * count)
+    slack = np.maximum(_NEARLY_WHOLE, count * np.finfo(np.float32).eps)
+    near = (np.abs(given * count - whole) <= slack) & (count > 0)
+    exact = np.divide(whole, count, out=given.copy(), where=near)
+    return frame.with_columns({share: exact})
 
 
 def by_subject(
