@@ -1,5 +1,8 @@
-"""Users' text, kept as text in LaTeX and in spreadsheets."""
+"""Users' text, kept as text in LaTeX, in spreadsheets and on any console."""
 
+import codecs
+import re
+import sys
 import unicodedata
 
 _GREEK = (
@@ -34,6 +37,7 @@ _LATEX = {
     "ø": r"\o{}",
     "æ": r"\ae{}",
 }
+_PLAIN_SIGNS = {"≥": ">=", "≤": "<=", "≠": "!=", "−": "-", "²": "^2", "³": "^3"}
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0308\u030a\u030c\u0327", "`'^~=\"rvc")
 )
@@ -55,6 +59,33 @@ def _latex_character(character: str) -> str:
 def latex(text: str) -> str:
     """Return ASCII that pdflatex compiles. Signs that it lacks show as code points."""
     return "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
+
+
+def _console_character(character: str, encoding: str) -> str:
+    for form in (
+        character,
+        _PLAIN_SIGNS.get(character) or _COMMANDS.get(character, character),
+        unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode(),
+    ):
+        if form and form.encode(encoding, "ignore"):
+            return form
+    return character.encode("ascii", "backslashreplace").decode()
+
+
+def console(text: str) -> str:
+    """Return text that prints, though a stream may lack Greek, as on Windows.
+
+    The summary's own ζ is always spelt out, since the stream may be a file. The user's
+    names change only if standard output cannot show them.
+    """
+    if text.isascii():
+        return text
+    text = re.sub(r"(?<!\w)ζ(?!\w)", "zeta", text)
+    try:
+        encoding = codecs.lookup(getattr(sys.stdout, "encoding", None) or "utf-8").name
+    except (LookupError, TypeError):
+        return text
+    return "".join(_console_character(character, encoding) for character in text)
 
 
 def spreadsheet(cell: object) -> object:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from meerr._arrays import ceil_div
 from meerr.numerics.text import number
-from meerr.report.escaping import latex, spreadsheet
+from meerr.report.escaping import console, latex, spreadsheet
 
 WIDTH = 88
 _DECIMALS = {"z": 2, "t": 2, "P>|z|": 3, "P>|t|": 3, "check, p": 3, "bias / se": 2}
@@ -55,18 +55,18 @@ class Summary:
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
-        lines = [self._title.center(WIDTH).rstrip(), "=" * WIDTH]
-        long = len(self._formula) > WIDTH
-        for part in self._formula.replace(" | ", "\n    | " if long else " | ").split(
-            "\n"
-        ):
+        lines = [console(self._title).center(WIDTH).rstrip(), "=" * WIDTH]
+        formula = console(self._formula)
+        long = len(formula) > WIDTH
+        for part in formula.replace(" | ", "\n    | " if long else " | ").split("\n"):
             lines += textwrap.wrap(part, WIDTH, subsequent_indent="      ")
         for block in self._blocks:
             lines.append("=" * WIDTH)
             is_table = isinstance(block, pd.DataFrame)
-            lines += _table_text(_cells(block)) if is_table else _facts_text(block)
+            cells = [[console(cell) for cell in row] for row in _cells(block)]
+            lines += _table_text(cells) if is_table else _facts_text(cells)
         lines.append("=" * WIDTH)
-        for k, note in enumerate(self.notes, 1):
+        for k, note in enumerate(map(console, self.notes), 1):
             lines += textwrap.wrap(f"[{k}] {note}", WIDTH, subsequent_indent="    ")
         return "\n".join(lines)
 
@@ -151,9 +151,9 @@ def _cells(block: Facts | pd.DataFrame) -> list[list[str]]:
     return rows
 
 
-def _facts_text(block: Facts) -> list[str]:
+def _facts_text(cells: list[list[str]]) -> list[str]:
     half, lines = (WIDTH - 4) // 2, []
-    for row in _cells(block):
+    for row in cells:
         sides = []
         for label, value in (row[:2], row[2:]):
             label += ":" * bool(label)
