@@ -33,7 +33,8 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
     Parameters
     ----------
     formula : str
-        Its outcome is a plain name, which stands for the ``y`` given to `fit`.
+        Its outcome is a plain name, which stands for the ``y`` given to `fit`. After
+        a scaler in a pipeline, its error sds and ``error_sd`` are in the scaled units.
     known, family, mean_function, parameters, working_model, validation, missing
         As for `meerr.eiv`.
     sigma_formula, external, error_corr, weights, cluster, strata, offset, exposure
@@ -167,19 +168,22 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
             )
         return frame.with_columns({outcome.label: y})
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, **options: Any) -> Array:
         """Return the mean of the outcome, given measurements and covariates.
 
         Parameters
         ----------
         X : DataFrame
+        **options
+            As for `Results.predict`, such as ``error_sd``.
 
         Returns
         -------
         numpy.ndarray
         """
         check_is_fitted(self)
-        return np.asarray(self.results_.predict(Columns.of(X, "X")).to_numpy(copy=True))
+        means = self.results_.predict(Columns.of(X, "X"), **options)
+        return np.asarray(means.to_numpy(copy=True))
 
     def predict_interval(
         self, X: Any, alpha: float = 0.05, **options: Any

@@ -53,3 +53,13 @@ def test_conventions_of_scikit_learn(data):
     assert estimator.predict(rows).flags.writeable
     weighted = meerr.eiv(estimator.formula, data, weights="k").fit("moments")
     assert estimator.results_.params.equals(weighted.params)
+
+
+def test_predict_passes_on_the_error_sd():
+    bp = meerr.datasets.load("nhanes_bp")[:300]
+    regressor = MeasurementErrorRegressor(
+        "y ~ X | sbp1 ~ X + N(0, 5)", method="moments"
+    )
+    params = regressor.fit(bp[["sbp1"]], bp["totchol"]).results_.params
+    line = params["Intercept"] + params["X"] * bp["sbp1"]
+    assert np.allclose(regressor.predict(bp[["sbp1"]], error_sd=0), line)
