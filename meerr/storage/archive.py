@@ -77,6 +77,15 @@ def write(path: object, contents: Contents) -> None:
         temporary.unlink(missing_ok=True)
 
 
+def _unpacked(zipped: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
+    """Read a member, unpacking no more than it declares."""
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        # zipfile puts no bound on what the other methods unpack.
+        raise ValueError("it was packed again, by a method other than deflate")
+    with zipped.open(member) as file:
+        return file.read(member.file_size + 1)  # to its end, where the CRC is checked
+
+
 def _array(data: bytes) -> Array:
     """Read an array, first checking that it is as large as it says."""
     buffer = io.BytesIO(data)
@@ -110,7 +119,7 @@ def reading(path: object) -> Iterator[Contents]:
                 declared = sum(member.file_size for member in zipped.infolist())
                 _require_modest_header(zipped.getinfo(_HEADER).file_size, declared)
                 require_memory(declared / 4, f"{str(path)!r}, unless it is damaged,")
-                members = {name: zipped.read(name) for name in zipped.namelist()}
+                members = {m.filename: _unpacked(zipped, m) for m in zipped.infolist()}
             header = json.loads(members[_HEADER])
             if header["format"] > FORMAT_VERSION:
                 raise InputError(

@@ -48,6 +48,24 @@ def _without_margins(terms: Terms) -> dict[Expression, Expression]:
     }
 
 
+def _require_few_margins(products: list[list[Factor]]) -> None:
+    """Refuse a wide design before formulaic spends minutes on its reference levels.
+
+    A term spans each subset of its categories, and each such margin takes a column.
+    """
+    margins: set[frozenset[Factor]] = set()
+    for term in products:
+        numbers = frozenset(factor for factor in term if factor.levels is None)
+        categories = [factor for factor in term if factor.levels is not None]
+        for size in range(len(categories) + 1):
+            margins.update(map(numbers.union, itertools.combinations(categories, size)))
+        if len(margins - {frozenset()}) > MOST_COLUMNS:
+            raise InputError(
+                f"The design has over {MOST_COLUMNS} columns, the limit. Use fewer "
+                "levels or interactions."
+            )
+
+
 class TermMatrix:
     """The design of some terms. Each column is a product of factors' columns."""
 
@@ -112,6 +130,7 @@ class TermMatrix:
                 f"Crossing over 8 categories exceeds the limit of {MOST_COLUMNS} "
                 "design columns. Use fewer interactions."
             )
+        _require_few_margins(products)
         names = {factor: f"f{k}" for k, factor in enumerate(self.factors)}
         stand_in = {
             name: [0.0, 1.0] if factor.levels is None else pd.Categorical(["a", "b"])
