@@ -222,7 +222,7 @@ class Compiled:
 
     def _limits(self, table: Table, wanted: Array) -> dict[str, Array]:
         """Mark the rows of each censored variable that hold a limit, or a value."""
-        classes = {}
+        classes: dict[str, Array] = {}
         written = {each.label: each for each in self.specification.expressions}
         for variable in self._censored:
             rows = np.flatnonzero(wanted & table.complete(variable.columns))
