@@ -6,6 +6,7 @@ import numpy as np
 
 from meerr._arrays import Array, average
 from meerr._subsample import subsample
+from meerr.checks.readings import costly_limits, fill_ins, reversed_items
 from meerr.checks.values import far_values, gross_errors, rare_levels
 from meerr.core.calibration import noise_weights
 from meerr.core.measurement import Readings
@@ -44,6 +45,9 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
     yield from _totals_row(design)
     yield from far_values(design)
     yield from rare_levels(design)
+    yield from fill_ins(design)
+    yield from costly_limits(design)
+    yield from reversed_items(design)
     sampling = design.problem.sampling
     df = degrees_of_freedom(sampling, 0)
     if sampling.cluster is not None and df < _FEW_CLUSTERS:
@@ -66,7 +70,9 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
         if corrects and k < len(design.latents) and not variable.conditional:
             yield from _misclassification(design, device)
             yield from _pile_at_the_bottom(design, device)
-            yield from _sd_from_reading(device, variable.readings)
+            yield from _sd_from_reading(
+                device, variable.readings, design.problem.several
+            )
 
 
 def _totals_row(design: Design) -> Iterator[str]:
@@ -107,15 +113,27 @@ def _pile_at_the_bottom(design: Design, device: Classical) -> Iterator[str]:
     counts = np.unique(values[np.isfinite(values)], return_counts=True)[1]
     share = counts[0] / counts.sum()
     piled = len(counts) >= 20 and counts[0] >= max(10, 3 * counts[1:6].max())
-    if piled and share >= _PILE:
-        yield (
-            f"{share:.0%} of the readings in {device.label} share the lowest value, as "
-            "a fill-in below a limit of detection would. That biases the fit. If so, "
-            f"write censored({device.reading_columns[0]}, left=flag, limit=...)."
+    if not piled or share < _PILE:
+        return
+    name = device.reading_columns[0]
+    column = design.table.columns.get(name)
+    zeros = ""
+    if isinstance(column, np.ndarray) and np.nanmin(column) == 0:
+        zeros = (
+            " True zeros, such as days without alcohol, are not censored. Their error "
+            "is not normal either, so the correction is rough: check it with "
+            'validation= and method="two_phase", which assumes nothing of the error.'
         )
+    yield (
+        f"{share:.0%} of the readings in {device.label} share the lowest value. If "
+        "that is a fill-in below a limit of detection, it biases the fit: write "
+        f"censored({name}, left=flag, limit=...).{zeros}"
+    )
 
 
-def _sd_from_reading(device: Classical, readings: Readings) -> Iterator[str]:
+def _sd_from_reading(
+    device: Classical, readings: Readings, several: bool
+) -> Iterator[str]:
     """Warn of an sd that was worked out from the reading, and so shares its error."""
     if not device.per_row:
         return
@@ -127,13 +145,24 @@ def _sd_from_reading(device: Classical, readings: Readings) -> Iterator[str]:
         # An sd that follows the true value would scatter about its trend in W.
         unexplained = np.mean(np.diff(sd) ** 2) / (2 * sd.var())
         derived = unexplained < 0.1 * np.median(sd**2) / w.var()
-    if derived:
-        yield (
-            f"The error's sd, {device.size.label}, is a function of the reading "
-            "itself, so it shares the reading's error and biases the fit. Let it "
-            "depend on the true value instead, as in N(0, "
-            f"{_as_multiple(w, sd)}*{device.name}) or N(0, cv={_as_multiple(w, sd)})."
-        )
+    if not derived:
+        return
+    name, multiple = device.name, _as_multiple(w, sd)
+    remedy = (
+        "Let it depend on the true value instead, as in "
+        f"N(0, {multiple}*{name}) or N(0, cv={multiple})."
+    )
+    if several:  # an sd may follow the true value of a lone latent variable only
+        remedy = f"Give one sd for all rows, as in N(0, {np.mean(sd**2) ** 0.5:.2g})."
+        if w.min() > 0 and not device.part.scale and len(device.readings) == 1:
+            remedy = (
+                "If it is in proportion to the true value, write "
+                f"log({device.readings[0].label}) ~ log({name}) + N(0, {multiple})."
+            )
+    yield (
+        f"The error's sd, {device.size.label}, is a function of the reading itself, "
+        f"so it shares the reading's error and biases the fit. {remedy}"
+    )
 
 
 def _as_multiple(w: Array, sd: Array) -> str:

@@ -1,5 +1,6 @@
 """The part ``censored(w, left=flag) ~ X + N(0, s)``."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ from meerr._arrays import Array
 from meerr.core.measurement import Readings
 from meerr.data.table import Table
 from meerr.distributions.tails import censored_normal, tail_mean
+from meerr.errors import InputError
 from meerr.formula.measurement import AdditivePart, Part
 from meerr.measurement.base import Device, Fact
 from meerr.measurement.classical import Classical, first_two
@@ -16,6 +18,8 @@ from meerr.measurement.limits import ExactIfDetected, Limited
 from meerr.terms.censoring import CensoredVariable, is_censored, require_some_detected
 
 _MOST_LIMITS = 30  # each needs a projection of its own
+_FEW_ROWS = 5
+_COSTLY = 0.05  # a share of the readings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,12 +94,50 @@ class Censored(Classical):
                     f"A noisy reading may have up to {_MOST_LIMITS} distinct limits. "
                     "Raise each to one of a few, and mark the readings beyond them."
                 )
-        return replace(
+        beyond = side != 0
+        if learnt.variance:
+            lower, upper = np.fmax(lower, common[0]), np.fmin(upper, common[1])
+        beyond |= (values < lower) | (values > upper)
+        learnt = replace(
             learnt,
             common=(common[0], common[1]),
             guess=censored_normal(values[present], side[present]),
-            share=float(np.mean(side[present] != 0)),
+            share=float(np.mean(beyond[present])),
         )
+        current = any(
+            isinstance(r, CensoredVariable) and r.version > 3 for r in self.readings
+        )
+        for cause in learnt.costly_limits(table) if current else ():
+            # With so little left the fit is refused anyway, and for a false cause.
+            spread = learnt.read(table, values, None).readings.mean.var()
+            stated = learnt.variance if not learnt.unknowns else 0.0
+            pairs = np.count_nonzero((present & ~beyond).sum(axis=0) > 1)
+            if spread <= stated / len(values) or (
+                learnt.unknowns and len(values) > 1 and len(tables) == 1 and pairs < 10
+            ):
+                raise InputError(cause)
+        return learnt
+
+    def costly_limits(self, table: Table) -> Iterator[str]:
+        """Name the few rows whose limit, taken for all, hides many readings."""
+        values = self.values(table)
+        side, *limits = self._bounds(table, values)
+        for sign, limit, common in zip((1, -1), limits, self.common):
+            known = np.sort(sign * limit[np.isfinite(limit)])[::-1]
+            if not (self.variance and np.isfinite(common) and len(known)):
+                continue
+            few = max(_FEW_ROWS, len(table) // 100)
+            usual = known[min(few, len(known) // 2)]
+            seen, rows = sign * values[side == 0], sign * limit > usual
+            hidden = np.count_nonzero((seen >= usual) & (seen < sign * common))
+            if hidden > max(_COSTLY * np.isfinite(values).sum(), 10 * rows.sum()):
+                word, flag = ("high", "left") if sign > 0 else ("low", "right")
+                yield (
+                    f"The {word} limit of {self.label} in {table.rows(rows)} is taken "
+                    "for all rows, since a detected cell does not tell its own. That "
+                    f"censors {hidden:,} more readings. Drop such rows, or give each "
+                    f"row's limit with censored(v, {flag}=flag, limit=column)."
+                )
 
     def read(self, table: Table, values: Array, relative_sd: float | None) -> Any:
         side, lower, upper = self._bounds(table, values)

@@ -75,10 +75,12 @@ class CensoredVariable(Variable):
         self.cell_columns = [] if sides else self._value.columns
         parts = self._value, *self._given.values(), self
         self.columns = list(dict.fromkeys(n for part in parts for n in part.columns))
+        self.may_be_filled_in = bool(sides) and "limit" not in given
+        self.version = scope.dialect.version
         self.stated_side = sum(_SIDES[name] for name in sides)
 
     def raw(self, table: Table, supplied: Mapping[str, Any] | None = None) -> Any:
-        return self._transformed(table, self._untransformed(table).value)
+        return self._transformed(table, self.untransformed(table).value)
 
     def _transformed(self, table: Table, values: Array) -> Array:
         return self.as_floats(super().raw(table, {_INNER: values}))
@@ -108,7 +110,8 @@ class CensoredVariable(Variable):
             side += _SIDES[name] * flag
         return side
 
-    def _untransformed(self, table: Table) -> Bounds:
+    def untransformed(self, table: Table) -> Bounds:
+        """Evaluate the call of ``censored`` alone."""
         if self.cell_columns:
             value, side = self._cells(table)
         else:
@@ -126,7 +129,7 @@ class CensoredVariable(Variable):
 
     def bounds(self, table: Table) -> Bounds:
         """Evaluate on complete rows."""
-        own = self._untransformed(table)
+        own = self.untransformed(table)
         value = self._transformed(table, own.value)
         self.require_finite(value, table)
         higher = self._transformed(table, own.value + 1e-6 * (np.abs(own.value) + 1e-9))
