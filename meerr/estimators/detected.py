@@ -5,7 +5,7 @@ of X beyond its limits.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NoReturn
 
 import numpy as np
@@ -23,6 +23,10 @@ from meerr.estimators.naive import Naive
 from meerr.estimators.separation import refuse_endless
 from meerr.intervals.shapes import Means
 from meerr.measurement.limits import ABOVE, BELOW
+from meerr.outcomes.partial_likelihood import PartialLikelihood
+from meerr.outcomes.weibull import Weibull
+
+_HAZARD_REACH = 15.0  # the largest shift in a log hazard
 
 
 def _beyond(problem: Problem) -> Array:
@@ -69,6 +73,9 @@ class DetectedRows(Corrected):
         problem, outcome = self.problem, self.problem.outcome
         eta = problem.at_face_value().predictor(problem.beta(self.theta))
 
+        if outcome.times:
+            return np.array([self._hazard_shift(eta, r) for r in _beyond(problem).T])
+
         def gap(shift: float, rows: Array) -> float:
             residual = outcome.residuals(
                 problem.y, outcome.response(eta + shift * rows)
@@ -83,12 +90,35 @@ class DetectedRows(Corrected):
                 shifts[k] = optimize.brentq(gap, -reach, reach, (rows,))
         return shifts
 
+    def _hazard_shift(self, eta: Array, rows: Array) -> float:
+        """Return the shift at which some censored rows expect the events they had."""
+        index = np.append(self._rows, np.flatnonzero(rows))
+        part, rows, eta = self.problem.take(index), rows[index], eta[index]
+        outcome = part.outcome
+        assert outcome.times is not None
+        if not part.y[rows].any():
+            return np.nan
+        if isinstance(outcome, Weibull):
+            shape = part.layout.value(self.theta, outcome.block)
+            expected = partial(outcome.expected, part, value=shape)
+        else:
+            expected = partial(
+                PartialLikelihood(outcome.times, part.y, part.weights).expected
+            )
+
+        def gap(shift: float) -> float:
+            return float(
+                part.weights @ ((part.y - expected(eta + shift * rows)) * rows)
+            )
+
+        if not gap(-_HAZARD_REACH) > 0 > gap(_HAZARD_REACH):
+            return np.nan
+        return float(optimize.brentq(gap, -_HAZARD_REACH, _HAZARD_REACH))
+
     def predictive(self, problem: Problem) -> Means:
         eta = problem.at_face_value().predictor(problem.beta(self.theta))
         shift = np.where(_beyond(problem), self._shifts, 0).sum(axis=1)
-        if problem.outcome.times:
-            shift = np.where(_beyond(problem).any(axis=1), np.nan, 0)
-        elif np.isnan(shift).any():
+        if np.isnan(shift).any():
             raise InputError(
                 "The training rows do not tell the outcome's mean beyond this limit. "
                 "Predict for detected rows only, or use predict_curve."

@@ -7,9 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from meerr._arrays import Array
+from meerr.core.offers import Offer
 from meerr.encoding.labels import label_parameters
 from meerr.errors import InputError, MeerrError
 from meerr.estimators.record import Record
+from meerr.measurement.limits import Limited
 from meerr.resources import computing
 from meerr.storage import archive, format1, format2, format3, format4
 from meerr.storage.members import Contents
@@ -38,6 +40,11 @@ def save(path: str | os.PathLike[str], record: Record) -> None:
         require_plain(expression, design.scope.columns)
     contents = format4.dump(record)
     rows = format1.witness_rows(design.problem.n)
+    if Offer.DETECTED in record.fit.needs:  # a censored row may have no prediction
+        measured = design.problem.measured
+        assert isinstance(measured, Limited)
+        detected = np.flatnonzero(measured.detected)
+        rows = detected[format1.witness_rows(len(detected))]
     contents.arrays.update(witness_rows=rows, witness=_witness(record, rows))
     functions = {
         **design.scope.captured,
