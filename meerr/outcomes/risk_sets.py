@@ -27,13 +27,18 @@ class RiskSets(PartialLikelihood):
         tied = by_row(1 - self._fraction, self._tied(change))
         return np.asarray(self._at_risk(by_row(weights, before)) + tied)
 
+    @property
+    def sizes(self) -> Array:
+        """The number of rows at risk at each event."""
+        sizes = self._at_risk(np.ones((len(self._order), 1)))[:, 0]
+        return np.asarray(np.round(sizes + self._fraction * self._ties))
+
     def scores(self, risks: Risks, least: int = 0) -> Array:
         """Return the weighted score residuals of the sets that have ``least`` rows."""
         before, at_event = risks.before[self._order], risks.at_event[self._order]
         events = self._events
         sums = self._totals(before, at_event)
-        sizes = self._at_risk(np.ones((len(before), 1)))[:, 0]
-        used = np.round(sizes + self._fraction * self._ties) >= least
+        used = self.sizes >= least
         means = by_row(used / sums[:, 0], sums)
         steps = by_row(self._shared / sums[:, 0], means)
 
@@ -48,6 +53,16 @@ class RiskSets(PartialLikelihood):
             - spent((at_event - before)[events], own)
         )
         return by_row(self._weights, scores)[self._inverse]
+
+    def steps(self, before: Array, at_event: Array) -> tuple[Array, Array]:
+        """Return each row's step in the baseline hazard, and that over the total risk.
+
+        A row that has no event has zeros.
+        """
+        totals = self._totals(before[self._order, None], at_event[self._order, None])
+        found = np.zeros((2, len(before)))
+        found[:, self._order[self._events]] = self._shared / totals.T ** [[1], [2]]
+        return found[0], found[1]
 
     def baseline(
         self, before: Array, at_event: Array, reached: Array, shares: bool

@@ -17,6 +17,7 @@ from meerr.core.problem import Problem
 from meerr.core.structure import Polynomial
 from meerr.core.support import unmet
 from meerr.encoding.design import Design
+from meerr.estimators.base import Saved
 from meerr.estimators.moments.equations import AtPoints
 from meerr.estimators.moments.stacked import Stacked
 from meerr.estimators.regression_calibration import RegressionCalibration
@@ -24,6 +25,7 @@ from meerr.outcomes.risk_sets import Risks, RiskSets
 
 # A kernel's risks may be negative, and only larger sets are sure of a positive total.
 _LEAST_AT_RISK = 50
+_MANY_LOST = 0.25  # of the events
 
 
 def at_own_event(
@@ -51,6 +53,41 @@ class ConditionalScore(Stacked):
     saved_as = "conditional score"
     needs = Offer.RISK_SETS, Offer.UNBIASED
 
+    def __init__(self, problem: Problem, saved: Saved | None = None) -> None:
+        self._least = self._least_at_risk(problem)
+        if saved is not None:  # earlier files left small sets out, error or none
+            self._least = int(saved.get("least_at_risk", _LEAST_AT_RISK))
+        super().__init__(problem, saved)
+
+    @classmethod
+    def _least_at_risk(cls, problem: Problem) -> int:
+        """Return the size of the smallest risk set that the score can use."""
+        if cls.polynomial(problem):
+            return 0
+        noisy = problem.layout.first_stage.any() or (
+            problem.measure(problem.layout.start)[1].any()
+        )
+        return _LEAST_AT_RISK if noisy else 0
+
+    @classmethod
+    def limit(cls, design: Design) -> str | None:
+        problem = design.problem
+        if reason := super().limit(design):
+            return reason
+        if least := cls._least_at_risk(problem):
+            assert problem.outcome.times is not None
+            sizes = RiskSets(problem.outcome.times, problem.y, problem.weights).sizes
+            if (usable := np.count_nonzero(sizes >= least)) <= problem.p:
+                return (
+                    f"corrects a curve in Cox's model only at events with {least} rows "
+                    f"at risk, and {usable} of these {len(sizes):,} events have that "
+                    "many"
+                )
+        return None
+
+    def arrays(self) -> dict[str, Array]:
+        return {**super().arrays(), "least_at_risk": np.array(self._least)}
+
     @classmethod
     def polynomial(cls, problem: Problem) -> Polynomial | None:
         found = None if unmet(problem, [Offer.NOISE]) else Polynomial.of(problem)
@@ -73,7 +110,7 @@ class ConditionalScore(Stacked):
 
     def terms(self, x: Array, theta: Array, points: AtPoints | None) -> Array:
         if points is not None:
-            return self._sets.scores(self._by_kernel(x, points), _LEAST_AT_RISK)
+            return self._sets.scores(self._by_kernel(x, points), self._least)
         assert self._polynomial is not None
         read, moved, variance = at_own_event(self.problem, theta, x, self._polynomial)
         eta = read.predictor(x)
@@ -103,3 +140,9 @@ class ConditionalScore(Stacked):
     def notes(self, design: Design) -> Iterator[str]:
         kind = "conditional" if self._polynomial else "corrected"
         yield f"The {kind} score needs no model of the true values or of the censoring."
+        sizes = self._sets.sizes
+        if not self._polynomial and (lost := np.mean(sizes < self._least)) > _MANY_LOST:
+            yield (
+                f"It leaves out the {lost:.0%} of events that have under {self._least} "
+                'rows at risk. method="regression_calibration" uses them all.'
+            )
