@@ -43,7 +43,8 @@ class Plots:
         alpha, reference, exponentiate, simultaneous
             As for `predict_curve`. Cox's model defaults to hazard ratios at the median.
         latent : str, optional
-            The latent variable along the axis; by default the first.
+            The latent variable along the axis; by default the first, unless ``at``
+            lists over seven values of another.
         ax : matplotlib.axes.Axes, optional
 
         Returns
@@ -183,7 +184,8 @@ class Plots:
         """Plot the data, the corrected and naive curves, and the prediction band.
 
         Other covariates are held at those of a typical row. For a normal or t outcome
-        the points are moved to those covariates too.
+        the points are moved to those covariates too. A censored value is a triangle at
+        its limit, and up to 300 points have bars of one error sd.
 
         Parameters
         ----------

@@ -15,6 +15,8 @@ from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.encoding.newdata import open_batch, read_outcome
 from meerr.errors import InputError
+from meerr.measurement.limits import ABOVE, BELOW, Limited
+from meerr.outcomes.censored import Tobit
 from meerr.prediction.analysis import Analysis
 from meerr.prediction.intervals import IntervalOptions
 from meerr.prediction.means import require_correction
@@ -45,6 +47,20 @@ def _typical_row(problem: Problem) -> int:
     return int(
         np.argmin((((columns - np.median(columns, axis=0)) / size) ** 2).sum(axis=1))
     )
+
+
+def _points(problem: Problem, theta: Array, y: Array) -> plots.Points:
+    """Return the rows as they were read, with a censored value at its limit."""
+    measured, outcome = problem.measured, problem.outcome
+    sides, sds = np.zeros((2, 2, problem.n))
+    w, sds[0] = problem.locate(theta)
+    sds[1] = np.sqrt(problem.measurement.outcome_noise(problem.layout, theta))
+    if isinstance(measured, Limited):
+        w, detail = measured.face_value(problem.layout), measured.readings.detail
+        sides[0] = np.sign(detail[:, ABOVE] - detail[:, BELOW])
+    if isinstance(outcome, Tobit):
+        sides[1] = outcome.side
+    return plots.Points(np.array([w, y]), sides, np.nan_to_num(sds))
 
 
 def fit_figure(analysis: Analysis, options: IntervalOptions, ax: Axes | None) -> Figure:
@@ -88,7 +104,10 @@ def fit_figure(analysis: Analysis, options: IntervalOptions, ax: Axes | None) ->
     _, lower, upper = rule.ends(line.restated(options.error_sd))
     ax = plots.axes(ax, measurement_label(design, 0, fit.corrects), label)
     band = f"{100 * (1 - options.alpha):.6g}% prediction band"
-    return plots.draw_fit(ax, (w, y), grid, curves, (lower, upper), band)
+    points = _points(problem, fit.theta, y)
+    if not fit.corrects:  # it may have no estimate of the error's size
+        points = replace(points, sds=0 * points.sds)
+    return plots.draw_fit(ax, points, grid, curves, (lower, upper), band)
 
 
 def coverage_figure(

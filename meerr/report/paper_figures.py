@@ -80,7 +80,9 @@ def curve_figure(
     if not names:
         raise InputError("plot_curve needs a latent number. Use plot_coefficients.")
     if latent is None:
-        latent = next((n for n in names if np.ndim(at.get(n, 0))), names[0])
+        # A list too long for a curve each can only be a grid.
+        grids = (n for n in names if np.size(at.get(n, 0)) > _MOST_CURVES)
+        latent = next(grids, names[0])
     require_choice("latent", latent, names)
     k = design.latents.names.index(latent)
     problem, scale = design.problem, design.latents[k]

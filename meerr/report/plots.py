@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#777777"
 _GROUPS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _PALETTE = (BLUE, "#56B4E9", ORANGE, "#E69F00", "#009E73", "#F0E442", "#CC79A7")
+_MOST_BARS = 300  # points, beyond which their bars would hide them
 
 
 def panels(count: int, size: tuple[float, float] = (6.4, 4.2)) -> list[Axes]:
@@ -55,19 +56,55 @@ def finish(ax: Axes) -> Figure:
     return ax.figure
 
 
+@dataclass(frozen=True)
+class Points:
+    """The rows of a plot. Each field is (2, n): along the axis, then up it."""
+
+    values: Array  # the limit, where a value is censored
+    sides: Array  # -1 for a value at or below its limit, 1 for one at or above, else 0
+    sds: Array
+
+
+def _draw_points(
+    ax: Axes, points: Points, grid: Array, band: tuple[Array, Array], label: str
+) -> None:
+    """Draw the detected rows and the band, then any limits and error bars."""
+    shown = subsample(points.values.shape[1], 4000)
+    values, sides, sds = (
+        a[:, shown] for a in (points.values, points.sides, points.sds)
+    )
+    alpha = float(np.clip(12 / np.sqrt(len(shown)), 0.2, 0.7))
+    ax.scatter(*values[:, ~sides.any(axis=0)], s=7, c=GREY, alpha=alpha, lw=0)
+    ax.fill_between(grid, *band, color=BLUE, alpha=0.14, lw=0, label=label)
+    for axis, side, marker in (0, -1, "<"), (0, 1, ">"), (1, -1, "v"), (1, 1, "^"):
+        if (rows := sides[axis] == side).any():
+            bound = "upper" if side < 0 else "lower"
+            ax.scatter(
+                *values[:, rows],
+                s=20,
+                marker=marker,
+                facecolors="none",
+                edgecolors="black",
+                alpha=alpha,
+                lw=0.6,
+                label=f"{bound} limit of the {('reading', 'outcome')[axis]}",
+            )
+    if len(shown) <= _MOST_BARS and (bars := sds * (sides == 0)).any():
+        across, up = (each if each.any() else None for each in bars)
+        style = {"fmt": "none", "ecolor": GREY, "elinewidth": 0.6, "alpha": alpha / 2}
+        ax.errorbar(values[0], values[1], up, across, label="± 1 error sd", **style)
+
+
 def draw_fit(
     ax: Axes,
-    points: tuple[Array, Array],
+    points: Points,
     grid: Array,
     curves: Mapping[str, Array],
     band: tuple[Array, Array],
     band_label: str,
 ) -> Figure:
     """Draw the data, the fitted curves and the prediction band."""
-    shown = subsample(len(points[0]), 4000)
-    alpha = float(np.clip(12 / np.sqrt(len(shown)), 0.2, 0.7))
-    ax.scatter(points[0][shown], points[1][shown], s=7, c=GREY, alpha=alpha, lw=0)
-    ax.fill_between(grid, *band, color=BLUE, alpha=0.14, lw=0, label=band_label)
+    _draw_points(ax, points, grid, band, band_label)
     limits = ax.get_ylim()
     for (label, values), color, style in zip(
         curves.items(), (BLUE, ORANGE), ("-", "--")

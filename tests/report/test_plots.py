@@ -125,3 +125,22 @@ def test_simex_plot_runs_from_the_naive_estimate_to_its_own(results):
         results.model.fit("naive").params[name]
     )
     assert end.get_ydata()[0] == pytest.approx(simex.params[name])
+
+
+def test_limits_are_triangles_and_detections_have_bars(ax):
+    data = simulated().head(200)
+    low = data["W"] < data["W"].quantile(0.2)
+    data = data.assign(low=low, v=data["W"].clip(data["W"].quantile(0.2)))
+    fit("y ~ X | censored(v, left=low) ~ X + N(0, 0.4)", data).plot_fit(ax=ax)
+    detections, _, limits, bars = ax.collections
+    assert len(detections.get_offsets()) == 160
+    assert_close(limits.get_offsets()[:, 0], np.full(40, data["v"].min()))
+    assert_close(max(np.ptp(s[:, 0]) for s in bars.get_segments()), 0.8)
+
+
+def test_a_few_values_of_the_second_latent_variable_give_a_curve_each(ax):
+    data = simulated()
+    data = data.assign(other=np.random.default_rng(1).normal(size=len(data)))
+    formula = "y ~ X + M | W ~ X + N(0, 0.4) | other ~ M + N(0, 0.2)"
+    meerr.eiv(formula, data).fit().plot_curve({"M": [0, 1]}, ax=ax)
+    assert ax.get_xlabel() == "true X"
