@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 Array = NDArray[Any]
 T = TypeVar("T")
@@ -65,6 +66,23 @@ def by_row(weights: Array, values: Array) -> Array:
 def average(values: Array, weights: Array) -> Array:
     """Return the weighted mean over rows."""
     return np.asarray(np.tensordot(weights, values, 1) / weights.sum())
+
+
+def weighted_quantiles(values: Array, levels: Array, weights: Array) -> Array:
+    """Return the least values with those shares at or below, or R's quantiles."""
+    if np.ptp(weights) == 0:
+        return np.asarray(np.quantile(values, levels))
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    return np.asarray(values[order][np.searchsorted(below / below[-1], levels)])
+
+
+def normal_scores(values: Array) -> Array:
+    """Return normal scores, which keep one outlier from deciding anything."""
+    _, position, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return np.asarray(
+        special.ndtri((np.cumsum(counts) - counts / 2) / len(values))[position]
+    )
 
 
 def row_dot(a: Array, b: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from meerr._arrays import Array
+from meerr._arrays import Array, weighted_quantiles
 from meerr.arguments import check_numbers, critical_value
 from meerr.distributions.links import IDENTITY, LINKS
 from meerr.errors import InputError
@@ -69,9 +69,7 @@ class LatentDistribution:
     ) -> pd.DataFrame:
         tables = []
         for group in self._groups.values():
-            estimate, se = group.spread(
-                np.array(list(map(of, group.values, group.below)))
-            )
+            estimate, se = group.estimate(of)
             half = critical_value(alpha, group.df) * se
             inside = np.clip(estimate, 1e-12, 1 - 1e-12) if share else estimate
             lower, upper = limits(inside, half, LINKS["logit"] if share else IDENTITY)
@@ -290,7 +288,7 @@ def _density(group: Deconvolved, at: Array) -> Array:
 
 def _as_read(group: Deconvolved) -> Array:
     w, weights = group.readings, group.weights
-    shown = np.quantile(w, _SHOWN, weights=weights, method="inverted_cdf")
+    shown = weighted_quantiles(w, np.array(_SHOWN), weights)
     return np.array(
         [np.average(w, weights=weights), np.cov(w, aweights=weights) ** 0.5, *shown]
     )

@@ -14,7 +14,7 @@ from meerr.distribution import LatentDistribution
 from meerr.encoding.center import CenterFunction
 from meerr.encoding.design import Design
 from meerr.encoding.labels import parameter_ranges
-from meerr.errors import require_choice
+from meerr.errors import InputError, require_choice
 from meerr.estimators.deconvolution import deconvolved
 from meerr.inference.covariance import degrees_of_freedom
 from meerr.inference.wald import WaldInference
@@ -161,7 +161,11 @@ class Results(WaldInference, MeanPredictions, Plots):
         """
         design = self._analysis.design
         names = design.latents.names
-        latent = next(iter(names), "") if latent is None else latent
+        if not names:
+            raise InputError(
+                "Only the outcome is latent here. Use predict for its mean or share."
+            )
+        latent = names[0] if latent is None else latent
         require_choice("latent", latent, names)
         with computing("meerr: deconvolving"):
             found = deconvolved(design, names.index(latent), bool(usual), False)

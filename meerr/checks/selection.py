@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
-from meerr._arrays import Array, average, by_row, within_groups
+from meerr._arrays import Array, average, by_row, normal_scores, within_groups
 from meerr.checks.finding import REAL, Finding, smallest_pvalue
 from meerr.checks.repeats import LEAST_ROWS
 from meerr.core.influence import Influence
@@ -22,20 +21,12 @@ _EXPLAINED = 0.02
 _MOST_COVARIATES = 8
 
 
-def _scores(values: Array) -> Array:
-    """Return normal scores, which keep one outlier from deciding a test."""
-    _, position, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.asarray(
-        special.ndtri((np.cumsum(counts) - counts / 2) / len(values))[position]
-    )
-
-
 def _values(problem: Problem, readings: list[Array]) -> Array:
     """Return what rows may have been chosen by: high or extreme values."""
-    own = [_scores(values) for values in (*readings, problem.y)]
+    own = [normal_scores(values) for values in (*readings, problem.y)]
     columns = [*own, *(np.abs(each) for each in own), own[0] * own[-1]]
     if (times := problem.outcome.times) is not None:
-        columns.append(_scores(times.time))
+        columns.append(normal_scores(times.time))
     return np.column_stack(columns)
 
 
@@ -152,8 +143,8 @@ def check_error_bias(record: Record, k: int) -> Iterator[Finding]:
     part = problem.take(rows).with_weights(problem.weights[rows] / chances)
     features = part.observations.features
     covariates = Whitening.learn(features)(features)[:, -_MOST_COVARIATES:]
-    level = _scores(variable.readings.truth[rows])
-    y = _scores(part.y)
+    level = normal_scores(variable.readings.truth[rows])
+    y = normal_scores(part.y)
     y = y - least_squares(np.column_stack([level, covariates]), y, part.weights)
     columns = np.column_stack(
         [np.ones(part.n), level, level**2 - 1, y, np.tanh(covariates)]

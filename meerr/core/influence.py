@@ -41,9 +41,12 @@ class Influence:
         return Influence(self.rows[:, columns], self.external[:, columns])
 
     def _with_external(self, other: Array) -> Array:
-        if len(self.external) and len(other):
-            return np.asarray(self.external + other)
-        return other if len(other) else self.external
+        shorter, longer = sorted([self.external, other], key=len)
+        if not len(shorter):
+            return longer
+        return np.asarray(
+            longer + np.pad(shorter, ((0, len(longer) - len(shorter)), (0, 0)))
+        )
 
     def among(self, index: Array, n: int) -> "Influence":
         """Return a subsample's influence as that of all ``n`` rows."""

@@ -29,6 +29,7 @@ from meerr.errors import InputError
 from meerr.formula.specification import parse
 from meerr.latent.base import Latent
 from meerr.latent.density import quantiles
+from meerr.latent.validated import Validated, overrules_readings
 from meerr.measurement.classical import Classical
 from meerr.measurement.kinds import spellings
 from meerr.measurement.together import Measurements, stated_correlations
@@ -110,6 +111,8 @@ class _Training:
         self.columns = design = SamplingColumns(frame, options, origin.dialect.version)
         table, self.kept = compiled.read(frame, options, design.wanted, external)
         self.sampling, columns = design.of_rows(self.kept, origin.units)
+        if self.sampling.weighted and origin.dialect.version > 3:
+            self.scope.weights = self.sampling.weights
         self.table = replace(
             table.with_columns(columns), units=origin.column_units or table.units
         )
@@ -284,7 +287,7 @@ class _Training:
     def _offer_quantiles(
         self, measurement: MeasurementModel, layout: Layout, theta: Array
     ) -> None:
-        weights = self.sampling.weights
+        sampling, older = self.sampling, self.origin.dialect.version < 4
 
         def of(variable: Measurement, scale: Latent, levels: Array) -> Array:
             if variable.tied or layout.has_role(variable.block("error"), "in_score"):
@@ -292,9 +295,13 @@ class _Training:
                     f"The quantiles of {variable.name} need the error's size. State "
                     "it, or give the breaks or the knots."
                 )
-            return np.asarray(
-                scale.to_latent(quantiles(variable, layout, theta, weights, levels))
-            )
+            if not older and overrules_readings(variable, layout, theta, sampling):
+                found = Validated.of(variable, sampling).quantiles(levels)
+            else:
+                found = quantiles(
+                    variable, layout, theta, sampling.weights, levels, older
+                )
+            return np.asarray(scale.to_latent(found))
 
         for variable, scale in zip(measurement.latents, self.compiled.latents.scales):
             self.scope.quantiles[variable.name] = partial(of, variable, scale)

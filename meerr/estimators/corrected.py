@@ -44,7 +44,7 @@ def standard_points(
         points = special.ndtri(np.vstack([uniform, 1 - uniform[::-1]]))
         # Exact second moments make the rule exact for a quadratic.
         root = root_rows(np.cov(points.T, bias=True)[None])[0]
-        points = points @ np.linalg.inv(root)
+        points = points @ np.linalg.inv(root).T
         shares = np.full(len(points), 1 / len(points))
     if not halved:
         return points, shares

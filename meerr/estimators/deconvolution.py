@@ -1,12 +1,13 @@
 """The distribution of a latent variable, with its sampling error."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from meerr._arrays import Array, average, by_row, solve_scaled
-from meerr.core.first_stage import first_stage
+from meerr._arrays import Array, solve_scaled
+from meerr.core.first_stage import FirstStage, first_stage
 from meerr.core.influence import Influence
 from meerr.core.measurement import Measurement
 from meerr.core.problem import Problem
@@ -15,28 +16,34 @@ from meerr.errors import InputError
 from meerr.estimators.corrected import first_stage_slopes
 from meerr.inference.covariance import covariance, degrees_of_freedom
 from meerr.latent.density import Likelihood, LogSpline, likelihoods
+from meerr.latent.validated import Validated, overrules_readings
 
 _STEP = 1e-3  # in standard errors
 _ROUGHER = 100
 _NODES = 21
+_EDGES = 201
 
 
 @dataclass(frozen=True)
 class Deconvolved:
-    """Shares below some values, then both again for small moves of the estimates.
+    """The ``shares`` below some values, with a smooth version of them in ``below``.
 
-    The moves are independent, and each is `_STEP` of a standard error.
+    That comes again for small moves of the estimates, which are independent, and each
+    `_STEP` of a standard error.
     """
 
     values: Array  # (1 + moves, edges)
     below: Array
+    shares: Array  # (edges,)
     df: float
     readings: Array  # each row's mean reading, on the same scale
     weights: Array
 
-    def spread(self, results: Array) -> tuple[Array, Array]:
-        """Return estimates and standard errors, given results at each move."""
-        return results[0], np.linalg.norm(results[1:] - results[0], axis=0) / _STEP
+    def estimate(self, of: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+        """Return a function of the values and shares, and its standard error."""
+        results = np.array(list(map(of, self.values, self.below)))
+        se = np.linalg.norm(results[1:] - results[0], axis=0) / _STEP
+        return of(self.values[0], self.shares), se
 
 
 @dataclass(frozen=True)
@@ -127,65 +134,94 @@ def deconvolved(design: Design, k: int, usual: bool, shift: bool) -> Deconvolved
             device.values(design.table)[:, design.order], problem.weights
         )
         problem = _with_values(problem, k, shifts.values)
-    first, layout, n = first_stage(problem), problem.layout, problem.n
+    first, layout = first_stage(problem), problem.layout
     variable, theta = problem.measurement.variables[k], first.theta
-    covariates = problem.observations.covariates
-    covariates = covariates if design.specification.working else covariates[:, :0]
-    model = LogSpline.covering(variable, layout, theta, covariates, problem.weights)
-    found = model.fit(likelihoods(variable, layout, theta, model.edges))
-    model = found.model
+    # The usual value needs the model of the error in any case.
+    if not usual and overrules_readings(variable, layout, theta, problem.sampling):
+        found = _from_true_values(Validated.of(variable, problem.sampling))
+    else:
+        covariates = problem.observations.covariates
+        covariates = covariates if design.specification.working else covariates[:, :0]
+        found = _from_readings(problem, variable, first, covariates, shifts)
 
-    def score(variable: Measurement, theta: Array) -> Array:
-        own = likelihoods(variable, layout, theta, model.edges)
-        return Likelihood(model, own, found.x).score / n
-
-    terms = Influence.of_rows(found.rows)
-    if layout.first_stage.any():
-        terms += first.influence @ first_stage_slopes(
-            problem, theta, lambda t: score(variable, t)
-        )
-    if shifts is not None:
-        step, rises = 1e-5 * variable.readings.mean.std(), []
-        for exposure in shifts.exposure.T:
-            readings = replace(
-                variable.readings, mean=variable.readings.mean - step * exposure
-            )
-            rises.append(
-                score(replace(variable, readings=readings), theta) - found.score / n
-            )
-        terms += shifts.influence @ (np.array(rises) / step)
-
-    below = model.cumulative(found.x)
-    others = found.x + 1e-6 * np.eye(len(found.x))
-    slopes = np.array([model.cumulative(x) - below for x in others]) / 1e-6
-    slopes = solve_scaled(found.information, slopes)
-    influence = terms @ (n * slopes)
-    if covariates.size:  # the covariates' own distribution is a sample too
-        own = np.pad(np.cumsum(model.masses(found.x), axis=1), ((0, 0), (1, 0)))
-        influence += Influence.of_rows(
-            by_row(problem.weights, own - average(own, problem.weights))
-        )
-    spread = covariance(influence.beside(first.influence), problem.sampling)
-    # Smoothing leaves a bias. The penalty, read as a prior, gives its usual size, and a
-    # rougher fit shows where these data resist it.
-    rougher = found.under(model.penalty / _ROUGHER)
-    smoothing = np.vstack([model.roughness @ slopes, model.cumulative(rougher) - below])
-    spread[: len(below), : len(below)] += smoothing.T @ smoothing
-
-    size = np.sqrt(np.diag(spread)) + 1e-150
+    count = len(found.edges)
+    spread = covariance(found.influence.beside(first.influence), problem.sampling)
+    spread[:count, :count] += found.biases.T @ found.biases
+    size = np.sqrt(np.abs(np.diag(spread))) + 1e-150
     variances, vectors = np.linalg.eigh(spread / np.outer(size, size))
     kept = variances > 1e-9 * variances[-1]
     moves = _STEP * (vectors[:, kept] * np.sqrt(variances[kept])).T * size
     moves = np.vstack([np.zeros(len(size)), moves])
     thetas = np.tile(theta, (len(moves), 1))
-    thetas[:, layout.first_stage] += moves[:, len(below) :]
-    w = variable.face_value(layout)
+    thetas[:, layout.first_stage] += moves[:, count:]
+    values = [_values(design, problem, k, t, found.edges, usual) for t in thetas]
     return Deconvolved(
-        values=np.array(
-            [_values(design, problem, k, t, model.edges, usual) for t in thetas]
-        ),
-        below=below + moves[:, : len(below)],
+        values=np.array(values),
+        below=found.smooth + moves[:, :count],
+        shares=found.shares,
         df=degrees_of_freedom(problem.sampling, 1),
-        readings=_values(design, problem, k, theta, w, False),
+        readings=_values(design, problem, k, theta, variable.face_value(layout), False),
         weights=problem.weights,
     )
+
+
+@dataclass(frozen=True)
+class _Shares:
+    """The shares below some edges, on the measured scale."""
+
+    edges: Array
+    shares: Array
+    smooth: Array  # the same, with a density that is fit to show
+    influence: Influence
+    biases: Array  # (k, edges), of the sizes that smoothing may leave
+
+
+def _from_true_values(validated: Validated) -> _Shares:
+    edges = np.unique(validated.quantiles(np.linspace(0, 1, _EDGES)))
+    edges = np.append(edges[0] - 1e-9 * np.ptp(edges), edges)
+    shares, influence = validated.shares(edges)
+    # A density needs many rows in each of its steps.
+    steps = int(np.sqrt(len(validated.rows)) / 2) + 2
+    corners = np.interp(np.linspace(0, 1, steps + 1), shares, edges)
+    smooth = np.interp(edges, corners, np.linspace(0, 1, steps + 1))
+    return _Shares(edges, shares, smooth, influence, np.empty((0, len(edges))))
+
+
+def _from_readings(
+    problem: Problem,
+    variable: Measurement,
+    first: FirstStage,
+    covariates: Array,
+    shifts: _Shifts | None,
+) -> _Shares:
+    layout, theta, weights = problem.layout, first.theta, problem.weights
+    model = LogSpline.covering(variable, layout, theta, covariates, weights)
+    found = model.fit(likelihoods(variable, layout, theta, model.edges))
+    model, by_score = found.model, solve_scaled(found.information, found.slopes)
+
+    def shares(variable: Measurement, theta: Array) -> Array:
+        """Return them for other readings, with the spline moved to first order."""
+        own = likelihoods(variable, layout, theta, model.edges)
+        point = Likelihood(model, own, found.x)
+        return np.asarray(point.shares + (point.score - found.score) @ by_score)
+
+    influence = Influence.of_mean(found.below, weights)
+    influence += Influence.of_rows(found.rows) @ (problem.n * by_score)
+    if layout.first_stage.any():
+        slopes = first_stage_slopes(problem, theta, lambda t: shares(variable, t))
+        influence += first.influence @ slopes
+    if shifts is not None:
+        readings, rises = variable.readings, []
+        step = 1e-5 * readings.mean.std()
+        for exposure in shifts.exposure.T:
+            moved = replace(readings, mean=readings.mean - step * exposure)
+            rises.append(
+                shares(replace(variable, readings=moved), theta) - found.shares
+            )
+        influence += shifts.influence @ (np.array(rises) / step)
+    # Smoothing leaves a bias. The penalty, read as a prior, gives its usual size, and a
+    # rougher fit shows where these data resist it.
+    rougher = found.under(model.penalty / _ROUGHER)
+    biases = np.vstack([model.roughness @ by_score, rougher.shares - found.shares])
+    smooth = model.cumulative(found.x)
+    return _Shares(model.edges, found.shares, smooth, influence, biases)

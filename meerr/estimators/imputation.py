@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from meerr._arrays import Array, average, by_row, row_dot, solve_scaled
+from meerr._arrays import Array, average, by_row, normal_scores, row_dot, solve_scaled
+from meerr.core.measurement import Measurement
 from meerr.core.whitening import Whitening
 from meerr.numerics.newton import newton
 
@@ -150,3 +151,37 @@ class Imputation:
         return np.asarray(
             self.values[(levels[:, :, None] > below[:, None]).sum(axis=2)]
         )
+
+
+def imputed(
+    known: Array,
+    rows: Array,
+    truth: Array,
+    weights: Array,
+    count: int | None,
+    at: Array,
+) -> Array:
+    """Return every row's true value at its own probabilities ``at``, (n, M)."""
+    if not count:
+        return Imputation.of_truth(known[rows], truth, weights, None).quantiles(
+            known, at
+        )
+    # In the order of their shares, the levels' names cannot matter.
+    order = np.argsort(np.bincount(truth.astype(int), weights, count))
+    places = np.argsort(order)[truth.astype(int)] * 1.0
+    model = Imputation.of_truth(known[rows], places, weights, count)
+    return np.asarray(order[model.quantiles(known, at).astype(int)] * 1.0)
+
+
+def as_predictors(variable: Measurement, rows: Array, truth: Array) -> Array:
+    """Return the readings, each as normal scores if that follows the truth better."""
+    own = variable.predictors()
+    columns = np.array(variable.readings.mean[:, None] if own is None else own)
+    for column in columns.T:
+        if len(np.unique(column[rows])) <= _FEW_VALUES:
+            continue
+        scores = normal_scores(column)
+        with_raw, with_scores = np.corrcoef([truth, column[rows], scores[rows]])[0, 1:]
+        if variable.levels or abs(with_scores) > abs(with_raw):
+            column[:] = scores
+    return columns

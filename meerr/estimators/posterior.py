@@ -21,8 +21,9 @@ _NODES = 9
 
 
 def _columns(problem: Problem, k: int) -> Array:
-    own = problem.measurement.latents[k].predictors()
-    assert own is not None
+    variable = problem.measurement.latents[k]
+    if (own := variable.predictors()) is None:
+        own = variable.readings.mean[:, None]
     return np.hstack([own, problem.observations.features])
 
 
@@ -57,11 +58,15 @@ class Posterior:
     influences: list[Influence]  # on the imputations' slopes
 
     @classmethod
-    def fit(cls, problem: Problem, theta: Array) -> "Posterior":
+    def fit(
+        cls, problem: Problem, theta: Array, all_imputed: bool = False
+    ) -> "Posterior":
         """Fit the training rows, given the measurement's parameters."""
         latents = problem.measurement.latents
         imputed = [
-            k for k, variable in enumerate(latents) if not variable.is_calibrated
+            k
+            for k, variable in enumerate(latents)
+            if all_imputed or not variable.is_calibrated
         ]
         found = {k: _impute(problem, theta, k) for k in imputed}
         calibration = (

@@ -11,6 +11,7 @@ from meerr.numerics.newton import newton
 
 ROWS_PER_COLUMN = 12  # validated rows, for each column of a regression on them
 _MOST_LEVERAGE = 0.75
+_FARTHEST = 0.1  # the most leverage that a row may have among the validated ones
 
 
 class _Dual:
@@ -68,8 +69,8 @@ class Raking:
             )
         return cls(columns, rows, first, ease, found.point.weights)
 
-    def influence(self, own: Array, spent: Array) -> Influence:
-        """Return a term for each phase, given the validated rows' own influence.
+    def phases(self, own: Array, spent: Array) -> tuple[Array, Array]:
+        """Split the validated rows' own influence into all rows' terms and their own.
 
         ``spent`` is their leverage in the fit, which has shrunk that influence.
         """
@@ -78,6 +79,30 @@ class Raking:
         pulls = weighted @ np.linalg.pinv(weighted.T @ design)
         predicted = self.columns @ (pulls.T @ own)
         kept = 1 - np.minimum(spent + row_dot(pulls, design), _MOST_LEVERAGE)
-        total = by_row(self.first, predicted)
-        total[self.rows] += by_row(self.weights / kept, own - predicted[self.rows])
+        second = by_row(self.weights / kept, own - predicted[self.rows])
+        return by_row(self.first, predicted), second
+
+    def influence(self, own: Array, spent: Array) -> Influence:
+        """Return the sum of the two `phases`."""
+        total, second = self.phases(own, spent)
+        total[self.rows] += second
         return Influence.of_rows(total)
+
+
+def bounded(columns: Array, rows: Array) -> Array:
+    """Draw in the rows that lie far from the validated ones.
+
+    Matching a total that a few such rows decide would put all the weight on a few.
+    """
+    whitening = Whitening.learn(columns[rows])
+    distances = np.sum(whitening(columns) ** 2, axis=1)
+    most = max(_FARTHEST * len(rows), 2 * columns.shape[1])
+    factors = np.sqrt(most / np.maximum(distances, most))
+    return by_row(factors, columns - whitening.center)
+
+
+def best_explained(predicted: Array, true: Array) -> Array:
+    """Return combinations of some influences, led by those that are best predicted."""
+    rotation = Whitening.learn(true).rotation
+    spread = np.atleast_2d(np.cov((predicted @ rotation).T))
+    return np.asarray(rotation @ np.linalg.eigh(spread)[1][:, ::-1])

@@ -24,11 +24,14 @@ from meerr.encoding.identification import SPARE_ROWS
 from meerr.errors import FitError
 from meerr.estimators.base import Settings, leverage
 from meerr.estimators.corrected import with_first_stage
-from meerr.estimators.imputation import Imputation
+from meerr.estimators.imputation import as_predictors, imputed
 from meerr.estimators.moments.prediction import Predicting
-from meerr.estimators.raking import ROWS_PER_COLUMN, Raking
+from meerr.estimators.posterior import Posterior
+from meerr.estimators.raking import ROWS_PER_COLUMN, Raking, best_explained, bounded
+from meerr.latent.validated import overrules_readings
 
 _IMPUTATIONS = 12
+_STRIDES = 1, 5, 7, 11  # through them, each of which visits all
 
 
 class TwoPhase(Predicting):
@@ -76,7 +79,7 @@ class TwoPhase(Predicting):
         return [cls(design.problem, settings.start)]
 
     def refit(self, problem: Problem) -> "TwoPhase":
-        return TwoPhase(problem, self._start)
+        return type(self)(problem, self._start)
 
     def _completed(self, problem: Problem, truth: Array) -> tuple[Problem, BoundMean]:
         """Return the rows and their mean, at true values (n, variables)."""
@@ -114,43 +117,44 @@ class TwoPhase(Predicting):
     def _known(self, k: int) -> Array:
         """Return what all rows have that may predict one variable, the best first."""
         problem = self.problem
-        variables, features = (
-            problem.measurement.variables,
-            problem.observations.features,
-        )
+        variables = problem.measurement.variables
         readings = [
-            v.readings.mean[:, None] if (p := v.predictors()) is None else p
-            for v in variables
+            as_predictors(variable, self.rows, truth)
+            for variable, truth in zip(variables, self._truth.T)
         ]
+        features = problem.observations.features
         own = Whitening.learn(readings[k])(readings[k])
         y = problem.y[:, None] * (not problem.measurement.of_outcome)
         if problem.outcome.times:  # the hazard that each row has faced
             y = np.column_stack([y, problem.regress(problem.at_face_value()).mean])
-        others = np.hstack([y, features, *readings[:k], *readings[k + 1 :]])
-        columns = np.hstack([own, others])
-        crossed = [
-            by_row(column, part) for part in (y, features, own) for column in own.T[:3]
-        ]
-        for more in crossed:
-            wider = np.hstack([columns, more])
-            if Whitening.learn(wider).rotation.shape[1] * ROWS_PER_COLUMN <= len(
-                self.rows
-            ):
+        columns = np.hstack([own, y, features, *readings[:k], *readings[k + 1 :]])
+        for part in (y, features, own):
+            if own.shape[1] * part.shape[1] > self._room:
+                continue
+            wider = np.hstack([columns, *(by_row(column, part) for column in own.T)])
+            if Whitening.learn(wider).rotation.shape[1] <= self._room:
                 columns = wider
         return columns
+
+    @property
+    def _room(self) -> int:
+        """The most columns that a regression on the validated rows may have."""
+        return max(len(self.rows) // ROWS_PER_COLUMN, 1)
 
     def _imputed(self) -> Iterator[Array]:
         """Yield completed true values (n, variables), at evenly spread quantiles."""
         problem, rows = self.problem, self.rows
         weights = problem.weights[rows] / self._chances[rows]
-        levels = np.tile((np.arange(_IMPUTATIONS) + 0.5) / _IMPUTATIONS, (problem.n, 1))
-        rng, draws = np.random.default_rng(0), []
+        # Rows that share a risk set must be at different quantiles.
+        times = problem.outcome.times
+        rank = np.argsort(np.argsort(times.time)) if times else np.arange(problem.n)
+        draws = []
         for k, variable in enumerate(problem.measurement.variables):
-            known = self._known(k)
-            model = Imputation.of_truth(
-                known[rows], self._truth[:, k], weights, variable.levels
-            )
-            draws.append(model.quantiles(known, rng.permuted(levels, axis=1)))
+            stride = _STRIDES[k % len(_STRIDES)]
+            turns = np.add.outer((k + 1) * rank, stride * np.arange(_IMPUTATIONS))
+            levels = (turns % _IMPUTATIONS + 0.5) / _IMPUTATIONS
+            truth, count = self._truth[:, k], variable.levels
+            draws.append(imputed(self._known(k), rows, truth, weights, count, levels))
         yield from np.transpose(draws, (2, 1, 0))
 
     def _auxiliaries(self) -> Array:
@@ -160,25 +164,51 @@ class TwoPhase(Predicting):
         for truth in self._imputed():
             rows, mean = self._completed(problem, truth)
             scores += rows.outcome.regressor(rows).scores(mean, alone.beta)
-        naive = problem.outcome.regressor(problem).scores(
-            problem.at_face_value(), alone.beta
-        )
         in_units = alone.inverse @ problem.mean.unwhiten.T
-        columns = [
-            by_row(1 / problem.weights, each @ in_units) for each in (scores, naive)
+        predicted = bounded(by_row(1 / problem.weights, scores), self.rows) @ in_units
+        if problem.p <= self._room:
+            return np.asarray(predicted)
+        base = (problem.weights / self._chances)[self.rows]
+        true = by_row(1 / base, alone.scores @ in_units)
+        ranked = [
+            predicted[:, own]
+            @ best_explained(predicted[self.rows][:, own], true[:, own])
+            for own in (self._of_latents(), np.ones(problem.p, bool))
+            if own.any()
         ]
-        # The imputed influences come first, led by those that tell most of the true
-        # ones.
-        true = by_row(
-            self._chances[self.rows] / problem.weights[self.rows],
-            alone.scores @ in_units,
+        return np.hstack(ranked)[:, : self._room]
+
+    def _of_latents(self) -> Array:
+        """Mark the coefficients whose columns change with the true values."""
+        rows, whiten = (
+            self.problem.take(self.rows),
+            np.linalg.inv(self.problem.mean.unwhiten),
         )
-        likeness = [
-            np.corrcoef(a[self.rows], b)[0, 1] for a, b in zip(columns[0].T, true.T)
-        ]
-        order = np.argsort(-np.nan_to_num(likeness))
-        ranked = np.hstack([each[:, order] for each in columns])
-        return ranked[:, : max(len(self.rows) // ROWS_PER_COLUMN, 1)]
+        own, other = (
+            self._completed(rows, truth)[1].gradient(self.alone.beta) @ whiten
+            for truth in (self._truth, self._truth[::-1])
+        )
+        return np.asarray(
+            np.ptp(own - other, axis=0)
+            > 1e-6 * np.ptp(own, axis=0) + 1e-9 * np.abs(own).max(axis=0)
+        )
+
+    @cached_property
+    def _overruled(self) -> bool:
+        """Whether predictions must do without the model of the error too."""
+        problem = self.problem
+        return any(
+            overrules_readings(each, problem.layout, self.first.theta, problem.sampling)
+            for each in problem.measurement.latents
+        )
+
+    @property
+    def calibrates(self) -> bool:
+        return super().calibrates and not self._overruled
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        return Posterior.fit(self.problem, self.first.theta, self._overruled)
 
     def _spread(self, influence: Array, fit: Regression, raking: Raking) -> Influence:
         """Turn the validated rows' influence into that of all rows."""
@@ -186,7 +216,18 @@ class TwoPhase(Predicting):
             raking.weights.mean() / raking.weights,
             influence.reshape(len(self.rows), -1),
         )
-        return raking.influence(own, leverage(fit.gradient, fit.weights))
+        spent = leverage(fit.gradient, fit.weights)
+        total = raking.influence(own, spent)
+        sampling = self.problem.sampling
+        if sampling.stratum is None or not np.any(sampling.sampled):
+            return total
+        # fpc= shrinks both phases, so the share that it takes from the second returns,
+        # as if from further rows of another study.
+        sampled = np.asarray(sampling.sampled)[sampling.stratum]
+        shares = (sampled * (1 - self._chances))[self.rows]
+        second = by_row(np.sqrt(shares), raking.phases(own, spent)[1]) / self.problem.n
+        others = len(self.first.influence.external)
+        return Influence(total.rows, np.pad(second, ((others, 0), (0, 0))))
 
     @cached_property
     def influence(self) -> Influence:

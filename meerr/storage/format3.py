@@ -1,5 +1,6 @@
 """Format 3, which is format 4 but for what its members mean in these places.
 
+* ``method="two_phase"`` raked as `RankedTwoPhase` does.
 * In its dialect, a model is encoded as it was then. The code that differs asks for
   ``dialect.version``.
 """
@@ -9,8 +10,12 @@ from collections.abc import Mapping
 from meerr.estimators.record import Record
 from meerr.storage import format4
 from meerr.storage.members import Contents
+from meerr.storage.ranked_raking import RankedTwoPhase
 
 
 def restore(contents: Contents, functions: Mapping[str, object]) -> Record:
     """Rebuild a record."""
-    return format4.restore(contents, functions)
+    header = dict(contents.header)
+    if header["method"] == RankedTwoPhase.name:
+        header["method"] = RankedTwoPhase.saved_as
+    return format4.restore(Contents(header, contents.arrays), functions)

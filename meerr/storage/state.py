@@ -9,6 +9,7 @@ from meerr.estimators.record import Choice, Record
 from meerr.estimators.registry import ESTIMATORS, VARIANTS
 from meerr.inference.wald import Estimates
 from meerr.resources import computing
+from meerr.storage.ranked_raking import RankedTwoPhase
 from meerr.storage.weighted_moments import WeightedMoments
 
 
@@ -31,7 +32,7 @@ class FitState:
 
     def restore(self, design: Design) -> Record:
         """Put the state back with its design."""
-        others: list[type[Fit]] = [*VARIANTS, WeightedMoments]
+        others: list[type[Fit]] = [*VARIANTS, WeightedMoments, RankedTwoPhase]
         estimator = (ESTIMATORS | {each.saved_as: each for each in others})[self.method]
         limited = design.with_iterations(self.settings.maxiter)
         with computing("meerr: loading"):

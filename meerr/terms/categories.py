@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array
+from meerr._arrays import Array, weighted_quantiles
 from meerr.terms.splines import whole
 
 Quantiles = Callable[[Array], Array]
@@ -41,13 +41,24 @@ def cut(x: Any, breaks: Any, labels: Any = None, right: bool = True) -> pd.Categ
 
 
 def qcut(
-    x: Any, q: float = 4, *, _state: dict[str, Any], _quantiles: Quantiles | None = None
+    x: Any,
+    q: float = 4,
+    *,
+    _state: dict[str, Any],
+    _quantiles: Quantiles | None = None,
+    _weights: Callable[[], Array | None] = lambda: None,
 ) -> pd.Categorical:
-    """Return bins of equal shares, labelled from Q1."""
+    """Return bins of equal weighted shares, labelled from Q1."""
     x = np.asarray(x, float)
     if not _state:
         levels = np.linspace(0, 1, whole("q", q, 2, 10) + 1)[1:-1]
-        _state["inner"] = _quantiles(levels) if _quantiles else np.quantile(x, levels)
+        weights = _weights()
+        if _quantiles:
+            _state["inner"] = _quantiles(levels)
+        elif weights is None or len(weights) != len(x):
+            _state["inner"] = np.quantile(x, levels)
+        else:
+            _state["inner"] = weighted_quantiles(x, levels, weights)
     labels = [f"Q{k + 1}" for k in range(len(_state["inner"]) + 1)]
     return _binned(x, _state["inner"], labels, True)
 

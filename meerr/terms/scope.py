@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from meerr._arrays import Array
 from meerr.data.frames import Columns
 from meerr.errors import FormulaError, listing, suggest
 from meerr.formula.expression import Expression
@@ -83,6 +84,7 @@ class Scope:
         self.used: set[str] = set()
         # By latent variable, once its measurement is known.
         self.quantiles: dict[str, Quantiles] = {}
+        self.weights: Array | None = None  # of the training rows, if they differ
         self._frame = frame
         self._variables = variables
         self._trusted = trusted

@@ -99,6 +99,11 @@ class Variable:
         first = node.args[0]
         names = {each.id for each in ast.walk(first) if isinstance(each, ast.Name)}
         if names.isdisjoint(self._supplied):
+            if self._names[ast.unparse(node.func)] is qcut:
+                self._names["`weights"] = lambda: scope.weights
+                node.keywords.append(
+                    ast.keyword("_weights", ast.Name("`weights", ast.Load()))
+                )
             return
         if not isinstance(first, ast.Name):
             raise self.expression.source.error(

@@ -46,11 +46,13 @@ class Predicting(Corrected):
     has_distribution = True
 
     @property
+    def calibrates(self) -> bool:
+        """Whether the model of the error predicts the true values."""
+        return self.problem.measurement.is_calibrated
+
+    @property
     def transfers(self) -> bool:  # type: ignore[override]
-        problem = self.problem
-        return problem.measurement.is_calibrated and not unmet(
-            problem, [Offer.UNBIASED]
-        )
+        return self.calibrates and not unmet(self.problem, [Offer.UNBIASED])
 
     follows_device = transfers
 
@@ -62,7 +64,7 @@ class Predicting(Corrected):
     @cached_property
     def _density(self) -> FittedDensity | None:
         problem = self.problem
-        integrated = problem.measurement.is_calibrated and not problem.outcome.times
+        integrated = self.calibrates and not problem.outcome.times
         if problem.several or not integrated or not isinstance(problem.mean, CurveMean):
             return None
         return fit_density(self.problem, self.first)
@@ -130,7 +132,7 @@ class Predicting(Corrected):
         return problem.outcome.response(np.transpose(etas)), np.transpose(shares)
 
     def plausible(self, problem: Problem) -> Iterator[tuple[Array, Array]] | None:
-        if self.problem.measurement.is_calibrated:
+        if self.calibrates:
             return None
         return self._posterior.points(problem, self.theta)
 

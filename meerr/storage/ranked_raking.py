@@ -1,0 +1,89 @@
+"""The two-phase fit as files of format 3 have it, which depends on the origins."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from meerr._arrays import Array, by_row
+from meerr.core.whitening import Whitening
+from meerr.estimators.imputation import Imputation
+from meerr.estimators.raking import ROWS_PER_COLUMN
+from meerr.estimators.two_phase import TwoPhase
+
+_IMPUTATIONS = 12
+
+
+class RankedTwoPhase(TwoPhase):
+    """Rakes on imputed and naive influences, ranked in the user's units."""
+
+    saved_as = "ranked two_phase"
+    _overruled = False
+
+    def _known(self, k: int) -> Array:
+        """Return what all rows have that may predict one variable, the best first."""
+        problem = self.problem
+        variables, features = (
+            problem.measurement.variables,
+            problem.observations.features,
+        )
+        readings = [
+            v.readings.mean[:, None] if (p := v.predictors()) is None else p
+            for v in variables
+        ]
+        own = Whitening.learn(readings[k])(readings[k])
+        y = problem.y[:, None] * (not problem.measurement.of_outcome)
+        if problem.outcome.times:  # the hazard that each row has faced
+            y = np.column_stack([y, problem.regress(problem.at_face_value()).mean])
+        others = np.hstack([y, features, *readings[:k], *readings[k + 1 :]])
+        columns = np.hstack([own, others])
+        crossed = [
+            by_row(column, part) for part in (y, features, own) for column in own.T[:3]
+        ]
+        for more in crossed:
+            wider = np.hstack([columns, more])
+            if Whitening.learn(wider).rotation.shape[1] * ROWS_PER_COLUMN <= len(
+                self.rows
+            ):
+                columns = wider
+        return columns
+
+    def _imputed(self) -> Iterator[Array]:
+        """Yield completed true values (n, variables), at evenly spread quantiles."""
+        problem, rows = self.problem, self.rows
+        weights = problem.weights[rows] / self._chances[rows]
+        levels = np.tile((np.arange(_IMPUTATIONS) + 0.5) / _IMPUTATIONS, (problem.n, 1))
+        rng, draws = np.random.default_rng(0), []
+        for k, variable in enumerate(problem.measurement.variables):
+            known = self._known(k)
+            model = Imputation.of_truth(
+                known[rows], self._truth[:, k], weights, variable.levels
+            )
+            draws.append(model.quantiles(known, rng.permuted(levels, axis=1)))
+        yield from np.transpose(draws, (2, 1, 0))
+
+    def _auxiliaries(self) -> Array:
+        """Return predicted influences, as many as the validated rows can weigh."""
+        problem, alone = self.problem, self.alone
+        scores = np.zeros((problem.n, problem.p))
+        for truth in self._imputed():
+            rows, mean = self._completed(problem, truth)
+            scores += rows.outcome.regressor(rows).scores(mean, alone.beta)
+        naive = problem.outcome.regressor(problem).scores(
+            problem.at_face_value(), alone.beta
+        )
+        in_units = alone.inverse @ problem.mean.unwhiten.T
+        columns = [
+            by_row(1 / problem.weights, each @ in_units) for each in (scores, naive)
+        ]
+        # The imputed influences come first, led by those that tell most of the true
+        # ones.
+        true = by_row(
+            self._chances[self.rows] / problem.weights[self.rows],
+            alone.scores @ in_units,
+        )
+        likeness = [
+            np.corrcoef(a[self.rows], b)[0, 1] for a, b in zip(columns[0].T, true.T)
+        ]
+        order = np.argsort(-np.nan_to_num(likeness))
+        ranked = np.hstack([each[:, order] for each in columns])
+        return ranked[:, : max(len(self.rows) // ROWS_PER_COLUMN, 1)]
