@@ -176,6 +176,8 @@ class Results(WaldInference, MeanPredictions, Plots):
         """Return each variable's average marginal effect on the mean, at true values.
 
         A number gets a derivative, and a category a difference from its first level.
+        So does a number that enters only by steps, as in ``I(kids > 0)``. Each trial
+        counts as a row. As in statsmodels, the exposure is 1 and an offset is 0.
 
         Returns
         -------

@@ -4,17 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from meerr._arrays import Array
 from meerr._subsample import is_large
-from meerr.checks.agreement import Agreement
 from meerr.checks.diagnostics import Checks
+from meerr.checks.method import stated
+from meerr.core.crowding import error_free
 from meerr.core.offers import Offer
 from meerr.encoding.design import Design
-from meerr.errors import FitError, MeerrError
+from meerr.encoding.shared_readings import shared_reading
+from meerr.errors import FitError, InputError, MeerrError
 from meerr.estimators.base import Settings
 from meerr.estimators.moments.equations import exact_polynomial, is_least_squares
 from meerr.estimators.moments.fit import Moments
-from meerr.estimators.record import Choice, Record, corrected_fit
-from meerr.estimators.registry import ESTIMATORS, applicable
+from meerr.estimators.record import (
+    Choice,
+    Record,
+    corrected_fit,
+    require_separate_readings,
+)
+from meerr.estimators.registry import ESTIMATORS, applicable, estimator_of
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.scope import sharpness
 from meerr.estimators.separation import refuse_separation
@@ -38,6 +46,9 @@ _LESS_PRECISE = 1.5
 # Of the projections, in outcomes times nodes. It takes a few seconds.
 _MOST_WORK = 3e7
 _WORK_PER_ROW = 1000
+# Times the root of the rows. The efficient score's bias, in standard errors, grows so.
+_MANY_COEFFICIENTS = 0.25
+_LARGE_SHARE = 0.1  # of a population
 _FOR_COX = ["moments", "regression_calibration"]
 _NEGLIGIBLE = 0.1  # of a standard error
 _ROWS_PER_COEFFICIENT = 10  # validated ones, that let the two-phase fit take over
@@ -48,7 +59,10 @@ def choose(design: Design, settings: Settings) -> Checks:
     measurement = design.problem.measurement
     if TwoPhase.refusal(design):
         return _by_a_model(design, settings)
-    if not measurement.is_calibrated or measurement.first.selected:
+    # Only the two-phase fit keeps the variance that the error leaves in a census.
+    census = np.max(design.problem.sampling.sampled) > _LARGE_SHARE
+    modelled = measurement.is_calibrated and not measurement.first.selected
+    if not modelled or census or shared_reading(design):
         return _two_phase(
             design,
             settings,
@@ -64,6 +78,7 @@ def choose(design: Design, settings: Settings) -> Checks:
         or not worst.pvalue < _LEAVE_FOR_DIFFERENCE
         or not enough
         or design.has_richer_outcome
+        or stated(design)
     ):
         return checks
     cause = f"the check of the {worst.name} fails (p = {worst.pvalue:.1g})"
@@ -84,6 +99,13 @@ def _two_phase(
 
 def _by_a_model(design: Design, settings: Settings) -> Checks:
     """Choose among the methods that trust the model of the error."""
+    require_separate_readings(design, Moments)
+    problem = design.problem
+    many = error_free(problem).sum() > _MANY_COEFFICIENTS * np.sqrt(problem.n)
+    crowded = problem.crowded and many and is_least_squares(problem)
+    if crowded and not stated(design) and (other := _stand_in(design, settings)):
+        cause = "it allows for the error that so many coefficients absorb"
+        return _leave(design, settings, other, cause, {})
     if sharpness(design.problem) > _SHARP and (other := _stand_in(design, settings)):
         cause = "the counts are so large that their own scatter is lost in the error's"
         return _leave(design, settings, other, cause, {})
@@ -114,13 +136,15 @@ def _by_a_model(design: Design, settings: Settings) -> Checks:
             cause = "the efficient score did not converge"
             return _leave(design, settings, other, cause, {})
         return _keep(checks, "no other estimator converged")
+    if names := stated(design):
+        return _keep(checks, f"no other method can use {' or '.join(names)}")
     return _by_the_checks(checks)
 
 
 def _efficient(design: Design, settings: Settings) -> Record:
     """Solve the efficient score, within a limit if the corrected one could stand in."""
     limit = _MOST_WORK + _WORK_PER_ROW * design.problem.n
-    needed = design.has_richer_outcome or Moments.refusal(design)
+    needed = design.has_richer_outcome or stated(design) or Moments.refusal(design)
     if needed or design.problem.link.forward is None:
         limit = np.inf
     with work_limit(limit):
@@ -169,21 +193,24 @@ def _by_the_checks(checks: Checks) -> Checks:
         f"no check rejects it. One comes near (p = {pvalue:.2g}), so the "
         "standard errors allow for a bias too small to be sure of"
     )
-    return _keep(checks, reason, _widened(record, agreement, share))
+    return _widened(checks, reason, np.sqrt(share) * agreement.difference)
 
 
-def _widened(record: Record, agreement: Agreement, share: float) -> Record:
-    """Add a share of the squared difference to the coefficients' covariance."""
-    names = record.design.predictor.names
+def _widened(checks: Checks, reason: str, bias: Array) -> Checks:
+    """Keep the fit, with the square of a bias added to the coefficients' covariance."""
+    record, design = checks.record, checks.record.design
+    names = design.predictor.names
     covariance = record.estimates.covariance.copy()
-    bias = agreement.difference
-    covariance.loc[names, names] += share * np.outer(bias, bias)
-    return replace(record, estimates=replace(record.estimates, covariance=covariance))
+    covariance.loc[names, names] += np.outer(bias, bias)
+    estimates = replace(record.estimates, covariance=covariance)
+    doubt = np.linalg.solve(design.coordinates.unwhiten, bias).tolist()
+    choice = Choice(f"The efficient score was kept: {reason}.", {}, doubt)
+    return checks.reported_as(replace(record, estimates=estimates, choice=choice))
 
 
-def _keep(checks: Checks, reason: str, record: Record | None = None) -> Checks:
+def _keep(checks: Checks, reason: str) -> Checks:
     choice = Choice(f"The efficient score was kept: {reason}.", {})
-    return checks.reported_as(replace(record or checks.record, choice=choice))
+    return checks.reported_as(replace(checks.record, choice=choice))
 
 
 def _stand_in(design: Design, settings: Settings) -> Moments | None:
@@ -206,8 +233,17 @@ def _leave(
 def _next_best(design: Design, settings: Settings, refusal: str) -> Checks:
     """Take the first correction that applies, where the efficient score does not."""
     methods = [name for name in applicable(design) if ESTIMATORS[name].corrects]
-    if "sigma" in design.options.known or not methods:  # a known sigma must be used
-        methods = [Semiparametric.name]
+    if not methods:
+        reason = estimator_of(design, Moments.name).refusal(design)
+        raise InputError(
+            f"No correction serves this model. The nearest {reason}. Give validation= "
+            "with the true values of every noisy variable, or state a normal error."
+        )
+    if "a known sigma" in stated(design):
+        raise InputError(
+            f"Only the efficient score can use a known sigma, and it {refusal}. Leave "
+            f'sigma out of known=, or use method="{methods[0]}", which ignores it.'
+        )
     if Offer.RISK_SETS in design.problem.outcome.offers and methods[:2] == _FOR_COX:
         return _for_cox(design, settings)
     record = Record.run(design, methods[0], settings)

@@ -102,6 +102,7 @@ class Measurement(ABC):
     tied: bool = False  # whether the error's variance is a multiple of the outcome's
     selected: bool = False  # whether rows were validated with unequal chances
     power: float | None = None  # an estimated Box-Cox power, as the readings have it
+    pivot: float = 1.0  # the reading whose value and slope a change of power holds
 
     # Whether it gives X's distribution given the readings, so that X needs no density.
     conditional: ClassVar[bool] = False

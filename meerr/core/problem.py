@@ -32,6 +32,7 @@ class Problem:
     typical_noise: float = 0.0  # variance that measurement adds to a usual outcome
     instrumented: bool = False  # whether two-stage least squares gives the error sd
     jumps: bool = False  # whether the mean has a step in a latent variable
+    crowded: bool = False  # whether error-free columns absorb much of the error
     iterations: int | None = None  # the most that a solver may take
 
     @property

@@ -22,8 +22,12 @@ def inverse_boxcox(t: Array, power: float) -> Array:
     return np.asarray(np.sign(base) * np.abs(base) ** (1 / power))
 
 
-def boxcox_by_power(t: Array, power: float) -> Array:
-    """Return the derivative of `boxcox` in the power, where its value is ``t``."""
-    x = np.clip(inverse_boxcox(t, power), 1e-100, None)
+def boxcox_by_power(t: Array, power: float, pivot: float) -> Array:
+    """Return the derivative of `boxcox` in the power, where its value is ``t``.
+
+    Its value and slope at ``pivot`` are held. Far from 1, a change of power would
+    otherwise be mostly one of origin and unit.
+    """
+    x = np.clip(inverse_boxcox(t, power), 1e-100, None) / pivot
     rise = boxcox(x, power + _POWER_STEP) - boxcox(x, power - _POWER_STEP)
-    return np.asarray(rise / (2 * _POWER_STEP))
+    return np.asarray(pivot**power * rise / (2 * _POWER_STEP))

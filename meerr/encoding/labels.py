@@ -42,7 +42,17 @@ def _in_user_units(design: Design, theta: Array) -> tuple[Array, Array]:
         outer[both, layout.span("dispersion")] = unwhiten[:, 1:]
     values[roots] = np.sqrt(theta[roots])
     inner[roots] = 0.5 / np.where(values[roots] > 0, values[roots], np.inf)
-    return outer @ values, outer * inner
+    jacobian = outer * inner
+    for variable in design.problem.measurement.variables:
+        # The error's size was held in the pivot's units while the power moved.
+        error, power = (
+            layout.span(variable.block(kind)) for kind in ("error", "power")
+        )
+        order = np.where(roots[error], 1, 2)
+        jacobian[error, power] += (order * values[error] * np.log(variable.pivot))[
+            :, None
+        ]
+    return outer @ values, jacobian
 
 
 def _reported_order(design: Design, reported: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from meerr._arrays import Array
+from meerr.core.crowding import is_crowded
 from meerr.core.first_stage import estimate_measurement, pooled
 from meerr.core.means import FactoredMean
 from meerr.core.measurement import Measurement, MeasurementModel
@@ -189,6 +190,8 @@ class _Training:
 
         problem = Problem(observations, model, measurement, layout, splines)
         problem = replace(problem, jumps=current and has_jumps(problem, w))
+        if self.origin.dialect.version > 3:
+            problem = replace(problem, crowded=is_crowded(problem))
         if measurement.of_outcome and measurement.variables[-1].is_calibrated:
             known = estimate_measurement(measurement, layout, self.sampling).theta
             noise = measurement.variables[-1].locate(layout, known)[1] ** 2

@@ -9,14 +9,18 @@ import pandas as pd
 
 from meerr._arrays import Array, by_row
 from meerr.core.calibration import precision_weights
+from meerr.core.crowding import nested_in_clusters
 from meerr.core.first_stage import first_stage
 from meerr.core.influence import Influence
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.encoding.labels import label_parameters
+from meerr.encoding.shared_readings import shared_reading
 from meerr.errors import FitError, InputError, MeerrError, require_choice
 from meerr.estimators.base import Fit, Settings, leverage
 from meerr.estimators.moments.fit import Moments
+from meerr.estimators.moments.steps import step_bias
 from meerr.estimators.naive import Naive
 from meerr.estimators.registry import estimator_of, require_applicable
 from meerr.estimators.separation import refuse_endless_hazard
@@ -26,8 +30,12 @@ from meerr.inference.covariance import (
     SmallSample,
     degrees_of_freedom,
 )
+from meerr.inference.matched import Matched, first_of_set
 from meerr.inference.wald import Estimates
 from meerr.resources import computing
+
+# As a standard error, this share of a bias lets 95% limits reach past the whole of it.
+_SHARE_OF_BIAS = 0.7
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,9 @@ class Choice:
 
     reason: str
     pvalues: dict[str, float]
+    doubt: Sequence[
+        float
+    ] = ()  # a bias of the internal coefficients, too small to prove
 
 
 @dataclass(frozen=True)
@@ -56,6 +67,7 @@ class Record:
         try:
             with computing("meerr: fitting"):
                 require_applicable(design, method)
+                require_separate_readings(design, estimator_of(design, method))
                 limited = design.with_iterations(settings.maxiter)
                 fits = estimator_of(design, method).estimate(limited, settings)
                 if not fits[0].converged and settings.maxiter is None:
@@ -79,6 +91,9 @@ class Record:
         if (refitted := _by_refitting(best)) is not None:
             span = problem.layout.span("mean")
             covariance[span, span] = refitted
+        bias = np.zeros((1, len(best.theta)))
+        bias[0, problem.layout.span("mean")] = _of_steps(design, best)
+        covariance += bias.T @ bias
         if not np.isfinite(covariance.sum() + best.theta.sum()):
             raise np.linalg.LinAlgError
         labelled = label_parameters(
@@ -96,6 +111,15 @@ class Record:
     def covariance(self, influence: Influence) -> Array:
         """Return the covariance of other estimates, of the kind that was reported."""
         return self._small_sample.covariance(influence, self.design.problem.sampling)
+
+    @cached_property
+    def allowance(self) -> Array:
+        """Biases (k, p) of the internal coefficients, whose squares widen limits."""
+        doubt = self.choice.doubt if self.choice else ()
+        biases = np.reshape(
+            [*doubt, *_of_steps(self.design, self.fit)], (-1, self.fit.problem.p)
+        )
+        return np.asarray(biases[biases.any(axis=1)])
 
     @cached_property
     def _small_sample(self) -> SmallSample:
@@ -165,6 +189,20 @@ class Record:
         return params if self.naive.converged else params * np.nan
 
 
+def require_separate_readings(design: Design, estimator: type[Fit]) -> None:
+    """Refuse to trust a model of the error while a reading stands elsewhere too."""
+    trusts = estimator.corrects and Offer.TRUTH not in estimator.needs
+    if trusts and (reason := shared_reading(design)):
+        raise InputError(reason)
+
+
+def _of_steps(design: Design, fit: Fit) -> Array:
+    """Return the bias for which the limits of a corrected step allow."""
+    if fit.name != Moments.name or design.scope.dialect.version < 4:
+        return np.zeros(design.problem.p)
+    return _SHARE_OF_BIAS * step_bias(design.problem, fit.theta)
+
+
 def corrected_fit(design: Design, start: Array | None) -> Moments | None:
     """Return the root of the corrected score, if the design has one."""
     if Moments.refusal(design):
@@ -204,8 +242,11 @@ def _covariance_kind(problem: Problem, asked: str | None) -> str:
 
 def _correction(fit: Fit, kind: str) -> SmallSample:
     problem = fit.problem
+    plain = "HC0" if problem.sampling.survey else kind
+    if (leader := first_of_set(problem.outcome.times, problem.sampling)) is not None:
+        return Matched(plain, problem.p, leader=leader)
     if not LEVERAGE_POWERS.get(kind) or not fit.reported.any():
-        return SmallSample("HC0" if problem.sampling.survey else kind, problem.p)
+        return SmallSample(plain, problem.p - nested_in_clusters(problem))
     mean, beta = problem.at_face_value(), problem.beta(fit.theta)
     gradient, weights = mean.gradient(beta), problem.weights
     if fit.corrects:

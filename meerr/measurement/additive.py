@@ -72,7 +72,7 @@ class Additive(Measurement):
             truth = readings.truth
             if self.power is not None:
                 change = self._power_change(layout, theta)
-                truth = truth + change * boxcox_by_power(truth, self.power)
+                truth = truth + change * boxcox_by_power(truth, self.power, self.pivot)
             return np.where(exact, truth, w), np.where(exact, 0.0, sd)
         return w, sd
 
@@ -85,7 +85,7 @@ class Additive(Measurement):
         change = self._power_change(layout, theta)
         if not change or self.power is None:
             return x
-        return x - change * boxcox_by_power(x, self.power)
+        return x - change * boxcox_by_power(x, self.power, self.pivot)
 
     @property
     def _given_and_read(self) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from meerr.core.parameters import STEP, Block, Role
 from meerr.data.frames import Columns
 from meerr.data.table import Table
 from meerr.data.units import require_one_unit, require_squared_unit
-from meerr.distributions.boxcox import boxcox_by_power
+from meerr.distributions.boxcox import boxcox_by_power, inverse_boxcox
 from meerr.distributions.error import ERROR_DISTRIBUTIONS, ErrorDistribution
 from meerr.distributions.family import Family
 from meerr.errors import InputError, listing
@@ -41,7 +41,9 @@ class Classical(Device):
     slope: Term
     size: Term
     distribution: ErrorDistribution
+    pivots: bool  # whether a Box-Cox power turns about the median reading, or about 1
     # What `learn` finds:
+    pivot: float = 1.0
     spread: float = np.nan  # the variance of one reading
     slope_factor: float = 1.0  # what multiplies the slope's unknown
     variance: float = np.nan  # of the error, or its start; times sigma's, if tied
@@ -70,6 +72,7 @@ class Classical(Device):
             slope=compile_term(part.slope, scope, part.latent),
             size=compile_term(part.error.size, scope, part.latent),
             distribution=_distribution(part, scope),
+            pivots=scope.dialect.version > 3 and part.power_estimated,
             origins={
                 n: o for n, o in origins.items() if o is not None and o != "column"
             },
@@ -190,7 +193,11 @@ class Classical(Device):
         if not np.isfinite(slope) or slope == 0:
             raise InputError(f"The slope of {self.name} must be finite and not 0.")
         spread = float(values[np.isfinite(values)].var(ddof=1))
-        return replace(self, spread=spread, slope_factor=slope)._learn_size(table)
+        learnt = replace(self, spread=spread, slope_factor=slope)
+        if self.pivots:
+            middle = inverse_boxcox(np.nanmedian(values), self.scale.power)
+            learnt = replace(learnt, pivot=float(middle))
+        return learnt._learn_size(table)
 
     def _learn_size(self, table: Table) -> Self:
         size = self.size
@@ -253,7 +260,7 @@ class Classical(Device):
         by_power = np.empty((n, 0))
         estimated = self.part.power_estimated
         if estimated:
-            slopes = boxcox_by_power(values, self.scale.power)
+            slopes = boxcox_by_power(values, self.scale.power, self.pivot)
             of_ss = 2 * np.nansum((values - mean) * slopes, axis=0)
             by_power = np.column_stack([np.nansum(slopes, axis=0) / count, of_ss])
         readings = Readings(
@@ -273,6 +280,7 @@ class Classical(Device):
             "distribution": self.distribution,
             "tied": self.tied,
             "power": self.scale.power if estimated else None,
+            "pivot": self.pivot,
         }
 
     def _check_estimable(self, seen: Readings, alone: bool) -> None:

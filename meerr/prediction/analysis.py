@@ -11,6 +11,7 @@ from meerr.checks.diagnostics import (
 )
 from meerr.checks.finding import Finding
 from meerr.checks.guards import fit_warnings
+from meerr.checks.method import method_warnings
 from meerr.prediction.intervals import IntervalOptions, Rule
 from meerr.resources import computing
 
@@ -37,6 +38,7 @@ class Analysis:
             names = self.design.predictor.names
             return [
                 *fit_warnings(self.record),
+                *method_warnings(self.record),
                 *departure_warning(self.findings, names),
             ]
 

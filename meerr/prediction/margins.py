@@ -1,18 +1,28 @@
 """Average marginal effects, at true values."""
 
+import ast
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from meerr._arrays import Array, row_dot
+from meerr._arrays import Array, by_row, row_dot
+from meerr._subsample import subsample
 from meerr.arguments import critical_value
 from meerr.data.table import Table
-from meerr.errors import InputError
+from meerr.encoding.design import Design
+from meerr.errors import InputError, warn
 from meerr.estimators.record import Record
 from meerr.prediction.curve import Coefficients
 from meerr.prediction.population import Population, predictor_at
+from meerr.terms.factors import Factor
+from meerr.terms.predictor import LinearPredictor
 
 _STEP = 1e-5  # in a variable's sds
+_JUMP = 100  # the ratio of the rises on a row's two sides that shows a step
+_PROBES = 5  # rows, at which the steps of a variable are sought
+_MOST_STEPS = 20
 _COLUMNS = "dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."
 
 
@@ -52,54 +62,129 @@ class MarginalEffects:
         return str(self.summary_frame())
 
 
+class _Averages:
+    """The outcome's mean over the rows, with one variable changed, and its gradient."""
+
+    def __init__(self, record: Record) -> None:
+        self._design, self._values = record.design, Coefficients.of(record).values
+        population = Population.beside(record, Table.empty())
+        self.table, self._weights = population.table, population.weights
+        # As in statsmodels, effects are for an offset of 0, or one unit of exposure.
+        offsets = _bare_offsets(self._design)
+        self._offset = sum(each.values(self.table, None)[:, 0] for each in offsets)
+        hidden = {name for each in offsets for name in each.variable.columns}
+        self.names = [name for name in self.table.columns if name not in hidden]
+
+    def _rows(self, name: str, column: Array | pd.Categorical) -> tuple[Array, Array]:
+        """Return each row's predictor, and its mean beside that mean's gradient."""
+        table, link = self.table.with_columns({name: column}), self._design.problem.link
+        eta, gradient = predictor_at(self._design, table, self._values)
+        eta = eta - self._offset
+        mean = link.mean(eta)
+        slopes = by_row(link.slope(eta, mean) * np.ones(len(eta)), gradient)
+        return eta, np.column_stack([mean, slopes])
+
+    def contrasts(self, name: str, values: Any) -> list[Array]:
+        """Return the differences from the first of some values."""
+        everywhere = np.zeros(len(self.table), int)
+        columns = (values[everywhere + k] for k in range(len(values)))
+        first, *others = (self._weights @ self._rows(name, c)[1] for c in columns)
+        return [own - first for own in others]
+
+    def derivative(self, name: str) -> Array:
+        """Return the mean slope. A row that sits on a step takes it on its own side."""
+        column = np.asarray(self.table.columns[name])
+        step = _STEP * column.std()
+        (low, below), (middle, here), (high, above) = (
+            self._rows(name, column + k * step) for k in (-1, 0, 1)
+        )
+        back, forth = np.abs(middle - low), np.abs(high - middle)
+        rises = (above - below) / 2
+        rises[forth > _JUMP * back] = (here - below)[forth > _JUMP * back]
+        rises[back > _JUMP * forth] = (above - here)[back > _JUMP * forth]
+        return np.asarray(self._weights @ rises / step)
+
+    def treads(self, name: str) -> Array:
+        """Return the least value on each stretch where the design stays the same."""
+        values = np.unique(self.table.columns[name])
+        pattern = np.zeros(len(values))
+        for row in subsample(len(self.table), _PROBES):
+            rows = self.table.take(np.full(len(values), row)).with_columns(
+                {name: values}
+            )
+            design = predictor_at(self._design, rows, self._values)[1]
+            pattern += design @ np.sqrt(2 + np.arange(design.shape[1]))
+        return np.asarray(values[np.sort(np.unique(pattern, return_index=True)[1])])
+
+
+def _bare_offsets(design: Design) -> list[Factor]:
+    """Return the offsets whose columns stand nowhere else in the mean."""
+    if not isinstance(design.predictor, LinearPredictor):
+        return []
+    matrix = design.predictor.matrix
+    terms = [factor for factor in matrix.factors if factor not in matrix.offsets]
+    used = {name for factor in terms for name in factor.variable.columns}
+    return [
+        each
+        for each in matrix.offsets
+        if not each.has_latent and used.isdisjoint(each.variable.columns)
+    ]
+
+
+def _step_labels(design: Design, name: str, treads: Array) -> list[str]:
+    """Name the steps as their coefficients, if they are one term's levels."""
+    own = [v for v in design.predictor.variables if name in v.expression.variables]
+    names = design.predictor.terms.get(own[0].label, []) if len(own) == 1 else []
+    if len(names) == len(treads) - 1 and "relevel" not in own[0].expression.functions:
+        return names
+    return [f"{name}[T.{value:g}]" for value in treads[1:]]
+
+
+def _has_step(design: Design, name: str) -> bool:
+    """Whether a term compares or bins a variable."""
+    for expression in design.specification.mean_expressions:
+        compares = any(isinstance(n, ast.Compare) for n in ast.walk(expression.tree))
+        bins = not {"cut", "qcut"}.isdisjoint(expression.functions)
+        if expression.variables == (name,) and (compares or bins):
+            return True
+    return False
+
+
+def _effects(design: Design, averages: _Averages, name: str) -> dict[str, Array]:
+    column = averages.table.columns[name]
+    if isinstance(column, pd.Categorical):
+        levels = pd.Categorical(column.categories, dtype=column.dtype)
+        labels = [f"{name}[T.{level}]" for level in column.categories[1:]]
+        return dict(zip(labels, averages.contrasts(name, levels)))
+    if (slope := averages.derivative(name)).any():
+        if _has_step(design, name):
+            warn(
+                f"The effect of {name} is its slope between the steps of the mean. For "
+                "the steps themselves, use predict_curve with reference=."
+            )
+        return {name: slope}
+    treads = averages.treads(name)
+    if not 1 < len(treads) <= _MOST_STEPS:
+        raise InputError(
+            f"The mean only steps with {name}, so it has no derivative. Make a column "
+            "of its categories, or use predict_curve with reference=."
+        )
+    return dict(
+        zip(_step_labels(design, name, treads), averages.contrasts(name, treads))
+    )
+
+
 def marginal_effects(record: Record) -> MarginalEffects:
     """Return `meerr.Results.get_margeff`."""
-    design, problem, fitted = (
-        record.design,
-        record.design.problem,
-        Coefficients.of(record),
-    )
-    if problem.outcome.times or problem.jumps:
+    design, fitted = record.design, Coefficients.of(record)
+    if design.problem.outcome.times or design.problem.jumps:
         raise InputError(
             "Marginal effects need a smooth mean, and no survival model. Use "
             "predict_curve with reference=."
         )
-    population = Population.beside(record, Table.empty())
-    table, weights = population.table, population.weights
-
-    def averaged(name: str, column: Array | pd.Categorical) -> Array:
-        """Return the average mean, then its gradient."""
-        eta, gradient = predictor_at(
-            design, table.with_columns({name: column}), fitted.values
-        )
-        mean = problem.link.mean(eta)
-        return np.append(
-            weights @ mean, (weights * problem.link.slope(eta, mean)) @ gradient
-        )
-
-    effects = {}
-    for name, column in table.columns.items():
-        if isinstance(column, pd.Categorical):
-            first, *others = (
-                averaged(
-                    name,
-                    pd.Categorical.from_codes(
-                        np.full(len(table), k), dtype=column.dtype
-                    ),
-                )
-                for k in range(len(column.categories))
-            )
-            for level, own in zip(column.categories[1:], others):
-                effects[f"{name}[T.{level}]"] = own - first
-        elif not name.startswith("("):  # an offset that was given as an array
-            step = _STEP * column.std()
-            rise = averaged(name, column + step) - averaged(name, column - step)
-            if not rise.any():
-                raise InputError(
-                    f"The mean only steps with {name}, so it has no derivative. Make a "
-                    "column of its categories, or use predict_curve with reference=."
-                )
-            effects[name] = rise / (2 * step)
+    averages, effects = _Averages(record), {}
+    for name in averages.names:
+        effects |= _effects(design, averages, name)
     values = np.array(list(effects.values()))
     se = np.sqrt(row_dot(values[:, 1:] @ fitted.covariance, values[:, 1:]))
     return MarginalEffects(

@@ -62,6 +62,10 @@ class Prediction:
                 linear = analysis.fit.linearize(batch.problem)
                 covariance = analysis.record.covariance(linear.influence)
             variance = row_dot(linear.gradient @ covariance, linear.gradient)
+            by_coefficient = linear.gradient[:, : analysis.design.problem.p]
+            variance += np.sum(
+                (by_coefficient @ analysis.record.allowance.T) ** 2, axis=1
+            )
         self.predicted_mean = batch.in_user_order(mean)
         self.se_mean = batch.in_user_order(np.sqrt(np.maximum(variance, 0)))
 

@@ -34,14 +34,15 @@ class Population:
         if not lacking:
             return cls(Table({}, pd.RangeIndex(1)), np.ones(1))
         index = subsample(problem.n, _AVERAGED_ROWS)
-        weights = problem.weights[index] / problem.weights[index].sum()
+        counted = problem.weights * problem.outcome.precision  # each trial is one
+        weights = counted[index] / counted[index].sum()
         if len(index) < problem.n:
             # The subsample is reweighted to the covariates' means in all rows.
             features = problem.observations.features
             whitening = Whitening.learn(features[index])
             own = whitening(features[index])
             own_mean = weights @ own
-            gap = whitening(average(features, problem.weights)) - own_mean
+            gap = whitening(average(features, counted)) - own_mean
             spread = by_row(weights, own - own_mean).T @ (own - own_mean)
             weights = weights * (1 + (own - own_mean) @ np.linalg.solve(spread, gap))
         table = design.table.take(design.order[index])

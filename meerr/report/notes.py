@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from meerr.checks.guards import reliability
+from meerr.checks.method import stated
 from meerr.core.outcome import shape_block
 from meerr.encoding.design import Design
 from meerr.encoding.labels import parameter_ranges
 from meerr.estimators.base import Settings
 from meerr.estimators.record import Record
+from meerr.inference.matched import first_of_set
 from meerr.prediction.intervals import Rule
 
 _WIDE_LIMITS = 3.5  # standard errors, where 95% limits usually lie at 2
@@ -27,6 +29,12 @@ def fit_notes(record: Record, tidy: pd.DataFrame) -> Iterator[str]:
     yield from _unused_arguments(record)
     yield from _borrowed_variables(design)
     yield from _per_sd(record)
+    yield from _of_covariance(record)
+    expressions = design.specification.mean_expressions
+    if design.scope.weights is not None and any(
+        "qcut" in e.functions for e in expressions
+    ):
+        yield "qcut makes bins that hold equal shares of the weights."
     count = len(design.additive)
     if len(design.measurements.correlations) < count * (count - 1) // 2:
         yield (
@@ -44,9 +52,21 @@ def fit_notes(record: Record, tidy: pd.DataFrame) -> Iterator[str]:
         yield record.choice.reason
 
 
+def _of_covariance(record: Record) -> Iterator[str]:
+    """Say where the standard errors are more than the sandwich of the rows."""
+    problem = record.design.problem
+    if first_of_set(problem.outcome.times, problem.sampling) is not None:
+        yield "Small strata are the sampling units of the standard errors."
+    if len(record.allowance) and record.fit.name == "moments":
+        yield (
+            "The correction of a step is right if the true curve is smooth. The "
+            "standard errors allow for its bias if the curve truly steps there."
+        )
+
+
 def _unused_arguments(record: Record) -> Iterator[str]:
     design, settings, usual = record.design, record.settings, Settings()
-    options, fit = design.options, record.fit
+    fit = record.fit
     normal = all(
         v.distribution.closed_under_averaging
         for v in design.problem.measurement.variables
@@ -54,10 +74,7 @@ def _unused_arguments(record: Record) -> Iterator[str]:
     given = {
         "draws=": settings.draws != usual.draws,
         "extrapolant=": settings.extrapolant != usual.extrapolant,
-        "working_model=": options.working_model != ["auto"],
-        "sigma_formula=": options.sigma_formula is not None,
-        "a known sigma": "sigma" in options.known,
-        "the family's shape": design.problem.family.name in ("shash", "t"),
+        **dict.fromkeys(stated(design), not record.choice),  # the default warns
         "the error's distribution, beyond its variance": fit.corrects and not normal,
         "the choice of validated rows": not fit.corrects
         and design.problem.sampling.states_validation,

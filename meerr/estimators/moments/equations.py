@@ -53,6 +53,10 @@ class Correction(ABC):
         """Return any smooth function of the outcome and its mean."""
         raise NotImplementedError
 
+    @abstractmethod
+    def absorbed(self, leverage: Array) -> "Correction":
+        """Correct each row only for the share of its error that other columns leave."""
+
 
 @dataclass(frozen=True)
 class Products(Correction):
@@ -80,6 +84,12 @@ class Products(Correction):
         for k in range(1, loadings.shape[1]):
             out -= (scores[k] - shared[k]) * loadings[:, k]
         return np.asarray(out)
+
+    def absorbed(self, leverage: Array) -> "Products":
+        curves, kept = self.of_curves[0], 1 - leverage
+        raw = curves[:, None] * curves
+        of_curves = raw - kept * (raw - self.of_curves)
+        return Products(self.y, of_curves, kept * self.shared, kept * self.noise)
 
     def information(self, mean: FactoredMean, weights: Array) -> Array:
         """Return the corrected matrix of the normal equations."""
@@ -153,6 +163,11 @@ class AtPoints(Correction):
     curves: Array  # (J, T) if the rows share their points, and else (n, J, T)
     weights: Array  # (n, J)
     noise: Array | float = 0.0
+
+    def absorbed(self, leverage: Array) -> Products:
+        # Only a category's least squares asks for this. Its rows share their points.
+        of_curves = np.einsum("nj,js,jt->stn", self.weights, self.curves, self.curves)
+        return Products(self.y, of_curves, noise=self.noise).absorbed(leverage)
 
     def of_rows(self, rows: slice) -> "AtPoints":
         """Select rows, for `predictors` and `along_curves`."""

@@ -93,6 +93,25 @@ class Kernel:
 
         return self.by_row(problem, theta, along_grid, functions)
 
+    def expected(self, problem: Problem, theta: Array, values: Array) -> Array:
+        """Return the mean of `unbiased` at each X of the grid, for a usual row."""
+        variable = problem.measurement.latents[self.k]
+        sd = variable.locate(problem.layout, theta)[1]
+        profile = variable.sd_profile(problem.layout, theta)
+        usual = np.sqrt(np.sum(sd**2) / max(np.count_nonzero(sd), 1))
+        widths = usual * (profile(self.x) if profile else np.ones(len(self.x)))
+        if widths.max() < self.x[1] - self.x[0]:
+            return values
+        smearing = self._smearing(self._readings, widths)
+        undone = smearing.undo(values, self._ridge(smearing.splines))
+        return np.asarray(smearing.forward @ undone)
+
+    @property
+    def _readings(self) -> Array:
+        """The grid of measurements."""
+        steps = np.arange(-self.margin, len(self.x) + self.margin)
+        return np.asarray(self.x[0] + (self.x[1] - self.x[0]) * steps)
+
     def _ridge(self, splines: Array) -> Array:
         """Penalise a spline's distance from the nearest low polynomial."""
         mass = np.diag(self.density @ splines)
@@ -117,8 +136,7 @@ class Kernel:
         variable = problem.measurement.latents[self.k]
         w, sd = variable.locate(problem.layout, theta)
         out = np.zeros((problem.n, *exactly(self.x[:1]).shape[1:]))
-        step = self.x[1] - self.x[0]
-        grid = self.x[0] + step * np.arange(-self.margin, len(self.x) + self.margin)
+        step, grid = self.x[1] - self.x[0], self._readings
         profile = variable.sd_profile(problem.layout, theta)
         for level, shares in _levels(sd):
             widths = level * (profile(self.x) if profile else np.ones(len(self.x)))

@@ -8,6 +8,7 @@ import numpy as np
 from meerr._arrays import Array, average, by_row, row_dot
 from meerr._subsample import subsample
 from meerr.core.calibration import NormalCalibration, precision_weights
+from meerr.core.crowding import error_free_columns
 from meerr.core.influence import Influence
 from meerr.core.means import CurveMean
 from meerr.core.offers import Offer
@@ -15,6 +16,7 @@ from meerr.core.problem import Problem
 from meerr.core.structure import Polynomial
 from meerr.core.support import unmet
 from meerr.distributions.links import IDENTITY
+from meerr.estimators.base import leverage
 from meerr.estimators.moments.equations import (
     AtPoints,
     Correction,
@@ -88,6 +90,11 @@ class CorrectedScore:
         precision = problem.outcome.precision
         return np.asarray(weights * (precision / np.mean(precision)))
 
+    @cached_property
+    def _leverage(self) -> Array:
+        """Each row's leverage in the columns that have no error."""
+        return leverage(error_free_columns(self.problem), self.weights)
+
     def correction(self, problem: Problem, theta: Array, widened: bool) -> Correction:
         """Return the correction; if ``widened``, with further curves to test."""
         if not problem.measurement.is_calibrated:
@@ -131,6 +138,8 @@ class CorrectedScore:
         if is_least_squares(problem):  # any step is exact, and a long one rounds less
             step = float(np.abs(problem.y).mean())
         correction = self.correction(problem, theta, widened)
+        if problem.crowded and is_least_squares(problem):
+            correction = correction.absorbed(self._leverage)
         return Equations(problem.curve_mean, correction, self.weights, family, step)
 
 

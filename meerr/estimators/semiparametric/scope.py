@@ -137,7 +137,10 @@ def working_models(design: Design) -> list[WorkingModel]:
         )
     if design.problem.measured.conditional:
         return ["uniform"]
-    if design.problem.measured.tied:
+    older = design.scope.dialect.version < 4
+    if design.problem.measured.tied and (
+        older or straight_variables(design.problem).all()
+    ):
         # For a line, the efficient score under a normal is Deming's own estimator.
         given = ["normal" if model == "auto" else model for model in given]
     to_latent = design.latents[0].to_latent

@@ -1,0 +1,63 @@
+"""Warnings that the method does not suit all of the model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from meerr.checks.finding import HARMFUL
+from meerr.core.crowding import error_free
+from meerr.core.offers import Offer
+from meerr.encoding.design import Design
+from meerr.estimators.moments.equations import is_least_squares
+from meerr.estimators.record import Record
+
+
+def stated(design: Design) -> list[str]:
+    """Return what the user has said of the model that only some methods can use."""
+    options, problem = design.options, design.problem
+    # A censored outcome's likelihood holds a known sigma under every method.
+    held = Offer.LIKELIHOOD in problem.outcome.offers
+    given = {
+        "working_model=": options.working_model != ["auto"],
+        "sigma_formula=": options.sigma_formula is not None,
+        "a known sigma": "sigma" in options.known and not held,
+        "the family's shape": problem.family.name in ("shash", "t"),
+    }
+    return [name for name in given if given[name]]
+
+
+def method_warnings(record: Record) -> Iterator[str]:
+    """Yield what the default could not use, and the bias of many coefficients."""
+    fit = record.fit
+    dropped = [name for name in stated(record.design) if name not in fit.uses]
+    if record.choice and dropped:
+        yield (
+            f'The default took method="{fit.name}", which makes no use of '
+            f"{' or of '.join(dropped)}. The summary says why. Leave that out, or name "
+            "the method."
+        )
+    if fit.problem.crowded and fit.converged:
+        yield from _many_coefficients(record)
+
+
+def _many_coefficients(record: Record) -> Iterator[str]:
+    """Warn if the correction is too large, since the covariates absorb some error."""
+    fit, problem = record.fit, record.design.problem
+    linear = is_least_squares(problem)
+    if fit.name != "semiparametric" and (fit.name != "moments" or linear):
+        return
+    plain = error_free(problem)
+    count = int(plain.sum())
+    correction = record.in_standard_errors(problem.beta(fit.theta - record.naive.theta))
+    # The factor is one over the reliability, which is taken to be a half.
+    bias = 2 * count / (problem.n - count) * np.abs(correction[~plain]).max(initial=0)
+    if fit.name == "semiparametric" and problem.layout.has_role("sigma", "in_score"):
+        bias = max(bias, count / np.sqrt(2 * problem.n))
+    if bias > HARMFUL:
+        method = "moments" if linear else "regression_calibration"
+        yield (
+            f"The {count} error-free coefficients absorb part of the scatter in "
+            f"{problem.n:,} rows, which this fit does not allow for. That may bias it "
+            f'by about {bias:.1f} standard errors. Use method="{method}", or fewer '
+            "levels."
+        )
