@@ -34,8 +34,9 @@ from meerr.inference.matched import Matched, first_of_set
 from meerr.inference.wald import Estimates
 from meerr.resources import computing
 
-# As a standard error, this share of a bias lets 95% limits reach past the whole of it.
-_SHARE_OF_BIAS = 0.7
+# The bias is judged from fitted steps, which it has flattened, so it is too small.
+# As a standard error, this multiple lets 95% limits reach past the whole of it.
+_SHARE_OF_BIAS = 1.25
 
 
 @dataclass(frozen=True)

@@ -182,7 +182,8 @@ def marginal_effects(record: Record) -> MarginalEffects:
             "Marginal effects need a smooth mean, and no survival model. Use "
             "predict_curve with reference=."
         )
-    averages, effects = _Averages(record), {}
+    averages = _Averages(record)
+    effects: dict[str, Array] = {}
     for name in averages.names:
         effects |= _effects(design, averages, name)
     values = np.array(list(effects.values()))

@@ -46,6 +46,9 @@ class _Tables(Correction):
     def squares(self, loadings: Array, family: Family) -> Array:
         raise NotImplementedError
 
+    def absorbed(self, leverage: Array) -> Correction:
+        return self  # these fits made no allowance for many coefficients
+
 
 class _WeightedScore(CorrectedScore):
     @cached_property

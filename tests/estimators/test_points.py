@@ -30,7 +30,6 @@ def test_many_variables_have_opposite_points_of_equal_weight():
     assert_close(np.cov(points.T, ddof=0), np.eye(5), 1e-3)
 
 
-@pytest.mark.xfail(strict=True, reason="the inverse root should be transposed")
 def test_many_variables_have_exact_second_moments():
     assert_close(np.cov(standard_points(5)[0].T, ddof=0), np.eye(5))
 

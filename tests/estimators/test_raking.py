@@ -79,11 +79,6 @@ def test_good_proxy_of_a_bounded_value_nearly_gives_the_fit_to_all_rows(
     assert_close((own.bse / whole.bse)[names], 1, 0.07)
 
 
-@pytest.mark.xfail(
-    strict=True,
-    reason="imputed and naive influences differ only where imputation clips a row, "
-    "and raking on both gives a few rows vast weights",
-)
 def test_nearly_perfect_proxy_is_no_less_precise_than_the_validated_rows():
     for seed in range(0, 100, 10):
         data = assorted(300, seed).eval("W = x + 0.01 * c")
