@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from meerr.checks.guards import data_warnings
+from meerr.checks.method import census_warnings
 from meerr.data.frames import Columns
 from meerr.distribution import LatentDistribution
 from meerr.encoding.design import Design
@@ -101,7 +102,7 @@ def deconvolve(
 
 
 def _estimate(design: Design, usual: bool, shift: bool) -> Deconvolved:
-    for message in data_warnings(design, True):
+    for message in (*data_warnings(design, True), *census_warnings(design)):
         warn(message)
     with computing("meerr: deconvolving"):
         return deconvolved(design, 0, usual, shift)

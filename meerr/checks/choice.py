@@ -7,7 +7,7 @@ import numpy as np
 from meerr._arrays import Array
 from meerr._subsample import is_large
 from meerr.checks.diagnostics import Checks
-from meerr.checks.method import stated
+from meerr.checks.method import LARGE_SHARE, stated
 from meerr.core.crowding import error_free
 from meerr.core.offers import Offer
 from meerr.encoding.design import Design
@@ -48,7 +48,6 @@ _MOST_WORK = 3e7
 _WORK_PER_ROW = 1000
 # Times the root of the rows. The efficient score's bias, in standard errors, grows so.
 _MANY_COEFFICIENTS = 0.25
-_LARGE_SHARE = 0.1  # of a population
 _FOR_COX = ["moments", "regression_calibration"]
 _NEGLIGIBLE = 0.1  # of a standard error
 _ROWS_PER_COEFFICIENT = 10  # validated ones, that let the two-phase fit take over
@@ -60,7 +59,7 @@ def choose(design: Design, settings: Settings) -> Checks:
     if TwoPhase.refusal(design):
         return _by_a_model(design, settings)
     # Only the two-phase fit keeps the variance that the error leaves in a census.
-    census = np.max(design.problem.sampling.sampled) > _LARGE_SHARE
+    census = np.max(design.problem.sampling.sampled) > LARGE_SHARE
     modelled = measurement.is_calibrated and not measurement.first.selected
     if not modelled or census or shared_reading(design):
         return _two_phase(

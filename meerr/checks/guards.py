@@ -23,7 +23,6 @@ from meerr.measurement.classical import Classical
 
 _PROBED_ROWS = 5000
 _PILE = 0.03  # the share of readings at the lowest value that suggests a limit
-_LARGE_SHARE = 0.1  # of a population
 _FEW_CLUSTERS = 8  # degrees of freedom
 _ROUGH_MEAN = 0.05  # an interpolation error, in outcome sds
 _FAR_ROW = 6.0  # sds from the other rows, before a row's influence is looked into
@@ -55,16 +54,6 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
             f"There are few clusters: they leave {df:g} degrees of freedom, so the "
             "standard errors are rough and may be too small. Use smaller clusters if "
             "the design allows."
-        )
-    if (
-        (share := np.max(sampling.sampled)) > _LARGE_SHARE
-        and corrects
-        and any(device.variance for device, _ in design.additive.values())
-    ):
-        yield (
-            f"fpc= removes up to {share:.0%} of the variance, but measurement error "
-            "would remain even in a census, so the standard errors are too small. "
-            "Leave it out for limits that are safe."
         )
     for k, (device, variable) in design.additive.items():
         if corrects and k < len(design.latents) and not variable.conditional:

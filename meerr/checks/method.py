@@ -10,6 +10,9 @@ from meerr.core.offers import Offer
 from meerr.encoding.design import Design
 from meerr.estimators.moments.equations import is_least_squares
 from meerr.estimators.record import Record
+from meerr.estimators.two_phase import TwoPhase
+
+LARGE_SHARE = 0.1  # of a population
 
 
 def stated(design: Design) -> list[str]:
@@ -26,6 +29,19 @@ def stated(design: Design) -> list[str]:
     return [name for name in given if given[name]]
 
 
+def census_warnings(design: Design) -> Iterator[str]:
+    """Warn if fpc= takes away the variance that the error causes."""
+    share = np.max(design.problem.sampling.sampled)
+    devices = [device for device, _ in design.additive.values()]
+    others = len(design.measurements.devices) > len(devices)
+    if share > LARGE_SHARE and (others or any(each.variance for each in devices)):
+        yield (
+            f"fpc= removes up to {share:.0%} of the variance, but measurement error "
+            "would remain even in a census, so the standard errors are too small. "
+            "Leave it out for limits that are safe."
+        )
+
+
 def method_warnings(record: Record) -> Iterator[str]:
     """Yield what the default could not use, and the bias of many coefficients."""
     fit = record.fit
@@ -36,6 +52,8 @@ def method_warnings(record: Record) -> Iterator[str]:
             f"{' or of '.join(dropped)}. The summary says why. Leave that out, or name "
             "the method."
         )
+    if fit.corrects and fit.name != TwoPhase.name:
+        yield from census_warnings(record.design)
     if fit.problem.crowded and fit.converged:
         yield from _many_coefficients(record)
 

@@ -60,6 +60,6 @@ def test_skewed_proxy_is_never_much_worse_than_the_validated_rows():
 def test_census_still_has_the_variance_of_its_second_phase():
     data = DATA.assign(population=3000)
     formula = "y ~ X | w ~ proxy(X)"
-    census = quietly(formula, data, validation="true", fpc="population")
+    census = fit(formula, data, validation="true", fpc="population")
     sample = fit(formula, data, validation="true")
     assert 0.3 * sample.bse["X"] < census.bse["X"] < sample.bse["X"]
