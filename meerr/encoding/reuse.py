@@ -96,6 +96,8 @@ def with_rates(design: Design, device: Device, rates: Mapping[str, Any]) -> Desi
     blueprint, source = Blueprint.of(design), device.part.source
     names = {name: f"assumed_{name}" for name in rates}
     stated = ", ".join(f"{name}={own}" for name, own in names.items())
+    if "positive" in device.part.options:
+        stated += f", positive={device.part.options['positive'].label}"
     part = f"{source.split('~')[0].text} ~ misclassified({device.name}, {stated})"
     others = [d for d in design.measurements.devices if d is not device]
     validation = {d.name: d.validation for d in others if d.validation} or None

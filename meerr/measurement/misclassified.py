@@ -15,14 +15,17 @@ from meerr.core.offers import Offer
 from meerr.core.parameters import Block, Layout, Role
 from meerr.data.table import Table, level_named, sorted_levels
 from meerr.distributions.family import Family
-from meerr.errors import InputError, listing, suggest
+from meerr.errors import InputError, listing, suggest, warn
+from meerr.formula.expression import Expression
 from meerr.formula.measurement import Part
 from meerr.latent.category import Category
 from meerr.measurement import rates
 from meerr.measurement.base import Device, Fact, constant
+from meerr.measurement.positive import positive_position
 from meerr.terms.scope import Scope
+from meerr.terms.variable import Variable
 
-_OPTIONS = "sensitivity", "specificity", "matrix", "by"
+_OPTIONS = "sensitivity", "specificity", "matrix", "by", "positive"
 _MOST_RATES = 200
 _MOST_PATTERNS = 5000  # of readings that a row can have
 # The least singular value of rates that tell the levels apart. For two levels it is
@@ -141,6 +144,23 @@ def _require_separation(matrices: Array, name: str) -> None:
         )
 
 
+def _level(expression: Expression, scope: Scope) -> Any:
+    """Evaluate an expression that must be one level."""
+    names = expression.variables
+    value = None
+    if all(not scope.is_column(name) for name in names):
+        try:
+            value = Variable(expression, scope).raw(Table.empty())
+        except InputError:
+            value = None
+    if value is None or np.ndim(value):
+        raise expression.source.error(
+            "positive= takes one level, with text in quotes, as in positive='yes' or "
+            "positive=1."
+        )
+    return np.asarray(value).item()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Misclassified(Device):
     """Reads the levels, and any stated rates."""
@@ -149,6 +169,11 @@ class Misclassified(Device):
     stated: Any = None  # a matrix as the user gave it, or (sensitivity, specificity)
     by: tuple[str, ...] = ()
     cells: tuple[tuple[Any, ...], ...] = ((),)
+    named: Any = None  # the level that positive= gives
+    positive: int = 1  # its position, of two levels
+    doubted: bool = False  # whether nothing says which of two levels is positive
+    of_outcome: bool = False
+    current: bool = True  # False rebuilds a model as formats up to 3 had it
 
     spelling = "misclassified"
 
@@ -160,7 +185,7 @@ class Misclassified(Device):
                 f"misclassified() takes {listing(_OPTIONS)}, not "
                 f"{name}=.{suggest(name, _OPTIONS)}"
             )
-        if set(options) not in (
+        if set(options) - {"positive"} not in (
             {"sensitivity", "specificity"},
             {"matrix"},
             {"by"},
@@ -183,7 +208,17 @@ class Misclassified(Device):
                     "by= lists columns, as in by=stage + y."
                 )
         plain = super().compile(part, scope, validation)
-        return replace(plain, scale=Category(part.latent), stated=stated, by=by)
+        return replace(
+            plain,
+            scale=Category(part.latent),
+            stated=stated,
+            by=by,
+            named=_level(options["positive"], scope) if "positive" in options else None,
+            current=scope.dialect.version > 3,
+        )
+
+    def in_role(self, of_outcome: bool) -> Self:
+        return replace(self, of_outcome=of_outcome)
 
     @property
     def size_columns(self) -> list[str]:
@@ -222,13 +257,59 @@ class Misclassified(Device):
 
     def learn(self, tables: list[Table]) -> Self:
         scale = Category.of(self.name, self._raw(tables[0]), self.label)
+        learnt = replace(self, scale=scale)._with_positive()
         if not self.by:
-            return replace(self, scale=scale)
+            return learnt
         seen = dict.fromkeys(self._settings(tables[0]))
         cells = tuple(
             sorted(seen, key=lambda cell: [(isinstance(v, str), v) for v in cell])
         )
-        return replace(self, scale=scale, cells=cells)
+        return replace(learnt, cells=cells)
+
+    def _with_positive(self) -> Self:
+        """Settle the positive level. An outcome has it last, to be counted as 1."""
+        levels = list(self.scale.levels)
+        if self.named is not None:
+            position: int | None = self._named_position(levels)
+        elif len(levels) == 2 and self.current:
+            position = positive_position(levels)
+        else:
+            return self
+        if position is None:
+            doubted = replace(self, doubted=True)
+            if self.of_outcome or not isinstance(self.stated, pd.DataFrame):
+                doubted.question_positive()
+            return doubted
+        if self.of_outcome:
+            order = levels[1 - position], levels[position]
+            return replace(self, scale=Category(self.name, order))
+        return replace(self, positive=position)
+
+    def _named_position(self, levels: list[Any]) -> int:
+        error = self.part.options["positive"].source.error
+        if len(levels) > 2:
+            raise error(
+                f"positive= chooses between two levels, and {self.label} has "
+                f"{listing(levels)}. Leave it out, or merge the other levels."
+            )
+        if (level := level_named(self.named, levels)) not in levels:
+            raise error(
+                f"positive={level!r} is not a level of {self.label}, which has "
+                f"{listing(levels)}.{suggest(level, levels)}"
+            )
+        return levels.index(level)
+
+    def question_positive(self) -> None:
+        """Warn if the positive level was taken only from the levels' order."""
+        if self.doubted:
+            other, taken = self.scale.levels
+            counted = ", and that counts as 1" * self.of_outcome
+            warn(
+                f"{taken!r} is taken as the positive level of {self.label}: the one "
+                f"that the sensitivity is about{counted}. Say which it is, by "
+                f"positive={taken!r} or positive={other!r} in "
+                "misclassified()."
+            )
 
     def _settings(self, table: Table) -> list[tuple[Any, ...]]:
         columns = (np.asarray(table.columns[name]).tolist() for name in self.by)
@@ -278,7 +359,7 @@ class Misclassified(Device):
     @property
     def _layout(self) -> rates.RateLayout:
         return rates.RateLayout(
-            len(self.cells), len(self.readings), len(self.scale.levels)
+            len(self.cells), len(self.readings), len(self.scale.levels), self.positive
         )
 
     def _matrix(self) -> Array:
@@ -300,6 +381,7 @@ class Misclassified(Device):
             matrix = np.array(
                 [[specificity, 1 - specificity], [1 - sensitivity, sensitivity]]
             )
+            matrix = matrix if self.positive else matrix[::-1, ::-1]
         else:
             named = self.stated.rename(lambda v: level_named(v, levels))
             named = named.rename(columns=lambda v: level_named(v, levels))
@@ -352,6 +434,8 @@ class Misclassified(Device):
             ("Measured by", self.label),
             ("Levels", ", ".join(map(str, self.scale.levels))),
         ]
+        if self.current and len(self.scale.levels) == 2:
+            facts.append(("Positive level", str(self.scale.levels[self.positive])))
         if self.stated is None:
             return [*facts, ("Rates from", source or "the readings' agreement")]
         right = ", ".join(f"{share:.3g}" for share in np.diag(self._matrix()))

@@ -23,12 +23,14 @@ class RateLayout:
     cells: int
     readings: int
     levels: int
+    positive: int = 1  # of two levels, the one that the sensitivity is about
 
     @cached_property
     def entries(self) -> tuple[Array, Array]:
         """The true level and the level read, for each parameter of one matrix."""
         if self.levels == 2:
-            return np.array([1, 0]), np.array([1, 0])
+            order = np.array([self.positive, 1 - self.positive])
+            return order, order
         true, read = np.nonzero(~np.eye(self.levels, dtype=bool))
         return true, read
 

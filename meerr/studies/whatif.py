@@ -80,10 +80,12 @@ def sensitivity(
     latent = next(iter(devices)) if latent is None else latent
     require_choice("latent", latent, devices)
     shared = model, latent, method, check_alpha(alpha)
-    if isinstance(devices[latent], Misclassified):
+    if isinstance(category := devices[latent], Misclassified):
         if error_sd is not None or reliability is not None:
             raise InputError(f"{latent} is a category. Vary its rates, not an sd.")
         cases = [(*shared, *case) for case in _rates(sensitivity, specificity, matrix)]
+        if matrix is None:
+            category.question_positive()
         return run(_assume_rates, cases, "refitting", n_jobs, progress)
     parts = {device.name: (device, own) for device, own in design.additive.values()}
     rates = sensitivity, specificity, matrix
