@@ -383,19 +383,24 @@ class Misclassified(Device):
             )
             matrix = matrix if self.positive else matrix[::-1, ::-1]
         else:
-            named = self.stated.rename(lambda v: level_named(v, levels))
-            named = named.rename(columns=lambda v: level_named(v, levels))
-            if any(sorted_levels(axis) != sorted_levels(levels) for axis in named.axes):
+            axes = [[level_named(v, levels) for v in axis] for axis in self.stated.axes]
+            # pd.crosstab calls its margins "All".
+            own = [[v for v in axis if v != "All" or v in levels] for axis in axes]
+            if any(
+                len(axis) != len(levels) or set(axis) != set(levels) for axis in own
+            ):
                 raise error(
                     "matrix= needs a row and a column for each of "
                     f"{listing(levels, 20)}."
                 )
-            matrix = named.loc[levels, levels].to_numpy(float)
+            # By position, since .loc takes the levels True and False for a mask.
+            order = ([axis.index(v) for v in levels] for axis in axes)
+            matrix = self.stated.to_numpy(float)[np.ix_(*order)]
         if not ((matrix >= 0).all() and np.allclose(matrix.sum(axis=1), 1, atol=0.011)):
             raise error(
                 "Rates are shares from 0 to 1, and those of each true level, a row of "
                 "matrix=, add up to 1. Divide percentages by 100, or transpose the "
-                "matrix."
+                "matrix. From counts, use pd.crosstab(true, read, normalize='index')."
             )
         return np.asarray(matrix / matrix.sum(axis=1, keepdims=True))
 

@@ -126,3 +126,18 @@ def test_sensitivity_varies_the_rates():
     exact, worse = table.query("parameter == 'G[T.1]'")["estimate"]
     assert_close(exact, smf.ols("z ~ label", data).fit().params["label"])
     assert worse > exact
+
+
+@pytest.mark.parametrize("reading", ["flag", "label", "I(label > 0)"])
+@pytest.mark.parametrize("kind", [bool, int, float, "category"])
+def test_matrix_may_be_a_crosstab(reading, kind, tmp_path):
+    data = labels().eval("flag = label > 0")
+    known = data.dropna()[["human", "label"]].astype(kind)
+    table = pd.crosstab(known["human"], known["label"], normalize="index", margins=True)
+    formula = f"P ~ 1 | {reading} ~ misclassified(P, matrix=table)"
+    results = meerr.eiv(formula, data, family="binomial").fit()
+    false, true = table.to_numpy()[:2, 1]
+    share = (data["label"].mean() - false) / (true - false)
+    assert_close(special.expit(results.params["Intercept"]), share, 1e-4)
+    results.save(tmp_path / "fit")
+    assert_close(meerr.load(tmp_path / "fit").params, results.params)
