@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from meerr.errors import listing
 from meerr.formula.expression import Expression, called
@@ -35,6 +35,8 @@ class Part:
     source: Source
     kind: str
     options: dict[str, Expression]
+    # The functions that the mean applies to the latent variable; None where it is bare.
+    wrappers: frozenset[str | None] = field(default=frozenset(), kw_only=True)
 
     @property
     def covariates(self) -> tuple[Expression, ...]:

@@ -110,6 +110,7 @@ def parse(
         *({outcome.expression.label, *outcome.expression.variables} - present),
     }
     parts = [parse_measurement(part, present, shared, kinds) for part in measuring]
+    parts = [replace(p, wrappers=_wrappers(p.latent, factors)) for p in parts]
     latents, outcome = _assign(parts, names, outcome)
 
     taken = {name for part in outcome.parts for name in part.variables}
@@ -249,6 +250,20 @@ def _outcome(left: Source, columns: set[str]) -> LeftSide:
             raise left.error("Write Surv(time, event), or Surv(entry, time, event).")
         return LeftSide("Surv", expression, tuple(expression.arguments))
     return LeftSide("value", expression, (expression,))
+
+
+def _wrappers(latent: str, factors: list[Expression]) -> frozenset[str | None]:
+    """Name the function around each use of a latent variable, or give None."""
+    found: set[str | None] = set()
+    for factor in factors:
+        nodes = list(ast.walk(factor.tree))
+        calls = {
+            n.args[0]: called(n) for n in nodes if isinstance(n, ast.Call) and n.args
+        }
+        found.update(
+            calls.get(n) for n in nodes if isinstance(n, ast.Name) and n.id == latent
+        )
+    return frozenset(found)
 
 
 def _assign(

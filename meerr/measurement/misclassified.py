@@ -27,6 +27,7 @@ from meerr.terms.variable import Variable
 
 _OPTIONS = "sensitivity", "specificity", "matrix", "by", "positive"
 _MOST_RATES = 200
+_FEWEST_OF_A_CLASS = 5  # validated rows, below which an unread level may be a slip
 _MOST_PATTERNS = 5000  # of readings that a row can have
 # The least singular value of rates that tell the levels apart. For two levels it is
 # about sensitivity + specificity - 1.
@@ -256,7 +257,10 @@ class Misclassified(Device):
         return found
 
     def learn(self, tables: list[Table]) -> Self:
-        scale = Category.of(self.name, self._raw(tables[0]), self.label)
+        raw = self._raw(tables[0])
+        scale = Category.of(
+            self.name, [*raw, *self._unread(raw, tables[0])], self.label
+        )
         learnt = replace(self, scale=scale)._with_positive()
         if not self.by:
             return learnt
@@ -265,6 +269,26 @@ class Misclassified(Device):
             sorted(seen, key=lambda cell: [(isinstance(v, str), v) for v in cell])
         )
         return replace(learnt, cells=cells)
+
+    def _unread(self, raw: list[pd.Series], table: Table) -> list[pd.Series]:
+        """Return the true levels that are never read, as a rare class may not be."""
+        if self.validation not in table.columns:
+            return []
+        read = sorted_levels(v for each in raw for v in each.dropna().unique())
+        given = pd.Series(table.columns[self.validation]).dropna().astype(object)
+        true = given.map({v: level_named(v, read) for v in given.unique()})
+        # Labels that the true values lack are another coding, which `truth` refuses.
+        if not set(read) < set(true):
+            return []
+        unread = true[~true.isin(read)]
+        counts = unread.value_counts()
+        if len(rare := counts.index[counts < _FEWEST_OF_A_CLASS]):
+            warn(
+                f"{self.validation!r} has {listing(rare)} in only a few rows, and "
+                f"{self.label} never does. It is taken as a level of {self.name}. If "
+                "it is a slip, or stands for unknown, correct it or set it to NaN."
+            )
+        return [unread]
 
     def _with_positive(self) -> Self:
         """Settle the positive level. An outcome has it last, to be counted as 1."""
@@ -429,10 +453,36 @@ class Misclassified(Device):
                 "external=, give three readings, or state sensitivity= and "
                 "specificity=, or matrix=."
             )
+        if self.stated is None and self.current and seen.validated.any():
+            self._check_raters(seen)
         matrix = np.eye(layout.levels) if self.stated is None else self._matrix()
         values = np.resize(matrix[layout.entries], len(labels))
         roles = (role,) * len(labels)
         return [Block(own.block("rates"), labels, values, roles, 0.0, 1.0, most=1.0)]
+
+    def _check_raters(self, seen: Readings) -> None:
+        """Require validated rows for each reading, and ask for them at each level."""
+        codes, cell = seen.detail[:, 1:].T, seen.detail[:, 0]
+        where = " in some cell of by=" * bool(self.by)
+        for reading, has in zip(self.readings, codes >= 0):
+            if not (has & seen.validated).any() and has.any():
+                raise reading.expression.source.error(
+                    f"No validated row has the reading {reading.label}, so nothing "
+                    "shows how often it is right. Validate some of its rows, or leave "
+                    "it out of the formula."
+                )
+            lacking: set[float] = set()
+            for k in np.unique(cell[has]):
+                rows = seen.validated & (cell == k)
+                lacking |= set(seen.truth[rows]) - set(seen.truth[rows & has])
+            if lacking:
+                levels = listing(self.scale.levels[int(k)] for k in sorted(lacking))
+                warn(
+                    f"No validated row{where} with the reading {reading.label} has the "
+                    f"true level {levels}, so its rates there are unknown, and only "
+                    "the coefficients of method='two_phase' hold. Validate such rows, "
+                    "or leave the reading out of the formula."
+                )
 
     def facts(self, source: str, size: float, reliability: float) -> list[Fact]:
         facts = [

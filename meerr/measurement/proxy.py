@@ -17,6 +17,7 @@ from meerr.formula.measurement import Part
 from meerr.latent.category import Category
 from meerr.measurement.base import Device, Fact
 from meerr.terms.factors import Factor
+from meerr.terms.functions import CATEGORY_FUNCTIONS
 from meerr.terms.scope import Scope
 
 
@@ -60,6 +61,7 @@ class Proxy(Device):
     """Reads numbers and labels, all of which a row must have."""
 
     factors: tuple[Factor, ...] = ()
+    coded: bool = False  # whether the mean takes true numbers as levels, as in C(G)
 
     spelling = "proxy"
 
@@ -71,7 +73,16 @@ class Proxy(Device):
                 f"column that holds {part.latent} in some rows."
             )
         factors = tuple(Factor(reading, scope, []) for reading in part.readings)
-        return replace(super().compile(part, scope, validation), factors=factors)
+        coded = bool(part.wrappers) and part.wrappers <= set(CATEGORY_FUNCTIONS)
+        return replace(
+            super().compile(part, scope, validation),
+            factors=factors,
+            coded=coded and scope.dialect.version > 3,
+        )
+
+    @property
+    def category_columns(self) -> list[str]:
+        return [str(self.validation)] * self.coded
 
     def check_company(
         self, others: list[Device], family: Family, dispersed: bool
@@ -108,6 +119,10 @@ class Proxy(Device):
     def _face(self, factor: Factor, values: Array) -> Array:
         """Return the first reading, with a label as the true level of the same name."""
         if factor.levels is None:
+            own = self.scale.levels
+            if self.coded and not any(isinstance(level, str) for level in own):
+                order = np.argsort(own)  # a reading of the codes becomes a position
+                return np.asarray(np.interp(values[:, 0], np.sort(own), order))
             return values[:, 0]
         levels = list(self.scale.levels or sorted_levels(factor.levels))
         named = [level_named(level, levels) for level in factor.levels]

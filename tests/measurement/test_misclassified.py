@@ -141,3 +141,41 @@ def test_matrix_may_be_a_crosstab(reading, kind, tmp_path):
     assert_close(special.expit(results.params["Intercept"]), share, 1e-4)
     results.save(tmp_path / "fit")
     assert_close(meerr.load(tmp_path / "fit").params, results.params)
+
+
+@pytest.mark.parametrize("merged", [{"c": "b"}, {"a": "b"}, {"a": "b", "c": "b"}])
+def test_class_that_is_never_read_is_fitted(merged, tmp_path):
+    data = classes().replace({"g": merged})
+    results = meerr.eiv(
+        "y ~ G + z | g ~ misclassified(G)", data, validation="true"
+    ).fit()
+    assert_within_errors(results, TRUTH)
+    assert "G[T.c]" in str(results.summary())
+    results.save(tmp_path / "fit")
+    assert_close(meerr.load(tmp_path / "fit").predict(data), results.predict(data))
+
+
+def test_rare_unread_level_and_barely_validated_rater_are_questioned():
+    data = classes(600)
+    slip = data.assign(true=data["true"].mask(data.index == 0, "d"))
+    with pytest.warns(meerr.MeerrWarning, match="'d' in only a few rows"):
+        meerr.eiv("y ~ G | g ~ misclassified(G)", slip, validation="true")
+    data["g2"] = data["g2"].mask(data["true"] == "c")
+    with pytest.warns(meerr.MeerrWarning, match="g2 has the true level 'c'"):
+        meerr.eiv("y ~ G | g + g2 ~ misclassified(G)", data, validation="true")
+
+
+@pytest.mark.parametrize("term", ["C(G)", "factor(G)", "relevel(C(G), '20')"])
+@pytest.mark.parametrize("reading", ["score", "code", "C(code)"])
+def test_proxy_of_codes_is_as_of_text(term, reading):
+    data, codes = classes(1500), {"a": 10, "b": 20, "c": 30}
+    data["code"], data["gold"] = data["g"].map(codes), data["true"].map(codes)
+    data["score"] = rng(3).normal(data["code"], 4)
+    data["text"] = data["gold"].map("{:.0f}".format, na_action="ignore")
+    formula = f"y ~ {term} + z | {reading} ~ proxy(G)"
+    results = meerr.eiv(formula, data, validation="gold").fit()
+    as_text = meerr.eiv(formula, data, validation="text").fit()
+    assert list(results.params.index) == list(as_text.params.index)
+    assert_within_errors(results, {f"{term}[T.30]": 0.5 if "20" in term else 1})
+    assert (abs(results.params - as_text.params) < results.bse).all()
+    assert np.isfinite(results.predict(data[:5])).all()

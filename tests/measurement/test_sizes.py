@@ -54,11 +54,10 @@ def test_three_rows_with_paired_replicates_give_a_correlation(pairs, estimated):
     assert ("corr(X, U)" in quietly(formula, data, "moments").params) == estimated
 
 
-@pytest.mark.xfail(strict=True, reason="its rates are taken to be 0")
 def test_rater_whom_no_validated_row_has_is_refused():
     data = line().eval("g = (x > 0) * 1")
     data["true"], data["h"] = data["g"].where(data.index < 99), data["g"][99:]
-    with pytest.raises(meerr.MeerrError):
+    with refused("No validated row has the reading h"):
         quietly(
             "y ~ G | g + h ~ misclassified(G)",
             data.assign(g=data["g"][:99]),
