@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array, average, by_row
+from meerr.core.first_stage import FirstStage, first_stage
 from meerr.core.influence import Influence
 from meerr.core.outcome import shape_block
 from meerr.core.problem import Problem
@@ -19,7 +20,7 @@ from meerr.estimators.corrected import (
     needs_error_size,
     with_first_stage,
 )
-from meerr.estimators.moments import score
+from meerr.estimators.moments import grouped, score
 from meerr.estimators.moments.equations import has_variance, is_least_squares
 from meerr.estimators.moments.prediction import Predicting
 from meerr.estimators.moments.root import (
@@ -46,12 +47,16 @@ class Moments(Predicting):
     needs = score.NEEDS
     score_kind = score.CorrectedScore
     _whole = False
+    _grouped = False  # whether the people in each row are the sampling units
 
     def __init__(
         self, problem: Problem, start: Array | None = None, saved: Saved | None = None
     ) -> None:
         self.problem = problem
         self._start = start
+        self._grouped = (
+            grouped.is_grouped(problem) if saved is None else bool(saved.get("grouped"))
+        )
         share = float(saved.get("share", 1)) if saved else 1.0
         self.score = self.score_kind(problem, self.first.theta, share)
         layout = problem.layout
@@ -68,6 +73,15 @@ class Moments(Predicting):
         self.reported = layout.marks("mean") | layout.first_stage
         if saved is not None and saved.get("whole", False):
             self.report_whole()
+
+    @cached_property
+    def first(self) -> FirstStage:
+        """The measurement's parameters, with room after them for grouped people."""
+        found = first_stage(self.problem)
+        if not self._grouped:
+            return found
+        external = np.pad(found.influence.external, [(0, self.problem.p), (0, 0)])
+        return replace(found, influence=replace(found.influence, external=external))
 
     def _solve(self) -> tuple[Root, Array]:
         """Return the root, and ``theta`` with any shape of the family.
@@ -129,6 +143,7 @@ class Moments(Predicting):
             "converged": np.array(self.converged),
             "share": np.array(self.score.share),
             "whole": np.array(self._whole),
+            "grouped": np.array(self._grouped),
         }
 
     def refit(self, problem: Problem) -> "Moments":
@@ -191,6 +206,10 @@ class Moments(Predicting):
         terms = self.through_first_stage(
             root.terms, lambda equations: equations.terms(root.beta).mean(axis=0)
         )
+        if self._grouped:  # the people are independent, as an external study's rows are
+            own = grouped.of_people(self.problem, root) / self.problem.n
+            before = len(self.first.influence.external) - len(own)
+            terms += Influence(-root.terms, np.pad(own, [(before, 0), (0, 0)]))
         return terms @ root.inverse
 
     @cached_property
@@ -248,11 +267,25 @@ class Moments(Predicting):
                 f"it corrects for {self.score.share:.0%} of the error's variance, and "
                 "some bias is left. More rows, or fewer terms, would cure that."
             )
+        if grouped.may_be_grouped(self.problem):
+            yield (
+                "Each row is taken to have one true level. If the rows are totals of "
+                "people who were each classified, the standard errors are too large: "
+                "sum the counts to one row for each setting of the covariates and the "
+                "readings."
+            )
 
     def notes(self, design: Design) -> Iterator[str]:
         yield (
             "The corrected score estimates what the ordinary fit on the true values "
             "would, whatever the outcome's distribution."
         )
+        if self._grouped:
+            yield (
+                "There is a row for each setting of the covariates and the readings, "
+                "so the standard errors take each person counted to have been "
+                "classified separately. If a row has one true level, pass cluster= "
+                "with a label for each row."
+            )
         if self.problem.layout.value(self.at_bound, "sigma"):
             yield "sigma is 0: measurement error explains all the scatter."

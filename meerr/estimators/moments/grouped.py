@@ -1,0 +1,79 @@
+"""Counts in rows that a misclassified reading defines, as a table of totals has.
+
+Each person in such a row has a true level of their own, so the people are the sampling
+units. A row's corrected score then has a mean far from 0, which is not noise.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from meerr._arrays import Array, by_row
+from meerr.core.means import FactoredMean
+from meerr.core.problem import Problem
+from meerr.estimators.moments.equations import AtPoints
+from meerr.estimators.moments.root import Root
+from meerr.outcomes.trials import Trials
+
+_FEWEST_BALANCED = 12  # rows, below which balance is no sign of a table
+
+
+def _people(problem: Problem) -> Array | None:
+    """Return the size of each row, if the rows are counts that could be of people."""
+    measurement, mean = problem.measurement, problem.mean
+    if (
+        measurement.of_outcome
+        or not all(variable.levels for variable in measurement.latents)
+        or not problem.sampling.is_simple
+    ):
+        return None
+    if isinstance(problem.outcome, Trials):
+        return problem.outcome.trials
+    counts = problem.family.name == "poisson" and problem.link.name == "log"
+    if counts and isinstance(mean, FactoredMean) and mean.offset.any():
+        return np.asarray(np.exp(np.maximum(mean.offset, 0)))
+    return None
+
+
+def _cells(problem: Problem) -> Array | None:
+    """Count the rows in each cell of covariates and readings, if they form a table."""
+    if _people(problem) is None:
+        return None
+    features, mean = problem.observations.features, problem.mean
+    if isinstance(mean, FactoredMean) and mean.offset.any():
+        features = features[:, :-1]  # the offset is the size of a cell
+    features = np.column_stack([np.ones(problem.n), features])
+    group = np.unique(features, axis=0, return_inverse=True)[1].ravel()
+    readings = [v.readings.detail for v in problem.measurement.latents]
+    cells, counts = np.unique(
+        np.column_stack([group, *readings]), axis=0, return_counts=True
+    )
+    owner = cells[:, 0].astype(int)
+    split = np.bincount(owner)[owner] > 1
+    return counts if split.mean() >= 0.5 else None
+
+
+def is_grouped(problem: Problem) -> bool:
+    """Whether there is one row for each setting of the covariates and the readings."""
+    counts = _cells(problem)
+    return counts is not None and bool(counts.max() == 1)
+
+
+def may_be_grouped(problem: Problem) -> bool:
+    """Whether the rows look like a table by a further column, which is left out."""
+    counts = _cells(problem) if problem.n >= _FEWEST_BALANCED else None
+    return counts is not None and bool(counts.min() == counts.max() > 1)
+
+
+def of_people(problem: Problem, root: Root) -> Array:
+    """Return (p, p) terms with the same sum of squares as the people's own.
+
+    A person's term is linear in their outcome, so that sum is known from the totals.
+    """
+    people, correction, y = _people(problem), root.equations.correction, problem.y
+    assert people is not None and isinstance(correction, AtPoints)
+    raised = replace(root.equations, correction=replace(correction, y=correction.y + 1))
+    slopes = raised.terms(root.beta) - root.terms
+    variance = y * (1 - y) / people if isinstance(problem.outcome, Trials) else y
+    parts = by_row(people**-0.5, root.terms), by_row(np.sqrt(variance), slopes)
+    return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
