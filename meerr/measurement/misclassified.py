@@ -277,8 +277,8 @@ class Misclassified(Device):
         read = sorted_levels(v for each in raw for v in each.dropna().unique())
         given = pd.Series(table.columns[self.validation]).dropna().astype(object)
         true = given.map({v: level_named(v, read) for v in given.unique()})
-        # Labels that the true values lack are another coding, which `truth` refuses.
-        if not set(read) < set(true):
+        # Otherwise the column is in another coding, which `truth` refuses.
+        if not set(read) < set(true) or true.nunique() > 2 * len(read) + 1:
             return []
         unread = true[~true.isin(read)]
         counts = unread.value_counts()
