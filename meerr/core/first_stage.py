@@ -56,7 +56,8 @@ def estimate_measurement(
         # The number validated in each cell was fixed, and not left to chance.
         means = shares[:n] - within_groups(shares[:n], sampling.cell)
         shares[:n] -= by_row(validated / sampling.chances(validated) - 1, means)
-    return FirstStage(stage.theta, Influence(n * shares[:n], shares[n:]))
+    external = np.vstack([shares[n:], *stage.unseen])
+    return FirstStage(stage.theta, Influence(n * shares[:n], external))
 
 
 def pooled(measurement: MeasurementModel) -> MeasurementModel:
@@ -95,12 +96,19 @@ class Stage:
         )
         self.theta = layout.start
         self._shares: dict[int, Array] = {}
+        self.unseen: list[Array] = []  # further shares, independent of all rows
 
     def set(self, mask: Array, values: Array | float, shares: Array) -> None:
         """Record estimates, with the rows' shares in their errors."""
         self.theta[mask] = values
         columns = shares.reshape(len(shares), -1).T
         self._shares.update(zip(np.flatnonzero(mask).tolist(), columns))
+
+    def widen(self, mask: Array, variances: Array) -> None:
+        """Add variance to some estimates, which their rows are too few to show."""
+        sds = np.zeros(len(mask))
+        sds[mask] = np.sqrt(variances)
+        self.unseen.extend(np.diag(sds)[sds > 0][:, self.layout.first_stage])
 
     def free(self, *blocks: str) -> Array:
         """Mark the parameters of some blocks that this stage estimates."""

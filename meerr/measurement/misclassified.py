@@ -40,6 +40,7 @@ class Misread(Measurement):
 
     rates: rates.RateLayout
     labels: tuple[Any, ...]  # of the levels
+    widens: bool = True  # whether a rate with few mistakes gets more variance
 
     @property
     def levels(self) -> int:
@@ -96,11 +97,13 @@ class Misread(Measurement):
                 (layout.cells, layout.readings, self.levels, self.levels)
             )
             shares = np.zeros((len(cell), *matrices.shape))
-            validated = self.readings.validated
+            unseen, validated = np.zeros(matrices.shape), self.readings.validated
             for k in range(layout.cells):
                 rows = (cell == k) & (validated | ~validated.any())
                 matrices[k], shares[rows, k] = self._in_cell(rows, stage)
+                unseen[k] = self._unseen(matrices[k], rows, stage)
             stage.set(free, layout.vector(matrices), layout.vector(shares))
+            stage.widen(free, layout.vector(unseen) * self.widens)
         return super().estimate(stage)
 
     def _in_cell(self, rows: Array, stage: Stage) -> tuple[Array, Array]:
@@ -117,6 +120,15 @@ class Misread(Measurement):
             )
         return rates.from_truth(
             codes, truth, stage.validated_weights[rows], self.levels
+        )
+
+    def _unseen(self, matrices: Array, rows: Array, stage: Stage) -> Array:
+        readings = self.readings
+        truth, weights = readings.mean, stage.weights  # the vote stands in for truth
+        if readings.validated.any():
+            truth, weights = readings.truth, stage.validated_weights
+        return rates.unseen_variances(
+            matrices, self._codes[rows], truth[rows].astype(int), weights[rows]
         )
 
     def settled(self, layout: Layout, theta: Array) -> tuple[Layout, Array]:
@@ -278,7 +290,7 @@ class Misclassified(Device):
         given = pd.Series(table.columns[self.validation]).dropna().astype(object)
         true = given.map({v: level_named(v, read) for v in given.unique()})
         # Otherwise the column is in another coding, which `truth` refuses.
-        if not set(read) < set(true) or true.nunique() > 2 * len(read) + 1:
+        if not set(read) < set(true) or true.nunique() > 2 * len(read):
             return []
         unread = true[~true.isin(read)]
         counts = unread.value_counts()
@@ -378,6 +390,7 @@ class Misclassified(Device):
             ),
             rates=self._layout,
             labels=self.scale.levels,
+            widens=self.current,
         )
 
     @property

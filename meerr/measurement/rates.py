@@ -11,6 +11,10 @@ from meerr._arrays import Array, by_row
 _ROUNDS = 5000
 _SETTLED = 1e-9
 _LEAST_RATE = 1e-9
+# Mistakes that are added to a count of none, so that 95% limits reach three of them, as
+# exact limits do. They fade out as the count nears the second number.
+_ADDED_MISTAKES = 2.5
+_ENOUGH_MISTAKES = 8
 
 
 @dataclass(frozen=True)
@@ -103,6 +107,24 @@ def from_truth(
     matrices = counts / totals
     residual = read[:, :, None] - matrices * read.sum(axis=-1)[:, :, None, None]
     return matrices, true[:, None, :, None] * residual / totals
+
+
+def unseen_variances(
+    matrices: Array, codes: Array, truth: Array, weights: Array
+) -> Array:
+    """Return the variance that each rate's rows miss, where it is near 0 or 1.
+
+    A panel with no mistake does not show that there are none. As in Agresti and Coull's
+    limits, the variance is taken at a rate that is moved towards a half.
+    """
+    levels = matrices.shape[-1]
+    true, has = by_row(weights, np.eye(levels)[truth]), (codes >= 0).T * 1.0
+    n = np.maximum((has @ true) ** 2 / (has @ true**2 + 1e-300), 1)[:, :, None]
+    fewer = n * np.minimum(matrices, 1 - matrices)
+    added = np.clip((_ENOUGH_MISTAKES - fewer) / 2, 0, _ADDED_MISTAKES) / (levels - 1)
+    moved = (n * matrices + added) / (n + 2 * added)
+    more = np.maximum(moved * (1 - moved) - matrices * (1 - matrices), 0) / n
+    return np.asarray(np.where(added > 0, more, 0))
 
 
 def from_agreement(codes: Array, weights: Array, levels: int) -> tuple[Array, Array]:

@@ -44,7 +44,9 @@ def survival(results):
 
 
 @pytest.mark.parametrize("name", MODELS | CATEGORIES)
-def test_corrected_score(name):
+def test_corrected_score(name, monkeypatch):
+    # What is added for a rate with few mistakes belongs to no row.
+    monkeypatch.setattr("meerr.measurement.rates._ADDED_MISTAKES", 0)
     formula, options = (MODELS | CATEGORIES)[name]
     assert_errors_follow_the_weights(formula, DATA, "moments", **options)
 

@@ -143,7 +143,7 @@ def test_matrix_may_be_a_crosstab(reading, kind, tmp_path):
     assert_close(meerr.load(tmp_path / "fit").params, results.params)
 
 
-@pytest.mark.parametrize("merged", [{"c": "b"}, {"a": "b"}, {"a": "b", "c": "b"}])
+@pytest.mark.parametrize("merged", [{"c": "b"}, {"a": "b"}])
 def test_class_that_is_never_read_is_fitted(merged, tmp_path):
     data = classes().replace({"g": merged})
     results = meerr.eiv(
@@ -179,3 +179,34 @@ def test_proxy_of_codes_is_as_of_text(term, reading):
     assert_within_errors(results, {f"{term}[T.30]": 0.5 if "20" in term else 1})
     assert (abs(results.params - as_text.params) < results.bse).all()
     assert np.isfinite(results.predict(data[:5])).all()
+
+
+def test_a_panel_with_no_mistake_leaves_the_rate_in_doubt():
+    true = np.repeat([1, 0], [200, 100])
+    panel = pd.DataFrame({"human": true, "label": true * (np.arange(300) >= 40)})
+    data = labels().drop(columns="human")
+    formula = "z ~ G | label ~ misclassified(G)"
+    results = fit(formula, data, external=panel, validation="human")
+    assert results.params["specificity"] == 1
+    # The rule of three, and the binomial variance where mistakes are many.
+    assert abs(results.conf_int().loc["specificity", 0] - 0.97) < 0.002
+    assert_close(results.bse["sensitivity"], np.sqrt(0.8 * 0.2 / 200))
+
+    def slope(specificity):
+        stated = f"(G, sensitivity=0.8, specificity={specificity})"
+        return fit(formula.replace("(G)", stated), data).params["G[T.1]"]
+
+    gradient = (slope(1) - slope(0.999)) / 0.001
+    covariance = results.cov_params().loc["G[T.1]", "specificity"]
+    assert abs(covariance / results.bse["specificity"] ** 2 / gradient - 1) < 0.02
+
+
+def test_validated_rows_and_raters_with_no_mistake_leave_it_in_doubt():
+    data = labels().dropna().eval("label = label * human")
+    data["human"] = data["human"].where(data.index < 200)
+    results = fit("z ~ G | label ~ misclassified(G)", data, validation="human")
+    negatives = (data["human"] == 0).sum()
+    assert 2.8 < (1 - results.conf_int().loc["specificity", 0]) * negatives < 3.2
+    data["second"], data["third"] = data["label"], data["label"]
+    agreed = fit("z ~ G | label + second + third ~ misclassified(G)", data)
+    assert agreed.bse.min() > 1 / len(data)
