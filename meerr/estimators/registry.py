@@ -8,6 +8,7 @@ from meerr.estimators.detected import DetectedRows
 from meerr.estimators.direct import Direct
 from meerr.estimators.moments.conditional import ConditionalScore
 from meerr.estimators.moments.fit import Moments
+from meerr.estimators.moments.share import Share
 from meerr.estimators.moments.stacked import CorrectedLikelihood
 from meerr.estimators.naive import Naive
 from meerr.estimators.regression_calibration import RegressionCalibration
@@ -26,6 +27,8 @@ VARIANTS: tuple[type[Fit], ...] = DetectedRows, CorrectedLikelihood, Conditional
 
 def estimator_of(design: Design, method: str) -> type[Fit]:
     """Return the estimator that a method's name means for a design."""
+    if method == Share.name and Share.serves(design):
+        return Share
     named = (each for each in VARIANTS if each.name == method)
     suited = (each for each in named if not unmet(design.problem, each.needs[:1]))
     return next(suited, ESTIMATORS[method])

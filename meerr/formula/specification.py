@@ -110,7 +110,10 @@ def parse(
         *({outcome.expression.label, *outcome.expression.variables} - present),
     }
     parts = [parse_measurement(part, present, shared, kinds) for part in measuring]
-    parts = [replace(p, wrappers=_wrappers(p.latent, factors)) for p in parts]
+    parts = [
+        replace(p, wrappers=_wrappers(p.latent, factors), mean_is_constant=not names)
+        for p in parts
+    ]
     latents, outcome = _assign(parts, names, outcome)
 
     taken = {name for part in outcome.parts for name in part.variables}
@@ -279,6 +282,8 @@ def _assign(
             )
         seen.add(part.latent)
         if part.latent not in names and outcome.expression.label != part.latent:
+            if not isinstance(part, AdditivePart):
+                raise outcome.expression.source.error(_recoding(part, outcome))
             written = part.readings[0].label
             if called(part.readings[0].tree) is None:
                 written = renamed(outcome.expression.label, part.latent, written)
@@ -297,6 +302,21 @@ def _assign(
             "squares."
         )
     return tuple(sorted(latents, key=lambda part: names.index(part.latent))), outcome
+
+
+def _recoding(part: Part, outcome: LeftSide) -> str:
+    """Say how to fit a function of an outcome that has no additive error."""
+    latent, label = part.latent, outcome.expression.label
+    readings = [reading.label for reading in part.readings]
+    if part.kind != "proxy":
+        readings = [renamed(label, latent, reading) for reading in readings]
+    return (
+        f"A latent outcome stands alone. Write {latent} ~ ... | {' + '.join(readings)} "
+        f"~ {part.kind}({latent}), and give any validation= as a column of {label} at "
+        "the true values, with NaN where they are missing."
+        + " Any stated rates are then those of the new levels."
+        * bool(part.options)
+    )
 
 
 def _working(

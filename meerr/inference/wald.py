@@ -1,6 +1,6 @@
 """Wald inference from labelled estimates and their covariance."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -46,6 +46,8 @@ class WaldInference:
         self._df = estimates.df
         self._terms = terms if len(estimates.params) else {}
         self._ranges = ranges.reindex(estimates.params.index)
+        # Limits that are not Wald's, by parameter, as functions of alpha.
+        self._own_limits: dict[str, Callable[[float], Array]] = {}
         self.cov_type = estimates.cov_type
         self.use_t = bool(estimates.df < np.inf)
 
@@ -115,6 +117,8 @@ class WaldInference:
         half = critical_value(alpha, self._df) * self.bse
         lower = (self._params - half).clip(lower=self._ranges["lower"])
         upper = (self._params + half).clip(upper=self._ranges["upper"])
+        for name, limits in self._own_limits.items():
+            lower[name], upper[name] = limits(alpha)
         return pd.DataFrame({0: lower, 1: upper})
 
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:

@@ -41,6 +41,7 @@ class Misread(Measurement):
     rates: rates.RateLayout
     labels: tuple[Any, ...]  # of the levels
     widens: bool = True  # whether a rate with few mistakes gets more variance
+    may_be_absent: bool = False  # whether the fit can report a level's share as 0
 
     @property
     def levels(self) -> int:
@@ -132,7 +133,7 @@ class Misread(Measurement):
         )
 
     def settled(self, layout: Layout, theta: Array) -> tuple[Layout, Array]:
-        if layout.has_role(self.block("rates"), "fixed"):
+        if layout.has_role(self.block("rates"), "fixed") and not self.may_be_absent:
             shares = average(
                 self.unbiased_weights(layout, theta), np.ones(len(self._codes))
             )
@@ -284,9 +285,11 @@ class Misclassified(Device):
 
     def _unread(self, raw: list[pd.Series], table: Table) -> list[pd.Series]:
         """Return the true levels that are never read, as a rare class may not be."""
-        if self.validation not in table.columns:
-            return []
         read = sorted_levels(v for each in raw for v in each.dropna().unique())
+        if self.validation not in table.columns:
+            # A survey of a rare disease may find no positive at all.
+            alike = self.part.mean_is_constant and read in ([0], [1])
+            return [pd.Series([not read[0]]).astype(type(read[0]))] if alike else []
         given = pd.Series(table.columns[self.validation]).dropna().astype(object)
         true = given.map({v: level_named(v, read) for v in given.unique()})
         # Otherwise the column is in another coding, which `truth` refuses.
@@ -391,6 +394,7 @@ class Misclassified(Device):
             rates=self._layout,
             labels=self.scale.levels,
             widens=self.current,
+            may_be_absent=self.part.mean_is_constant,
         )
 
     @property

@@ -210,3 +210,18 @@ def test_validated_rows_and_raters_with_no_mistake_leave_it_in_doubt():
     data["second"], data["third"] = data["label"], data["label"]
     agreed = fit("z ~ G | label + second + third ~ misclassified(G)", data)
     assert agreed.bse.min() > 1 / len(data)
+
+
+@pytest.mark.parametrize(
+    ("kind", "reading"), [("misclassified", "I(g == 'a')"), ("proxy", "g")]
+)
+def test_advice_for_one_class_as_the_outcome_runs(kind, reading):
+    data, part = classes(), f" | {reading} ~ {kind}(G)"
+    with pytest.raises(meerr.MeerrError) as caught:
+        meerr.eiv(f"I(G == 'a') ~ 1 | g ~ {kind}(G)", data, validation="true")
+    assert part in str(caught.value)
+    data["true"] = (data["true"] == "a").where(data["true"].notna())
+    results = meerr.eiv(
+        "G ~ 1" + part, data, validation="true", family="binomial"
+    ).fit()
+    assert_within_errors(results, {"Intercept": 0})

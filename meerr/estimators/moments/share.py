@@ -1,0 +1,205 @@
+"""A prevalence, ``P ~ 1``, whose limits are found on the scale of the share itself.
+
+On the link's scale, an estimate near 0 or 1 has limits that say nothing.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize, special
+
+from meerr._arrays import Array, average
+from meerr.arguments import critical_value
+from meerr.core.influence import Influence
+from meerr.core.problem import Problem
+from meerr.encoding.design import Design
+from meerr.errors import InputError
+from meerr.estimators.base import Saved, Settings
+from meerr.estimators.corrected import first_stage_slopes
+from meerr.estimators.moments.equations import has_variance
+from meerr.estimators.moments.fit import Moments
+from meerr.estimators.moments.root import Root
+from meerr.inference.covariance import degrees_of_freedom, variance
+
+_EDGE = 1e-8  # stands for a share of 0, which has no finite logit
+_CONTRADICTED = 0.001  # the level at which the readings rule out the stated rates
+
+
+def _exact_limits(share: float, n: float, alpha: float) -> tuple[float, float]:
+    """Return Clopper and Pearson's limits for a share of ``n`` trials."""
+    k = share * n
+    lower = special.betaincinv(k, n - k + 1, alpha / 2) if share > 0 else 0.0
+    upper = special.betaincinv(k + 1, n - k, 1 - alpha / 2) if share < 1 else 1.0
+    return float(lower), float(upper)
+
+
+class Share(Moments):
+    """Rogan and Gladen's estimate, kept between 0 and 1."""
+
+    saved_as = "share"
+
+    @staticmethod
+    def serves(design: Design) -> bool:
+        """Whether the model is only the share of a misclassified outcome."""
+        problem = design.problem
+        return (
+            design.predictor.names == ["Intercept"]
+            and not design.predictor.columns
+            and problem.measurement.of_outcome
+            and problem.measurement.variables[-1].levels == 2
+            and has_variance(problem)
+        )
+
+    @classmethod
+    def estimate(cls, design: Design, settings: Settings) -> list[Moments]:
+        fit = cls(design.problem)
+        stated = not design.problem.layout.first_stage.any()
+        if stated and not np.ptp(fit.share_limits(_CONTRADICTED)):
+            device = design.measurements.devices[-1]
+            level = device.scale.levels[int(fit.unbounded < 0)]
+            raise InputError(
+                f"The stated rates would leave {level!r} of {device.name} a share "
+                f"of {min(fit.unbounded, 1 - fit.unbounded):.2g}: it is read far less "
+                "often than mistakes alone would give. State smaller rates of error."
+            )
+        return [fit]
+
+    @classmethod
+    def restore(cls, design: Design, saved: Saved, settings: Settings) -> "Share":
+        return cls(design.problem, None, saved)
+
+    def refit(self, problem: Problem) -> "Share":
+        return Share(problem)
+
+    def _unbiased(self, theta: Array) -> Array:
+        problem = self.problem
+        return problem.measurement.unbiased_outcome(problem.y, problem.layout, theta)
+
+    @cached_property
+    def unbounded(self) -> float:
+        """The unbiased estimate of the share, which may lie outside 0 to 1."""
+        return float(average(self._unbiased(self.first.theta), self.problem.weights))
+
+    def _linked(self, shares: Array) -> Array:
+        assert self.problem.link.forward is not None
+        with np.errstate(divide="ignore"):
+            return np.asarray(self.problem.link.forward(shares))
+
+    def _solve(self) -> tuple[Root, Array]:
+        theta, share = self.first.theta, np.clip([self.unbounded], _EDGE, 1 - _EDGE)
+        beta = self._linked(share) / self.problem.mean.unwhiten[0]
+        return Root.at(self.score.equations(theta), beta, True), theta
+
+    @property
+    def _on_edge(self) -> bool:
+        return not _EDGE < self.unbounded < 1 - _EDGE
+
+    @property
+    def at_bound(self) -> Array:
+        return np.asarray(self.problem.layout.marks("mean") & self._on_edge)
+
+    @cached_property
+    def _of_share(self) -> Influence:
+        problem, weights = self.problem, self.problem.weights
+        own = Influence.of_mean(self._unbiased(self.theta), weights)
+        if not problem.layout.first_stage.any():
+            return own
+        return own + self.first.influence @ first_stage_slopes(
+            problem,
+            self.theta,
+            lambda theta: average(self._unbiased(theta)[:, None], weights),
+        )
+
+    @cached_property
+    def of_coefficients(self) -> Influence:
+        """The influence on the intercept."""
+        link, unit = self.problem.link, self.problem.mean.unwhiten[0]
+        eta = unit * self.root.beta
+        return self._of_share @ np.asarray(1 / (unit * link.slope(eta, link.mean(eta))))
+
+    def limits(self, alpha: float) -> Array:
+        """Return the intercept's confidence limits, which may be infinite."""
+        return self._linked(self.share_limits(alpha))
+
+    def share_limits(self, alpha: float) -> Array:
+        """Return the share's confidence limits."""
+        problem = self.problem
+        variable = problem.measurement.variables[-1]
+        rates = problem.layout.get(self.theta, variable.block("rates"))
+        if len(rates) == 2 and not variable.readings.validated.any():
+            return self._by_inversion(rates[0], rates[1], alpha)
+        half = critical_value(alpha, degrees_of_freedom(problem.sampling, 1))
+        half *= np.sqrt(variance(self._of_share, problem.sampling))
+        return np.asarray(np.clip(self.unbounded + np.array([-half, half]), 0, 1))
+
+    def _by_inversion(
+        self, sensitivity: float, specificity: float, alpha: float
+    ) -> Array:
+        """Return the shares at which one reading is positive as often as was seen.
+
+        The exact limits of the share read positive, and of any panel's rates, are
+        joined as in Zou and Donner's method of variance estimates recovery.
+        """
+        problem = self.problem
+        seen = float(np.clip(average(problem.y, problem.weights), 0, 1))
+        shares = np.array([seen, sensitivity, 1 - specificity])
+        ends = np.column_stack([shares, shares])
+        ends[0] = _exact_limits(seen, self._effective_rows(seen, alpha), alpha)
+        if (external := problem.measurement.external) is not None:
+            readings = external.variables[-1].readings
+            truth = readings.truth[readings.detail[:, 1] >= 0]
+            ends[1] = _exact_limits(shares[1], np.sum(truth == 1), alpha)
+            ends[2] = _exact_limits(shares[2], np.sum(truth == 0), alpha)
+        direction = np.sign(shares[1] - shares[2])
+
+        def slack(share: float, side: int) -> float:
+            """Return a number that is negative if the share lies beyond that limit."""
+            weights = np.array([1, -share, share - 1]) * direction * side
+            reach = (weights[:, None] * (ends - shares[:, None])).max(axis=1)
+            return float(weights @ shares + np.linalg.norm(reach))
+
+        def limit(side: int, far: float) -> float:
+            near = float(np.clip(self.unbounded, 0, 1))
+            if slack(far, side) >= 0:
+                return far
+            if slack(near, side) <= 0:
+                return near
+            return float(optimize.brentq(slack, near, far, (side,)))
+
+        return np.array([limit(-1, 0.0), limit(1, 1.0)])
+
+    def _effective_rows(self, seen: float, alpha: float) -> float:
+        """Return the rows that a design is worth, after Korn and Graubard."""
+        problem, sampling = self.problem, self.problem.sampling
+        if sampling.is_simple:
+            return problem.n
+        spread = variance(Influence.of_mean(problem.y, problem.weights), sampling)
+        rows = problem.n / np.mean(problem.weights**2)
+        if 0 < seen < 1:
+            rows = seen * (1 - seen) / max(spread, _EDGE**2)
+        t = critical_value(alpha, degrees_of_freedom(sampling, 1))
+        return float(rows * (critical_value(alpha, problem.n - 1) / t) ** 2)
+
+    def _described(self, design: Design) -> str:
+        device = design.measurements.devices[-1]
+        lower, upper = self.share_limits(0.05)
+        return (
+            f"The share with {device.name} = {device.scale.levels[1]!r} is "
+            f"{np.clip(self.unbounded, 0, 1):.4g}, with 95% limits {lower:.4g} to "
+            f"{upper:.4g}."
+        )
+
+    def warnings(self, design: Design) -> Iterator[str]:
+        if self._on_edge:
+            yield (
+                f"{self._described(design)} Mistakes alone would give as many readings "
+                "of the rarer level, so the intercept is on its bound, and has no "
+                "standard error. Report the limits, and check the rates."
+            )
+
+    def notes(self, design: Design) -> Iterator[str]:
+        yield (
+            f"{self._described(design)} The intercept is its {self.problem.link.name}, "
+            "and its limits come from the share's."
+        )
