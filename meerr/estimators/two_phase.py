@@ -28,7 +28,9 @@ from meerr.estimators.imputation import as_predictors, imputed
 from meerr.estimators.moments.prediction import Predicting
 from meerr.estimators.posterior import Posterior
 from meerr.estimators.raking import ROWS_PER_COLUMN, Raking, best_explained, bounded
+from meerr.estimators.separation import refuse_endless
 from meerr.latent.validated import overrules_readings
+from meerr.outcomes.weibull import Weibull
 
 _IMPUTATIONS = 12
 _STRIDES = 1, 5, 7, 11  # through them, each of which visits all
@@ -76,7 +78,11 @@ class TwoPhase(Predicting):
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["TwoPhase"]:
-        return [cls(design.problem, settings.start)]
+        try:
+            return [cls(design.problem, settings.start)]
+        except FitError:
+            refuse_endless(design)
+            raise
 
     def refit(self, problem: Problem) -> "TwoPhase":
         return type(self)(problem, self._start)
@@ -160,6 +166,13 @@ class TwoPhase(Predicting):
     def _auxiliaries(self) -> Array:
         """Return predicted influences, as many as the validated rows can weigh."""
         problem, alone = self.problem, self.alone
+        outcome = problem.outcome
+        if isinstance(outcome, Weibull) and abs(pivot := outcome.pivot(problem)) > 1e-9:
+            # The scores, and so the weights, would follow the unit of time.
+            unit, times = np.exp(pivot), outcome.survival
+            times = replace(times, entry=times.entry / unit, time=times.time / unit)
+            problem = replace(problem, outcome=replace(outcome, survival=times))
+            return TwoPhase(problem)._auxiliaries()
         scores = np.zeros((problem.n, problem.p))
         for truth in self._imputed():
             rows, mean = self._completed(problem, truth)
