@@ -104,6 +104,8 @@ class Recipe:
         offered = CORRECTIONS.intersection(*(self[axis].methods for axis in AXES))
         if self.has("class") and self.has("likelihood"):
             return offered & {"two_phase"}
+        if self.has("several") and self.has("square") and not self.has("identity"):
+            return offered - {"semiparametric"}
         return offered
 
     @cached_property

@@ -278,7 +278,7 @@ OUTCOMES = {
     "normal, with a known sigma": _linear(
         write=_known_sigma,
         tags=_GLM + "units entire identity",
-        bars="inexact",
+        bars="inexact second_class",
         needs="classical",
         parameters={},
     ),
