@@ -9,6 +9,7 @@ import pandas as pd
 from meerr.checks.guards import data_warnings
 from meerr.checks.method import census_warnings
 from meerr.data.frames import Columns
+from meerr.data.table import as_labels
 from meerr.distribution import LatentDistribution
 from meerr.encoding.design import Design
 from meerr.errors import InputError, InputTypeError, MeerrError, listing, warn
@@ -150,7 +151,7 @@ def _groups(frame: Columns, by: str, subset: Any) -> dict[Any, Any]:
         raise InputError(
             "Give one of by= and subset=. Rows whose by= is NaN are left out."
         )
-    codes, levels = pd.factorize(frame.get(by), sort=True)
+    codes, levels = pd.factorize(as_labels(by, frame.get(by)), sort=True)
     if not 0 < len(levels) <= _MOST_GROUPS:
         raise InputError(
             f"by= has {len(levels)} groups. Make from 1 to {_MOST_GROUPS}."

@@ -225,9 +225,14 @@ def _parts(
             raise part.error(_WEIGHTS)
     for part in others:
         if part.text and "~" not in part.text and len(others) > 1:
+            # C(firm + year) would run, as a factor of the sum. fixest crosses with ^.
+            effects = " + ".join(
+                ":".join(f"C({name.strip()})" for name in term.text.split("^"))
+                for term in part.split("+")
+            )
             raise part.error(
                 "Each part after a | needs a ~. Fixed effects go in the outcome "
-                f"part, as in y ~ X + C({part.text}), and clusters in cluster=."
+                f"part, as in y ~ X + {effects}, and clusters in cluster=."
             )
     measuring = [part for part in others if is_measurement(part, kinds)] or others[:1]
     if len(measuring) > MOST_LATENTS:
