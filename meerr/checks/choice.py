@@ -240,8 +240,8 @@ def _next_best(design: Design, settings: Settings, refusal: str) -> Checks:
         )
     if "a known sigma" in stated(design):
         raise InputError(
-            f"Only the efficient score can use a known sigma, and it {refusal}. Leave "
-            f'sigma out of known=, or use method="{methods[0]}", which ignores it.'
+            f"Only the efficient score can use a known sigma, and it {refusal}. "
+            f"Use method={methods[0]!r} for a fit that ignores that sigma."
         )
     if Offer.RISK_SETS in design.problem.outcome.offers and methods[:2] == _FOR_COX:
         return _for_cox(design, settings)

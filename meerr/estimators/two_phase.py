@@ -30,6 +30,7 @@ from meerr.estimators.posterior import Posterior
 from meerr.estimators.raking import ROWS_PER_COLUMN, Raking, best_explained, bounded
 from meerr.estimators.separation import refuse_endless
 from meerr.latent.validated import overrules_readings
+from meerr.outcomes.likelihood import LikelihoodFit
 from meerr.outcomes.weibull import Weibull
 
 _IMPUTATIONS = 12
@@ -163,6 +164,14 @@ class TwoPhase(Predicting):
             draws.append(imputed(self._known(k), rows, truth, weights, count, levels))
         yield from np.transpose(draws, (2, 1, 0))
 
+    def _scores(self, truth: Array) -> Array:
+        """Return all rows' scores in the coefficients, and then in a shape or sd."""
+        rows, mean = self._completed(self.problem, truth)
+        regressor = rows.outcome.regressor(rows)
+        if isinstance(regressor, LikelihoodFit) and regressor.free:
+            return regressor.all_scores(mean, self.alone.beta)
+        return regressor.scores(mean, self.alone.beta)
+
     def _auxiliaries(self) -> Array:
         """Return predicted influences, as many as the validated rows can weigh."""
         problem, alone = self.problem, self.alone
@@ -173,14 +182,12 @@ class TwoPhase(Predicting):
             times = replace(times, entry=times.entry / unit, time=times.time / unit)
             problem = replace(problem, outcome=replace(outcome, survival=times))
             return TwoPhase(problem)._auxiliaries()
-        scores = np.zeros((problem.n, problem.p))
-        for truth in self._imputed():
-            rows, mean = self._completed(problem, truth)
-            scores += rows.outcome.regressor(rows).scores(mean, alone.beta)
+        total = sum(self._scores(truth) for truth in self._imputed())
+        scores = bounded(by_row(1 / problem.weights, np.asarray(total)), self.rows)
         in_units = alone.inverse @ problem.mean.unwhiten.T
-        predicted = bounded(by_row(1 / problem.weights, scores), self.rows) @ in_units
+        predicted = scores[:, : problem.p] @ in_units
         if problem.p <= self._room:
-            return np.asarray(predicted)
+            return np.hstack([predicted, scores[:, problem.p :]])[:, : self._room]
         base = (problem.weights / self._chances)[self.rows]
         true = by_row(1 / base, alone.scores @ in_units)
         ranked = [

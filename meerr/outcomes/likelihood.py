@@ -129,6 +129,10 @@ class LikelihoodFit:
 
     def scores(self, mean: BoundMean, beta: Array) -> Array:
         """Return the scores in the coefficients, at the value that suits them best."""
+        return self.all_scores(mean, beta)[:, :-1]
+
+    def all_scores(self, mean: BoundMean, beta: Array) -> Array:
+        """Return `scores`, with the value's own as a last column."""
         problem, outcome = self._problem, self._outcome
         eta = mean.predictor(beta)[:, None]
         value = outcome.start(problem)[1]
@@ -147,8 +151,9 @@ class LikelihoodFit:
 
             found = newton(point, np.log([rough]), _ITERATIONS, close=1e-20)
             value = float(np.exp(found.x[0]))
-        by_eta = outcome.likelihood(problem, eta, value)[1]
-        return by_row(problem.weights, by_eta * mean.gradient(beta))
+        _, by_eta, by_value = outcome.likelihood(problem, eta, value)
+        columns = [by_eta * mean.gradient(beta), by_value * self.free]
+        return by_row(problem.weights, np.column_stack(columns))
 
     def score(self, mean: BoundMean, beta: Array) -> Array:
         """Return their total."""

@@ -20,7 +20,7 @@ def laid_out(part=ERROR, covariates=0):
     model = LogSpline.covering(
         *given, rng().normal(size=(80, covariates)), problem.weights
     )
-    return problem, model, likelihoods(*given, model.edges)
+    return problem, model, likelihoods(*given, model.edges, blurred=True)
 
 
 @pytest.mark.parametrize(
@@ -29,13 +29,21 @@ def laid_out(part=ERROR, covariates=0):
         ("W + W2 ~ X + N(0, 0.4)", lambda x, step: stats.norm(x, 0.4 / 2**0.5)),
         ("W ~ X + Laplace(0, 0.4)", lambda x, step: stats.laplace(x, 0.4 / 2**0.5)),
         ("positive ~ X + N(0, 0.1*X)", lambda x, step: stats.norm(x, 0.1 * x)),
-        ("W ~ X + N(0, 0.001)", lambda x, step: stats.norm(x, step / 3)),
+        ("W ~ X + N(0, 0.001)", lambda x, step: stats.norm(x, step[0] / 3)),
     ],
 )
 def test_readings_likelihoods(part, density):
     problem, model, found = laid_out(" | " + part)
     x, step = (model.edges[1:] + model.edges[:-1]) / 2, np.diff(model.edges)
     expected = density(x, step).pdf(problem.measured.readings.mean[:, None])
+    assert_close(found, expected / expected.max(axis=1, keepdims=True))
+
+
+def test_error_finer_than_a_cell_is_integrated_over_it():
+    problem, edges = problem_of("y ~ X | W ~ X + N(0, 0.05)", DATA), np.arange(-6.0, 7)
+    found = likelihoods(problem.measured, problem.layout, problem.layout.start, edges)
+    readings = problem.measured.readings.mean[:, None]
+    expected = np.diff(stats.norm(readings, 0.05).cdf(edges))
     assert_close(found, expected / expected.max(axis=1, keepdims=True))
 
 

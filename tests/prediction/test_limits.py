@@ -157,7 +157,7 @@ def test_what_a_fit_cannot_predict():
         (cox.get_margeff, "no survival model"),
         (fit("y ~ I(X > 0)" + ERROR, DATA, "naive").get_margeff, "smooth mean"),
         (
-            fit("y ~ X + I(a > 0)" + ERROR, DATA, "naive").get_margeff,
+            fit("y ~ X + I((9 * a) // 1)" + ERROR, DATA, "naive").get_margeff,
             "only steps with a",
         ),
         (lambda: cox.resid, "Residuals need"),
