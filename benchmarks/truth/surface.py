@@ -127,9 +127,10 @@ def outcomes(model: TrueModel) -> dict[str, Any]:
 def typed(remedy: str, study: Study, method: str) -> tuple[Study, str] | None:
     """Type a remedy where it belongs. One that is advice in words gives None."""
     if re.match(r"[Nt]\(", remedy):
+        error, _, other = remedy.partition(" with method=")
         parts = study.formula.split(" | ")
-        parts[1] = re.sub(r"\+ (N|t|Laplace)\(0, .*", f"+ {remedy}", parts[1])
-        return replace(study, formula=" | ".join(parts)), method
+        parts[1] = re.sub(r"\+ (N|t|Laplace)\(0, .*", f"+ {error}", parts[1])
+        return replace(study, formula=" | ".join(parts)), other.strip('"') or method
     if "~" in remedy:
         return replace(study, formula=remedy), method
     if not re.fullmatch(r'(\w+="[^"]*",? ?)+', remedy):

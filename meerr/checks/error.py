@@ -9,6 +9,7 @@ from meerr._arrays import Array, by_row, solve_scaled
 from meerr.checks.finding import Finding, smallest_pvalue
 from meerr.checks.repeats import Repeats, Response
 from meerr.core.influence import Influence
+from meerr.core.offers import Offer
 from meerr.core.whitening import least_squares
 from meerr.distributions.error import ErrorDistribution, StudentError
 from meerr.encoding.design import Design
@@ -113,8 +114,16 @@ def _last_resort(record: Record) -> str:
 
 
 def _stands_alone(design: Design) -> bool:
-    measurement = design.problem.measurement
-    return len(measurement.variables) == 1 and not design.problem.outcome.times
+    """Whether the efficient score, which takes any error, serves the model."""
+    problem = design.problem
+    fits = Offer.DISTRIBUTION in problem.outcome.offers and not problem.outcome.times
+    return fits and len(problem.measurement.variables) == 1
+
+
+def _with_a_method(record: Record, error: str, needs: set[Offer]) -> str:
+    """Name the default too, if the user's method has a need that the error fails."""
+    refused = not record.choice and needs.intersection(record.fit.needs)
+    return f'{error} with method="auto"' if refused else error
 
 
 def _variance_remedies(record: Record, k: int) -> tuple[str, str]:
@@ -126,7 +135,8 @@ def _variance_remedies(record: Record, k: int) -> tuple[str, str]:
         or device.part.scale == "boxcox"
     ):
         return transform or _last_resort(record), ""
-    return f"N(0, exp(sd_0 + sd_1*{device.scale.label}))", transform
+    error = f"N(0, exp(sd_0 + sd_1*{device.scale.label}))"
+    return _with_a_method(record, error, {Offer.VARIANCE, Offer.NOISE}), transform
 
 
 def _geary(size: Array, mass: Array) -> tuple[float, Array]:
@@ -184,7 +194,8 @@ def check_error_shape(
         if not _stands_alone(design):
             return _boxcox(design, k) or _last_resort(record)
         df = min(_DEGREES, key=lambda df: abs(_student_geary(df, count) - ratio))
-        return f"t(0, {size}, df={df})"
+        error = f"t(0, {size}, df={df})"
+        return _with_a_method(record, error, {Offer.NOISE, Offer.UNBIASED})
 
     def measure() -> Array:
         bias = response.to_kurtosis(excess)
