@@ -46,7 +46,8 @@ def test_strata_with_absent_units_a_finite_population_and_a_lonely_unit(centers_
 
 def test_jackknife_replicates_give_the_variance_of_a_mean():
     factors = (1 - np.eye(N)) * N / (N - 1)
-    sampling = Sampling(np.ones(N), replicates=Replicates(factors, (N - 1) / N, 7.0))
+    replicates = Replicates(factors, np.full(N, (N - 1) / N), 7.0)
+    sampling = Sampling(np.ones(N), replicates=replicates)
     assert_close(covariance(Influence.of_rows(ROWS), sampling), np.cov(ROWS.T) / N)
     assert degrees_of_freedom(sampling, 2) == 7
 

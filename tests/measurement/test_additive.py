@@ -79,9 +79,14 @@ def test_another_power_moves_readings_and_true_values_as_box_and_cox_say():
     layout, variable = problem.layout, problem.measured
     power = variable.power
 
+    def scale(x, other):  # whose value and slope at the pivot stay as they are
+        pivot = variable.pivot
+        rise = pivot**power * special.boxcox(x / pivot, other)
+        return special.boxcox(pivot, power) + rise
+
     def transformed(power):
-        mean = special.boxcox(DATA[["p1", "p2"]], power).mean(axis=1)
-        return np.sort(special.boxcox(DATA["p"], power).fillna(mean))
+        mean = scale(DATA[["p1", "p2"]], power).mean(axis=1)
+        return np.sort(scale(DATA["p"], power).fillna(mean))
 
     theta = layout.put(layout.start, variable.block("power"), power + 1e-6)
     before, after = (np.sort(problem.locate(t)[0]) for t in (layout.start, theta))
@@ -89,9 +94,9 @@ def test_another_power_moves_readings_and_true_values_as_box_and_cox_say():
     assert_close(
         (after - before) / 1e-6, (transformed(power + 1e-6) - before) / 1e-6, 1e-4
     )
-    moved = special.boxcox([16.0], power + 1e-6)
+    moved = scale(np.array([12.0]), power + 1e-6)
     assert_close(
-        variable.on_design_scale(moved, layout, theta), special.boxcox(16, power), 1e-9
+        variable.on_design_scale(moved, layout, theta), special.boxcox(12, power), 1e-9
     )
 
 
