@@ -62,6 +62,11 @@ class Fit(Predictor):
     saved_as = ""  # in files, if not by its name
     reported: Array
 
+    @property
+    def takes_leverage(self) -> bool:
+        """Whether the readings' leverage tells how far a row has pulled the fit."""
+        return True
+
     @classmethod
     def refusal(cls, design: Design) -> str | None:
         """Say why the method cannot fit a design, if it cannot."""

@@ -246,7 +246,7 @@ def _correction(fit: Fit, kind: str) -> SmallSample:
     plain = "HC0" if problem.sampling.survey else kind
     if (leader := first_of_set(problem.outcome.times, problem.sampling)) is not None:
         return Matched(plain, problem.p, leader=leader)
-    if not LEVERAGE_POWERS.get(kind) or not fit.reported.any():
+    if not (LEVERAGE_POWERS.get(kind) and fit.reported.any() and fit.takes_leverage):
         return SmallSample(plain, problem.p - nested_in_clusters(problem))
     mean, beta = problem.at_face_value(), problem.beta(fit.theta)
     gradient, weights = mean.gradient(beta), problem.weights

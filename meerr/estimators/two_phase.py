@@ -271,6 +271,11 @@ class TwoPhase(Predicting):
         }
 
     @property
+    def takes_leverage(self) -> bool:
+        # A proxy's scale is arbitrary, and raking allows for the validated rows' own.
+        return self.problem.measurement.is_calibrated
+
+    @property
     def scatter(self) -> float:
         return self.regression.nuisance["sigma"][0]
 

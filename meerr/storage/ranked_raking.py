@@ -17,6 +17,7 @@ class RankedTwoPhase(TwoPhase):
     """Rakes on imputed and naive influences, ranked in the user's units."""
 
     saved_as = "ranked two_phase"
+    takes_leverage = True
     _overruled = False
 
     def _known(self, k: int) -> Array:
