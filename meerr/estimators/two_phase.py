@@ -272,7 +272,7 @@ class TwoPhase(Predicting):
 
     @property
     def takes_leverage(self) -> bool:
-        # A proxy's scale is arbitrary, and raking allows for the validated rows' own.
+        # A proxy or a label has no scale. Raking allows for the validated rows' own.
         return self.problem.measurement.is_calibrated
 
     @property
