@@ -44,12 +44,11 @@ def _fill_in(variable: CensoredVariable, table: Table) -> Iterator[str]:
     detected = bounds.side == 0
     for side, name, word in (-1, "left", "below"), (1, "right", "above"):
         inward = -side * bounds.value
-        outside = (bounds.side == side) & (
-            inward < inward[detected].min(initial=np.inf)
-        )
+        nearest = inward[detected].min(initial=np.inf)
+        outside = (bounds.side == side) & (inward < nearest)
         if outside.sum() < _LEAST_CENSORED:
             continue
-        held, nearest = inward[outside].max(), inward[detected].min(initial=np.inf)
+        held = inward[outside].max()
         if _room(held, inward[detected]) > _EMPTY:
             held, nearest = -side * held, -side * nearest
             yield (

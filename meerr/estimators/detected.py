@@ -98,13 +98,12 @@ class DetectedRows(Corrected):
         assert outcome.times is not None
         if not part.y[rows].any():
             return np.nan
+        expected: Callable[[Array], Array]
         if isinstance(outcome, Weibull):
             shape = part.layout.value(self.theta, outcome.block)
             expected = partial(outcome.expected, part, value=shape)
         else:
-            expected = partial(
-                PartialLikelihood(outcome.times, part.y, part.weights).expected
-            )
+            expected = PartialLikelihood(outcome.times, part.y, part.weights).expected
 
         def gap(shift: float) -> float:
             return float(

@@ -45,9 +45,8 @@ class Choice:
 
     reason: str
     pvalues: dict[str, float]
-    doubt: Sequence[
-        float
-    ] = ()  # a bias of the internal coefficients, too small to prove
+    # A bias of the internal coefficients, too small to prove.
+    doubt: Sequence[float] = ()
 
 
 @dataclass(frozen=True)

@@ -200,10 +200,8 @@ class TwoPhase(Predicting):
 
     def _of_latents(self) -> Array:
         """Mark the coefficients whose columns change with the true values."""
-        rows, whiten = (
-            self.problem.take(self.rows),
-            np.linalg.inv(self.problem.mean.unwhiten),
-        )
+        rows = self.problem.take(self.rows)
+        whiten = np.linalg.inv(self.problem.mean.unwhiten)
         own, other = (
             self._completed(rows, truth)[1].gradient(self.alone.beta) @ whiten
             for truth in (self._truth, self._truth[::-1])
