@@ -2,3 +2,7 @@
 
 A model is one `Kind` from each table of `models.AXES`. Its data are simulated.
 """
+
+from benchmarks.truth import properties, rules
+
+__all__ = ["properties", "rules"]  # imported so that they list their checks

@@ -21,8 +21,9 @@ from joblib import Parallel, delayed
 import meerr
 from benchmarks.output import save, show
 from benchmarks.truth.models import AXES, Recipe, TrueModel, kinds
-from benchmarks.truth.properties import FAR, PROPERTIES, faults, is_consistent
+from benchmarks.truth.properties import FAR, is_consistent
 from benchmarks.truth.quantities import distances, estimates
+from benchmarks.truth.registry import PROPERTIES, faults
 
 PATIENCE = 10.0  # seconds for a fit, and three times that for a property
 _SHOWN_AXES = "measurement", "outcome", "term", "covariate", "design", "method"

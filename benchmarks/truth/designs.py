@@ -12,6 +12,7 @@ from benchmarks.truth.populations import CLUSTERS, Array
 from benchmarks.truth.studies import Draft
 
 Rows = pd.DataFrame
+FEW_VALIDATED = 100
 
 
 def _nothing(draft: Draft) -> None:
@@ -78,6 +79,12 @@ def _jackknife_weights(draft: Draft) -> None:
     _with_replicates(draft, factors, replicate_type="JK1")
 
 
+def _stratified_jackknife(draft: Draft) -> None:
+    same = np.kron(np.eye(CLUSTERS // 4), np.ones((4, 4)))
+    factors = (1 + same / 3) * (1 - np.eye(CLUSTERS))
+    _with_replicates(draft, factors, replicate_type="JKn")
+
+
 def _fay_weights(draft: Draft) -> None:
     halves = np.kron(linalg.hadamard(32)[:, 1 : 1 + CLUSTERS // 2], [1, -1])
     _with_replicates(draft, 1 + 0.7 * halves, replicate_type="Fay", rho=0.3)
@@ -95,6 +102,13 @@ DESIGNS = {
     ),
     "jackknife weights": Design(
         write=_jackknife_weights, chances=_informative, tags="clustered", weight=0.5
+    ),
+    "stratified jackknife weights": Design(
+        write=_stratified_jackknife,
+        chances=_informative,
+        per_stratum=4,
+        tags="clustered",
+        weight=0.3,
     ),
     "Fay's weights": Design(
         write=_fay_weights,
@@ -152,7 +166,7 @@ VALIDATIONS = {
         chances=_all_at(lambda n: 1 / 3), needs="validated"
     ),
     "a hundred validated": Validation(
-        chances=_all_at(lambda n: 100 / n),
+        chances=_all_at(lambda n: FEW_VALIDATED / n),
         tags="few_validated",
         needs="validated",
         bars="rare",

@@ -232,6 +232,13 @@ def _stated_rates(draft: Draft) -> str:
     return f"w1 ~ misclassified(X, {draft.stated_rates()})"
 
 
+def _rates_of_no(draft: Draft) -> str:
+    draft.data["w1"] = _label(draft)
+    sensitivity, specificity = np.diag(draft.rates_of(2))
+    rates = f"sensitivity={sensitivity:.10g}, specificity={specificity:.10g}"
+    return f"w1 ~ misclassified(X, {rates}, positive={draft.style.answers[0]!r})"
+
+
 def _stated_matrix(draft: Draft) -> str:
     levels = draft.notation.latent.levels
     names = list(draft.style.names(levels))
@@ -343,6 +350,12 @@ MEASUREMENTS = {
     ),
     "stated rates": _class(
         write=_stated_rates, tags="stated", needs="binary", bars="likelihood", weight=4
+    ),
+    "stated rates, with positive=": _class(
+        write=_rates_of_no,
+        tags="stated",
+        needs="binary",
+        bars="likelihood",
     ),
     "a stated matrix": _class(write=_stated_matrix, tags="stated", bars="likelihood"),
     "checked labels": _any_class(write=_checked_labels, weight=4),

@@ -133,6 +133,8 @@ def _choices(rng: Rng, table: Mapping[str, Kind], count: int) -> list[str]:
 class TrueModel:
     """A recipe's data, as the user has them and as they truly are.
 
+    Another ``draw`` gives other data from the same model.
+
     Attributes
     ----------
     study : Study
@@ -141,8 +143,9 @@ class TrueModel:
         that a fit uses, and ``unit`` and ``stratum`` give the sampling design.
     """
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: Recipe, draw: int = 0) -> None:
         self.recipe = recipe
+        self._draw = draw
         self.method = recipe.names["method"]
         self.latent, self.outcome = recipe["latent"], recipe["outcome"]
         self._terms: tuple[Term, Term] = recipe["term"], recipe["covariate"]
@@ -160,7 +163,9 @@ class TrueModel:
         self.rows, self.parameters = draft.rows, draft.parameters
 
     def _rng(self, purpose: str) -> Rng:
-        return np.random.default_rng([self.recipe.seed, zlib.crc32(purpose.encode())])
+        draw = self._draw * (purpose != "strength")
+        own = zlib.crc32(purpose.encode()) + draw
+        return np.random.default_rng([self.recipe.seed, own])
 
     @property
     def settings(self) -> dict[str, Array]:

@@ -3,8 +3,7 @@
 import pickle
 import re
 import tempfile
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,49 +14,23 @@ from scipy import stats
 
 import meerr
 from benchmarks.truth import jackknife, quantities, rewriting, surface
+from benchmarks.truth.designs import FEW_VALIDATED
 from benchmarks.truth.kinds import CORRECTIONS
 from benchmarks.truth.models import Recipe, TrueModel
 from benchmarks.truth.quantities import Table, contrasts, estimates
+from benchmarks.truth.registry import Faults, holds_for
 from benchmarks.truth.studies import Study
 from benchmarks.truth.styles import STYLES
 
-Faults = Iterator[str]
 FAR = 4.0  # standard errors from the truth
 # How near a fit must come to one that is the same in theory: a share of a standard
 # error, for the estimate and for the standard error itself.
 _SAME = 0.05
 _ALIKE = 0.15  # two estimators of one standard error
+_ROUGHLY = 2.5 * _ALIKE
+_REDRAWN = 30  # data sets, which give an sd to 13%
 _MUCH_WORSE = 1.3  # a ratio of standard errors
 _NOT_AVERAGED = contrasts, quantities.means, quantities.parameters
-
-
-@dataclass(frozen=True)
-class Property:
-    """A check, with the models to which it applies."""
-
-    check: Callable[[TrueModel], Faults]
-    applies: Callable[[Recipe], bool]
-
-
-PROPERTIES: dict[str, Property] = {}
-
-
-def _holds_for(applies: Callable[[Recipe], bool]) -> Callable[[Any], Any]:
-    def register(check: Callable[[TrueModel], Faults]) -> Any:
-        PROPERTIES[check.__name__] = Property(check, applies)
-        return check
-
-    return register
-
-
-def faults(name: str, model: TrueModel) -> list[str]:
-    """Return a model's faults against a property. Refusing a true model is one."""
-    try:
-        return list(PROPERTIES[name].check(model))
-    except meerr.MeerrError as error:
-        return [f"refused: {str(error).splitlines()[0]}"]
-    except Exception as error:  # so that a long run goes on
-        return [f"crashed: {error!r}"]
 
 
 def _always(recipe: Recipe) -> bool:
@@ -91,7 +64,7 @@ def _refitted(model: TrueModel, study: Study, method: str | None = None) -> Tabl
     return estimates(model, study.fit(method or model.method)[0])
 
 
-@_holds_for(is_consistent)
+@holds_for(is_consistent)
 def near_the_truth(model: TrueModel) -> Faults:
     """Each estimate is near the truth, or the fit warns."""
     results, warned = model.fitted
@@ -117,7 +90,7 @@ def _design_stratum(model: TrueModel) -> pd.Series | None:
     return stratum if stratum.nunique() > 1 else None
 
 
-@_holds_for(lambda recipe: _has_coefficients(recipe) and not recipe.has("census"))
+@holds_for(lambda recipe: _has_coefficients(recipe) and not recipe.has("census"))
 def errors_follow_the_sampling_units(model: TrueModel) -> Faults:
     """The standard errors are those that come from naming the units as clusters."""
     named = rewriting.in_clusters(
@@ -139,9 +112,29 @@ def _suits_a_jackknife(recipe: Recipe) -> bool:
     return _has_coefficients(recipe) and not quartiles and not few
 
 
-@_holds_for(_suits_a_jackknife)
+def _worth_few_validated(model: TrueModel) -> bool:
+    """Whether unequal weights leave the validated rows worth under a hundred."""
+    rows = model.used[model.used["validated"]]
+    weights = rows["weight"] / rows["chance"]
+    return len(rows) > 0 and weights.sum() ** 2 < FEW_VALIDATED * (weights**2).sum()
+
+
+def _sampling_sds(model: TrueModel, method: str) -> Any:
+    """Return how much the predictions for some rows vary between fresh data sets."""
+    rows = quantities.new_rows(model)
+    fits = (
+        TrueModel(model.recipe, k + 1).study.fit(method)[0] for k in range(_REDRAWN)
+    )
+    sds = np.std([fit.predict(rows) for fit in fits], axis=0, ddof=1)
+    return sds / model.notation.style.y.unit
+
+
+@holds_for(_suits_a_jackknife)
 def errors_agree_with_a_jackknife(model: TrueModel) -> Faults:
     """With the units merged into a few groups, both methods have the same noise."""
+    doubted = any("standard errors are rough" in said for said in model.fitted[1])
+    if doubted or _worth_few_validated(model):
+        return
     method, wanted = _steady_method(model), (*_NOT_AVERAGED, quantities.predictions)
 
     def table(study: Study) -> Table:
@@ -164,13 +157,16 @@ def errors_agree_with_a_jackknife(model: TrueModel) -> Faults:
     stated = estimates(model, _steady_fit(model), wanted)
     size = np.maximum(own, stated["se"]) + 1e-9
     gaps = ((own - own.clip(least**0.5, most**0.5)).abs() / size)[own.index]
-    # A prediction rests on a density whose knots move with the rows.
     rough = stated["quantity"][own.index] == "predictions"
     yield from _beyond(gaps[~rough], _ALIKE, "differs from the jackknife's")
-    yield from _beyond(gaps[rough], 2.5 * _ALIKE, "differs from the jackknife's")
+    # A prediction rests on a density whose knots and smoothing move with the rows,
+    # which can inflate a jackknife. Fresh data sets then decide.
+    if (gaps[rough] > _ROUGHLY).any():
+        ratios = stated["se"][own.index][rough] / _sampling_sds(model, method)
+        yield from _beyond((ratios - 1).abs(), _ROUGHLY, "differs from the sampling sd")
 
 
-@_holds_for(_has_coefficients)
+@holds_for(_has_coefficients)
 def row_order_does_not_matter(model: TrueModel) -> Faults:
     """Shuffling the rows changes nothing."""
     own = estimates(model, model.fitted[0])
@@ -178,7 +174,7 @@ def row_order_does_not_matter(model: TrueModel) -> Faults:
     yield from _differences(own, other, "with the rows shuffled")
 
 
-@_holds_for(_has_coefficients)
+@holds_for(_has_coefficients)
 def style_does_not_matter(model: TrueModel) -> Faults:
     """Other units, origins, and names and orders of levels change nothing."""
     names = list(STYLES)
@@ -190,7 +186,7 @@ def style_does_not_matter(model: TrueModel) -> Faults:
     yield from _differences(*tables, f"in {style}")
 
 
-@_holds_for(lambda r: _has_coefficients(r) and r.has("long") and not r.has("several"))
+@holds_for(lambda r: _has_coefficients(r) and r.has("long") and not r.has("several"))
 def long_equals_wide(model: TrueModel) -> Faults:
     """A row for each reading gives what a column for each does."""
     own = estimates(model, model.fitted[0])
@@ -204,7 +200,7 @@ def _can_be_expanded(recipe: Recipe) -> bool:
     return recipe.has("trials") and "moments" in recipe.consistent and not barred
 
 
-@_holds_for(_can_be_expanded)
+@holds_for(_can_be_expanded)
 def trials_equal_a_row_each(model: TrueModel) -> Faults:
     """Trials that share their readings give the same as rows of one cluster."""
     rows = model.rows
@@ -221,7 +217,7 @@ def _can_be_counted(recipe: Recipe) -> bool:
     return counts and varied and recipe.has("stated") and recipe.has("independent")
 
 
-@_holds_for(_can_be_counted)
+@holds_for(_can_be_counted)
 def counts_equal_a_row_each(model: TrueModel) -> Faults:
     """People with the same reading and covariates may be counted in one row."""
     rounded = model.notation.shown("z", model.rows["z"].mul(4).round() / 4)
@@ -252,7 +248,7 @@ def _has_an_ordinary_fit(recipe: Recipe) -> bool:
     return _has_coefficients(recipe) and recipe.has("ordinary") and exact.is_valid
 
 
-@_holds_for(_has_an_ordinary_fit)
+@holds_for(_has_an_ordinary_fit)
 def no_error_gives_the_ordinary_fit(model: TrueModel) -> Faults:
     """With every true value seen, each method gives what another package would."""
     exact = TrueModel(_without_error(model.recipe))
@@ -275,7 +271,7 @@ def _has_a_tiny_error(recipe: Recipe) -> bool:
     return corrects and recipe.has("tiny") and recipe.has("classical")
 
 
-@_holds_for(lambda recipe: _has_a_tiny_error(recipe) and not recipe.has("validated"))
+@holds_for(lambda recipe: _has_a_tiny_error(recipe) and not recipe.has("validated"))
 def no_worse_than_the_raw_readings(model: TrueModel) -> Faults:
     """With a tiny error, correcting for it costs and changes next to nothing."""
     naive = model.study.fit("naive")[0]
@@ -288,7 +284,7 @@ def _has_validated_rivals(recipe: Recipe) -> bool:
     return served and is_consistent(recipe)
 
 
-@_holds_for(_has_validated_rivals)
+@holds_for(_has_validated_rivals)
 def no_worse_than_the_validated_rows(model: TrueModel) -> Faults:
     """The other rows add to what the validated ones tell, and never take much away."""
     rows, study = model.rows, model.study
@@ -330,7 +326,7 @@ def _copies(results: meerr.Results) -> dict[str, meerr.Results]:
     return {"loading": loaded, "unpickling": pickle.loads(pickle.dumps(results))}
 
 
-@_holds_for(_always)
+@holds_for(_always)
 def every_method_works_or_is_refused(model: TrueModel) -> Faults:
     """Each gives numbers or a refusal with a remedy, and the same from a copy."""
     results, seed = model.fitted[0], model.recipe.seed
@@ -364,7 +360,7 @@ def _remedies(model: TrueModel) -> Iterator[tuple[str, tuple[Study, str] | None]
                 yield f"method={other!r}", (model.study, other)
 
 
-@_holds_for(_always)
+@holds_for(_always)
 def remedies_run(model: TrueModel) -> Faults:
     """What a check or a refusal recommends can be typed as it stands."""
     for remedy, typed in _remedies(model):

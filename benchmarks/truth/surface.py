@@ -132,7 +132,9 @@ def typed(remedy: str, study: Study, method: str) -> tuple[Study, str] | None:
         parts[1] = re.sub(r"\+ (N|t|Laplace)\(0, .*", f"+ {error}", parts[1])
         return replace(study, formula=" | ".join(parts)), other.strip('"') or method
     if "~" in remedy:
-        return replace(study, formula=remedy), method
+        formula, _, dropped = remedy.partition(", without ")
+        study = study.changed(**dict.fromkeys(re.findall(r"\w+", dropped)))
+        return replace(study, formula=formula), method
     if not re.fullmatch(r'(\w+="[^"]*",? ?)+', remedy):
         return None
     given = dict(re.findall(r'(\w+)="([^"]*)"', remedy))

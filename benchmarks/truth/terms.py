@@ -337,7 +337,7 @@ COVARIATES = {
         basis=lambda *_: [],
         tags="grouped",
         needs="cox independent straight",
-        bars="validated inexact",
+        bars="validated inexact positive",
         weight=10,
     ),
 }

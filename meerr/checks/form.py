@@ -60,4 +60,8 @@ def flexible_formula(design: Design, k: int) -> str:
         if design.predictor.is_curve(term, scale.name)
     ]
     spline = f"ns({scale.label}, {max(_LEAST_DF, len(own) + 2)})"
-    return with_splines(design.specification, scale.name, spline, design.scope.columns)
+    formula = with_splines(
+        design.specification, scale.name, spline, design.scope.columns
+    )
+    written = design.options.parameters is not None
+    return design.as_typed(formula) + ", without parameters=" * written

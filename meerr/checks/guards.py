@@ -6,7 +6,13 @@ import numpy as np
 
 from meerr._arrays import Array, average
 from meerr._subsample import subsample
-from meerr.checks.readings import costly_limits, fill_ins, reversed_items
+from meerr.checks.readings import (
+    costly_limits,
+    fill_ins,
+    follows_reading,
+    options_from_readings,
+    reversed_items,
+)
 from meerr.checks.values import far_values, gross_errors, rare_levels
 from meerr.core.calibration import noise_weights
 from meerr.core.measurement import Readings
@@ -47,6 +53,8 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
     yield from fill_ins(design)
     yield from costly_limits(design)
     yield from reversed_items(design)
+    if corrects:
+        yield from options_from_readings(design)
     sampling = design.problem.sampling
     df = degrees_of_freedom(sampling, 0)
     if sampling.cluster is not None and df < _FEW_CLUSTERS:
@@ -127,13 +135,10 @@ def _sd_from_reading(
     if not device.per_row:
         return
     rows = subsample(len(readings.mean), _PROBED_ROWS)
-    rows = rows[np.argsort(readings.mean[rows])]
     w, sd = readings.mean[rows], readings.relative_sd[rows]
     derived = bool(set(device.size_columns) & set(device.reading_columns))
     if not derived and len(np.unique(sd)) > 5:
-        # An sd that follows the true value would scatter about its trend in W.
-        unexplained = np.mean(np.diff(sd) ** 2) / (2 * sd.var())
-        derived = unexplained < 0.1 * np.median(sd**2) / w.var()
+        derived = follows_reading(w, sd, np.median(sd**2) / w.var())
     if not derived:
         return
     name, multiple = device.name, _as_multiple(w, sd)

@@ -1,4 +1,4 @@
-"""Warnings of limits of detection, and of replicates, that were misread."""
+"""Warnings of readings that were misread, or that stand where they should not."""
 
 from collections.abc import Iterator
 
@@ -14,6 +14,12 @@ from meerr.measurement.censored import Censored
 from meerr.measurement.classical import Classical
 from meerr.terms.censoring import CensoredVariable
 
+_ROW_OPTIONS = {
+    "weights": "Leave it out, unless rows were sampled by that reading.",
+    "subset": "Choose rows by something else, or fit them all with a flexible curve.",
+    "offset": "Leave it out, and subtract its slope from the latent variable's.",
+    "exposure": "Leave it out, and put the log of the latent variable in the mean.",
+}
 _LEAST_CENSORED = 10
 _NEAREST = 30  # detected values, which show their density beside the limit
 _EMPTY = 20.0  # values that a gap would have held at that density
@@ -69,6 +75,50 @@ def _room(limit: float, detected: Array) -> float:
     # Rounding alone leaves a gap of one step.
     step = np.diff(near).max()
     return float((near[0] - limit - step) * counts[:size].sum() / np.ptp(near))
+
+
+def follows_reading(w: Array, values: Array, error_share: float) -> bool:
+    """Whether values are a function of the readings, and so share their error.
+
+    Values that followed the true ones would scatter about their trend in the readings.
+    """
+    ties = np.random.default_rng(0).random(len(w))
+    rises = np.diff(values[np.lexsort((ties, w))])
+    return bool(np.mean(rises**2) / 2 < 0.1 * error_share * values.var())
+
+
+def options_from_readings(design: Design) -> Iterator[str]:
+    """Warn of weights, a subset or an offset that were worked out from a reading."""
+    options, source = design.options, design.source
+    named = {name: getattr(options, name) for name in _ROW_OPTIONS}
+    named = {name: own for name, own in named.items() if own and own in source}
+    index = subsample(len(source), _PROBED_ROWS)
+
+    def numbers(name: str) -> Array:
+        column = pd.to_numeric(source.get(name).iloc[index], errors="coerce")
+        return np.asarray(column.to_numpy(float, na_value=np.nan))
+
+    for device, variable in design.additive.values() if named else ():
+        if variable.conditional or not device.variance:
+            continue
+        sd = np.median(variable.readings.relative_sd)
+        share = min(device.variance * sd**2 / device.spread, 1.0)
+        present = [name for name in device.reading_columns if name in source]
+        for option, column in named.items():
+            values = numbers(column)
+            for reading in present[:_MOST_ITEMS]:
+                w = numbers(reading)
+                both = np.isfinite(w + values)
+                # A few weights may well be those of strata that the reading defined.
+                least = _NEAREST if option == "weights" else 2
+                varied = len(np.unique(values[both])) >= least
+                if varied and follows_reading(w[both], values[both], share):
+                    yield (
+                        f"{option}= is a function of the reading {reading!r}, so it "
+                        f"shares that reading's error and biases the fit. "
+                        f"{_ROW_OPTIONS[option]}"
+                    )
+                    break
 
 
 def reversed_items(design: Design) -> Iterator[str]:

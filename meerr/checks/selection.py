@@ -128,7 +128,8 @@ def _first_reading_alone(design: Design, k: int, first: Array, second: Array) ->
     )
     source, label = device.part.source, device.scale.label
     part = f"{device.readings[0].label} ~ {label} + N(0, reliability={slope:.3f})"
-    return source.whole[: source.start] + part + source.whole[source.stop :]
+    formula = source.whole[: source.start] + part + source.whole[source.stop :]
+    return design.as_typed(formula)
 
 
 def check_error_bias(record: Record, k: int) -> Iterator[Finding]:

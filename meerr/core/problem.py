@@ -135,6 +135,13 @@ class Problem:
         """Return the rows as read by other devices, or another number of times."""
         return replace(self, measurement=self.measurement.restated(sds, count))
 
+    def with_error_share(self, share: float) -> Self:
+        """Return the rows with only a share of each error's variance allowed for."""
+        if share == 1:
+            return self
+        measurement = self.measurement.each(lambda _, v: v.noisier(share**0.5))
+        return replace(self, measurement=measurement)
+
     def beta(self, theta: Array) -> Array:
         """Return the coefficients of the mean."""
         return self.layout.get(theta, "mean")
@@ -183,6 +190,12 @@ class Problem:
         latents = self.unvalidated().measurement.latents
         w = np.reshape([v.face_value(self.layout) for v in latents], (-1, self.n)).T
         return self.mean.bound(self.defined_argument(w, start))
+
+    def as_encoded(self) -> BoundMean:
+        """Return the mean at readings that are on X's scale, even for a proxy."""
+        start, latents = self.layout.start, self.measurement.latents
+        w = np.reshape([v.extent(self.layout, start)[0] for v in latents], (-1, self.n))
+        return self.mean.bound(self.defined_argument(w.T, start))
 
     @property
     def measured(self) -> Measurement:

@@ -3,6 +3,7 @@
 A column is converted only when it is asked for, so an unused one can hold anything.
 """
 
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -151,8 +152,10 @@ class Columns:
             )
         if name in self.index.names:
             return f"{message} It is in the index: use data.reset_index()."
-        near = suggest(name, self.names)
-        return message + (near or f" The columns are {listing(self.names, 12)}.")
+        # An option's values are held in a column that the user never named.
+        typed = [each for each in self.names if not re.fullmatch(r"\(.*\)", each)]
+        near = suggest(name, typed)
+        return message + (near or f" The columns are {listing(typed, 12)}.")
 
     def _header_row(self, name: str) -> int | None:
         if self.frame is None:

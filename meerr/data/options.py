@@ -61,6 +61,7 @@ class Options:
     fpc: str | None = None
     lonely_psu: str = "fail"
     subject: str | None = None
+    typed_outcome: str | None = None  # if trials= has rewritten it as counts
     visit_columns: list[str] = field(default_factory=list)  # those that were widened
     reserved: list[str] = field(default_factory=list)
 

@@ -35,7 +35,7 @@ def from_arguments(
     with np.errstate(all="ignore"):
         options = with_scales(Options.check(**given, **named).as_typed(), frame)
     if trials is not None:
-        formula, frame = layouts.with_trials(formula, frame, options, trials)
+        formula, frame, options = layouts.with_trials(formula, frame, options, trials)
     if options.subject is not None:
         formula, frame, options = layouts.by_subject(formula, frame, options)
     substudy = None if external is None else Columns.of(external, "external")

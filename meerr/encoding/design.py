@@ -174,6 +174,12 @@ class Design:
         plain = type(outcome.family) in GENERALISED_LINEAR
         return not plain or outcome.dispersion is not None
 
+    def as_typed(self, formula: str) -> str:
+        """Return a variant of the formula with the outcome as the user wrote it."""
+        if self.options.typed_outcome is None:
+            return formula
+        return f"{self.options.typed_outcome} ~{formula.partition('~')[2]}"
+
     def frame(self) -> pd.DataFrame:
         """Return the rows used, with all the columns that they came with."""
         frame = self.source.to_frame().loc[self.kept].copy()

@@ -32,8 +32,8 @@ def parsed(formula: str, names: list[str], options: Options) -> Specification:
 
 def with_trials(
     formula: str, frame: Columns, options: Options, trials: object
-) -> tuple[str, Columns]:
-    """Return the formula with a share of some trials as counts of each result."""
+) -> tuple[str, Columns, Options]:
+    """Return the model with a share of some trials as counts of each result."""
     if not isinstance(trials, str) or trials not in frame:
         raise InputError("trials= takes the name of the column that counts the trials.")
     left = parsed(formula, frame.names, options).outcome
@@ -46,7 +46,8 @@ def with_trials(
     counts = f"cbind(({share}) * {count}, (1 - ({share})) * {count})"
     if isinstance(left.expression.tree, ast.Name) and left.expression.label in frame:
         frame = _with_exact_shares(frame, left.expression.label, trials)
-    return source.whole[: source.start] + counts + source.whole[source.stop :], frame
+    formula = source.whole[: source.start] + counts + source.whole[source.stop :]
+    return formula, frame, replace(options, typed_outcome=share)
 
 
 def _with_exact_shares(frame: Columns, share: str, trials: str) -> Columns:

@@ -316,6 +316,10 @@ class _Training:
         columns = [
             np.clip(v.extent(layout, theta)[0], *v.support) for v in measurement.latents
         ]
+        if self.origin.dialect.version > 3:  # biased readings may miss a whole level
+            for column, variable in zip(columns, measurement.latents):
+                readings = variable.readings
+                np.copyto(column, readings.truth, where=readings.validated)
         return (
             columns[0]
             if len(columns) == 1

@@ -11,6 +11,7 @@ from meerr.numerics.newton import newton
 
 ROWS_PER_COLUMN = 12  # validated rows, for each column of a regression on them
 _MOST_LEVERAGE = 0.75
+_STEADYING_ROUNDS = 5
 _FARTHEST = 0.1  # the most leverage that a row may have among the validated ones
 
 
@@ -99,6 +100,21 @@ def bounded(columns: Array, rows: Array) -> Array:
     most = max(_FARTHEST * len(rows), 2 * columns.shape[1])
     factors = np.sqrt(most / np.maximum(distances, most))
     return by_row(factors, columns - whitening.center)
+
+
+def steadied(columns: Array, rows: Array, first: Array, chances: Array) -> Array:
+    """Draw in rows until none would have much leverage in the raking, as weighted."""
+    weights = first * (1 - chances) / chances**2
+    if not weights[rows].any():
+        return columns
+    columns = columns - np.average(columns[rows], axis=0, weights=weights[rows])
+    columns = columns @ Whitening.learn(columns[rows]).rotation
+    most, steady = max(_FARTHEST / 2, 2 * columns.shape[1] / len(rows)), columns
+    for _ in range(_STEADYING_ROUNDS):
+        inverse = np.linalg.pinv(steady[rows].T @ by_row(weights[rows], steady[rows]))
+        leverage = weights * row_dot(columns @ inverse, columns)
+        steady = by_row(np.sqrt(most / np.maximum(leverage, most)), columns)
+    return steady
 
 
 def best_explained(predicted: Array, true: Array) -> Array:

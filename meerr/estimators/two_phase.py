@@ -7,6 +7,7 @@ Any prediction leaves the estimates consistent, and a good one makes them precis
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -27,13 +28,20 @@ from meerr.estimators.corrected import with_first_stage
 from meerr.estimators.imputation import as_predictors, imputed
 from meerr.estimators.moments.prediction import Predicting
 from meerr.estimators.posterior import Posterior
-from meerr.estimators.raking import ROWS_PER_COLUMN, Raking, best_explained, bounded
+from meerr.estimators.raking import (
+    ROWS_PER_COLUMN,
+    Raking,
+    best_explained,
+    bounded,
+    steadied,
+)
 from meerr.estimators.separation import refuse_endless
 from meerr.latent.validated import overrules_readings
 from meerr.outcomes.likelihood import LikelihoodFit
 from meerr.outcomes.weibull import Weibull
 
 _IMPUTATIONS = 12
+_LESS_PRECISE = 1.25  # a ratio of standard errors, to the validated rows' own
 _STRIDES = 1, 5, 7, 11  # through them, each of which visits all
 
 
@@ -51,10 +59,7 @@ class TwoPhase(Predicting):
         self._chances = problem.sampling.chances(validated)
         base = (problem.weights / self._chances)[self.rows]
         self.alone = self._on_validated(base, start)
-        self._raking = Raking.solve(
-            self._auxiliaries(), self.rows, problem.weights, self._chances
-        )
-        self.regression = self._on_validated(self._raking.weights, self.alone.beta)
+        self._raking, self.regression = self._raked()
         self.converged = self.regression.converged
         layout = problem.layout
         self.theta = layout.put(self.first.theta, "mean", self.regression.beta)
@@ -88,6 +93,40 @@ class TwoPhase(Predicting):
     def refit(self, problem: Problem) -> "TwoPhase":
         return type(self)(problem, self._start)
 
+    def _rake(self, columns: Array) -> Raking:
+        return Raking.solve(columns, self.rows, self.problem.weights, self._chances)
+
+    def _raked(self) -> tuple[Raking, Regression]:
+        """Return the first raking that leaves no coefficient much less precise."""
+        columns = self._auxiliaries()
+        most = _LESS_PRECISE**2 * self._variances(self.alone, self._unraked)
+        steady = steadied(columns, self.rows, self.problem.weights, self._chances)
+        for raking in map(self._rake, (columns, steady)):
+            with suppress(FitError):
+                fit = self._on_validated(raking.weights, self.alone.beta)
+                if fit.converged and (self._variances(fit, raking) <= most).all():
+                    return raking, fit
+        return self._unraked, self.alone
+
+    @cached_property
+    def _unraked(self) -> Raking:
+        """The inverse chances, with the cells whose totals the design fixed."""
+        base = (self.problem.weights / self._chances)[self.rows]
+        return replace(self._rake(np.empty((self.problem.n, 0))), weights=base)
+
+    def _variances(self, fit: Regression, raking: Raking) -> Array:
+        """Return those of the user's coefficients, and none for an intercept."""
+        rows = self._spread(fit.influence, fit, raking).rows
+        unwhiten = self.problem.mean.unwhiten
+        return np.asarray((rows @ unwhiten.T).var(axis=0) * self._varying)
+
+    @cached_property
+    def _varying(self) -> Array:
+        """Marks the columns that are not constant."""
+        rows, mean = self._completed(self.problem.take(self.rows), self._truth)
+        design = mean.gradient(self.alone.beta) @ np.linalg.inv(rows.mean.unwhiten)
+        return np.asarray(np.ptp(design, axis=0) > 1e-9 * np.abs(design).max(axis=0))
+
     def _completed(self, problem: Problem, truth: Array) -> tuple[Problem, BoundMean]:
         """Return the rows and their mean, at true values (n, variables)."""
         d = len(problem.measurement.latents)
@@ -112,14 +151,23 @@ class TwoPhase(Predicting):
                 "Recode them, or choose another family."
             )
         fit = rows.regress(mean, start)
-        values = np.linalg.eigvalsh(fit.information)
-        if not values[0] > 1e-7 * values[-1]:
+        if not self._determines_all(fit, mean.gradient(fit.beta)):
             raise FitError(
                 f"The {rows.n} validated rows cannot determine every coefficient: a "
                 "level is never validated, or some terms predict the outcome perfectly "
                 "there. Validate more rows, or use fewer terms."
             )
         return fit
+
+    def _determines_all(self, fit: Regression, design: Array) -> bool:
+        """Judge the information on the true values' scale, which a proxy's is not."""
+        own = slice(-design.shape[1], None)
+        root = np.asarray(np.linalg.qr(self._with_level(design), "r"))[own, own]
+        if not (np.abs(np.diag(root)) > 1e-9 * np.linalg.norm(design, axis=0)).all():
+            return False
+        white = np.linalg.inv(root)
+        values = np.linalg.eigvalsh(white.T @ fit.information @ white)
+        return bool(values[0] > 1e-7 * values[-1])
 
     def _known(self, k: int) -> Array:
         """Return what all rows have that may predict one variable, the best first."""
@@ -172,6 +220,20 @@ class TwoPhase(Predicting):
             return regressor.all_scores(mean, self.alone.beta)
         return regressor.scores(mean, self.alone.beta)
 
+    @cached_property
+    def _predicted_scores(self) -> Array:
+        """Each row's unweighted scores, averaged over its imputed values."""
+        total = sum(self._scores(truth) for truth in self._imputed())
+        return by_row(1 / (_IMPUTATIONS * self.problem.weights), np.asarray(total))
+
+    def _of_far_rows(self) -> Array:
+        """Return the influence that `bounded` hides in the rows not validated."""
+        problem, scores = self.problem, self._predicted_scores
+        hidden = scores - scores[self.rows].mean(axis=0) - bounded(scores, self.rows)
+        hidden[self.rows] = 0
+        inverse = len(self.rows) * self.alone.inverse
+        return by_row(problem.weights, hidden[:, : problem.p] @ inverse)
+
     def _auxiliaries(self) -> Array:
         """Return predicted influences, as many as the validated rows can weigh."""
         problem, alone = self.problem, self.alone
@@ -182,8 +244,7 @@ class TwoPhase(Predicting):
             times = replace(times, entry=times.entry / unit, time=times.time / unit)
             problem = replace(problem, outcome=replace(outcome, survival=times))
             return TwoPhase(problem)._auxiliaries()
-        total = sum(self._scores(truth) for truth in self._imputed())
-        scores = bounded(by_row(1 / problem.weights, np.asarray(total)), self.rows)
+        scores = bounded(self._predicted_scores, self.rows)
         in_units = alone.inverse @ problem.mean.unwhiten.T
         predicted = scores[:, : problem.p] @ in_units
         if problem.p <= self._room:
@@ -228,21 +289,32 @@ class TwoPhase(Predicting):
     def _posterior(self) -> Posterior:
         return Posterior.fit(self.problem, self.first.theta, self._overruled)
 
+    def _with_level(self, design: Array) -> Array:
+        """Add the constant that a baseline hazard stands for."""
+        absorbed = Offer.RISK_SETS in self.problem.outcome.offers
+        return np.insert(design, 0, 1, axis=1) if absorbed else design
+
+    @property
+    def _sampled(self) -> Array:
+        """The share of each row's population that the first phase took."""
+        sampling = self.problem.sampling
+        if sampling.stratum is None or not np.any(sampling.sampled):
+            return np.zeros(self.problem.n)
+        return np.asarray(np.asarray(sampling.sampled)[sampling.stratum])
+
     def _spread(self, influence: Array, fit: Regression, raking: Raking) -> Influence:
         """Turn the validated rows' influence into that of all rows."""
         own = by_row(
             raking.weights.mean() / raking.weights,
             influence.reshape(len(self.rows), -1),
         )
-        spent = leverage(fit.gradient, fit.weights)
+        spent = leverage(self._with_level(fit.gradient), fit.weights)
         total = raking.influence(own, spent)
-        sampling = self.problem.sampling
-        if sampling.stratum is None or not np.any(sampling.sampled):
+        if not self._sampled.any():
             return total
         # fpc= shrinks both phases, so the share that it takes from the second returns,
         # as if from further rows of another study.
-        sampled = np.asarray(sampling.sampled)[sampling.stratum]
-        shares = (sampled * (1 - self._chances))[self.rows]
+        shares = (self._sampled * (1 - self._chances))[self.rows]
         second = by_row(np.sqrt(shares), raking.phases(own, spent)[1]) / self.problem.n
         others = len(self.first.influence.external)
         return Influence(total.rows, np.pad(second, ((others, 0), (0, 0))))
@@ -251,16 +323,18 @@ class TwoPhase(Predicting):
     def influence(self) -> Influence:
         fit, layout = self.regression, self.problem.layout
         of_mean = self._spread(fit.influence, fit, self._raking)
+        if (sampled := self._sampled).any():
+            # A population's own fit has those rows' pull, which no sample has shown.
+            far = by_row(np.sqrt(sampled), self._of_far_rows()) / self.problem.n
+            far = np.asarray(np.linalg.qr(far, "r"))
+            of_mean = Influence(of_mean.rows, np.vstack([of_mean.external, far]))
         total = with_first_stage(self.problem, self.first, of_mean)
         for block, (_, column) in self._nuisance.items():
             total += self._spread(column, fit, self._raking).placed(layout.marks(block))
         return total
 
     def companions(self) -> dict[str, tuple[Array, Influence]]:
-        problem = self.problem
-        plain = Raking.solve(
-            np.empty((problem.n, 0)), self.rows, problem.weights, self._chances
-        )
+        plain = self._unraked
         return {
             "validated": (
                 self.alone.beta,

@@ -305,6 +305,11 @@ class WaldInference:
         """Return the Wald statistic, and the number of independent hypotheses."""
         effect, wanted, covariance = self._contrast(hypotheses)
         sd = np.sqrt(np.diag(covariance))
+        if not sd.all():
+            raise InputError(
+                "An estimate with no sampling error, as in a census, cannot be tested. "
+                "Leave it out, or leave out fpc=."
+            )
         values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
         z = ((effect - wanted) / sd) @ vectors
         kept = values > _REDUNDANT

@@ -74,7 +74,7 @@ class LikelihoodFit:
     def _constant(self) -> Array:
         """The coefficients that make a predictor of 1, or zeros if none do."""
         problem = self._problem
-        design = problem.at_face_value().gradient(np.zeros(problem.p))
+        design = problem.as_encoded().gradient(np.zeros(problem.p))
         found = np.linalg.lstsq(design, np.ones(problem.n))[0]
         return np.asarray(found * np.allclose(design @ found, 1))
 

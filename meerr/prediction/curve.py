@@ -43,11 +43,14 @@ class Coefficients:
 
 def _averaged(
     record: Record, at: Table, coefficients: Array, link: Link
-) -> tuple[Array, Array]:
-    """Return the mean under ``link`` at each row of ``at``, and its gradient."""
+) -> tuple[Array, Array, Array]:
+    """Return the mean under ``link`` at each row of ``at``, and its gradient.
+
+    The third value is the variance that comes from not knowing the rows' X.
+    """
     population = Population.beside(record, at)
     size = len(population.weights)
-    values = np.empty(len(at))
+    values, variance = np.empty((2, len(at)))
     gradient = np.empty((len(at), len(coefficients)))
     for part in slices(len(at), max(1, _ROWS_AT_ONCE // size)):
         own = np.arange(len(at))[part]
@@ -55,12 +58,13 @@ def _averaged(
         mean = link.mean(eta)
         slopes = by_row(link.slope(eta, mean) * np.ones(len(eta)), slopes)
         values[part] = mean.reshape(len(own), size) @ population.weights
+        variance[part] = population.variance(mean.reshape(len(own), size).T)
         gradient[part] = population.weights @ slopes.reshape(len(own), size, -1)
     if (bad := ~np.isfinite(values)).any():
         raise InputError(
             f"The mean is undefined in {at.rows(bad)} of at. Leave them out."
         )
-    return values, gradient
+    return values, gradient, variance
 
 
 def _simultaneous(
@@ -116,7 +120,7 @@ def curve(
             f"reference={{{_an_example(design)!r}: ...}}."
         )
     table = read_settings(design, at, "at")
-    estimate, gradient = _averaged(record, table, fitted.values, link)
+    estimate, gradient, variance = _averaged(record, table, fitted.values, link)
     if reference is not None:
         base = read_settings(design, reference, "reference")
         if len(base) not in (1, len(table)):
@@ -124,11 +128,13 @@ def curve(
                 "reference= takes one value for each name, such as {'X': 3.0}."
             )
         base = base.take(np.arange(len(table)) % len(base))
-        level, slopes = _averaged(
+        level, slopes, _ = _averaged(
             record, table.with_columns(base.columns), fitted.values, link
         )
         estimate, gradient = estimate - level, gradient - slopes
-    se = np.sqrt(np.maximum(row_dot(gradient @ fitted.covariance, gradient), 0))
+        variance *= 0  # the rows' X cancel, unless it interacts with what is set
+    variance += row_dot(gradient @ fitted.covariance, gradient)
+    se = np.sqrt(np.maximum(variance, 0))
     if simultaneous:
         critical = max(critical, _simultaneous(gradient, se, fitted, alpha))
     lower, upper = limits(estimate, critical * se, link)

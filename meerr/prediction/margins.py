@@ -67,8 +67,8 @@ class _Averages:
 
     def __init__(self, record: Record) -> None:
         self._design, self._values = record.design, Coefficients.of(record).values
-        population = Population.beside(record, Table.empty())
-        self.table, self._weights = population.table, population.weights
+        self._population = Population.beside(record, Table.empty())
+        self.table = self._population.table
         # As in statsmodels, effects are for an offset of 0, or one unit of exposure.
         offsets = _bare_offsets(self._design)
         self._offset = sum(each.values(self.table, None)[:, 0] for each in offsets)
@@ -84,12 +84,19 @@ class _Averages:
         slopes = by_row(link.slope(eta, mean) * np.ones(len(eta)), gradient)
         return eta, np.column_stack([mean, slopes])
 
+    def _average(self, effects: Array) -> Array:
+        """Return the mean effect, its variance from not knowing X, and its gradient."""
+        population = self._population
+        variance = population.variance(effects[:, :1])
+        return np.insert(population.weights @ effects, 1, variance)
+
     def contrasts(self, name: str, values: Any) -> list[Array]:
         """Return the differences from the first of some values."""
         everywhere = np.zeros(len(self.table), int)
         columns = (values[everywhere + k] for k in range(len(values)))
-        first, *others = (self._weights @ self._rows(name, c)[1] for c in columns)
-        return [own - first for own in others]
+        means = (self._rows(name, column)[1] for column in columns)
+        first = next(means)
+        return [self._average(own - first) for own in means]
 
     def derivative(self, name: str) -> Array:
         """Return the mean slope. A row that sits on a step takes it on its own side."""
@@ -102,7 +109,7 @@ class _Averages:
         rises = (above - below) / 2
         rises[forth > _JUMP * back] = (here - below)[forth > _JUMP * back]
         rises[back > _JUMP * forth] = (above - here)[back > _JUMP * forth]
-        return np.asarray(self._weights @ rises / step)
+        return self._average(rises / step)
 
     def treads(self, name: str) -> Array:
         """Return the least value on each stretch where the design stays the same."""
@@ -186,8 +193,9 @@ def marginal_effects(record: Record) -> MarginalEffects:
     effects: dict[str, Array] = {}
     for name in averages.names:
         effects |= _effects(design, averages, name)
-    values = np.array(list(effects.values()))
-    se = np.sqrt(row_dot(values[:, 1:] @ fitted.covariance, values[:, 1:]))
+    found = np.array(list(effects.values()))
+    effect, variance, gradient = found[:, 0], found[:, 1], found[:, 2:]
+    se = np.sqrt(variance + row_dot(gradient @ fitted.covariance, gradient))
     return MarginalEffects(
-        pd.Series(values[:, 0], effects), pd.Series(se, effects), fitted.df
+        pd.Series(effect, effects), pd.Series(se, effects), fitted.df
     )

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array, apply_rows, average, by_row, root_rows
+from meerr._arrays import Array, average, by_row
 from meerr._subsample import subsample
-from meerr.core.calibration import NormalCalibration
+from meerr.core.problem import Problem
 from meerr.core.whitening import Whitening
 from meerr.data.frames import Columns
 from meerr.data.table import Table, read_like
 from meerr.encoding.design import Design
 from meerr.errors import InputError, listing, suggest, warn
 from meerr.estimators.record import Record
-
-_AVERAGED_ROWS = 4000
+from meerr.prediction.plausible import AVERAGED_ROWS, Points, plausible_points
 
 
 @dataclass(frozen=True)
@@ -26,33 +25,27 @@ class Population:
 
     table: Table  # with a column for each latent variable, on its own scale
     weights: Array  # sum to 1
+    unknown: Points | None = None  # the latent values, if the table has any
 
     @classmethod
     def of(cls, record: Record, lacking: list[str]) -> "Population":
         """Take the training rows' values of some variables."""
-        design, problem = record.design, record.design.problem
+        design = record.design
         if not lacking:
             return cls(Table({}, pd.RangeIndex(1)), np.ones(1))
-        index = subsample(problem.n, _AVERAGED_ROWS)
-        counted = problem.weights * problem.outcome.precision  # each trial is one
-        weights = counted[index] / counted[index].sum()
-        if len(index) < problem.n:
-            # The subsample is reweighted to the covariates' means in all rows.
-            features = problem.observations.features
-            whitening = Whitening.learn(features[index])
-            own = whitening(features[index])
-            own_mean = weights @ own
-            gap = whitening(average(features, counted)) - own_mean
-            spread = by_row(weights, own - own_mean).T @ (own - own_mean)
-            weights = weights * (1 + (own - own_mean) @ np.linalg.solve(spread, gap))
-        table = design.table.take(design.order[index])
-        if set(lacking) & set(design.latents.names):
-            t, shares = map(np.concatenate, zip(*_plausible_latents(record, index)))
-            copies = len(t) // len(index)
-            table = table.take(np.tile(np.arange(len(index)), copies))
-            table = table.with_columns(design.latents.by_name(t))
-            weights = np.tile(weights, copies) * shares
-        return cls(table.only(lacking), weights)
+        index, weights = _standing_in(design.problem)
+        if set(lacking).isdisjoint(design.latents.names):
+            return cls(design.table.take(design.order[index]).only(lacking), weights)
+        points = plausible_points(record.fit, index, weights)
+        table = design.table.take(design.order[points.rows])
+        table = table.with_columns(design.latents.by_name(points.values))
+        return cls(table.only(lacking), points.weights, points)
+
+    def variance(self, values: Array) -> Array:
+        """Return what not knowing X adds to the variance of each column's average."""
+        if self.unknown is None:
+            return np.zeros(values.shape[1])
+        return self.unknown.variance(values)
 
     @classmethod
     def beside(
@@ -81,22 +74,20 @@ def predictor_at(
     )
 
 
-def _plausible_latents(record: Record, index: Array) -> list[tuple[Array, Array]]:
-    """Return values of the rows' latent variables, each with its probability."""
-    problem, theta = record.design.problem, record.fit.theta
-    if (own := record.fit.plausible(problem.take(index))) is not None:
-        return list(own)
-    if record.fit.corrects:
-        calibration = NormalCalibration.fit(problem, theta)
-        mean, covariance = calibration.posterior(problem.take(index), theta)
-    else:
-        mean, covariance = problem.take(index).measure(theta)
-        covariance = 0 * covariance
-    normal = np.random.default_rng(0).standard_normal(mean.shape)
-    noise = apply_rows(root_rows(covariance), normal)
-    return [
-        (problem.inside(mean + k * noise), np.full(len(mean), 0.5)) for k in (1, -1)
-    ]
+def _standing_in(problem: Problem) -> tuple[Array, Array]:
+    """Return a few thousand rows, weighted to the covariates' means in all rows."""
+    index = subsample(problem.n, AVERAGED_ROWS)
+    counted = problem.weights * problem.outcome.precision  # each trial is one
+    weights = counted[index] / counted[index].sum()
+    if len(index) == problem.n:
+        return index, weights
+    features = problem.observations.features
+    whitening = Whitening.learn(features[index])
+    own = whitening(features[index])
+    own_mean = weights @ own
+    gap = whitening(average(features, counted)) - own_mean
+    spread = by_row(weights, own - own_mean).T @ (own - own_mean)
+    return index, weights * (1 + (own - own_mean) @ np.linalg.solve(spread, gap))
 
 
 def read_settings(

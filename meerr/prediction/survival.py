@@ -175,6 +175,8 @@ class _Setting:
             direct = Influence.of_rows(baseline.own * by_stratum[training])
             total = record.fit.influence @ slopes + direct
             variance = np.diag(record.covariance(total))
+        biases = record.allowance @ slopes[problem.layout.span("mean")]
+        variance = variance + np.sum(biases**2, axis=0)
         return np.minimum(self.weights @ alive, 1), np.sqrt(variance)
 
 

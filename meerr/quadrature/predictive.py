@@ -22,6 +22,8 @@ _WIDEST_KERNEL = 30  # in sds
 # Where a row's density is tabulated if its sd is its own, in predictive sds.
 OWN_SCALE = 0.75 * np.sinh(np.linspace(-3.6, 3.6, 73))
 _LEAST_MASS = 1e-6  # of a node that still shapes the density
+_DRAWS = 4
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -145,6 +147,20 @@ class PredictiveDistribution(Distribution):
             mean[block.index] = center = block.average(x)
             variance[block.index] = block.average((x - center[:, None]) ** 2)
         return mean[:, None], np.sqrt(variance)[:, None]
+
+    def plausible(self) -> Iterator[tuple[Array, Array]]:
+        """Yield a few evenly spread values of X, (n, 1), with their probabilities."""
+        n = len(self.rows.w)
+        # Neighbouring rows take different quantiles, so their errors cancel.
+        levels = np.add.outer(np.arange(n) * _GOLDEN % 1, np.arange(_DRAWS)) / _DRAWS
+        values = np.empty(levels.shape)
+        for block in self._blocks(fine=False):
+            below = np.cumsum(block.weight / block.total, axis=1)[:, :-1]
+            node = np.sum(below[:, None] < levels[block.index, :, None], axis=2)
+            x = np.broadcast_to(block.x, block.weight.shape)
+            values[block.index] = np.take_along_axis(x, node, 1)
+        for column in np.clip(values, *self.joint.working.splines.support).T:
+            yield column[:, None], np.full(n, 1 / _DRAWS)
 
     def densities(self) -> Iterator[Densities]:
         """Yield ``f(y | W, Z)``: the means, binned finely, smoothed by the family."""

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from meerr._arrays import Array, by_row
+from meerr.core.regression import Regression
 from meerr.core.whitening import Whitening
 from meerr.estimators.imputation import Imputation
-from meerr.estimators.raking import ROWS_PER_COLUMN
+from meerr.estimators.raking import ROWS_PER_COLUMN, Raking
 from meerr.estimators.two_phase import TwoPhase
 
 _IMPUTATIONS = 12
@@ -19,6 +20,10 @@ class RankedTwoPhase(TwoPhase):
     saved_as = "ranked two_phase"
     takes_leverage = True
     _overruled = False
+
+    def _raked(self) -> tuple[Raking, Regression]:
+        raking = self._rake(self._auxiliaries())
+        return raking, self._on_validated(raking.weights, self.alone.beta)
 
     def _known(self, k: int) -> Array:
         """Return what all rows have that may predict one variable, the best first."""

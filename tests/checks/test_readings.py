@@ -6,7 +6,7 @@ import pytest
 
 import meerr
 from meerr.errors import InputError
-from tests.helpers import warned
+from tests.helpers import ERROR, fit, line, warned
 
 
 def rows(n=1000):
@@ -67,3 +67,20 @@ def test_the_remedy_for_a_derived_sd_runs_with_two_latent_variables():
     remedy = "log(m) ~ log(M) + N(0, 0.1)"
     assert remedy in first_warning(start + "m ~ M + N(0, sd)", d)
     assert meerr.eiv(start + remedy, d).fit().params["X"] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("option", "made"),
+    [("subset", lambda w: w > 0), ("weights", lambda w: 1 / (1 + w**2))],
+)
+def test_an_option_made_from_the_reading_is_named(option, made):
+    data, method = line(1000), "regression_calibration"
+    with warned(f"{option}= is a function of the reading 'W'"):
+        fit("y ~ X" + ERROR, data, method, **{option: made(data["W"])})
+    fit("y ~ X" + ERROR, data, method, **{option: made(data["x"])})
+
+
+def test_a_subset_of_sorted_rows_with_rounded_readings_is_not_named():
+    data = line(4000).sort_values("g").round({"W": 0})
+    results = fit("y ~ X" + ERROR, data, "moments", subset=data["g"] == "p")
+    assert results.nobs == (data["g"] == "p").sum()

@@ -161,3 +161,9 @@ def test_maketables(results):
     table = maketables.ETable([results]).make(type="tex")
     assert f"{results.params['log(age)']:.3f}" in table
     assert f"({results.bse['log(age)']:.3f})" in table
+
+
+def test_an_estimate_from_a_census_cannot_be_tested():
+    results = fit("y ~ X" + EXACT, line(), "naive", fpc=400)
+    with refused("no sampling error"):
+        results.f_test("X = 0")

@@ -10,6 +10,7 @@ from tests.helpers import (
     assert_close,
     fit,
     line,
+    quietly,
     refused,
     rng,
 )
@@ -43,3 +44,31 @@ def test_counts_average_as_their_trials_would():
     formula = "cbind(yes, m - yes) ~ X" + EXACT
     effects = fit(formula, counts, "moments", family="binomial").get_margeff()
     assert_close(effects.summary_frame()["dy/dx"], other.margeff, 1e-5)
+
+
+def miss_with_a_skewed_x(method, seed):
+    draw = rng(seed)
+    x = (draw.lognormal(0, 1.3, 3000) - 1) / 2
+    data = pd.DataFrame({"y": draw.normal(np.tanh(x), 0.2), "W": draw.normal(x, 0.5)})
+    effects = quietly("y ~ tanh(X) | W ~ X + N(0, 0.5)", data, method).get_margeff()
+    return effects.margeff["X"] - np.mean(1 - np.tanh(x) ** 2)
+
+
+@pytest.mark.parametrize("method", ["semiparametric", "moments"])
+def test_effects_are_averaged_over_a_skewed_x(method):
+    # A normal X would be off by 0.1. Each data set's sampling error is about 0.02.
+    assert abs(np.mean([miss_with_a_skewed_x(method, k) for k in range(5)])) < 0.025
+
+
+def test_the_error_of_an_effect_allows_for_the_unknown_true_values():
+    # With next to no scatter the coefficients are certain, and the mean of X is not.
+    draw = rng(4)
+    x = draw.normal(size=2000)
+    data = pd.DataFrame({"y": draw.normal(x**2, 1e-3), "W": draw.normal(x, 0.5)})
+    data["true"] = np.where(np.arange(2000) < 500, x, np.nan)
+    results = quietly("y ~ X + I(X^2) | W ~ proxy(X)", data, validation="true")
+    effects = results.get_margeff()
+    # Twice the error of a regression estimate of that mean, from a quarter of the rows.
+    expected = 2 * np.sqrt(0.2 * (1 / 500 - 1 / 2000))
+    assert effects.margeff_se["X"] == pytest.approx(expected, rel=0.15)
+    assert abs(effects.margeff["X"] - 2 * x.mean()) < 3 * expected

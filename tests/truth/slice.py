@@ -13,8 +13,8 @@ import numpy as np
 
 from benchmarks.truth import surface
 from benchmarks.truth.models import AXES, Recipe, TrueModel, kinds
-from benchmarks.truth.properties import PROPERTIES
 from benchmarks.truth.quantities import estimates
+from benchmarks.truth.registry import PROPERTIES
 
 PATH = Path(__file__).with_name("slice.json")
 PINNED = json.loads(PATH.read_text(encoding="utf-8"))

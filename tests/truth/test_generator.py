@@ -10,7 +10,7 @@ import meerr
 from benchmarks.truth import ordinary, surface
 from benchmarks.truth.models import AXES, Recipe, TrueModel, kinds
 from benchmarks.truth.outcomes import OUTCOMES as TRUE_OUTCOMES
-from benchmarks.truth.properties import PROPERTIES
+from benchmarks.truth.registry import PROPERTIES
 from meerr.distributions.error import ERROR_DISTRIBUTIONS
 from meerr.distributions.families import FAMILIES
 from meerr.errors import collecting_warnings

@@ -1,20 +1,13 @@
 """Each property holds for each model of the slice to which it applies."""
 
-import re
-
 import numpy as np
 import pytest
 
-from benchmarks.truth.properties import PROPERTIES, faults
-from tests.truth.known import KNOWN
+from benchmarks.truth.registry import PROPERTIES, faults
 from tests.truth.slice import PINNED, RECIPES, figures, model
 
 _MOVE = 0.01  # of a standard error, that another machine's rounding may cause
 _CHANGE = 0.005  # in a standard error, or in a share of a prediction's spread
-
-
-class KnownFault(Exception):
-    pass
 
 
 def cases():
@@ -22,11 +15,7 @@ def cases():
         yield pytest.param(seed, "pinned", id=f"{seed}-pinned")
         for name, each in PROPERTIES.items():
             if each.applies(recipe) and not recipe.has("edge"):
-                known = KNOWN.get((seed, name), [])
-                reason = "; ".join(fault.reason for fault in known)
-                mark = pytest.mark.xfail(reason=reason, raises=KnownFault, strict=True)
-                marks = [mark] if known else []
-                yield pytest.param(seed, name, id=f"{seed}-{name}", marks=marks)
+                yield pytest.param(seed, name, id=f"{seed}-{name}")
 
 
 def allowed_move(name, pinned):
@@ -62,10 +51,5 @@ def assert_as_pinned(seed):
 def test_model(seed, name):
     if name == "pinned":
         assert_as_pinned(seed)
-        return
-    found = faults(name, model(seed))
-    patterns = [fault.pattern for fault in KNOWN.get((seed, name), [])]
-    new = [each for each in found if not any(re.search(p, each) for p in patterns)]
-    assert not new, RECIPES[seed]
-    if found:
-        raise KnownFault(found)
+    else:
+        assert not faults(name, model(seed)), RECIPES[seed]

@@ -112,7 +112,8 @@ class ConditionalScore(Stacked):
         if points is not None:
             return self._sets.scores(self._by_kernel(x, points), self._least)
         assert self._polynomial is not None
-        read, moved, variance = at_own_event(self.problem, theta, x, self._polynomial)
+        problem = self.problem.with_error_share(self.share)
+        read, moved, variance = at_own_event(problem, theta, x, self._polynomial)
         eta = read.predictor(x)
         eta, ones = eta - eta.mean(), np.ones((len(eta), 1))
         design = moved.gradient(x)

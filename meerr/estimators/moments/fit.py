@@ -20,7 +20,7 @@ from meerr.estimators.corrected import (
     needs_error_size,
     with_first_stage,
 )
-from meerr.estimators.moments import grouped, score
+from meerr.estimators.moments import doubts, grouped, score
 from meerr.estimators.moments.equations import has_variance, is_least_squares
 from meerr.estimators.moments.prediction import Predicting
 from meerr.estimators.moments.root import (
@@ -37,7 +37,6 @@ from meerr.estimators.separation import refuse_separation
 from meerr.resources import require_memory
 
 _SHAPE_ROUNDS = 3
-_SHARES = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5  # of the error's variance, tried in turn
 
 
 class Moments(Predicting):
@@ -84,18 +83,14 @@ class Moments(Predicting):
         return replace(found, influence=replace(found.influence, external=external))
 
     def _solve(self) -> tuple[Root, Array]:
-        """Return the root, and ``theta`` with any shape of the family.
-
-        In a small sample the corrected information may not be positive. A little less
-        is then corrected for, as in Fuller, *Measurement Error Models*, section 2.5.
-        """
+        """Return the root, and ``theta`` with any shape of the family."""
         problem = self.problem
         rough = None
         if not problem.measurement.is_calibrated:
             rough = problem.regress(problem.at_face_value(), self._start)
         elif not is_least_squares(problem):
             rough = RegressionCalibration(problem, self._start).regression
-        for share in _SHARES if problem.iterations is None else _SHARES[:1]:
+        for share in doubts.shares_to_try(problem):
             self.score = replace(self.score, share=share)
             root, theta = self._root_near(rough)
             if root.converged:
@@ -261,11 +256,12 @@ class Moments(Predicting):
         return np.asarray(equations.terms(self.root.beta) @ self.root.inverse)
 
     def warnings(self, design: Design) -> Iterator[str]:
-        if self.score.share < 1:
-            yield (
-                "The corrected score has no root for the whole error in these rows, so "
-                f"it corrects for {self.score.share:.0%} of the error's variance, and "
-                "some bias is left. More rows, or fewer terms, would cure that."
+        problem, score = self.problem, self.score
+        yield from doubts.partly_corrected(score.share)
+        linear = is_least_squares(problem) and problem.measurement.is_calibrated
+        if problem.crowded and linear and score.share == 1:
+            yield from doubts.little_signal(
+                problem, self.root.information, score.weights
             )
         if grouped.may_be_grouped(self.problem):
             yield (

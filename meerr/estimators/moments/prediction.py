@@ -132,6 +132,8 @@ class Predicting(Corrected):
         return problem.outcome.response(np.transpose(etas)), np.transpose(shares)
 
     def plausible(self, problem: Problem) -> Iterator[tuple[Array, Array]] | None:
+        if self._density is not None:
+            return self._integrated(problem).plausible()
         if self.calibrates:
             return None
         return self._posterior.points(problem, self.theta)

@@ -1,6 +1,6 @@
 """The corrected score that suits a problem, at any value of the error's parameters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -127,12 +127,7 @@ class CorrectedScore:
         self, theta: Array, problem: Problem | None = None, *, widened: bool = False
     ) -> Equations:
         """Return the equations at ``theta``, for these rows or a changed copy."""
-        problem = problem or self.problem
-        if self.share < 1:
-            measurement = problem.measurement.each(
-                lambda _, v: v.noisier(self.share**0.5)
-            )
-            problem = replace(problem, measurement=measurement)
+        problem = (problem or self.problem).with_error_share(self.share)
         family = problem.outcome.family_at(problem.layout, theta)
         step = _STEP * (problem.y.std() if problem.link is IDENTITY else 1.0)
         if is_least_squares(problem):  # any step is exact, and a long one rounds less

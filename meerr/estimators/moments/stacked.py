@@ -1,7 +1,7 @@
 """Corrected scores for outcomes that are censored, in value or in time."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from meerr.encoding.design import Design
 from meerr.errors import FitError
 from meerr.estimators.base import Saved, Settings
 from meerr.estimators.corrected import Corrected, first_stage_slopes, needs_error_size
+from meerr.estimators.moments import doubts
 from meerr.estimators.moments.equations import AtPoints
 from meerr.estimators.moments.kernel import Kernel
 from meerr.estimators.regression_calibration import RegressionCalibration
@@ -37,27 +38,37 @@ class Stacked(Corrected):
 
     def __init__(self, problem: Problem, saved: Saved | None = None) -> None:
         self.problem = problem
-        points = self.points(self.first.theta)
-
-        def evaluate(x: Array) -> Terms:
-            return Terms(lambda x: self.terms(x, self.first.theta, points), x)
-
         if saved is None:
-            steps = problem.iterations or _ITERATIONS
-            found = newton(evaluate, self.start(), steps, close=_CLOSE, whitened=False)
-            self._x, self._point, self.converged = found.x, found.point, found.converged
-            if not self.converged and problem.iterations is None:
-                raise FitError(
-                    "The corrected score has no sound root in these rows. Check the "
-                    "error's size, use fewer terms, or "
-                    'method="regression_calibration".'
-                )
+            self._solve()
         else:
+            self.share = float(saved.get("share", 1))
             self._x = self.converted(saved["root"], 1)
-            self._point = evaluate(self._x)
+            self._point = self._equations()(self._x)
             self.converged = bool(saved["converged"])
         self.theta, self._solved = self.placed(self._x)
         self.reported = self._solved | problem.layout.first_stage
+
+    def _equations(self) -> Callable[[Array], Terms]:
+        points = self.points(self.first.theta)
+        return lambda x: Terms(lambda x: self.terms(x, self.first.theta, points), x)
+
+    def _solve(self) -> None:
+        problem, start = self.problem, self.start()
+        steps = problem.iterations or _ITERATIONS
+        for self.share in doubts.shares_to_try(problem):
+            found = newton(
+                self._equations(), start, steps, close=_CLOSE, whitened=False
+            )
+            self._x, self._point, self.converged = found.x, found.point, found.converged
+            if self.converged or problem.iterations is not None:
+                return
+        raise FitError(
+            "The corrected score has no sound root in these rows. Check the error's "
+            'size, use fewer terms, or method="regression_calibration".'
+        )
+
+    def warnings(self, design: Design) -> Iterator[str]:
+        return doubts.partly_corrected(self.share)
 
     @classmethod
     @abstractmethod
@@ -90,7 +101,7 @@ class Stacked(Corrected):
 
     def points(self, theta: Array) -> AtPoints | None:
         """Return the values of X at which the ordinary score is weighed."""
-        problem = self.problem
+        problem = self.problem.with_error_share(self.share)
         if self._polynomial:
             return AtPoints.complex(problem, theta, self._polynomial)
         return AtPoints.of_kernel(
@@ -122,7 +133,8 @@ class Stacked(Corrected):
 
     def arrays(self) -> dict[str, Array]:
         root = self.converted(self._x, -1)
-        return {"root": root, "converged": np.array(self.converged)}
+        arrays = {"root": root, "converged": self.converged, "share": self.share}
+        return {name: np.asarray(value) for name, value in arrays.items()}
 
     def refit(self, problem: Problem) -> "Stacked":
         return type(self)(problem)

@@ -162,6 +162,9 @@ class Semiparametric(Fit):
             )
         return self.predictive(problem).latent(to_latent)
 
+    def plausible(self, problem: Problem) -> Iterator[tuple[Array, Array]] | None:
+        return None if self.density() is None else self.predictive(problem).plausible()
+
     def density(self) -> State | None:
         problem = self.problem
         return (
