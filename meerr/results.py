@@ -16,7 +16,6 @@ from meerr.encoding.design import Design
 from meerr.encoding.labels import parameter_ranges
 from meerr.errors import InputError, require_choice
 from meerr.estimators.deconvolution import deconvolved
-from meerr.estimators.moments.share import Share
 from meerr.inference.covariance import degrees_of_freedom
 from meerr.inference.wald import WaldInference
 from meerr.intervals.regions import Side
@@ -94,8 +93,7 @@ class Results(WaldInference, MeanPredictions, Plots):
             record.estimates, design.predictor.terms, parameter_ranges(design)
         )
         self._analysis = analysis
-        if isinstance(record.fit, Share):
-            self._own_limits["Intercept"] = record.fit.limits
+        self._intercept_limits = record.fit.intercept_limits
         self.model = copy.copy(model)
         # statsmodels' summary_col reads the names there, and they depend on the method.
         names = list(record.estimates.params.index)

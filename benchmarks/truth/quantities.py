@@ -46,7 +46,7 @@ def _settings(model: TrueModel) -> Table:
             rows[f"{name} at {k}"] = rows["reference"] | {name: value}
     if "v" in settings:  # which interacts with X
         rows["all at their last"] = {name: v[-1] for name, v in settings.items()}
-    return pd.DataFrame.from_dict(rows, "index")
+    return pd.DataFrame(list(rows.values()), list(rows))
 
 
 def _shown(model: TrueModel, rows: Table) -> Table:

@@ -22,7 +22,7 @@ from meerr.estimators.record import (
     corrected_fit,
     require_separate_readings,
 )
-from meerr.estimators.registry import ESTIMATORS, applicable, estimator_of
+from meerr.estimators.registry import ESTIMATORS, applicable, estimator_of, last_resort
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.scope import sharpness
 from meerr.estimators.separation import refuse_separation
@@ -235,8 +235,8 @@ def _next_best(design: Design, settings: Settings, refusal: str) -> Checks:
     if not methods:
         reason = estimator_of(design, Moments.name).refusal(design)
         raise InputError(
-            f"No correction serves this model. The nearest {reason}. Give validation= "
-            "with the true values of every noisy variable, or state a normal error."
+            f"No correction serves this model. The nearest {reason}. "
+            + last_resort(design)
         )
     if "a known sigma" in stated(design):
         raise InputError(
@@ -265,7 +265,9 @@ def _for_cox(design: Design, settings: Settings) -> Checks:
         cause = "it is approximate, but the consistent score has no root"
     else:
         gap = exact.in_standard_errors(problem.beta(exact.fit.theta - record.fit.theta))
-        if (largest := np.abs(gap).max()) > _NEGLIGIBLE:
+        if problem.jumps:
+            record, cause = exact, "its limits allow for the doubt in a step"
+        elif (largest := np.abs(gap).max()) > _NEGLIGIBLE:
             record = exact
             cause = f"regression calibration differs by {largest:.1f} standard errors"
     reason = f'method="{record.fit.name}" was chosen: {cause}.'

@@ -6,13 +6,8 @@ import numpy as np
 
 from meerr._arrays import Array, average
 from meerr._subsample import subsample
-from meerr.checks.readings import (
-    costly_limits,
-    fill_ins,
-    follows_reading,
-    options_from_readings,
-    reversed_items,
-)
+from meerr.checks.derived import derived_from_readings, follows_reading
+from meerr.checks.readings import fill_ins, misread
 from meerr.checks.values import far_values, gross_errors, rare_levels
 from meerr.core.calibration import noise_weights
 from meerr.core.measurement import Readings
@@ -51,10 +46,9 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
     yield from far_values(design)
     yield from rare_levels(design)
     yield from fill_ins(design)
-    yield from costly_limits(design)
-    yield from reversed_items(design)
+    yield from misread(design)
     if corrects:
-        yield from options_from_readings(design)
+        yield from derived_from_readings(design)
     sampling = design.problem.sampling
     df = degrees_of_freedom(sampling, 0)
     if sampling.cluster is not None and df < _FEW_CLUSTERS:

@@ -56,6 +56,25 @@ def method_warnings(record: Record) -> Iterator[str]:
         yield from census_warnings(record.design)
     if fit.problem.crowded and fit.converged:
         yield from _many_coefficients(record)
+    if fit.corrects and fit.name not in ("moments", TwoPhase.name):
+        yield from _quantiles_as_steps(record)
+
+
+def _quantiles_as_steps(record: Record) -> Iterator[str]:
+    """Warn of a fit that takes the true mean to step at a variable's quantiles."""
+    design, problem = record.design, record.design.problem
+    terms = design.specification.mean_expressions
+    latents = set(design.latents.names)
+    if not any("qcut" in e.functions and latents & set(e.variables) for e in terms):
+        return
+    correction = problem.beta(record.fit.theta - record.naive.theta)
+    if np.abs(record.in_standard_errors(correction)).max() > HARMFUL:
+        yield (
+            f'method="{record.fit.name}" takes the true mean to be level within each '
+            "bin of qcut. If it is a smooth curve, the contrasts are biased, often by "
+            "more than with no correction. Use a line or a spline, and compare values "
+            "with predict_curve."
+        )
 
 
 def _many_coefficients(record: Record) -> Iterator[str]:

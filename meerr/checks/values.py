@@ -60,14 +60,16 @@ def _far_end(column: Array, sign: int = 1) -> list[float]:
     size, least = len(rest), rest.min(initial=np.inf)
     taken: list[float] = []
     found: list[float] = []
+    spelt = True
     for _ in range(_MOST_CODES if size else 0):
         top = rest.max()
         below = rest[rest < top]
         if len(below) < (1 - _MOST_CODED) * size or below.max() == least:
             break
-        signs = bool(_CODE.fullmatch(f"{sign * top:.10g}")) + (
-            len(rest) - len(below) > 1
-        )
+        repeats = len(rest) - len(below) > 1
+        # A code is seldom followed by a real value that is larger still.
+        spelt &= bool(_CODE.fullmatch(f"{sign * top:.10g}"))
+        signs = spelt + repeats
         taken.append(float(top))
         gap = (top - below.max()) / (below.max() - least)
         if gap > (np.inf, _FAR_GAP, _CODE_GAP)[signs]:

@@ -57,6 +57,11 @@ def estimate_measurement(
         means = shares[:n] - within_groups(shares[:n], sampling.cell)
         shares[:n] -= by_row(validated / sampling.chances(validated) - 1, means)
     external = np.vstack([shares[n:], *stage.unseen])
+    if sampling.stratum is not None and np.any(sampling.sampled):
+        # The readings' errors would remain in a census, so fpc= must not shrink them.
+        sampled = np.asarray(sampling.sampled)[sampling.stratum]
+        restored = np.linalg.qr(by_row(np.sqrt(sampled), shares[:n]), "r")
+        external = np.vstack([external, restored])
     return FirstStage(stage.theta, Influence(n * shares[:n], external))
 
 

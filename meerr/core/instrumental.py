@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from meerr._arrays import Array, average
+from meerr.core.crowding import error_free
 from meerr.core.problem import Problem
 from meerr.core.whitening import least_squares
 
@@ -39,9 +40,11 @@ def instrumental_variance(problem: Problem) -> InstrumentalVariance:
     fitted = least_squares(regressors, w, weights)
     slope = mean(fitted * y) / mean(fitted * w)
     by_slope = fitted * (y - slope * w) / mean(fitted * w)
-    terms = w * (w - y / slope)
-    influence = terms - mean(terms) + mean(w * y) / slope**2 * by_slope
-    left = mean((w - fitted) ** 2)
+    # Many covariates absorb their share of the error.
+    kept = 1 - error_free(problem).sum() / problem.n if problem.crowded else 1.0
+    terms = w * (w - y / slope) / kept
+    influence = terms - mean(terms) + mean(w * y) / (kept * slope**2) * by_slope
+    left = mean((w - fitted) ** 2) / kept
     variance = float(np.clip(mean(terms), SHARES[0] * left, SHARES[1] * left))
     units = problem.layout.value(start, problem.measured.block("slope")) ** 2
     return InstrumentalVariance(

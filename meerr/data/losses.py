@@ -47,14 +47,20 @@ def warn_of_lost_class(
     special_classes: Mapping[str, Array],
     required: list[str],
 ) -> None:
-    """Name the class whose loss is least like chance, if there is one."""
+    """Name the class whose loss is least like chance, if there is one.
+
+    Any loss beyond chance counts for the ``special_classes``, since it biases the fit.
+    """
     rows, all_kept = int(wanted.sum()), int(kept.sum())
     found, tried = [], 0
-    for source in (special_classes.items(), classes_of(table)):
+    for source, remnant in [
+        (special_classes.items(), 1),
+        (classes_of(table), _REMNANT),
+    ]:
         for name, members in source:
             size, left = int((members & wanted).sum()), int((members & kept).sum())
             tried += size > 1
-            if left * (rows - size) < _REMNANT * (all_kept - left) * size:
+            if left * (rows - size) < remnant * (all_kept - left) * size:
                 chance = _chance(size, left, rows, all_kept)
                 found.append((chance, name, size, left, members & wanted & ~kept))
     found = [each for each in found if each[0] * max(tried, 1) < _CHANCE]

@@ -299,7 +299,7 @@ def _check_levels(name: str, levels: list[Any]) -> None:
                 "level, for example with .astype(str).str.strip().str.normalize('NFC')."
             )
         key = unicodedata.normalize("NFKC", text).casefold()
-        key = key.rstrip(".") or key
+        key = re.sub(r"^0*(\d+)(\.0+)?$", r"\1", key.rstrip(".") or key)
         if (other := seen.setdefault(key, level)) is not level:
             alike.append(f"{other!r} and {level!r}")
         if key in _BLANKS - {"na", "-"}:
@@ -310,6 +310,6 @@ def _check_levels(name: str, levels: list[Any]) -> None:
     if alike:
         more = f", as do {len(alike) - 1:,} more pairs" if len(alike) > 1 else ""
         warn(
-            f"Column {name!r} has the levels {alike[0]}, which differ only in case or "
-            f"punctuation{more}. If they are one category, recode one first."
+            f"Column {name!r} has the levels {alike[0]}, which differ only in case, "
+            f"zeros or punctuation{more}. If they are one category, recode one first."
         )

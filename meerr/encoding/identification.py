@@ -1,5 +1,7 @@
 """Whether a model's parts go together, and whether the data can tell them apart."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from meerr._arrays import Array, average
@@ -72,8 +74,10 @@ def require_rows(n: int, p: int) -> None:
         )
 
 
-def check_error_size(w: Array, sd: Array, covariates: Array, label: str) -> None:
-    """Refuse an error that would leave the latent variable no variance."""
+def check_error_size(
+    w: Array, sd: Array, covariates: Array, label: str, causes: Iterator[str]
+) -> None:
+    """Refuse an error that would leave X no variance, by the first of any causes."""
     usual = noise_weights(w[:, None], sd[:, None] ** 2) == 1
     if not usual.all():
         w, sd, covariates = w[usual], sd[usual], covariates[usual]
@@ -82,6 +86,13 @@ def check_error_size(w: Array, sd: Array, covariates: Array, label: str) -> None
     left = explained.left * explained.n / max(explained.n - explained.count - 1, 1)
     if noise < min(spread, left):
         return
+    if cause := next(causes, None):
+        raise InputError(cause)
+    if left < 1e-9 * spread:
+        raise InputError(
+            f"A covariate or an offset repeats the reading {label}, so it shares that "
+            "reading's error. Leave it out."
+        )
     given = "" if noise >= spread else " given the other covariates"
     spread = spread if noise >= spread else left
     raise InputError(

@@ -36,10 +36,17 @@ def _places(design: Design, device: Device) -> dict[str, list[str]]:
 def _remedy(design: Design, device: Device, name: str, place: str) -> str:
     others = [column for column in design.outcome.columns if column != name]
     if place == "the outcome" and len(others) == 1:
-        source = design.specification.outcome.expression.source
+        outcome = design.specification.outcome.expression
+        source = outcome.source
         formula = source.whole[: source.start] + others[0] + source.whole[source.stop :]
+        if outcome.label.replace(" ", "") in (
+            f"I({others[0]}-{name})",
+            f"{others[0]}-{name}",
+        ):
+            change = f"For a change from {device.name}, subtract 1 from its slope"
+            return f"Use {formula}. {change}"
         return (
-            f"Use {formula}. For a change from {device.name}, subtract 1 from its slope"
+            f"Model {others[0]} itself, and work out the comparison with predict_curve"
         )
     if place.startswith("the readings"):
         return (

@@ -316,10 +316,13 @@ class _Training:
         columns = [
             np.clip(v.extent(layout, theta)[0], *v.support) for v in measurement.latents
         ]
-        if self.origin.dialect.version > 3:  # biased readings may miss a whole level
-            for column, variable in zip(columns, measurement.latents):
-                readings = variable.readings
-                np.copyto(column, readings.truth, where=readings.validated)
+        for column, variable in zip(columns, measurement.latents):
+            current = self.origin.dialect.version > 3
+            if current and overrules_readings(variable, layout, theta, self.sampling):
+                # Terms learn from these, so they must be spread as the true values are.
+                rank = np.argsort(np.argsort(variable.readings.mean, kind="stable"))
+                levels = rank / (len(rank) - 1)
+                column[:] = Validated.of(variable, self.sampling).quantiles(levels)
         return (
             columns[0]
             if len(columns) == 1
@@ -379,8 +382,9 @@ class _Training:
             )
             bounded = isinstance(device, Classical) and not variable.conditional
             if bounded and not open_size and not variable.readings.validated.all():
+                causes = device.doubts(self.table, self.table.only([]))
                 identification.check_error_size(
-                    *variable.locate(layout, theta), own, device.left_side
+                    *variable.locate(layout, theta), own, device.left_side, causes
                 )
         if len(measurement.variables) > 1 and measurement.is_calibrated:
             identification.check_error_covariance(measurement, layout, theta, own)

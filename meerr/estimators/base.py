@@ -67,6 +67,11 @@ class Fit(Predictor):
         """Whether the readings' leverage tells how far a row has pulled the fit."""
         return True
 
+    @property
+    def persons(self) -> Array:
+        """How many people in each row have a true value of their own."""
+        return np.ones(self.problem.n)
+
     @classmethod
     def refusal(cls, design: Design) -> str | None:
         """Say why the method cannot fit a design, if it cannot."""
@@ -121,6 +126,10 @@ class Fit(Predictor):
     ) -> tuple[Array, Array]:
         """Return the latent variables' means and sds, (n, d), given the readings."""
         raise NotImplementedError
+
+    def intercept_limits(self, alpha: float) -> Array | None:
+        """Return the limits of a lone intercept, if it has better ones than Wald's."""
+        return None
 
     def companions(self) -> dict[str, tuple[Array, Influence]]:
         """Return, by name, other estimates of the coefficients to show beside these."""

@@ -112,7 +112,9 @@ def with_first_stage(
 def needs_error_size(design: Design) -> str | None:
     """Say why a method that takes the error as given cannot fit a design."""
     if design.problem.error_in_score:
-        return "needs the error's size from the formula, replicates or validation"
+        beside = ", which an instrument does not give in this model"
+        reason = "needs the error's size from the formula, replicates or validation"
+        return reason + beside * bool(design.instruments)
     return None
 
 
@@ -215,7 +217,9 @@ class Corrected(Fit):
 
     def _coefficient_step(self) -> float:
         """Return a small share of the spread of a row's influence on a coefficient."""
-        return float(STEP * self.problem.beta(self.influence.rows).std())
+        problem, influence = self.problem, self.influence
+        rows = problem.beta(influence.rows).std()
+        return float(STEP * (rows or problem.beta(influence.external).std()))
 
     def warnings(self, design: Design) -> Iterator[str]:
         if (

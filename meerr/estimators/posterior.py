@@ -27,7 +27,9 @@ def _columns(problem: Problem, k: int) -> Array:
     return np.hstack([own, problem.observations.features])
 
 
-def _impute(problem: Problem, theta: Array, k: int) -> tuple[Imputation, Influence]:
+def _impute(
+    problem: Problem, theta: Array, k: int, people: Array
+) -> tuple[Imputation, Influence]:
     variable, columns = problem.measurement.latents[k], _columns(problem, k)
     rows = np.flatnonzero(variable.readings.validated)
     if len(rows):
@@ -42,9 +44,9 @@ def _impute(problem: Problem, theta: Array, k: int) -> tuple[Imputation, Influen
         rows = np.arange(problem.n)
         likelihoods, cells = variable.likelihoods(problem.layout, theta)
         given = np.hstack([problem.observations.features, cells])
-        shares = posterior_levels(given, likelihoods, problem.weights)
+        shares = posterior_levels(given, likelihoods, people / people.mean())
         found = Imputation.of_levels(
-            columns, shares, problem.weights, np.arange(shares.shape[1] * 1.0)
+            columns, shares, people, np.arange(shares.shape[1] * 1.0)
         )
     return found, Influence.of_rows(len(rows) * found.shares).among(rows, problem.n)
 
@@ -59,16 +61,16 @@ class Posterior:
 
     @classmethod
     def fit(
-        cls, problem: Problem, theta: Array, all_imputed: bool = False
+        cls, problem: Problem, theta: Array, people: Array, all_imputed: bool = False
     ) -> "Posterior":
-        """Fit the training rows, given the measurement's parameters."""
+        """Fit the training rows, each of which stands for so many ``people``."""
         latents = problem.measurement.latents
         imputed = [
             k
             for k, variable in enumerate(latents)
             if all_imputed or not variable.is_calibrated
         ]
-        found = {k: _impute(problem, theta, k) for k in imputed}
+        found = {k: _impute(problem, theta, k, people) for k in imputed}
         calibration = (
             NormalCalibration.fit(problem, theta) if len(found) < len(latents) else None
         )

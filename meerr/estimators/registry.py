@@ -1,5 +1,6 @@
 """The estimators by name, and which of them can fit a design."""
 
+from meerr.core.offers import Offer
 from meerr.core.support import unmet
 from meerr.encoding.design import Design
 from meerr.errors import InputError, listing
@@ -41,6 +42,16 @@ def applicable(design: Design) -> list[str]:
     ]
 
 
+def last_resort(design: Design) -> str:
+    """Say what would let some correction serve a model that none does."""
+    problem, remedy = design.problem, ""
+    if problem.error_in_score:
+        remedy = ", or state the error's sd, or write a second reading as a replicate"
+    elif problem.measurement.is_calibrated and unmet(problem, [Offer.NOISE]):
+        remedy = ", or state a plain normal error"
+    return f"Give validation= with the true values of every noisy variable{remedy}."
+
+
 def require_applicable(design: Design, method: str) -> None:
     """Refuse a method that cannot fit a design, naming the corrections that can."""
     reason = estimator_of(design, method).refusal(design)
@@ -49,8 +60,5 @@ def require_applicable(design: Design, method: str) -> None:
     others = [name for name in applicable(design) if ESTIMATORS[name].corrects]
     remedy = f"Use one of the methods {listing(others)}."
     if not others:
-        remedy = (
-            "No other correction serves this model either. Give validation= for "
-            "method='two_phase', or state a plain normal error."
-        )
+        remedy = f"No other correction serves this model either. {last_resort(design)}"
     raise InputError(f"method={method!r} {reason}. {remedy}")

@@ -84,11 +84,8 @@ class TwoPhase(Predicting):
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["TwoPhase"]:
-        try:
-            return [cls(design.problem, settings.start)]
-        except FitError:
-            refuse_endless(design)
-            raise
+        refuse_endless(design)
+        return [cls(design.problem, settings.start)]
 
     def refit(self, problem: Problem) -> "TwoPhase":
         return type(self)(problem, self._start)
@@ -287,7 +284,9 @@ class TwoPhase(Predicting):
 
     @cached_property
     def _posterior(self) -> Posterior:
-        return Posterior.fit(self.problem, self.first.theta, self._overruled)
+        return Posterior.fit(
+            self.problem, self.first.theta, self.people, self._overruled
+        )
 
     def _with_level(self, design: Array) -> Array:
         """Add the constant that a baseline hazard stands for."""

@@ -46,8 +46,7 @@ class WaldInference:
         self._df = estimates.df
         self._terms = terms if len(estimates.params) else {}
         self._ranges = ranges.reindex(estimates.params.index)
-        # Limits that are not Wald's, by parameter, as functions of alpha.
-        self._own_limits: dict[str, Callable[[float], Array]] = {}
+        self._intercept_limits: Callable[[float], Array | None] = lambda alpha: None
         self.cov_type = estimates.cov_type
         self.use_t = bool(estimates.df < np.inf)
 
@@ -117,8 +116,8 @@ class WaldInference:
         half = critical_value(alpha, self._df) * self.bse
         lower = (self._params - half).clip(lower=self._ranges["lower"])
         upper = (self._params + half).clip(upper=self._ranges["upper"])
-        for name, limits in self._own_limits.items():
-            lower[name], upper[name] = limits(alpha)
+        if (own := self._intercept_limits(alpha)) is not None:
+            lower["Intercept"], upper["Intercept"] = own
         return pd.DataFrame({0: lower, 1: upper})
 
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
@@ -230,7 +229,7 @@ class WaldInference:
         value, count = self._quadratic_form(r_matrix)
         statistic = value if scalar else np.full((1, 1), value)
         if use_f:
-            df = min(self._df, 1e15)
+            df = min(self._df, 1e8)  # beyond which older scipy loses digits
             return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
         test = ContrastResults(
             statistic=statistic, df_denom=count, distribution="chi2", dist_args=(count,)

@@ -143,7 +143,7 @@ class LogSpline:
     def fit(self, of_readings: Array) -> "Likelihood":
         """Maximise the likelihood, under the penalty with the most evidence."""
         design = np.column_stack([self.basis, np.ones(len(self.line))])
-        normal = np.linalg.lstsq(design, -(self.line**2) / 2)[0][:-1]
+        normal = np.linalg.lstsq(design, -(self.line**2) / 2, rcond=None)[0][:-1]
         x = np.append(normal, np.zeros(self.covariates.shape[1]))
         fits = []
         for penalty in _PENALTIES:

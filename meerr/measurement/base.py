@@ -1,6 +1,7 @@
 """What the encoding asks of a kind of measurement: to read its part of the formula."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
@@ -182,6 +183,10 @@ class Device(ABC):
     def sigma_start(self, y: Array) -> float | None:
         """Return a start for the outcome's variance, if the error bears on it."""
         return None
+
+    def doubts(self, table: Table, covariates: Table) -> Iterator[str]:
+        """Yield warnings of readings that do not seem to mean what the part says."""
+        yield from ()
 
     def facts(self, source: str, size: float, reliability: float) -> list[Fact]:
         """Describe it for the summary, given the `source` and the size of its error."""

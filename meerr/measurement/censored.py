@@ -8,6 +8,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.measurement import Readings
+from meerr.data.losses import classes_of
 from meerr.data.table import Table
 from meerr.distributions.tails import censored_normal, tail_mean
 from meerr.errors import InputError
@@ -19,6 +20,7 @@ from meerr.terms.censoring import CensoredVariable, is_censored, require_some_de
 
 _MOST_LIMITS = 30  # each needs a projection of its own
 _FEW_ROWS = 5
+_EXPECTED = 10  # detections, of which chance would not leave none
 _COSTLY = 0.05  # a share of the readings
 
 
@@ -117,6 +119,23 @@ class Censored(Classical):
             ):
                 raise InputError(cause)
         return learnt
+
+    def doubts(self, table: Table, covariates: Table) -> Iterator[str]:
+        yield from super().doubts(table, covariates)
+        yield from self.costly_limits(table)
+        values = self.values(table)
+        detected = (np.isfinite(values) & (self._bounds(table, values)[0] == 0)).any(0)
+        for name, members in classes_of(covariates) if self.variance else ():
+            if (
+                members.sum() * detected.mean() > _EXPECTED
+                and not detected[members].any()
+            ):
+                yield (
+                    f"{self.label} is detected in none of the {members.sum():,} "
+                    f"{name}, so nothing shows their {self.name}, and their "
+                    "coefficient may be far off. Leave them out with subset=."
+                )
+                return
 
     def costly_limits(self, table: Table) -> Iterator[str]:
         """Name the few rows whose limit, taken for all, hides many readings."""

@@ -1,11 +1,13 @@
 """The part ``W ~ a + b*X + N(0, s)``: its terms, its readings and its parameters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from meerr._arrays import Array, compact
+from meerr._subsample import subsample
 from meerr.core.measurement import Measurement, Readings
 from meerr.core.parameters import STEP, Block, Role
 from meerr.data.frames import Columns
@@ -20,9 +22,11 @@ from meerr.latent.continuous import Continuous
 from meerr.measurement.additive import Additive
 from meerr.measurement.base import Device, Fact, constant, reading_variables
 from meerr.measurement.coefficients import Term, compile_term
+from meerr.measurement.replicates import false_replicates
 from meerr.numerics.text import number
 from meerr.terms.scope import Scope
 
+_PROBED_ROWS = 5000
 _START_SHARE = 0.2  # of a reading's variance, for an error that is yet to be estimated
 _RULES = {
     "sd": "It is a standard deviation, so it must be 0 or more",
@@ -366,6 +370,13 @@ class Classical(Device):
         if error.size.label in self.origins:
             return self.origins[error.size.label]
         return error.size.label if error.size.variables else "given in the formula"
+
+    def doubts(self, table: Table, covariates: Table) -> Iterator[str]:
+        if len(self.readings) > 1:
+            with np.errstate(all="ignore"):
+                values = self.values(table.take(subsample(len(table), _PROBED_ROWS)))
+            labels = [reading.label for reading in self.readings]
+            yield from false_replicates(values, labels, self.name)
 
     def facts(self, source: str, size: float, reliability: float) -> list[Fact]:
         error = self.part.error

@@ -297,9 +297,11 @@ class Misclassified(Device):
             return []
         unread = true[~true.isin(read)]
         counts = unread.value_counts()
-        if len(rare := counts.index[counts < _FEWEST_OF_A_CLASS]):
+        odd = counts[(counts < _FEWEST_OF_A_CLASS) | (counts > len(true) / 2)]
+        if len(odd):
+            rows = "most" if odd.max() > len(true) / 2 else "only a few"
             warn(
-                f"{self.validation!r} has {listing(rare)} in only a few rows, and "
+                f"{self.validation!r} has {listing(odd.index)} in {rows} rows, and "
                 f"{self.label} never does. It is taken as a level of {self.name}. If "
                 "it is a slip, or stands for unknown, correct it or set it to NaN."
             )

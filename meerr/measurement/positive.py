@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from meerr.data.table import as_text
+from meerr.errors import warn
 
 _POSITIVE = {
     *("1", "true", "t", "yes", "y", "positive", "pos", "+", "case", "cases"),
@@ -27,3 +28,13 @@ def positive_position(levels: Sequence[Any]) -> int | None:
             # "Not normal" is the finding, as "abnormal" is.
             return 1 - k if own in _NEGATIVE else k
     return None
+
+
+def question_outcome(levels: Sequence[Any], label: str) -> None:
+    """Warn if the level that counts as 1 is, by its name, the negative one."""
+    if len(levels) == 2 and positive_position(levels) == 0:
+        warn(
+            f"{levels[1]!r} is counted as 1 in {label}, since it is the later level, "
+            f"so the coefficients are for not being {levels[0]!r}. To reverse that, "
+            f"make the column True where it is {levels[0]!r}."
+        )

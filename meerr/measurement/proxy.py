@@ -16,6 +16,7 @@ from meerr.errors import InputError
 from meerr.formula.measurement import Part
 from meerr.latent.category import Category
 from meerr.measurement.base import Device, Fact
+from meerr.measurement.positive import question_outcome
 from meerr.terms.factors import Factor
 from meerr.terms.functions import CATEGORY_FUNCTIONS
 from meerr.terms.scope import Scope
@@ -62,6 +63,7 @@ class Proxy(Device):
 
     factors: tuple[Factor, ...] = ()
     coded: bool = False  # whether the mean takes true numbers as levels, as in C(G)
+    of_outcome: bool = False
 
     spelling = "proxy"
 
@@ -92,6 +94,9 @@ class Proxy(Device):
     def check_as_outcome(self, family: Family) -> None:
         """Accept any family."""
 
+    def in_role(self, of_outcome: bool) -> Self:
+        return replace(self, of_outcome=of_outcome)
+
     def has_reading(self, table: Table) -> Array:
         return table.complete(self.reading_columns)
 
@@ -106,9 +111,10 @@ class Proxy(Device):
         truth = table.columns[self.validation]
         if not isinstance(truth, pd.Categorical):
             return self
-        return replace(
-            self, scale=Category.of(self.name, [truth], str(self.validation))
-        )
+        scale = Category.of(self.name, [truth], str(self.validation))
+        if self.of_outcome:
+            question_outcome(scale.levels, str(self.validation))
+        return replace(self, scale=scale)
 
     def values(self, table: Table, *, learn: bool = False) -> Array:
         """Return what is taken for the true value, then the readings' columns."""

@@ -75,7 +75,7 @@ class LikelihoodFit:
         """The coefficients that make a predictor of 1, or zeros if none do."""
         problem = self._problem
         design = problem.as_encoded().gradient(np.zeros(problem.p))
-        found = np.linalg.lstsq(design, np.ones(problem.n))[0]
+        found = np.linalg.lstsq(design, np.ones(problem.n), rcond=None)[0]
         return np.asarray(found * np.allclose(design @ found, 1))
 
     @cached_property
@@ -165,7 +165,9 @@ class LikelihoodFit:
         rough, value = outcome.start(problem)
         design = mean.gradient(np.zeros(p))
         if beta is None:
-            beta = np.linalg.lstsq(design, rough - mean.predictor(np.zeros(p)))[0]
+            beta = np.linalg.lstsq(
+                design, rough - mean.predictor(np.zeros(p)), rcond=None
+            )[0]
         if outcome.pivot(problem) and self._constant.any():
             level, value = outcome.settle(problem, mean.predictor(beta))
             beta = beta + level * self._constant

@@ -16,6 +16,7 @@ from meerr.errors import listing
 from meerr.formula.expression import called
 from meerr.formula.specification import LeftSide
 from meerr.measurement.base import Device, Fact
+from meerr.measurement.positive import question_outcome
 from meerr.outcomes.base import OutcomeReader, OutcomeValues, whole
 from meerr.outcomes.glm import Glm
 from meerr.terms.factors import Factor
@@ -59,6 +60,8 @@ class PlainReader(OutcomeReader):
                 "family='binomial'; of more, single one out, as in I(g == "
                 f"{levels[0]!r})."
             )
+        if called(self.left.expression.tree) not in CATEGORY_FUNCTIONS:
+            question_outcome(levels, self.label)
         return replace(self, category=category)
 
     def _is_category(self, table: Table) -> bool:

@@ -102,13 +102,21 @@ class _Averages:
         """Return the mean slope. A row that sits on a step takes it on its own side."""
         column = np.asarray(self.table.columns[name])
         step = _STEP * column.std()
-        (low, below), (middle, here), (high, above) = (
-            self._rows(name, column + k * step) for k in (-1, 0, 1)
-        )
+        try:
+            (low, below), (middle, here), (high, above), (near, _) = (
+                self._rows(name, column + k * step) for k in (-1, 0, 1, 1 / _JUMP)
+            )
+        except InputError:
+            raise InputError(
+                f"The mean has no derivative in {name} at some rows' values. Use "
+                "predict_curve with reference=."
+            ) from None
         back, forth = np.abs(middle - low), np.abs(high - middle)
         rises = (above - below) / 2
         rises[forth > _JUMP * back] = (here - below)[forth > _JUMP * back]
         rises[back > _JUMP * forth] = (above - here)[back > _JUMP * forth]
+        # A value with a level of its own, as 0 has under sign(), jumps on both sides.
+        rises[(np.abs(near - middle) > forth / 2) & (forth <= _JUMP * back)] = 0
         return self._average(rises / step)
 
     def treads(self, name: str) -> Array:

@@ -90,6 +90,9 @@ class Prediction:
             ).announced()
             with collecting_warnings([]):  # any about these rows were given already
                 return np.asarray(rule.intervals(self._newdata)[["lower", "upper"]])
+        if (own := analysis.fit.intercept_limits(check_alpha(alpha))) is not None:
+            ends = analysis.design.problem.link.mean(own)
+            return np.asarray(ends + 0 * self.predicted_mean[:, None])
         half = critical_value(alpha, analysis.record.estimates.df) * self.se_mean
         with np.errstate(all="ignore"):
             return limits(self.predicted_mean, half, analysis.design.problem.link).T

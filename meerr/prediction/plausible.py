@@ -52,6 +52,7 @@ def plausible_points(fit: Fit, index: Array, weights: Array) -> Points:
     within = replace(points, doubt=points.weights).variance(points.values)
     reliability = max(np.min(1 - within / (total + 1e-300)), _LEAST_RELIABILITY)
     doubt = points.weights * weights[points.group] / reliability
+    doubt /= fit.persons[points.rows]
     return replace(points, doubt=doubt)
 
 

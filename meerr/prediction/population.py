@@ -97,6 +97,8 @@ def read_settings(
     frame = Columns.of(given, argument, design.latents.names)
     columns = list(dict.fromkeys([*design.predictor.columns, *more]))
     usable = [*design.latents.names, *columns]
+    if not usable:
+        raise InputError("The mean has no variable to set. Use get_prediction.")
     for name in frame.names or [""]:
         if name not in usable:
             raise InputError(

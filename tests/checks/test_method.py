@@ -4,7 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import quietly
+from tests.helpers import (
+    ERROR,
+    fit,
+    line,
+    quietly,
+    warned,
+)
 
 # Pearson's points with York's weights, as in York, "Least-squares fitting of a
 # straight line".
@@ -24,3 +30,10 @@ def test_known_sigma_is_kept_and_gives_yorks_line():
     assert results.method == "semiparametric"
     assert results.params["X"] == pytest.approx(-0.4805, abs=0.005)
     assert results.params["Intercept"] == pytest.approx(5.4799, abs=0.03)
+
+
+def test_quartiles_that_are_taken_for_true_steps_are_named():
+    formula = "y ~ qcut(X, 4)" + ERROR
+    with warned("level within each bin of qcut"):
+        fit(formula, line(2000), "regression_calibration")
+    fit("y ~ qcut(X, 4) | x ~ X + N(0, 0.001)", line(2000), "regression_calibration")

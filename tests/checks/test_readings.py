@@ -75,7 +75,7 @@ def test_the_remedy_for_a_derived_sd_runs_with_two_latent_variables():
 )
 def test_an_option_made_from_the_reading_is_named(option, made):
     data, method = line(1000), "regression_calibration"
-    with warned(f"{option}= is a function of the reading 'W'"):
+    with warned(f"{option}= is a function of 'W'"):
         fit("y ~ X" + ERROR, data, method, **{option: made(data["W"])})
     fit("y ~ X" + ERROR, data, method, **{option: made(data["x"])})
 

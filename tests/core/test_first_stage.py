@@ -48,9 +48,7 @@ def test_validated_regression_is_weighted_least_squares():
     residual = mean[:30] - design @ solver @ mean[:30]
     assert_close(results.params[["u", "v"]], solver @ mean[:30])
     assert_close(results.bse[["u", "v"]], np.sqrt(solver**2 @ residual**2))
-    squares = (readings.sub(mean, axis=0) ** 2).sum(axis=None) + count[
-        :30
-    ] @ residual**2
+    squares = np.nansum(readings.sub(mean, axis=0) ** 2) + count[:30] @ residual**2
     assert_close(results.params["s"] ** 2, squares / (150 + 30 - 2))
 
 

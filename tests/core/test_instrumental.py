@@ -1,14 +1,17 @@
 """Instruments, against two-stage least squares."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import meerr
 from benchmarks.designs import DESIGNS
 from tests.helpers import (
+    assert_close,
     fit,
     refused,
+    rng,
     warned,
 )
 
@@ -42,3 +45,15 @@ def test_instruments_that_cannot_serve(data):
         fit(formula + "W2", data, working_model="uniform")
     with warned("instruments are weak"):
         fit(formula + "age", data)
+
+
+def test_an_instrument_beside_fixed_effects_gives_two_stage_least_squares():
+    draw, unit = rng(), np.arange(400) // 2
+    level = draw.normal(size=200)[unit]
+    x = draw.normal(level)
+    w, v, y = draw.normal([x, x, x + level], 0.6)
+    data = pd.DataFrame({"id": unit, "w": w, "v": v, "y": y})
+    formula = "y ~ X + C(id) | w ~ X + N(0, s) | X ~ C(id) + v"
+    within = data - data.groupby("id").transform("mean")
+    expected = within["v"] @ within["y"] / (within["v"] @ within["w"])
+    assert_close(fit(formula, data, "moments").params["X"], expected, 1e-6)

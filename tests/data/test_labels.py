@@ -5,6 +5,12 @@ import pandas as pd
 import pytest
 
 import meerr
+from tests.helpers import (
+    ERROR,
+    fit,
+    line,
+    warned,
+)
 
 ROLES = ["covariate", "subject", "cluster", "strata", "validation_strata", "crossed"]
 
@@ -42,3 +48,10 @@ def test_two_spellings_are_named(role):
 def test_a_blank_is_missing(role):
     with pytest.raises(meerr.MeerrError, match="is missing in row 119"):
         model(role, " ")
+
+
+@pytest.mark.parametrize("spelling", ["{:04d}", "{:.1f}"])
+def test_a_number_spelt_in_two_ways_is_questioned(spelling):
+    ids = [(spelling if k % 2 else "{}").format(k // 4) for k in range(400)]
+    with warned("differ only in case, zeros"):
+        fit("y ~ X" + ERROR, line().assign(id=ids), "moments", cluster="id")

@@ -7,6 +7,12 @@ import pandas as pd
 import pytest
 
 import meerr
+from tests.helpers import (
+    ERROR,
+    fit,
+    line,
+    warned,
+)
 
 PART = " | w ~ X + N(0, 0.2)"
 
@@ -66,3 +72,12 @@ def test_limits_of_a_reading(data):
     data["z"] = data.z.mask(data.ul)
     with pytest.warns(meerr.MeerrWarning, match=f"All {data.ul.sum()} upper limits"):
         meerr.eiv("w ~ X + z | exp(censored(v, left=ul)) ~ X + N(0, 0.01)", data)
+
+
+def test_the_loss_of_half_the_upper_limits_is_named():
+    data = line(1000)
+    low = data["y"] < 0
+    bars = np.where(low & (data["a"] > 0), np.nan, 0.2)
+    data = data.assign(y=data["y"].clip(0), low=low, bar=bars)
+    with warned("of the .* upper limits .* are dropped"):
+        fit(f"Y ~ X{ERROR} | censored(y, left=low) ~ Y + N(0, bar)", data, "naive")

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from tests.helpers import (
     assert_close,
     assert_covers,
+    assert_within_errors,
     fit,
     line,
     quietly,
@@ -66,3 +67,20 @@ def test_raking_is_never_much_less_precise_than_the_validated_rows(seed):
         formula, data.dropna(), validation="true", weights="weight", **options
     )
     assert (both.bse / alone.bse).max() < 1.35
+
+
+def test_the_median_of_x_is_that_of_the_true_values():
+    data = line(3000).assign(p=lambda d: np.where(d["y"] > 2, 0.6, 0.1))
+    data = data.assign(
+        W=np.exp(data["W"]), true=data["x"].where(rng(5).random(3000) < data["p"])
+    )
+    formula = "y ~ I(X > median(X)) | W ~ proxy(X)"
+    results = quietly(formula, data, validation="true", validation_prob="p")
+    # The halves of a normal have the means -0.8 and 0.8.
+    assert_within_errors(results, {"Intercept": 1 - 1.6, "I(X > median(X))": 3.2})
+
+
+def test_the_errors_sd_keeps_its_sampling_error_in_a_census():
+    data = line(1000).assign(true=lambda d: d["x"].where(d.index % 4 == 0))
+    results = fit("y ~ X | W ~ X + N(0, s)", data, validation="true", fpc=1000)
+    assert results.bse["s"] == pytest.approx(0.4 / np.sqrt(2 * 250), rel=0.2)

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import meerr
+from meerr.errors import collecting_warnings
 from meerr.measurement.limits import _Tails
 from tests.helpers import (
     assert_close,
@@ -93,3 +94,13 @@ def test_a_limit_is_not_taken_for_the_outcome():
     for use in (lambda: results.resid, results.plot_coverage):
         with refused("seen in every row"):
             use()
+
+
+def test_a_group_whose_reading_is_never_detected_is_named():
+    data = line(900)
+    data["W"] -= 7 * (data["g"] == "r")
+    data = data.assign(v=data["W"].clip(-1.5), low=data["W"] < -1.5)
+    model = meerr.eiv("y ~ X + g | censored(v, left=low) ~ X + N(0, 0.4)", data)
+    with collecting_warnings(said := []):
+        model.fit()
+    assert any("none of the" in each and "'g' is 'r'" in each for each in said)

@@ -7,7 +7,15 @@ from scipy import special
 
 import meerr
 from meerr.measurement.positive import positive_position
-from tests.helpers import assert_close, refused, rng
+from tests.helpers import (
+    ERROR,
+    assert_close,
+    fit,
+    line,
+    refused,
+    rng,
+    warned,
+)
 
 RATES = "sensitivity=0.75, specificity=0.98"
 
@@ -79,3 +87,9 @@ def test_other_pairs_are_questioned_and_bad_levels_refused():
     for given, message in {"3": "not a level", "yes": "quotes", "g": "quotes"}.items():
         with refused(message):
             meerr.eiv(f"y ~ G | g ~ misclassified(G, {RATES}, positive={given})", data)
+
+
+def test_an_outcome_that_counts_controls_as_1_says_so():
+    data = line().assign(status=lambda d: np.where(d["a"] > 0, "case", "control"))
+    with warned("'control' is counted as 1"):
+        fit("status ~ X" + ERROR, data, "naive", family="binomial")

@@ -72,3 +72,11 @@ def test_the_error_of_an_effect_allows_for_the_unknown_true_values():
     expected = 2 * np.sqrt(0.2 * (1 / 500 - 1 / 2000))
     assert effects.margeff_se["X"] == pytest.approx(expected, rel=0.15)
     assert abs(effects.margeff["X"] - 2 * x.mean()) < 3 * expected
+
+
+def test_a_value_with_a_level_of_its_own_gives_its_contrast():
+    data = line(1000).assign(kids=rng(5).poisson(1, 1000))
+    results = fit("y ~ X + sign(kids)" + EXACT, data, "moments")
+    assert_close(results.get_margeff().margeff.iloc[1], results.params.iloc[2])
+    with refused("no derivative in kids"):
+        fit("y ~ X + sqrt(kids)" + EXACT, data, "moments").get_margeff()

@@ -37,6 +37,7 @@ def test_file_gives_its_recorded_figures(name):
 # Numerical derivatives of the two means magnify rounding. With replicates, rounding
 # decides which of many equally good rows become anchors.
 ROUGHER = {"written_mean": 1e-4, "mean_function": 1e-4, "replicates": 0.02}
+ROUGHER["poisson"] = 1e-5  # scipy's releases differ in the last digits of its functions
 
 
 @pytest.mark.parametrize("name", RECORDED)

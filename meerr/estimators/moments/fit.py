@@ -82,6 +82,14 @@ class Moments(Predicting):
         external = np.pad(found.influence.external, [(0, self.problem.p), (0, 0)])
         return replace(found, influence=replace(found.influence, external=external))
 
+    @property
+    def people(self) -> Array:
+        return grouped.sizes(self.problem) if self._grouped else super().people
+
+    @property
+    def persons(self) -> Array:
+        return grouped.persons(self.problem) if self._grouped else super().persons
+
     def _solve(self) -> tuple[Root, Array]:
         """Return the root, and ``theta`` with any shape of the family."""
         problem = self.problem
@@ -100,6 +108,10 @@ class Moments(Predicting):
                 "The corrected score has no sound root: the error leaves the terms of "
                 "the mean too little variance in these rows. Check the error's size. "
                 'Use fewer terms, or method="semiparametric".'
+                if problem.measurement.is_calibrated
+                else "The corrected score has no sound root: in some group, mistakes "
+                "alone explain all readings of a level. Check the rates, merge small "
+                "groups, or fit each group's share apart, as in P ~ 1."
             )
         return root, theta
 

@@ -31,8 +31,21 @@ def _people(problem: Problem) -> Array | None:
         return problem.outcome.trials
     counts = problem.family.name == "poisson" and problem.link.name == "log"
     if counts and isinstance(mean, FactoredMean) and mean.offset.any():
-        return np.asarray(np.exp(np.maximum(mean.offset, 0)))
+        return np.asarray(np.exp(mean.offset))
     return None
+
+
+def sizes(problem: Problem) -> Array:
+    """Return the trials or the exposure of each row of a table."""
+    found = _people(problem)
+    assert found is not None
+    return found
+
+
+def persons(problem: Problem) -> Array:
+    """Count each row's people. Time at risk is taken to be shared by very many."""
+    found = sizes(problem)
+    return found if np.allclose(found, np.round(found)) else np.full(problem.n, np.inf)
 
 
 def _cells(problem: Problem) -> Array | None:
@@ -70,8 +83,8 @@ def of_people(problem: Problem, root: Root) -> Array:
 
     A person's term is linear in their outcome, so that sum is known from the totals.
     """
-    people, correction, y = _people(problem), root.equations.correction, problem.y
-    assert people is not None and isinstance(correction, AtPoints)
+    people, correction, y = persons(problem), root.equations.correction, problem.y
+    assert isinstance(correction, AtPoints)
     raised = replace(root.equations, correction=replace(correction, y=correction.y + 1))
     slopes = raised.terms(root.beta) - root.terms
     variance = y * (1 - y) / people if isinstance(problem.outcome, Trials) else y

@@ -116,9 +116,14 @@ class Predicting(Corrected):
         means, shares = self._at_points(problem, theta, self._posterior)
         return Mixture(family, means, shares, problem.outcome_sd(theta))
 
+    @property
+    def people(self) -> Array:
+        """How many true values each row stands for, up to a constant."""
+        return self.problem.weights
+
     @cached_property
     def _posterior(self) -> Posterior:
-        return Posterior.fit(self.problem, self.first.theta)
+        return Posterior.fit(self.problem, self.first.theta, self.people)
 
     def _at_points(
         self, problem: Problem, theta: Array, posterior: Posterior

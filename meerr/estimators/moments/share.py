@@ -15,7 +15,7 @@ from meerr.core.influence import Influence
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.errors import InputError
-from meerr.estimators.base import Saved, Settings
+from meerr.estimators.base import Linearized, Saved, Settings
 from meerr.estimators.corrected import first_stage_slopes
 from meerr.estimators.moments.equations import has_variance
 from meerr.estimators.moments.fit import Moments
@@ -118,9 +118,11 @@ class Share(Moments):
         eta = unit * self.root.beta
         return self._of_share @ np.asarray(1 / (unit * link.slope(eta, link.mean(eta))))
 
-    def limits(self, alpha: float) -> Array:
-        """Return the intercept's confidence limits, which may be infinite."""
+    def intercept_limits(self, alpha: float) -> Array:
         return self._linked(self.share_limits(alpha))
+
+    def linearize(self, problem: Problem) -> Linearized:
+        return Linearized(np.ones((problem.n, 1)), self._of_share)
 
     def share_limits(self, alpha: float) -> Array:
         """Return the share's confidence limits."""

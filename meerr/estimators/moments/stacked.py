@@ -111,11 +111,10 @@ class Stacked(Corrected):
     @classmethod
     def limit(cls, design: Design) -> str | None:
         problem = design.problem
-        if (
-            not isinstance(problem.mean, FactoredMean)
-            or not problem.measurement.is_calibrated
-        ):
-            return "needs continuous latent variables that meet columns through : or *"
+        if not problem.measurement.is_calibrated:
+            return f"takes no misclassified reading in {problem.outcome.description}"
+        if not isinstance(problem.mean, FactoredMean):
+            return "needs latent variables that meet columns only through : or *"
         if problem.measurement.outcome_error_correlates:
             return "cannot allow for an error that correlates with a censored outcome's"
         if problem.several and not cls.polynomial(problem):

@@ -45,5 +45,9 @@ def step_bias(whole: Problem, theta: Array) -> Array:
     total = mean.pull_back(beta, by_row(problem.weights * ~exact, gaps)).sum(axis=0)
     equations = Products(problem.y, own.transpose(1, 2, 0))
     information = equations.information(mean, problem.weights)
-    information += 1e-9 * problem.n * np.eye(problem.p)  # Cox's has no intercept
+    if Offer.RISK_SETS in problem.outcome.offers:  # whose baseline is an intercept
+        shared = problem.weights @ mean.pull_back(beta, own[:, 0]) / problem.n
+        information -= problem.n * np.outer(shared, shared)
+        total -= shared * (problem.weights * ~exact @ gaps[:, 0])
+    information += 1e-9 * problem.n * np.eye(problem.p)  # for a level that they lack
     return solve_scaled(information, total)

@@ -6,7 +6,11 @@ import pytest
 from scipy import special
 
 import meerr
-from tests.helpers import assert_close, rng
+from tests.helpers import (
+    assert_close,
+    fit,
+    rng,
+)
 
 PART = " ~ G + z | g ~ misclassified(G, sensitivity=0.8, specificity=0.9)"
 COUNTS = "cbind(yes, m - yes)"
@@ -67,3 +71,26 @@ def test_rows_may_be_units_and_a_finer_table_is_questioned():
     finer = totals(people(), by=("z", "g", "half"))
     with pytest.warns(meerr.MeerrWarning, match="sum the counts"):
         meerr.eiv(COUNTS + PART, finer, family="binomial").fit()
+
+
+def test_a_table_of_totals_predicts_as_its_people_do_in_any_unit_of_time():
+    draw, n = rng(), 40_000
+    z, true = draw.integers(0, 10, n), draw.random(n) < 0.3
+    read = draw.random(n) < np.where(true, 0.8, 0.1)
+    people = pd.DataFrame({"z": z, "g": read * 1, "years": draw.uniform(0.5, 1.5, n)})
+    people["k"] = draw.poisson(people["years"] * np.exp(-2 + 0.7 * true + 0.05 * z))
+    table = people.groupby(["z", "g"]).sum().reset_index()
+    table["years"] /= 1000
+    formula = "k ~ G + z | g ~ misclassified(G, sensitivity=0.8, specificity=0.9)"
+    each, totals = (
+        fit(formula, rows, family="poisson", exposure="years")
+        for rows in (people, table)
+    )
+    assert_close(totals.bse / each.bse, 1, 0.03)
+    new = pd.DataFrame({"z": [3], "g": [1], "years": [1.0]})
+    # By Bayes's rule, 0.24 / (0.24 + 0.07).
+    assert_close(totals.predict_latent(new)[1], 0.774, 0.01)
+    curves = [r.predict_curve(new[["z", "years"]]).iloc[0] for r in (each, totals)]
+    relative = [curve["se"] / curve["estimate"] for curve in curves]
+    assert relative[1] == pytest.approx(relative[0], rel=0.1)
+    assert np.isfinite(totals.get_prediction(new).se_mean).all()

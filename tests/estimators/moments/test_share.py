@@ -7,7 +7,11 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 import meerr
-from tests.helpers import assert_close, quietly, refused
+from tests.helpers import (
+    assert_close,
+    quietly,
+    refused,
+)
 
 STATED = "P ~ 1 | g ~ misclassified(P, sensitivity=0.8, specificity=0.95)"
 
@@ -73,3 +77,13 @@ def test_clusters_widen_the_limits():
     results = meerr.eiv(STATED, data, family="binomial", cluster="town").fit()
     towns = (np.array(stats.binomtest(20, 100).proportion_ci()) - 0.05) / 0.75
     np.testing.assert_allclose(special.expit(results.conf_int().iloc[0]), towns, 0.02)
+
+
+@pytest.mark.parametrize(("positives", "upper"), [(52, 0.0235), (45, 0.013)])
+def test_a_predicted_share_has_the_shares_own_limits(positives, upper):
+    data = pd.DataFrame({"g": (np.arange(1000) < positives) * 1})
+    formula = "P ~ 1 | g ~ misclassified(P, sensitivity=0.8, specificity=0.95)"
+    found = quietly(formula, data, family="binomial").get_prediction(data[:1])
+    assert_close(found.conf_int(), [[0, upper]], 3e-4)
+    seen = positives / 1000
+    assert_close(found.se_mean, np.sqrt(seen * (1 - seen) / 1000) / 0.75, 1e-4)

@@ -4,7 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import notes, quietly, rng
+from tests.helpers import (
+    lifetimes,
+    notes,
+    quietly,
+    rng,
+)
 
 FORMULA = "y ~ cut(X, [-9, -0.5, 0.5, 9]) | w ~ X + N(0, {})"
 
@@ -28,3 +33,15 @@ def test_exact_readings_need_no_allowance():
     lowest = data["y"][data["w"] <= -0.5]
     results = quietly(FORMULA.format(0), data, "moments")
     assert results.bse["Intercept"] == pytest.approx(lowest.sem(), rel=0.01)
+
+
+def test_limits_in_coxs_model_reach_a_true_step():
+    def miss(seed):
+        x = rng(seed).normal(size=6000)
+        times, w = lifetimes(x > 0, seed + 100, 1), rng(seed + 200).normal(x, 0.5)
+        formula = "Surv(t, e) ~ I(X > 0) | w ~ X + N(0, 0.5)"
+        data = pd.DataFrame({"t": times, "w": w, "e": 1})
+        results = quietly(formula, data, "moments", family="cox")
+        return (1 - results.params.iloc[0]) / results.bse.iloc[0]
+
+    assert np.mean([miss(seed) for seed in range(8)]) < 1.4

@@ -1,0 +1,108 @@
+"""Columns and options that were worked out from a reading, and so share its error."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from meerr._arrays import Array, normal_scores
+from meerr._subsample import subsample
+from meerr.data.frames import Columns
+from meerr.encoding.design import Design
+
+_REMEDIES = {
+    "weights": "Leave it out, unless rows were sampled by that reading.",
+    "subset": "Choose rows by something else, or fit them all with a flexible curve.",
+    "offset": "Leave it out, and subtract its slope from the latent variable's.",
+    "exposure": "Leave it out, and put the log of the latent variable in the mean.",
+}
+_PROBED_ROWS = 5000
+_MOST_READINGS = 5
+_FEW_VALUES = 5
+_MANY_VALUES = 30  # of weights. Fewer may be those of strata that the reading defined
+_SHARP = 30  # rows that a gradual edge would have let past
+
+
+def follows_reading(w: Array, values: Array, error_share: float) -> bool:
+    """Whether values are a smooth function of the readings.
+
+    Values that followed the true ones would scatter about their trend in the readings.
+    """
+    ties = np.random.default_rng(0).random(len(w))
+    rises = np.diff(values[np.lexsort((ties, w))])
+    return bool(np.mean(rises**2) / 2 < 0.1 * error_share * values.var())
+
+
+def _has_sharp_edge(scores: Array, members: Array, error_share: float) -> bool:
+    """Whether a class ends at some reading, where a true value's would fade out."""
+    width = np.sqrt(error_share) / 2
+    for own in scores, -scores:
+        beyond = own - own[members].min()
+        inside = members[(beyond >= 0) & (beyond < width)].mean()
+        if inside * np.count_nonzero((beyond < 0) & (beyond > -width)) > _SHARP:
+            return True
+    return False
+
+
+def _is_derived(scores: Array, values: Array, error_share: float, least: int) -> bool:
+    both = np.isfinite(scores + values)
+    scores, values = scores[both], values[both]
+    levels = np.unique(values)
+    if len(levels) >= _MANY_VALUES:
+        return follows_reading(scores, values, error_share)
+    few = least <= len(levels) <= _FEW_VALUES
+    return few and any(
+        _has_sharp_edge(scores, values == v, error_share) for v in levels
+    )
+
+
+def _numbers(source: Columns, name: str) -> Array:
+    column = source.get(name).iloc[subsample(len(source), _PROBED_ROWS)]
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return np.asarray(column.to_numpy(float, na_value=np.nan))
+    codes = pd.factorize(column)[0]
+    return np.where(codes < 0, np.nan, codes)
+
+
+def _scores(source: Columns, names: list[str]) -> Iterator[tuple[str, Array]]:
+    """Yield the normal scores of each reading, and of their mean."""
+    columns = {
+        repr(n): _numbers(source, n) for n in names[:_MOST_READINGS] if n in source
+    }
+    if len(columns) > 1:
+        columns[f"the mean of {', '.join(columns)}"] = np.mean([*columns.values()], 0)
+    for name, values in columns.items():
+        scores, present = np.full(len(values), np.nan), np.isfinite(values)
+        scores[present] = normal_scores(values[present])
+        yield name, scores
+
+
+def derived_from_readings(design: Design) -> Iterator[str]:
+    """Warn of an option, or a covariate of few levels, that a reading decides."""
+    options, source = design.options, design.source
+    suspects = {}
+    for name in design.predictor.columns:
+        if name in source and len(np.unique(_numbers(source, name))) <= _FEW_VALUES + 1:
+            remedy = "Leave it out, or write the step in the latent variable, with cut."
+            suspects[f"Column {name!r}"] = name, remedy
+    for option, remedy in _REMEDIES.items():
+        if (name := getattr(options, option)) and name in source:
+            suspects[f"{option}="] = name, remedy
+    for device, variable in design.additive.values() if suspects else ():
+        if variable.conditional or not device.variance:
+            continue
+        sd = np.median(variable.readings.relative_sd)
+        share = min(device.variance * sd**2 / device.spread, 1.0)
+        readings = dict(_scores(source, device.reading_columns))
+        for suspect, (name, remedy) in suspects.items():
+            values, least = (
+                _numbers(source, name),
+                2 + _FEW_VALUES * (suspect == "weights="),
+            )
+            for reading, scores in readings.items():
+                if _is_derived(scores, values, share, least):
+                    yield (
+                        f"{suspect} is a function of {reading}, so it shares the error "
+                        f"of that reading and biases the fit. {remedy}"
+                    )
+                    break

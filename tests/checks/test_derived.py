@@ -1,0 +1,37 @@
+"""Columns and options that were worked out from a reading."""
+
+import pytest
+
+from tests.helpers import (
+    ERROR,
+    fit,
+    line,
+    refused,
+    warned,
+)
+
+
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        lambda d, w: (d[w[0]] + d[w[1]]) / 2 > 0,
+        lambda d, w: (d[w[0]] > -1) & (d["a"] > 0),
+    ],
+)
+def test_a_subset_that_a_reading_shares_in_is_named(chosen):
+    data, formula = line(5000), "y ~ X | W + W2 ~ X + N(0, s)"
+    with warned("subset= is a function of"):
+        fit(formula, data, "regression_calibration", subset=chosen(data, ["W", "W2"]))
+    fit(formula, data, "regression_calibration", subset=chosen(data, "xx"))
+
+
+def test_a_category_that_was_cut_from_the_reading_is_named():
+    data = line(3000)
+    with warned("Column 'high' is a function of 'W'"):
+        fit("y ~ X + high" + ERROR, data.assign(high=data["W"] > 1), "moments")
+    fit("y ~ X + high" + ERROR, data.assign(high=data["x"] > 1), "moments")
+
+
+def test_an_offset_that_is_the_reading_is_refused_as_such():
+    with refused("repeats the reading W"):
+        fit("y ~ X" + ERROR, line(), offset="W")
