@@ -20,17 +20,17 @@ from meerr.estimators.imputation import Imputation, posterior_levels
 _NODES = 9
 
 
-def _columns(problem: Problem, k: int) -> Array:
+def _columns(problem: Problem, k: int, telling: slice) -> Array:
     variable = problem.measurement.latents[k]
     if (own := variable.predictors()) is None:
         own = variable.readings.mean[:, None]
-    return np.hstack([own, problem.observations.features])
+    return np.hstack([own, problem.observations.features[:, telling]])
 
 
 def _impute(
-    problem: Problem, theta: Array, k: int, people: Array
+    problem: Problem, theta: Array, k: int, people: Array, telling: slice
 ) -> tuple[Imputation, Influence]:
-    variable, columns = problem.measurement.latents[k], _columns(problem, k)
+    variable, columns = problem.measurement.latents[k], _columns(problem, k, telling)
     rows = np.flatnonzero(variable.readings.validated)
     if len(rows):
         weights = (
@@ -43,7 +43,7 @@ def _impute(
     else:
         rows = np.arange(problem.n)
         likelihoods, cells = variable.likelihoods(problem.layout, theta)
-        given = np.hstack([problem.observations.features, cells])
+        given = np.hstack([problem.observations.features[:, telling], cells])
         shares = posterior_levels(given, likelihoods, people / people.mean())
         found = Imputation.of_levels(
             columns, shares, people, np.arange(shares.shape[1] * 1.0)
@@ -58,10 +58,16 @@ class Posterior:
     calibration: NormalCalibration | None
     imputations: dict[int, Imputation]
     influences: list[Influence]  # on the imputations' slopes
+    telling: slice  # the covariates that may tell of a true value
 
     @classmethod
     def fit(
-        cls, problem: Problem, theta: Array, people: Array, all_imputed: bool = False
+        cls,
+        problem: Problem,
+        theta: Array,
+        people: Array,
+        all_imputed: bool = False,
+        telling: slice = slice(None),
     ) -> "Posterior":
         """Fit the training rows, each of which stands for so many ``people``."""
         latents = problem.measurement.latents
@@ -70,19 +76,19 @@ class Posterior:
             for k, variable in enumerate(latents)
             if all_imputed or not variable.is_calibrated
         ]
-        found = {k: _impute(problem, theta, k, people) for k in imputed}
+        found = {k: _impute(problem, theta, k, people, telling) for k in imputed}
         calibration = (
             NormalCalibration.fit(problem, theta) if len(found) < len(latents) else None
         )
         imputations = {k: imputation for k, (imputation, _) in found.items()}
-        return cls(
-            calibration, imputations, [influence for _, influence in found.values()]
-        )
+        influences = [influence for _, influence in found.values()]
+        return cls(calibration, imputations, influences, telling)
 
     def marginal(self, problem: Problem, k: int) -> tuple[Array, Array]:
         """Return an imputed variable's values and their probabilities, (n, J)."""
         nodes, shares = standard_points(1, _NODES)
-        return self.imputations[k].points(_columns(problem, k), (nodes[:, 0], shares))
+        columns = _columns(problem, k, self.telling)
+        return self.imputations[k].points(columns, (nodes[:, 0], shares))
 
     def points(self, problem: Problem, theta: Array) -> Iterator[tuple[Array, Array]]:
         """Yield values (n, d) with their probabilities (n,)."""

@@ -297,9 +297,10 @@ class Misclassified(Device):
             return []
         unread = true[~true.isin(read)]
         counts = unread.value_counts()
-        odd = counts[(counts < _FEWEST_OF_A_CLASS) | (counts > len(true) / 2)]
-        if len(odd):
-            rows = "most" if odd.max() > len(true) / 2 else "only a few"
+        # A code for "not checked" fills the column, where true values would not.
+        fills = (counts > len(true) / 2) & (len(true) == len(table))
+        if len(odd := counts[(counts < _FEWEST_OF_A_CLASS) | fills]):
+            rows = "most" if fills.any() else "only a few"
             warn(
                 f"{self.validation!r} has {listing(odd.index)} in {rows} rows, and "
                 f"{self.label} never does. It is taken as a level of {self.name}. If "

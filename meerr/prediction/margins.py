@@ -15,9 +15,7 @@ from meerr.encoding.design import Design
 from meerr.errors import InputError, warn
 from meerr.estimators.record import Record
 from meerr.prediction.curve import Coefficients
-from meerr.prediction.population import Population, predictor_at
-from meerr.terms.factors import Factor
-from meerr.terms.predictor import LinearPredictor
+from meerr.prediction.population import Population, bare_offsets, predictor_at
 
 _STEP = 1e-5  # in a variable's sds
 _JUMP = 100  # the ratio of the rises on a row's two sides that shows a step
@@ -70,7 +68,7 @@ class _Averages:
         self._population = Population.beside(record, Table.empty())
         self.table = self._population.table
         # As in statsmodels, effects are for an offset of 0, or one unit of exposure.
-        offsets = _bare_offsets(self._design)
+        offsets = bare_offsets(self._design)
         self._offset = sum(each.values(self.table, None)[:, 0] for each in offsets)
         hidden = {name for each in offsets for name in each.variable.columns}
         self.names = [name for name in self.table.columns if name not in hidden]
@@ -130,20 +128,6 @@ class _Averages:
             design = predictor_at(self._design, rows, self._values)[1]
             pattern += design @ np.sqrt(2 + np.arange(design.shape[1]))
         return np.asarray(values[np.sort(np.unique(pattern, return_index=True)[1])])
-
-
-def _bare_offsets(design: Design) -> list[Factor]:
-    """Return the offsets whose columns stand nowhere else in the mean."""
-    if not isinstance(design.predictor, LinearPredictor):
-        return []
-    matrix = design.predictor.matrix
-    terms = [factor for factor in matrix.factors if factor not in matrix.offsets]
-    used = {name for factor in terms for name in factor.variable.columns}
-    return [
-        each
-        for each in matrix.offsets
-        if not each.has_latent and used.isdisjoint(each.variable.columns)
-    ]
 
 
 def _step_labels(design: Design, name: str, treads: Array) -> list[str]:

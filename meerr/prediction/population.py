@@ -17,6 +17,8 @@ from meerr.encoding.design import Design
 from meerr.errors import InputError, listing, suggest, warn
 from meerr.estimators.record import Record
 from meerr.prediction.plausible import AVERAGED_ROWS, Points, plausible_points
+from meerr.terms.factors import Factor
+from meerr.terms.predictor import LinearPredictor
 
 
 @dataclass(frozen=True)
@@ -118,9 +120,25 @@ def read_settings(
     return table
 
 
+def bare_offsets(design: Design) -> list[Factor]:
+    """Return the offsets whose columns stand nowhere else in the mean."""
+    if not isinstance(design.predictor, LinearPredictor):
+        return []
+    matrix = design.predictor.matrix
+    terms = [factor for factor in matrix.factors if factor not in matrix.offsets]
+    used = {name for factor in terms for name in factor.variable.columns}
+    return [
+        each
+        for each in matrix.offsets
+        if not each.has_latent and used.isdisjoint(each.variable.columns)
+    ]
+
+
 def _warn_outside_range(design: Design, table: Table) -> None:
+    # An offset's effect is known, so it holds at any value.
+    known = {name for each in bare_offsets(design) for name in each.variable.columns}
     for name, values in table.columns.items():
-        if not isinstance(values, np.ndarray):
+        if name in known or not isinstance(values, np.ndarray):
             continue
         if name in design.latents.names:
             k = design.latents.names.index(name)

@@ -31,7 +31,7 @@ COX = {"family": "cox"}
             SURVIVAL + "G" + STATED,
             {"family": "weibull"},
             "moments",
-            "continuous latent",
+            "no misclassified reading",
         ),
         (SURVIVAL + "X * U" + TWO, COX, "moments", "only one latent"),
         (SURVIVAL + "sin(X * a)" + ERROR, COX, "moments", "through : or *"),

@@ -92,7 +92,7 @@ def test_average_over_x_keeps_its_corrected_mean_and_variance():
 
 
 def test_subsample_of_many_rows_keeps_the_covariates_means(monkeypatch):
-    monkeypatch.setattr(population, "_AVERAGED_ROWS", 40)
+    monkeypatch.setattr(population, "AVERAGED_ROWS", 40)
     results = fit("y ~ X + a + b" + ERROR, DATA, "moments", weights="weight")
     means = np.average(DATA[["a", "b"]], 0, DATA["weight"])
     assert_close(

@@ -6,6 +6,7 @@ import pytest
 
 import meerr
 from meerr.errors import InputError
+from tests.helpers import warned
 
 LINE = "Surv(t, e) ~ X + z | w ~ X + N(0, 0.3)"
 
@@ -62,8 +63,10 @@ def test_categories_in_matched_sets_are_refused_for_their_size():
     model = meerr.eiv(formula, cohort(), family="cox")
     with pytest.raises(InputError, match=r"50 rows at risk.*regression_calibration"):
         model.fit("moments")
-    assert model.fit("regression_calibration").converged
-    assert model.fit().converged
+    with warned("level within each bin"):
+        assert model.fit("regression_calibration").converged
+    with warned("level within each bin"):
+        assert model.fit().converged
 
 
 @pytest.mark.parametrize("family", ["cox", "weibull"])

@@ -87,6 +87,10 @@ class Moments(Predicting):
         return grouped.sizes(self.problem) if self._grouped else super().people
 
     @property
+    def telling(self) -> slice:
+        return grouped.covariates(self.problem) if self._grouped else super().telling
+
+    @property
     def persons(self) -> Array:
         return grouped.persons(self.problem) if self._grouped else super().persons
 

@@ -48,13 +48,18 @@ def persons(problem: Problem) -> Array:
     return found if np.allclose(found, np.round(found)) else np.full(problem.n, np.inf)
 
 
+def covariates(problem: Problem) -> slice:
+    """Select the features that describe a row's people. An offset is their number."""
+    mean = problem.mean
+    sized = isinstance(mean, FactoredMean) and mean.offset.any()
+    return slice(-1 if sized else None)
+
+
 def _cells(problem: Problem) -> Array | None:
     """Count the rows in each cell of covariates and readings, if they form a table."""
     if _people(problem) is None:
         return None
-    features, mean = problem.observations.features, problem.mean
-    if isinstance(mean, FactoredMean) and mean.offset.any():
-        features = features[:, :-1]  # the offset is the size of a cell
+    features = problem.observations.features[:, covariates(problem)]
     features = np.column_stack([np.ones(problem.n), features])
     group = np.unique(features, axis=0, return_inverse=True)[1].ravel()
     readings = [v.readings.detail for v in problem.measurement.latents]

@@ -121,9 +121,15 @@ class Predicting(Corrected):
         """How many true values each row stands for, up to a constant."""
         return self.problem.weights
 
+    @property
+    def telling(self) -> slice:
+        """The covariates that may tell of a true value."""
+        return slice(None)
+
     @cached_property
     def _posterior(self) -> Posterior:
-        return Posterior.fit(self.problem, self.first.theta, self.people)
+        theta = self.first.theta
+        return Posterior.fit(self.problem, theta, self.people, telling=self.telling)
 
     def _at_points(
         self, problem: Problem, theta: Array, posterior: Posterior
