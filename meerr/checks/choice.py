@@ -121,7 +121,6 @@ def _by_a_model(design: Design, settings: Settings) -> Checks:
             return _leave(design, settings, other, cause, {})
         checks = Checks(Record.run(design, Semiparametric.name, settings))
     except FitError:
-        refuse_separation(design)
         if (other := _stand_in(design, settings)) is None:
             raise
         return _leave(design, settings, other, "the efficient score has no root", {})
@@ -213,6 +212,7 @@ def _keep(checks: Checks, reason: str) -> Checks:
 
 
 def _stand_in(design: Design, settings: Settings) -> Moments | None:
+    refuse_separation(design)
     return None if design.has_richer_outcome else corrected_fit(design, settings.start)
 
 

@@ -18,7 +18,7 @@ from meerr.core.influence import Influence
 from meerr.core.whitening import Whitening
 from meerr.estimators.corrected import first_stage_slopes
 from meerr.estimators.record import Record
-from meerr.estimators.registry import applicable
+from meerr.estimators.registry import applicable, way_out
 from meerr.estimators.semiparametric.estimate import Estimate
 from meerr.estimators.semiparametric.fit import efficient_part
 from meerr.inference.covariance import covariance
@@ -73,14 +73,18 @@ def check_outcome(record: Record) -> list[Finding]:
 
 
 def _in_the_model(remedy: str) -> str:
-    return "" if "method" in remedy else f"make the model with {remedy}"
+    return (
+        ""
+        if remedy.startswith(("method", "validation"))
+        else f"make the model with {remedy}"
+    )
 
 
 def _describe(record: Record, name: str) -> tuple[str, str]:
     """Return what a check says is wrong, and the richer model that allows for it."""
     design = record.design
     family, outcome = design.problem.family, design.outcome.label
-    approximate = 'method="regression_calibration"'
+    approximate = way_out(design, "regression_calibration", "moments")
     if family.discrete:
         model = 'family="negativebinomial"' if family.name == "poisson" else approximate
         return (

@@ -12,6 +12,7 @@ from meerr.core.problem import Problem
 from meerr.core.whitening import Whitening, least_squares
 from meerr.encoding.design import Design
 from meerr.estimators.record import Record
+from meerr.estimators.registry import way_out
 from meerr.inference.covariance import covariance
 
 _CHOSEN = 0.005  # the p-value below which validated rows count as chosen
@@ -158,7 +159,7 @@ def check_error_bias(record: Record, k: int) -> Iterator[Finding]:
         pvalue=smallest_pvalue(statistics, part.sampling),
         departure=f"the error of {device.label} depends on the true value, the outcome "
         "or a covariate",
-        remedy=lambda: 'method="two_phase"',
+        remedy=lambda: way_out(record.design, "two_phase"),
         measure=lambda: np.full(problem.p, np.nan),
         contradiction=True,
     )

@@ -36,3 +36,13 @@ def nested_in_clusters(problem: Problem) -> int:
         return 0
     columns = error_free_columns(problem).T
     return sum(len(np.unique(cluster[column != 0])) == 1 for column in columns)
+
+
+def crowding_of_scatter(problem: Problem) -> float:
+    """Return the factor by which many columns enlarge the error of ``sigma**2``."""
+    if not problem.crowded:
+        return 1.0
+    ratio = problem.n / (problem.n - problem.p)
+    # Leverage shrinks the residuals, and those of a small group repeat each other. The
+    # sandwich of rows allows for the first, and that of clusters for the second.
+    return float(np.sqrt(ratio)) if problem.sampling.units is None else ratio

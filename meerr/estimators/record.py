@@ -167,9 +167,11 @@ class Record:
     def as_naive(self) -> "Record":
         """The record of the `naive` fit, with the same kind of covariance."""
         naive, kind = self.naive, self.estimates.cov_type
-        covariance = _correction(naive, kind).covariance(
-            naive.influence, naive.problem.sampling
-        )
+        try:
+            correction = _correction(naive, kind)
+            covariance = correction.covariance(naive.influence, naive.problem.sampling)
+        except np.linalg.LinAlgError:  # as when no reading of a proxy passes a break
+            covariance = np.full((len(naive.theta),) * 2, np.nan)
         labelled = label_parameters(
             self.design, naive.theta, covariance, naive.reported, naive.at_bound
         )
@@ -185,8 +187,11 @@ class Record:
         """The naive estimates, where they are a comparison for corrected ones."""
         if not self.fit.corrects:
             return None
-        params = self.as_naive.estimates.params
-        return params if self.naive.converged else params * np.nan
+        own = self.as_naive.estimates
+        determined = own.covariance.notna().any(axis=None)
+        return (
+            own.params if self.naive.converged and determined else own.params * np.nan
+        )
 
 
 def require_separate_readings(design: Design, estimator: type[Fit]) -> None:

@@ -42,6 +42,14 @@ def applicable(design: Design) -> list[str]:
     ]
 
 
+def way_out(design: Design, *methods: str) -> str:
+    """Name the first of some methods that can fit a design, or else what would help."""
+    for name in methods:
+        if not estimator_of(design, name).refusal(design):
+            return f'method="{name}"'
+    return "validation= with the true values of every noisy variable"
+
+
 def last_resort(design: Design) -> str:
     """Say what would let some correction serve a model that none does."""
     problem, remedy = design.problem, ""

@@ -18,6 +18,7 @@ from meerr.prediction.population import Population, predictor_at, read_settings
 
 _ROWS_AT_ONCE = 200_000
 _BAND_DRAWS = 20_000  # put the simultaneous critical value within about 0.5%
+_FAR = 700.0  # a linear predictor whose exponential is still finite
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,13 @@ def limits(estimate: Array, half: Array, link: Link) -> Array:
     """Return limits (2, n) that are symmetric on the link's scale, if it has one."""
     if link.forward is None or link is IDENTITY:
         return np.array([estimate - half, estimate + half])
-    eta = link.forward(estimate)
-    half = half / np.abs(link.slope(eta, estimate))
-    return np.sort([link.mean(eta - half), link.mean(eta + half)], axis=0)
+    with np.errstate(all="ignore"):
+        eta = link.forward(estimate)
+        half = half / np.abs(link.slope(eta, estimate))
+        ends = np.array([eta - half, eta + half])
+    # A mean that has rounded to its bound has lost its slope, and so any precision.
+    ends[:, np.isinf(eta)] = [[-_FAR], [_FAR]]
+    return np.sort(link.mean(ends), axis=0)
 
 
 def _an_example(design: Design) -> str:
@@ -138,6 +143,7 @@ def curve(
     if simultaneous:
         critical = max(critical, _simultaneous(gradient, se, fitted, alpha))
     lower, upper = limits(estimate, critical * se, link)
+    se[(se == 0) & (lower < upper)] = np.nan
     if exponentiate:
         estimate, lower, upper = np.exp([estimate, lower, upper])
         se = se * estimate

@@ -185,6 +185,9 @@ class PredictiveDistribution(Distribution):
                 if family.discrete:
                     low, high = bins[[0, -1]] / _BINS_PER_SD
                     y = family.outcomes(low, high, sigma, 0.3)[0]
+                require_memory(
+                    3.0 * len(y) * len(means), "A set of such large outcomes"
+                )
                 values = mass @ np.exp(family.logpdf(y, means[:, None], sigma))
             yield Densities(block.index, shift, y, values, np.ones(len(shift)))
 

@@ -44,3 +44,11 @@ def test_efficient_score_warns_of_the_bias():
     with pytest.warns(UserWarning) as said:
         fit(FORMULA, panel(40, 2), "semiparametric")
     assert any("absorb part of the scatter" in str(one.message) for one in said)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "id"}])
+def test_sigma_of_pairs_has_the_error_of_half_as_many_rows(options):
+    results = fit("y ~ X + C(id) | w ~ X + N(0, 0.01)", panel(400, 2), **options)
+    # Each pair leaves one normal residual, so the sd's error is sigma / sqrt(2 * 400).
+    expected = results.params["sigma"] / np.sqrt(800)
+    assert results.bse["sigma"] == pytest.approx(expected, rel=0.15)

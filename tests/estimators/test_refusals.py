@@ -5,7 +5,7 @@ import pytest
 
 import meerr
 from tests.derivatives import assorted
-from tests.helpers import ERROR, fit, quietly, refused
+from tests.helpers import ERROR, fit, line, quietly, refused
 
 DATA = assorted(120).eval("psu = no * 10 + yes")
 TWO = ERROR + " | V ~ U + N(0, 0.4)"
@@ -104,3 +104,19 @@ def test_group_without_events_is_named_alone(outcome, family, words):
 def test_extreme_fitted_share_is_no_separation():
     data = DATA.assign(W=DATA["W"].mask(DATA.index == DATA["event"].idxmax(), 30))
     assert quietly("event ~ X" + ERROR, data, "naive", family="binomial").converged
+
+
+@pytest.mark.parametrize("term", ["qcut(X, 3)", "X + C(block)"])
+def test_separation_is_refused_where_the_default_skips_the_efficient_score(term):
+    data = line(400).assign(block=np.arange(400) % 20, flag=np.arange(400) < 30)
+    data["event"] = (data["y"] > data["y"].median()) & ~data["flag"]
+    with refused("Separation", "flag"):
+        fit(f"event ~ {term} + flag" + ERROR, data, family="binomial")
+
+
+def test_a_remedy_is_a_method_that_serves_the_model():
+    data = line(400)
+    data["true"], data["V"] = data["x"].where(data.index < 150), data["a"]
+    formula = "y ~ X + U" + ERROR + " | V ~ U + N(0, 0.2)"
+    results = fit(formula, data, validation={"X": "true"})
+    assert "every noisy variable" in results.diagnostics().loc["error bias", "remedy"]

@@ -84,3 +84,12 @@ def test_the_errors_sd_keeps_its_sampling_error_in_a_census():
     data = line(1000).assign(true=lambda d: d["x"].where(d.index % 4 == 0))
     results = fit("y ~ X | W ~ X + N(0, s)", data, validation="true", fpc=1000)
     assert results.bse["s"] == pytest.approx(0.4 / np.sqrt(2 * 250), rel=0.2)
+
+
+def test_summary_does_without_a_naive_fit_that_the_proxy_leaves_undetermined():
+    data = line(600)
+    data["time"], data["event"] = rng(3).exponential(np.exp(-data["x"] / 2)), 1
+    data["true"], data["score"] = data["x"].where(data.index < 250), data["W"] + 100
+    formula = "Surv(time, event) ~ I(X > 0) + a | score ~ proxy(X)"
+    results = fit(formula, data, family="cox", validation="true")
+    assert results.summary().tables[2]["naive"].isna().all()

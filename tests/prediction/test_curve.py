@@ -71,3 +71,12 @@ def test_without_error_odds_ratios_and_means_are_statsmodels(method):
     assert_close(
         results.get_prediction(data[:9]).summary_frame()[theirs.columns], theirs, 1e-3
     )
+
+
+def test_a_mean_that_rounds_to_its_bound_gets_no_small_error():
+    data = line().assign(event=lambda d: d["y"] > 1)
+    results = fit("event ~ X" + ERROR, data, "moments", family="binomial")
+    with warned("extrapolation"):
+        far = results.predict_curve({"X": [400.0]}).iloc[0]
+    assert np.isnan(far["se"])
+    assert_close(far[["lower", "upper"]].astype(float), [0, 1])

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array, average, by_row
+from meerr.core.crowding import crowding_of_scatter
 from meerr.core.first_stage import FirstStage, first_stage
 from meerr.core.influence import Influence
 from meerr.core.outcome import shape_block
@@ -243,6 +244,7 @@ class Moments(Predicting):
             return average(self._scaled_squares(equations, loadings)[:, None], weights)
 
         terms = Influence.of_mean(self._squares, weights).rows
+        terms *= crowding_of_scatter(self.problem)
         own = self.through_first_stage(terms, mean_square)
         if self.problem.family.location:  # least squares leaves their sum level
             return own
