@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from meerr._arrays import Array
 from meerr.arguments import Seed, as_seed, check_count
-from meerr.checks.choice import choose
 from meerr.checks.diagnostics import Checks
 from meerr.checks.guards import data_warnings
 from meerr.encoding import reuse
@@ -17,7 +16,9 @@ from meerr.encoding.design import Design
 from meerr.encoding.labels import read_start
 from meerr.errors import InputError, InputTypeError, require_choice, warn
 from meerr.estimators.base import Settings
-from meerr.estimators.record import Record
+from meerr.estimators.bootstrap import bootstrapped, refuse_unresampled
+from meerr.estimators.default import fit_by
+from meerr.estimators.record import BOOTSTRAP
 from meerr.estimators.registry import ESTIMATORS
 from meerr.estimators.simex import EXTRAPOLANTS, MOST_DRAWS
 from meerr.misplaced import directing_options
@@ -241,17 +242,19 @@ class MeasurementErrorModel:
             kernel regression, and has no coefficients.
         start_params : array, dict or Series, optional
             Start values for the coefficients. By default they are searched for.
-        cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster"}, optional
+        cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster", "bootstrap"}, optional
             The kind of sandwich. The default is "HC3", or "cluster" for a model with
-            clusters or strata.
+            clusters or strata. "bootstrap" repeats the whole fit on resamples of the
+            sampling units, in parallel under ``joblib.parallel_config``.
         cov_kwds : dict, optional
-            ``{"groups": ...}`` for ``cov_type="cluster"``, as in statsmodels.
+            ``{"groups": ...}`` for "cluster", as in statsmodels, or for "bootstrap".
         use_t : bool
             Whether tests and limits use the t distribution, or the normal.
         random_state : int or numpy.random.Generator
-            Seeds SIMEX.
+            Seeds SIMEX and the bootstrap.
         draws : int
-            SIMEX's data sets at each level of added error.
+            The bootstrap's resamples, and SIMEX's data sets at each level of added
+            error.
         extrapolant : {"quadratic", "linear", "rational"}
             SIMEX's curve.
         maxiter : int, optional
@@ -293,15 +296,20 @@ class MeasurementErrorModel:
             extrapolant=extrapolant,
             maxiter=None if maxiter is None else check_count("maxiter", maxiter, 1),
         )
+        if cov_type == BOOTSTRAP:
+            refuse_unresampled(design)
         # These come first, since they may be why the fit fails.
         corrects = method == "auto" or ESTIMATORS[method].corrects
         for message in data_warnings(design, corrects):
             warn(message)
         with computing("meerr: fitting", quiet=not disp):
-            if method == "auto":
-                analysis = Analysis(choose(design, settings))
-            else:
-                analysis = Analysis(Checks(Record.run(design, method, settings)))
+            checks = fit_by(design, method, settings, Checks)
+        if cov_type == BOOTSTRAP:
+            checks = checks.reported_as(
+                bootstrapped(checks.record, method, Checks, disp)
+            )
+        analysis = Analysis(checks)
+        with computing("meerr: fitting", quiet=not disp):
             messages = analysis.warnings
         for message in messages:
             warn(message)
@@ -312,9 +320,10 @@ class MeasurementErrorModel:
     ) -> "MeasurementErrorModel":
         if not cov_kwds:
             return self
-        if cov_type != "cluster" or list(cov_kwds) != ["groups"]:
+        if cov_type not in ("cluster", BOOTSTRAP) or list(cov_kwds) != ["groups"]:
             raise InputError(
-                "cov_kwds= takes only {'groups': ...}, with cov_type='cluster'."
+                "cov_kwds= takes only {'groups': ...}, with cov_type='cluster' or "
+                "'bootstrap'."
             )
         return type(self)(reuse.in_clusters(self._design, cov_kwds["groups"]))
 

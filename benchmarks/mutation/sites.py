@@ -7,7 +7,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-FOLDERS = ("estimators", "inference", "measurement", "outcomes", "latent", "prediction")
+FOLDERS = (
+    "estimators",
+    "corrected",
+    "working",
+    "predictors",
+    "inference",
+    "measurement",
+    "outcomes",
+    "latent",
+    "prediction",
+)
 
 Site = ast.expr | ast.AugAssign
 

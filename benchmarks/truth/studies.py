@@ -28,13 +28,13 @@ class Study:
         merged = {k: v for k, v in (self.options | options).items() if v is not None}
         return replace(self, data=self.data if data is None else data, options=merged)
 
-    def fit(self, method: str) -> tuple[meerr.Results, list[str]]:
+    def fit(self, method: str, **settings: Any) -> tuple[meerr.Results, list[str]]:
         """Return the results, and the warnings that came with them."""
         rates = self.rates  # noqa: F841
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", meerr.MeerrWarning)
             model = meerr.eiv(self.formula, self.data, **self.options)
-            results = model.fit(method, draws=_SIMEX_DRAWS)
+            results = model.fit(method, **({"draws": _SIMEX_DRAWS} | settings))
         return results, [str(each.message) for each in caught]
 
 

@@ -88,8 +88,8 @@ def derived_from_readings(design: Design) -> Iterator[str]:
     for option, remedy in _REMEDIES.items():
         if (name := getattr(options, option)) and name in source:
             suspects[f"{option}="] = name, remedy
-    for device, variable in design.additive.values() if suspects else ():
-        if variable.conditional or not device.variance:
+    for device, variable in design.classical.values() if suspects else ():
+        if not device.variance:
             continue
         sd = np.median(variable.readings.relative_sd)
         share = min(device.variance * sd**2 / device.spread, 1.0)

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array
-from meerr.checks.agreement import Agreement
 from meerr.checks.error import check_error_shape, check_error_variance
 from meerr.checks.finding import REAL, Finding
 from meerr.checks.form import flexible_formula, form_pvalues
@@ -23,6 +22,8 @@ from meerr.checks.selection import (
 from meerr.checks.size import check_error_size
 from meerr.core.offers import Offer
 from meerr.errors import MeerrError
+from meerr.estimators.agreement import Agreement
+from meerr.estimators.base import Trust
 from meerr.estimators.moments.fit import Moments
 from meerr.estimators.record import Record
 from meerr.resources import computing
@@ -50,7 +51,7 @@ _AS_SHOWN = (
 def _of_errors(record: Record) -> Iterator[Finding]:
     measurement = record.design.problem.measurement
     yield from check_validation_sample(record)
-    if record.fit.name == "two_phase":  # which assumes nothing more
+    if Trust.ERROR not in record.fit.trusts:
         return
     for k, (_, variable) in record.design.additive.items():
         yield from check_repeated_rows(record, k)
@@ -139,7 +140,7 @@ class Checks:
 
     def _biases(self) -> Array:
         """Return how far the fit is from what the ordinary one would estimate."""
-        if isinstance(self.record.fit, Moments):
+        if self.record.corrected is self.record.fit:
             return self._no_bias()
         return self.agreement.biases if self.agreement else np.nan * self._no_bias()
 
@@ -166,9 +167,7 @@ class Checks:
             problem.outcome.precision
         )
         settled = bool(own) and (binary or own[0] > _WORTH_CONFIRMING)
-        checked = (
-            record.fit.name in ("semiparametric", "moments") and record.fit.converged
-        )
+        checked = record.fit.trusts.is_exact and record.fit.converged
         if (
             checked
             and not settled
@@ -190,7 +189,7 @@ class Checks:
 
     def _of_richer_family(self) -> Iterator[Finding]:
         record = self.record
-        leans = record.fit.name == "semiparametric" and record.fit.converged
+        leans = Trust.OUTCOME in record.fit.trusts and record.fit.converged
         exact = record.design.problem.link.forward is not None
         if leans and exact and record.design.has_richer_outcome and self.agreement:
             yield Finding(

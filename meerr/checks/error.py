@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from meerr._arrays import Array, by_row, solve_scaled
-from meerr.checks.finding import Finding, smallest_pvalue
+from meerr.checks.finding import Finding
 from meerr.checks.repeats import Repeats, Response
 from meerr.core.influence import Influence
 from meerr.core.offers import Offer
@@ -18,7 +18,7 @@ from meerr.estimators.registry import applicable
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.formula.expression import called
 from meerr.formula.specification import renamed
-from meerr.inference.covariance import covariance, variance
+from meerr.inference.covariance import covariance, smallest_pvalue, variance
 
 _CAP = 6.0  # on an error, in mean absolute errors, so that one outlier decides nothing
 _OUTLYING = 3.0  # an error, in sds
@@ -39,7 +39,7 @@ def check_error_variance(
     middle, spread = repeats.level.mean(), repeats.level.std() + 1e-300
     own = [np.tanh((repeats.level - middle) / (2 * spread))]
     everywhere = [np.tanh((w - middle) / (2 * spread))]
-    if repeats.rows is not None and not problem.measured.conditional:
+    if repeats.rows is not None and k in record.design.classical:
         given = np.column_stack([problem.y, problem.observations.features])
         guess = least_squares(given, w, problem.weights)
         bend = np.minimum((guess - guess.mean()) ** 2 / (guess.var() + 1e-300), 4)
@@ -116,7 +116,7 @@ def _last_resort(record: Record) -> str:
 def _stands_alone(design: Design) -> bool:
     """Whether the efficient score, which takes any error, serves the model."""
     problem = design.problem
-    fits = Offer.DISTRIBUTION in problem.outcome.offers and not problem.outcome.times
+    fits = Offer.DISTRIBUTION in problem.outcome.offers
     return fits and len(problem.measurement.variables) == 1
 
 
@@ -131,7 +131,7 @@ def _variance_remedies(record: Record, k: int) -> tuple[str, str]:
     device, transform = design.additive[k][0], _boxcox(design, k)
     if (
         not _stands_alone(design)
-        or design.problem.measured.conditional
+        or k not in design.classical
         or device.part.scale == "boxcox"
     ):
         return transform or _last_resort(record), ""

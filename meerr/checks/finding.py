@@ -7,9 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array
-from meerr.arguments import two_sided
-from meerr.core.observations import Sampling
-from meerr.inference.covariance import degrees_of_freedom
 
 # A departure counts as real below this p-value, which keeps five checks together
 # under 1% of false alarms.
@@ -47,9 +44,3 @@ class Finding:
     def matters(self) -> bool:
         """Whether the departure is both real and harmful."""
         return self.pvalue < self.real and (self.contradiction or self.bias > HARMFUL)
-
-
-def smallest_pvalue(statistics: Array, sampling: Sampling) -> float:
-    """Return Bonferroni's p-value for the largest of some t statistics."""
-    df = degrees_of_freedom(sampling, 1)
-    return float(min(1.0, len(statistics) * two_sided(statistics, df).min()))

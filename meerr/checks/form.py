@@ -4,15 +4,13 @@ import numpy as np
 
 from meerr._arrays import Array, solve_scaled
 from meerr._subsample import subsample
-from meerr.checks.finding import smallest_pvalue
 from meerr.core.first_stage import first_stage
 from meerr.core.influence import Influence
 from meerr.core.problem import Problem
+from meerr.corrected.score import FURTHER_CURVES, CorrectedScore
 from meerr.encoding.design import Design
-from meerr.estimators.corrected import first_stage_slopes
-from meerr.estimators.moments.score import FURTHER_CURVES, CorrectedScore
 from meerr.formula.specification import with_splines
-from meerr.inference.covariance import covariance
+from meerr.inference.covariance import covariance, smallest_pvalue
 
 _CHECKED_ROWS = 20_000
 _LEAST_DF = 3  # of the spline that the remedy names
@@ -35,16 +33,13 @@ def form_pvalues(problem: Problem, theta: Array) -> Array:
     total = (terms @ left).mean(axis=0)
     centered = terms @ left - np.outer(part.weights, total)
     influence = Influence.of_rows(centered).among(index, problem.n)
-    if problem.layout.first_stage.any():
 
-        def mean(moved: Array) -> Array:
-            return np.asarray(
-                score.equations(moved, widened=True).terms(beta).mean(axis=0) @ left
-            )
+    def mean(moved: Array) -> Array:
+        own = score.equations(moved, widened=True).terms(beta)
+        return np.asarray(own.mean(axis=0) @ left)
 
-        influence += first_stage(problem).influence @ first_stage_slopes(
-            problem, theta, mean
-        )
+    first = first_stage(problem)
+    influence = first.carried(influence, first.slopes(mean, theta))
     statistics = total / np.sqrt(np.diag(covariance(influence, problem.sampling)))
     by_variable = statistics.reshape(-1, FURTHER_CURVES)
     return np.array([smallest_pvalue(each, problem.sampling) for each in by_variable])

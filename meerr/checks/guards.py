@@ -16,9 +16,8 @@ from meerr.core.problem import Problem
 from meerr.distributions.links import LINKS
 from meerr.encoding.design import Design
 from meerr.errors import MeerrError
-from meerr.estimators.base import Fit
+from meerr.estimators.base import Fit, Trust
 from meerr.estimators.record import Record
-from meerr.estimators.semiparametric.fit import efficient_part
 from meerr.inference.covariance import covariance, degrees_of_freedom
 from meerr.measurement.classical import Classical
 
@@ -57,8 +56,8 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
             "standard errors are rough and may be too small. Use smaller clusters if "
             "the design allows."
         )
-    for k, (device, variable) in design.additive.items():
-        if corrects and k < len(design.latents) and not variable.conditional:
+    for k, (device, variable) in design.classical.items():
+        if corrects and k < len(design.latents):
             yield from _misclassification(design, device)
             yield from _pile_at_the_bottom(design, device)
             yield from _sd_from_reading(
@@ -172,15 +171,11 @@ def fit_warnings(record: Record) -> Iterator[str]:
             "be interpolated in the latent variable, so the fit cannot be trusted. Try "
             "other start values, or write the mean as terms with mean_function."
         )
-    if efficient_part(fit):
+    if Trust.OUTCOME in fit.trusts:
         yield from design.warnings
     if fit.corrects and not design.instruments:
         yield from _vague_latents(design.problem, fit.theta)
-    gross = (
-        list(gross_errors(record))
-        if fit.corrects and Offer.TRUTH not in fit.needs
-        else []
-    )
+    gross = list(gross_errors(record)) if Trust.ERROR in fit.trusts else []
     yield from gross
     if fit.reported.any():
         yield from _impossible_means(fit)
@@ -231,7 +226,7 @@ def _farthest_row(problem: Problem) -> int | None:
     """Return the row that lies farthest from the rest, if it could matter."""
     latents = problem.measurement.latents
     columns = [variable.readings.mean for variable in latents if not variable.levels]
-    if np.isinf(problem.family.support[1]) and not problem.outcome.times:
+    if np.isinf(problem.family.support[1]) and Offer.MEAN in problem.outcome.offers:
         columns.append(problem.y)
     if not columns:
         return None

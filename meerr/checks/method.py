@@ -6,27 +6,13 @@ import numpy as np
 
 from meerr.checks.finding import HARMFUL
 from meerr.core.crowding import error_free
-from meerr.core.offers import Offer
+from meerr.corrected.corrections import is_least_squares
 from meerr.encoding.design import Design
-from meerr.estimators.moments.equations import is_least_squares
+from meerr.estimators.base import Trust
+from meerr.estimators.default import LARGE_SHARE, stated
 from meerr.estimators.record import Record
-from meerr.estimators.two_phase import TwoPhase
 
-LARGE_SHARE = 0.1  # of a population
-
-
-def stated(design: Design) -> list[str]:
-    """Return what the user has said of the model that only some methods can use."""
-    options, problem = design.options, design.problem
-    # A censored outcome's likelihood holds a known sigma under every method.
-    held = Offer.LIKELIHOOD in problem.outcome.offers
-    given = {
-        "working_model=": options.working_model != ["auto"],
-        "sigma_formula=": options.sigma_formula is not None,
-        "a known sigma": "sigma" in options.known and not held,
-        "the family's shape": problem.family.name in ("shash", "t"),
-    }
-    return [name for name in given if given[name]]
+_FEW_FAILED = 0.05  # of the bootstrap's resamples
 
 
 def census_warnings(design: Design) -> Iterator[str]:
@@ -52,11 +38,17 @@ def method_warnings(record: Record) -> Iterator[str]:
             f"{' or of '.join(dropped)}. The summary says why. Leave that out, or name "
             "the method."
         )
-    if fit.corrects and fit.name != TwoPhase.name:
+    if (failed := record.failed_resamples) > _FEW_FAILED * record.settings.draws:
+        yield (
+            f"The fit failed in {failed:,} of {record.settings.draws:,} resamples. The "
+            "bootstrap leaves those out, so its standard errors may be too small. "
+            "Merge rare levels, or use fewer terms."
+        )
+    if Trust.ERROR in fit.trusts:
         yield from census_warnings(record.design)
     if fit.problem.crowded and fit.converged:
         yield from _many_coefficients(record)
-    if fit.corrects and fit.name not in ("moments", TwoPhase.name):
+    if fit.trusts & (Trust.OUTCOME | Trust.APPROXIMATION):
         yield from _quantiles_as_steps(record)
 
 
@@ -81,14 +73,15 @@ def _many_coefficients(record: Record) -> Iterator[str]:
     """Warn if the correction is too large, since the covariates absorb some error."""
     fit, problem = record.fit, record.design.problem
     linear = is_least_squares(problem)
-    if fit.name != "semiparametric" and (fit.name != "moments" or linear):
+    efficient = Trust.OUTCOME in fit.trusts
+    if not efficient and (linear or not fit.trusts.is_exact):
         return
     plain = error_free(problem)
     count = int(plain.sum())
     correction = record.in_standard_errors(problem.beta(fit.theta - record.naive.theta))
     # The factor is one over the reliability, which is taken to be a half.
     bias = 2 * count / (problem.n - count) * np.abs(correction[~plain]).max(initial=0)
-    if fit.name == "semiparametric" and problem.layout.has_role("sigma", "in_score"):
+    if efficient and problem.layout.has_role("sigma", "in_score"):
         bias = max(bias, count / np.sqrt(2 * problem.n))
     if bias > HARMFUL:
         method = "moments" if linear else "regression_calibration"

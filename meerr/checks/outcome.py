@@ -12,16 +12,15 @@ import numpy as np
 
 from meerr._arrays import Array, by_row, solve_scaled
 from meerr._subsample import subsample
-from meerr.checks.finding import REAL, Finding, smallest_pvalue
+from meerr.checks.finding import REAL, Finding
 from meerr.checks.probes import Probes, outcome_probes
 from meerr.core.influence import Influence
 from meerr.core.whitening import Whitening
-from meerr.estimators.corrected import first_stage_slopes
 from meerr.estimators.record import Record
 from meerr.estimators.registry import applicable, way_out
 from meerr.estimators.semiparametric.estimate import Estimate
-from meerr.estimators.semiparametric.fit import efficient_part
-from meerr.inference.covariance import covariance
+from meerr.estimators.semiparametric.fit import Semiparametric
+from meerr.inference.covariance import covariance, smallest_pvalue
 
 _CHECKED_ROWS = 20_000
 _INFORMATION_ROWS = 500
@@ -35,8 +34,8 @@ _WORTH_A_SECOND_LOOK = 0.1  # a p-value, below which the first stage is allowed 
 
 def check_outcome(record: Record) -> list[Finding]:
     """Check the outcome's distribution, if the fit leans on it."""
-    fit = efficient_part(record.fit)
-    if fit is None or not fit.converged:
+    fit = record.fit
+    if not isinstance(fit, Semiparametric) or not fit.converged:
         return []
     # A wrong working model would pass for a departure.
     solved = fit.under_flexible_density()
@@ -227,8 +226,7 @@ class _ScoreTest:
 
     @cached_property
     def _with_first_stage(self) -> Array:
-        problem, state = self._solved.problem, self._solved.state
-
+        first, state = self._solved.first, self._solved.state
         rows = self._rows_for(_SLOPE_ROWS)
         sample = self._discretization.on_subsample(rows, self._problem.weights[rows])
 
@@ -237,8 +235,8 @@ class _ScoreTest:
             scores = sample.evaluate(replace(state, theta=theta), known).scores
             return np.asarray(self._adjusted(self._widened(scores, rows)).mean(axis=0))
 
-        slopes = first_stage_slopes(problem, state.theta, mean)
-        return self._variances(self._influence + self._solved.first.influence @ slopes)
+        slopes = first.slopes(mean, state.theta)
+        return self._variances(first.carried(self._influence, slopes))
 
     def pvalue(self, columns: Array) -> float:
         """Test some departures, against the larger of two estimates of their variance.

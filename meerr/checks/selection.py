@@ -5,15 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from meerr._arrays import Array, average, by_row, normal_scores, within_groups
-from meerr.checks.finding import REAL, Finding, smallest_pvalue
+from meerr.checks.finding import REAL, Finding
 from meerr.checks.repeats import LEAST_ROWS
 from meerr.core.influence import Influence
 from meerr.core.problem import Problem
 from meerr.core.whitening import Whitening, least_squares
 from meerr.encoding.design import Design
+from meerr.estimators.base import Trust
 from meerr.estimators.record import Record
 from meerr.estimators.registry import way_out
-from meerr.inference.covariance import covariance
+from meerr.inference.covariance import covariance, smallest_pvalue
 
 _CHOSEN = 0.005  # the p-value below which validated rows count as chosen
 # The share of the variance of being read again that values must explain. Large
@@ -24,10 +25,10 @@ _MOST_COVARIATES = 8
 
 def _values(problem: Problem, readings: list[Array]) -> Array:
     """Return what rows may have been chosen by: high or extreme values."""
-    own = [normal_scores(values) for values in (*readings, problem.y)]
+    y, *others = problem.outcome.values(problem.y)
+    own = [normal_scores(values) for values in (*readings, y)]
     columns = [*own, *(np.abs(each) for each in own), own[0] * own[-1]]
-    if (times := problem.outcome.times) is not None:
-        columns.append(normal_scores(times.time))
+    columns += map(normal_scores, others)
     return np.column_stack(columns)
 
 
@@ -68,7 +69,7 @@ def check_validation_sample(record: Record) -> Iterator[Finding]:
         return
     columns = _values(problem, [variable.readings.mean for variable in variables])
     features = problem.observations.features
-    if record.fit.name == "two_phase":  # which has no model to lean on
+    if Trust.ERROR not in record.fit.trusts:  # so it has no model to lean on
         covariates = Whitening.learn(features)(features)[:, -_MOST_COVARIATES:]
         columns = np.hstack([columns, np.tanh(covariates / 2)])
     else:
@@ -139,7 +140,7 @@ def check_error_bias(record: Record, k: int) -> Iterator[Finding]:
     device, variable = record.design.additive[k]
     rows = np.flatnonzero(variable.readings.validated)
     errors = variable.validation_residuals(problem.layout, record.fit.theta)[rows]
-    if len(rows) < LEAST_ROWS or not errors.any() or variable.conditional:
+    if len(rows) < LEAST_ROWS or not errors.any() or k not in record.design.classical:
         return
     chances = problem.sampling.chances(variable.readings.validated)[rows]
     part = problem.take(rows).with_weights(problem.weights[rows] / chances)

@@ -15,9 +15,10 @@ from meerr.core.influence import Influence
 from meerr.core.offers import Offer
 from meerr.core.whitening import least_squares
 from meerr.errors import MeerrError
+from meerr.estimators.base import Settings
 from meerr.estimators.record import Record
 from meerr.estimators.regression_calibration import RegressionCalibration
-from meerr.estimators.semiparametric.fit import efficient_part
+from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.inference.covariance import degrees_of_freedom, variance
 
 _TRIFLING_RATIO = 0.1  # the log of two sds' ratio that only a bias can make matter
@@ -40,7 +41,7 @@ def check_error_size(
         yield _against_repeats(record, k, repeats)
     outcome = len(problem.measurement.latents)
     shared = problem.measurement.outcome_error_correlates
-    if k == outcome or variable.conditional or problem.instrumented:
+    if k == outcome or k not in record.design.classical or problem.instrumented:
         return
     if not shared and constant and problem.n >= LEAST_ROWS + problem.p:
         yield from _against_outcome(record, k, response)
@@ -104,7 +105,7 @@ def _with_variance(record: Record, k: int, seen: float) -> Array:
     restated = replace(problem, layout=layout.with_block(error))
     try:
         before, after = (
-            RegressionCalibration(each, problem.beta(theta)).regression.beta
+            RegressionCalibration(each, Settings(problem.beta(theta))).regression.beta
             for each in (problem, restated)
         )
     except (MeerrError, np.linalg.LinAlgError):
@@ -169,8 +170,10 @@ def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Fin
 
 def _at_sigma_bound(record: Record, response: Response) -> Iterator[Finding]:
     """Test whether sigma's score asks for less than no scatter."""
-    fit = efficient_part(record.fit)
-    if fit is None or not fit.problem.layout.value(fit.at_bound, "sigma"):
+    fit = record.fit
+    if not isinstance(fit, Semiparametric) or not fit.problem.layout.value(
+        fit.at_bound, "sigma"
+    ):
         return
     problem, solved = fit.problem, fit.solved
     (column,) = np.flatnonzero(problem.layout.marks("sigma")[problem.layout.in_score])

@@ -5,14 +5,17 @@ It takes ``X | Z`` to be normal with mean ``Z a`` and covariance ``S``, so that
 Stefanski and Crainiceanu, *Measurement Error in Nonlinear Models*, chapter 4).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from meerr._arrays import Array, apply_rows, average, by_row, invert_rows
 from meerr._subsample import subsample
+from meerr.core.parameters import STEP
 from meerr.core.problem import Problem
 from meerr.core.whitening import Whitening
+from meerr.numerics.jacobian import jacobian
 from meerr.resources import require_memory
 
 # X keeps at least this share of its measurement's variance, in every direction.
@@ -67,6 +70,13 @@ class NormalCalibration:
         covariance = root @ (vectors * signal) @ vectors.T @ root.T
         floored = bool((1 - values < signal).any())
         return replace(self, slopes=slopes, covariance=covariance, floored=floored)
+
+    def rates(
+        self, function: Callable[["NormalCalibration"], Array], stretch: float
+    ) -> Array:
+        """Differentiate a function, with a row for each entry of `vector`."""
+        steps = stretch * STEP * self.units
+        return jacobian(lambda v: function(self.with_vector(v)), self.vector, steps)
 
     def prior_mean(self, problem: Problem) -> Array:
         """Return ``E(X | Z)``."""

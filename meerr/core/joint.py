@@ -7,7 +7,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.measurement import ReadingDensity
-from meerr.core.outcome import Outcome
+from meerr.core.outcome import OutcomeModel
 from meerr.distributions.error import ErrorDistribution
 from meerr.distributions.family import Family, Sigma
 from meerr.distributions.working import WorkingDensity
@@ -65,7 +65,7 @@ class Joint:
     and, ``with_error_sd``, the log of the error's sd.
     """
 
-    outcome: Outcome
+    outcome: OutcomeModel
     family: Family  # with its shapes set
     curves: Callable[[Array], Array]
     sigma: float

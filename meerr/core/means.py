@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meerr._arrays import Array, by_row, row_dot, slices, take_rows
+from meerr.numerics.jacobian import jacobian
 
 _VALUES_AT_ONCE = 20_000
 _ROWS_AT_ONCE = 4096  # keeps a product in the cache
@@ -147,9 +148,11 @@ class TabulatedMean(CurveMean):
 
     def pull_back(self, beta: Array, by_loading: Array) -> Array:
         base = self.loadings(beta)
-        moved = (self.loadings(beta + h) for h in self.step * np.eye(len(beta)))
-        rises = [row_dot(by_loading, other - base) for other in moved]
-        return np.asarray(np.column_stack(rises) / self.step)
+
+        def rise(beta: Array) -> Array:
+            return row_dot(by_loading, self.loadings(beta) - base)
+
+        return jacobian(rise, beta, self.step, np.zeros(len(base))).T
 
 
 @dataclass(frozen=True)

@@ -3,17 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from meerr._arrays import Array, take_rows
 from meerr.core.offers import Offer
 from meerr.core.parameters import Layout
+from meerr.core.stage import Stage
 from meerr.distributions.error import ErrorDistribution, NormalError
-
-if TYPE_CHECKING:
-    from meerr.core.first_stage import Stage
 
 # For each measured variable, the sd of one reading in new rows, if it is stated.
 StatedSds = tuple[float | None, ...]
@@ -160,7 +158,7 @@ class Measurement(ABC):
         """Select rows."""
         return replace(self, readings=self.readings.take(index))
 
-    def estimate(self, stage: "Stage") -> Array:
+    def estimate(self, stage: Stage) -> Array:
         """Estimate its own parameters. Return the validated rows' errors, else NaN."""
         return np.full(len(self.readings.mean), np.nan)
 

@@ -17,6 +17,7 @@ class Offer(Enum):
     CORRECTION = "an outcome whose score can be corrected"
     LIKELIHOOD = "a censored outcome with a likelihood"
     RISK_SETS = "a partial likelihood"
+    MEAN = "an outcome whose mean is modelled, and not its hazard"
     VALUE = "an outcome that is seen in every row"
     INTERVAL = "an outcome that can be predicted"
 
@@ -26,6 +27,7 @@ OF_OUTCOME = (
     Offer.CORRECTION,
     Offer.LIKELIHOOD,
     Offer.RISK_SETS,
+    Offer.MEAN,
     Offer.VALUE,
     Offer.INTERVAL,
 )

@@ -1,8 +1,7 @@
 """What estimators ask of an outcome. Its kinds are in `meerr.outcomes`."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -11,19 +10,15 @@ from meerr.core.means import FactoredMean, Mean
 from meerr.core.observations import Survival
 from meerr.core.offers import Offer
 from meerr.core.parameters import Block, Layout
-from meerr.core.regression import Regressor
 from meerr.distributions.family import Family
 from meerr.distributions.links import IDENTITY, LINKS, Link
-
-if TYPE_CHECKING:
-    from meerr.core.problem import Problem
 
 # A longer step in a shape changes the density beyond what its scores foresee.
 _SHAPE_STRIDE = 0.3
 
 
 @dataclass(frozen=True)
-class Outcome(ABC):
+class OutcomeModel:
     """``Y | X, Z``, where ``log(sd) = log(sigma) + dispersion(x, z)``.
 
     A kind of outcome adds a field for whatever else it knows of each row.
@@ -43,10 +38,6 @@ class Outcome(ABC):
         """Select rows."""
         dispersion = self.dispersion and self.dispersion.take(index)
         return replace(self, mean=self.mean.take(index), dispersion=dispersion)
-
-    @abstractmethod
-    def regressor(self, problem: "Problem") -> Regressor:
-        """Return the ordinary fit of the problem's rows."""
 
     @property
     def precision(self) -> Array | float:
@@ -81,6 +72,20 @@ class Outcome(ABC):
         names = self.family.estimated_shapes
         values = {name: layout.value(theta, shape_block(name)) for name in names}
         return self.family.with_shapes(values)
+
+    def values(self, y: Array) -> list[Array]:
+        """Return the columns that say what was seen of each row."""
+        return [y]
+
+    def open_sides(self, y: Array) -> Array | None:
+        """Return the sign in which each row is censored, if rows can be."""
+        return None
+
+    @property
+    def ratio_name(self) -> str:
+        """What an exponentiated coefficient is called."""
+        names = {"logit": "odds ratio", "log": "rate ratio"}
+        return names.get(self.link.name, "ratio") if self.family.discrete else "ratio"
 
     def residuals(self, y: Array, mean: Array) -> Array:
         """Return the outcomes less their means, with stand-ins for any not seen."""

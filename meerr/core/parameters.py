@@ -97,6 +97,11 @@ class Layout:
             mask[self.span(name)] = True
         return mask
 
+    def onto(self, *names: str) -> Array:
+        """Return the matrix that moves some blocks' entries to their positions."""
+        identity = np.eye(len(self))
+        return np.vstack([identity[self.span(name)] for name in names])
+
     def each(self, field: str) -> Array:
         """Return a field of the blocks, with an entry for each parameter."""
         parts = [

@@ -1,5 +1,6 @@
 """The estimation problem: observations, two models, and their parameters."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,14 +11,31 @@ from meerr._arrays import Array
 from meerr.core.means import BoundMean, CurveMean, Mean
 from meerr.core.measurement import Measurement, MeasurementModel, StatedSds
 from meerr.core.observations import Observations, Sampling
-from meerr.core.outcome import Outcome
+from meerr.core.outcome import OutcomeModel
 from meerr.core.parameters import Layout
-from meerr.core.regression import Regression
+from meerr.core.regression import Regression, Regressor
 from meerr.distributions.family import Family
 from meerr.distributions.links import Link
 from meerr.distributions.working import Splines
 
 _ACROSS_STEPS = 2000.0
+
+
+@dataclass(frozen=True)
+class Outcome(OutcomeModel, ABC):
+    """A kind of outcome: its model, and how an ordinary regression fits it."""
+
+    @abstractmethod
+    def regressor(self, problem: "Problem") -> Regressor:
+        """Return the ordinary fit of the problem's rows."""
+
+    def as_predictors(self, problem: "Problem") -> Array:
+        """Return columns through which the outcome tells of a true value."""
+        return problem.y[:, None]
+
+    def ranks(self, n: int) -> Array:
+        """Number the rows, so that those whose scores are linked are neighbours."""
+        return np.arange(n)
 
 
 @dataclass(frozen=True)

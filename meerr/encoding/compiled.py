@@ -27,7 +27,7 @@ from meerr.outcomes.kinds import OUTCOMES
 from meerr.terms.censoring import CensoredVariable
 from meerr.terms.functions import CATEGORY_FUNCTIONS
 from meerr.terms.matrix import TermMatrix
-from meerr.terms.predictor import LinearPredictor, Predictor, WrittenPredictor
+from meerr.terms.predictor import LinearPredictor, MeanFormula, WrittenPredictor
 from meerr.terms.scope import Scope
 
 _FEWEST_ROWS = 4  # below this, not even the design's columns can be counted
@@ -45,7 +45,7 @@ class Compiled:
     latents: Latents
     devices: list[Device]
     outcome: OutcomeReader
-    predictor: Predictor
+    predictor: MeanFormula
     dispersion: LinearPredictor | None
     working: TermMatrix | None
 
@@ -91,7 +91,7 @@ class Compiled:
         latents = Latents(
             tuple(device.scale for device in devices[: len(spec.latents)])
         )
-        predictor: Predictor
+        predictor: MeanFormula
         if isinstance(spec.mean, Terms):
             predictor = LinearPredictor(
                 spec.mean, scope, latents, intercept=outcome.has_intercept

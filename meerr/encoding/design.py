@@ -11,9 +11,8 @@ from meerr._subsample import subsample
 from meerr.core.means import TabulatedMean
 from meerr.core.measurement import MeasurementModel
 from meerr.core.observations import Observations, Sampling
-from meerr.core.outcome import Outcome
 from meerr.core.parameters import Role
-from meerr.core.problem import Problem
+from meerr.core.problem import Outcome, Problem
 from meerr.core.whitening import Whitening
 from meerr.data.frames import Columns
 from meerr.data.options import Options
@@ -29,7 +28,7 @@ from meerr.measurement.additive import Additive
 from meerr.measurement.classical import Classical
 from meerr.measurement.together import Measurements
 from meerr.outcomes.base import OutcomeReader, OutcomeValues
-from meerr.terms.predictor import Predictor
+from meerr.terms.predictor import MeanFormula
 from meerr.terms.scope import Scope
 
 _COMPARED_ROWS = 1000
@@ -123,7 +122,7 @@ class Design:
         return self.schema.compiled.latents
 
     @property
-    def predictor(self) -> Predictor:
+    def predictor(self) -> MeanFormula:
         """The mean's encoding."""
         return self.schema.compiled.predictor
 
@@ -148,6 +147,11 @@ class Design:
             for k, (device, variable) in pairs
             if isinstance(device, Classical) and isinstance(variable, Additive)
         }
+
+    @property
+    def classical(self) -> dict[int, tuple[Classical, Additive]]:
+        """Those of the `additive` measurements that scatter about the true value."""
+        return {k: own for k, own in self.additive.items() if not own[1].conditional}
 
     @property
     def has_categories_of_latent(self) -> bool:

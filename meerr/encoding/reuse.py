@@ -7,7 +7,7 @@ from typing import Any
 from meerr._arrays import Array
 from meerr.data.frames import Columns
 from meerr.data.options import Options
-from meerr.data.sampling import attach
+from meerr.data.sampling import attach, own_name
 from meerr.data.table import Table
 from meerr.encoding.design import Design
 from meerr.encoding.training import Origin, encode
@@ -69,6 +69,22 @@ def on_rows(design: Design, rows: Array) -> Design:
     options = replace(design.options, strata=None, fpc=None)
     frame = Columns.of(design.frame().iloc[rows])
     return replace(blueprint, options=options, origin=origin).build(frame)
+
+
+def reweighted(blueprint: Blueprint, factors: Array, external: Array | None) -> Design:
+    """Return the model with each row's weight multiplied, and some external rows."""
+    options, name = blueprint.options, own_name("weights")
+    table = blueprint.table.with_columns(
+        {name: factors * blueprint.table.columns.get(name, 1)}
+    )
+    other = blueprint.external
+    return replace(
+        blueprint,
+        table=table,
+        external=None if other is None or external is None else other.take(external),
+        options=replace(options, weights=name, reserved=[*options.reserved, name]),
+        origin=replace(blueprint.origin, coordinates=None),
+    ).build()
 
 
 def with_error(design: Design, sizes: dict[str, str]) -> Design:

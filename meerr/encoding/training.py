@@ -36,7 +36,7 @@ from meerr.measurement.kinds import spellings
 from meerr.measurement.together import Measurements, stated_correlations
 from meerr.outcomes.base import OutcomeValues
 from meerr.terms.functions import CURRENT, Dialect
-from meerr.terms.scope import Scope
+from meerr.terms.scope import Scope, State
 
 _USEFUL_COVARIATES = 0.01  # the p-value below which they tilt the working density
 
@@ -51,6 +51,7 @@ class Origin:
     units: Array | None = None  # the sampling units in each stratum
     dropped: int | None = None
     column_units: Mapping[str, str] | None = None
+    states: Mapping[str, list[State]] | None = None  # that the transforms are to keep
 
 
 def encode(
@@ -97,6 +98,7 @@ class _Training:
         self.scope = Scope(
             frame, options.known, variables, origin.trusted, origin.dialect
         )
+        self.scope.settled = origin.states or {}
         if external is not None:
             read = (
                 n for p in spec.measurements for r in p.readings for n in r.variables

@@ -1,25 +1,29 @@
-"""The protocol of an estimator: a subclass of `Fit`, listed in the registry."""
+"""An estimator: a subclass of `Fit`, listed in the registry."""
 
-from abc import abstractmethod
+import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from enum import Flag, auto
+from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, row_dot, solve_scaled
+from meerr._arrays import Array
+from meerr.core.equations import Equations
+from meerr.core.first_stage import FirstStage, first_stage
 from meerr.core.influence import Influence
-from meerr.core.joint import State
-from meerr.core.observations import Sampling
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.support import unmet
 from meerr.encoding.design import Design
-from meerr.errors import InputError
-from meerr.intervals.request import Predictor
+from meerr.estimators.separation import refuse_separation
+from meerr.intervals.predictor import Predictor
+from meerr.predictors.normal import NormalPredictor
+from meerr.resources import require_memory
 
 Saved = Mapping[str, Array]
-_MOST_LEVERAGE = 0.9  # a row with a level to itself has no held-out residual
-_RIDGE = 1e-12  # just above rounding, as a share of the diagonal
 
 
 @dataclass(frozen=True)
@@ -35,42 +39,65 @@ class Settings:
     maxiter: int | None = None
 
 
-@dataclass(frozen=True)
-class Linearized:
-    """Predictions' gradients in some estimates, and the influence on those."""
+class Trust(Flag):
+    """What a method takes on trust, and so what is checked and allowed for."""
 
-    gradient: Array  # (rows, k)
-    influence: Influence
+    NOTHING = 0
+    ERROR = auto()  # the model of the error
+    OUTCOME = auto()  # the outcome's distribution
+    SMOOTHNESS = auto()  # that the true curve is smooth where the formula steps
+    APPROXIMATION = auto()  # that the error is small enough for a rough correction
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the method trusts the error's model, and is consistent under it."""
+        return Trust.ERROR in self and Trust.APPROXIMATION not in self
 
 
-class Fit(Predictor):
-    """A fitted method.
+class Fit(ABC):
+    """A method, fitted: the root of its equations, and a predictor.
 
     Attributes
     ----------
-    corrects : bool
-        Whether it allows for the measurement error.
     theta : array
         All parameters, in the problem's layout.
     reported : array of bool
         Which of them this method estimates.
     """
 
-    corrects = True
-    needs: tuple[Offer, ...] = ()  # of each measurement, and of the outcome
-    uses: tuple[str, ...] = ()  # of the arguments that only some methods heed
+    name: ClassVar[str]
     saved_as = ""  # in files, if not by its name
+    corrects = True  # for the measurement error
+    needs: tuple[Offer, ...] = ()  # of each measurement, and of the outcome
+    trusts = Trust.ERROR
+    uses: tuple[str, ...] = ()  # of the arguments that only some methods heed
+    copies = 0.0  # of the design matrix, that it holds in memory
+
+    theta: Array
     reported: Array
+    converged = True
 
-    @property
-    def takes_leverage(self) -> bool:
-        """Whether the readings' leverage tells how far a row has pulled the fit."""
-        return True
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings = Settings(),  # noqa: B008
+        saved: Saved | None = None,
+    ) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.solve(saved)
 
-    @property
-    def persons(self) -> Array:
-        """How many people in each row have a true value of their own."""
-        return np.ones(self.problem.n)
+    @abstractmethod
+    def solve(self, saved: Saved | None) -> None:
+        """Set ``theta``, ``reported`` and ``converged``, from any saved `arrays`."""
+
+    @abstractmethod
+    def equations(self) -> Equations:
+        """Return the equations whose root is ``theta``."""
+
+    def new_predictor(self) -> Predictor:
+        """Return the kind of predictor that suits the method."""
+        return NormalPredictor(self)
 
     @classmethod
     def refusal(cls, design: Design) -> str | None:
@@ -83,27 +110,57 @@ class Fit(Predictor):
         return None
 
     @classmethod
-    @abstractmethod
     def estimate(cls, design: Design, settings: Settings) -> Sequence["Fit"]:
         """Fit a design. Of several fits, the best comes first."""
+        require_memory(cls.copies * design.problem.n * design.problem.p, "This fit")
+        refuse_separation(design)
+        return [cls(design.problem, settings)]
 
     @classmethod
     def restore(cls, design: Design, saved: Saved, settings: Settings) -> "Fit":
-        """Rebuild a fit from its `arrays`. A quick method may simply fit again."""
-        return cls.estimate(design, settings)[0]
-
-    @abstractmethod
-    def refit(self, problem: Problem) -> "Fit":
-        """Fit the same method to other rows, from scratch."""
+        """Rebuild a fit from its `arrays`."""
+        return cls(design.problem, settings, saved)
 
     def arrays(self) -> dict[str, Array]:
-        """Return what, with the design, restores the fit."""
+        """Return what restores the fit. A quick method may simply be solved again."""
         return {}
 
-    @property
-    @abstractmethod
+    def refit(self, problem: Problem) -> Self:
+        """Fit the same method to other rows, from scratch."""
+        return type(self)(problem, self.settings)
+
+    def as_default(self) -> Self:
+        """Return the fit with all that the default reports, whichever it takes."""
+        return self
+
+    @cached_property
+    def first(self) -> FirstStage:
+        """The measurement's parameters."""
+        if self.corrects:
+            return first_stage(self.problem)
+        return FirstStage.skipped(self.problem.layout, self.problem.n)
+
+    @cached_property
     def influence(self) -> Influence:
         """The influence on ``theta``."""
+        return self.first.stack(self.equations())
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """What predicts from this fit."""
+        # It reads a copy, since a circle of references would delay freeing the arrays.
+        return copy.copy(self).new_predictor()
+
+    def set_coefficients(self, beta: Array) -> None:
+        """Set ``theta`` for a method that estimates only these and the first stage."""
+        layout = self.problem.layout
+        self.theta = layout.put(self.first.theta, "mean", beta)
+        self.reported = layout.marks("mean") | layout.first_stage
+
+    @property
+    def takes_leverage(self) -> bool:
+        """Whether the readings' leverage tells how far a row has pulled the fit."""
+        return True
 
     @property
     def at_bound(self) -> Array:
@@ -114,19 +171,6 @@ class Fit(Predictor):
         ends = (self.theta <= low) | (self.theta >= high)
         return np.asarray(ends & layout.in_score & self.reported)
 
-    def linearize(self, problem: Problem) -> Linearized:
-        """Return what gives the standard errors of any rows' predicted means."""
-        raise InputError(
-            f"method={self.name!r} has no standard errors for its predictions. Use "
-            "predict_interval, or another method."
-        )
-
-    def latent(
-        self, problem: Problem, to_latent: Callable[[Array], Array]
-    ) -> tuple[Array, Array]:
-        """Return the latent variables' means and sds, (n, d), given the readings."""
-        raise NotImplementedError
-
     def intercept_limits(self, alpha: float) -> Array | None:
         """Return the limits of a lone intercept, if it has better ones than Wald's."""
         return None
@@ -134,18 +178,6 @@ class Fit(Predictor):
     def companions(self) -> dict[str, tuple[Array, Influence]]:
         """Return, by name, other estimates of the coefficients to show beside these."""
         return {}
-
-    def plausible(self, problem: Problem) -> Iterator[tuple[Array, Array]] | None:
-        """Yield latent values with their probabilities, unless X is normal."""
-        return None
-
-    def probabilities(self, problem: Problem, k: int) -> Array:
-        """Return a latent category's probabilities given the readings, (n, levels)."""
-        raise NotImplementedError
-
-    def density(self) -> State | None:
-        """Return the state that holds its density of one latent variable, if any."""
-        return None
 
     def response(self, change: Callable[[Problem], Problem]) -> Array | None:
         """Return the rows' influence on the coefficients, had the rows been changed.
@@ -163,24 +195,10 @@ class Fit(Predictor):
         yield from ()
 
 
-def leverage(gradient: Array, weights: Array) -> Array:
-    """Return the diagonal of a weighted regression's hat matrix."""
-    information = gradient.T @ by_row(weights, gradient)
-    # A fit that leaves a coefficient undetermined still has a hat matrix.
-    information += np.diag(_RIDGE * np.diag(information) + 1e-300)
-    inverse = solve_scaled(information, np.eye(len(information)))
-    return np.asarray(weights * row_dot((inverse @ gradient.T).T, gradient))
-
-
-def left_out(
-    residual: Array, gradient: Array, pull: Array, sampling: Sampling
-) -> Array:
-    """Return residuals from the fits without each row's unit.
-
-    ``pull`` is the change in the coefficients for a unit rise in each outcome.
-    """
-    if sampling.cluster is None:
-        kept = 1 - np.minimum(row_dot(pull, gradient), _MOST_LEVERAGE)
-        return np.asarray(residual / kept)
-    moved = sampling.own_totals(by_row(residual, pull))
-    return np.asarray(residual + row_dot(moved, gradient))
+def needs_error_size(design: Design) -> str | None:
+    """Say why a method that takes the error as given cannot fit a design."""
+    if design.problem.error_in_score:
+        beside = ", which an instrument does not give in this model"
+        reason = "needs the error's size from the formula, replicates or validation"
+        return reason + beside * bool(design.instruments)
+    return None

@@ -10,13 +10,14 @@ from meerr._arrays import Array, solve_scaled
 from meerr.core.first_stage import FirstStage, first_stage
 from meerr.core.influence import Influence
 from meerr.core.measurement import Measurement
+from meerr.core.parameters import STEP
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.errors import InputError
-from meerr.estimators.corrected import first_stage_slopes
 from meerr.inference.covariance import covariance, degrees_of_freedom
 from meerr.latent.density import Likelihood, LogSpline, likelihoods
 from meerr.latent.validated import Validated, overrules_readings
+from meerr.numerics.jacobian import jacobian
 
 _STEP = 1e-3  # in standard errors
 _ROUGHER = 100
@@ -145,7 +146,9 @@ def deconvolved(design: Design, k: int, usual: bool, shift: bool) -> Deconvolved
         found = _from_readings(problem, variable, first, covariates, shifts)
 
     count = len(found.edges)
-    spread = covariance(found.influence.beside(first.influence), problem.sampling)
+    # The first stage moves the values too, so it stands beside their shares.
+    own, beside = np.split(np.eye(count + layout.first_stage.sum()), [count])
+    spread = covariance(first.carried(found.influence @ own, beside), problem.sampling)
     spread[:count, :count] += found.biases.T @ found.biases
     size = np.sqrt(np.abs(np.diag(spread))) + 1e-150
     variances, vectors = np.linalg.eigh(spread / np.outer(size, size))
@@ -207,18 +210,16 @@ def _from_readings(
 
     influence = Influence.of_mean(found.below, weights)
     influence += Influence.of_rows(found.rows) @ (problem.n * by_score)
-    if layout.first_stage.any():
-        slopes = first_stage_slopes(problem, theta, lambda t: shares(variable, t))
-        influence += first.influence @ slopes
+    influence = first.carried(influence, first.slopes(lambda t: shares(variable, t)))
     if shifts is not None:
-        readings, rises = variable.readings, []
-        step = 1e-5 * readings.mean.std()
-        for exposure in shifts.exposure.T:
-            moved = replace(readings, mean=readings.mean - step * exposure)
-            rises.append(
-                shares(replace(variable, readings=moved), theta) - found.shares
-            )
-        influence += shifts.influence @ (np.array(rises) / step)
+        readings, exposure = variable.readings, shifts.exposure
+
+        def shifted(by: Array) -> Array:
+            moved = replace(readings, mean=readings.mean - exposure @ by)
+            return shares(replace(variable, readings=moved), theta)
+
+        zero, step = np.zeros(exposure.shape[1]), STEP * readings.mean.std()
+        influence += shifts.influence @ jacobian(shifted, zero, step, found.shares)
     # Smoothing leaves a bias. The penalty, read as a prior, gives its usual size, and a
     # rougher fit shows where these data resist it.
     rougher = found.under(model.penalty / _ROUGHER)

@@ -5,6 +5,7 @@ of X beyond its limits.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NoReturn
 
@@ -12,19 +13,20 @@ import numpy as np
 from scipy import optimize
 
 from meerr._arrays import Array
-from meerr.core.influence import Influence
+from meerr.core.equations import Equations
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.errors import FitError, InputError
-from meerr.estimators.base import Fit, Settings
-from meerr.estimators.corrected import Corrected
+from meerr.estimators.base import Fit, Saved, Settings
 from meerr.estimators.naive import Naive
 from meerr.estimators.separation import refuse_endless
+from meerr.intervals.predictor import Predictor
 from meerr.intervals.shapes import Means
 from meerr.measurement.limits import ABOVE, BELOW
 from meerr.outcomes.partial_likelihood import PartialLikelihood
 from meerr.outcomes.weibull import Weibull
+from meerr.predictors.normal import NormalPredictor
 
 _HAZARD_REACH = 15.0  # the largest shift in a log hazard
 
@@ -34,18 +36,17 @@ def _beyond(problem: Problem) -> Array:
     return np.asarray(problem.measured.readings.detail[:, [BELOW, ABOVE]] > 0)
 
 
-class DetectedRows(Corrected):
-    """A censored row is predicted at its limit, with a shift that such rows give."""
+class DetectedRows(Fit):
+    """The ordinary fit, without the censored rows."""
 
     name = "moments"
     saved_as = "detected rows"
     needs = (Offer.DETECTED,)
 
-    def __init__(self, problem: Problem, start: Array | None = None) -> None:
-        self.problem = problem
-        self._start = start
+    def solve(self, saved: Saved | None) -> None:
+        problem = self.problem
         self._rows = np.flatnonzero(~_beyond(problem).any(axis=1))
-        self._ordinary = Naive(problem.take(self._rows), start)
+        self._ordinary = Naive(problem.take(self._rows), self.settings)
         values = np.linalg.eigvalsh(self._ordinary.regression.information)
         if not values[0] > 1e-9 * values[-1]:
             raise FitError(
@@ -59,14 +60,25 @@ class DetectedRows(Corrected):
     def estimate(cls, design: Design, settings: Settings) -> list["DetectedRows"]:
         detected = np.flatnonzero(~_beyond(design.problem).any(axis=1))
         refuse_endless(design, design.problem.take(detected))
-        return [cls(design.problem, settings.start)]
+        return [cls(design.problem, settings)]
 
-    def refit(self, problem: Problem) -> "DetectedRows":
-        return DetectedRows(problem, self._start)
+    def equations(self) -> Equations:
+        own = self._ordinary.equations()
+        return replace(own, terms=own.terms.among(self._rows, self.problem.n))
 
-    @cached_property
-    def influence(self) -> Influence:
-        return self._ordinary.influence.among(self._rows, self.problem.n)
+    def new_predictor(self) -> "_AtLimit":
+        return _AtLimit(self)
+
+    def notes(self, design: Design) -> Iterator[str]:
+        yield (
+            f"The coefficients are from the {len(self._rows):,} detected rows. With no "
+            "other error, nothing more can be used without a model of the censored "
+            "values."
+        )
+
+
+class _AtLimit(NormalPredictor):
+    """Predicts a censored row at its limit, with a shift that such rows give."""
 
     @cached_property
     def _shifts(self) -> Array:
@@ -92,7 +104,8 @@ class DetectedRows(Corrected):
 
     def _hazard_shift(self, eta: Array, rows: Array) -> float:
         """Return the shift at which some censored rows expect the events they had."""
-        index = np.append(self._rows, np.flatnonzero(rows))
+        detected = np.flatnonzero(~_beyond(self.problem).any(axis=1))
+        index = np.append(detected, np.flatnonzero(rows))
         part, rows, eta = self.problem.take(index), rows[index], eta[index]
         outcome = part.outcome
         assert outcome.times is not None
@@ -124,7 +137,7 @@ class DetectedRows(Corrected):
             )
         return Means(problem.outcome.response(eta + shift))
 
-    linearize = Fit.linearize
+    linearize = Predictor.linearize
 
     def plausible(self, problem: Problem) -> NoReturn:
         raise InputError(
@@ -134,10 +147,3 @@ class DetectedRows(Corrected):
 
     def latent(self, problem: Problem, to_latent: Callable[[Array], Array]) -> NoReturn:
         self.plausible(problem)
-
-    def notes(self, design: Design) -> Iterator[str]:
-        yield (
-            f"The coefficients are from the {len(self._rows):,} detected rows. With no "
-            "other error, nothing more can be used without a model of the censored "
-            "values."
-        )

@@ -4,6 +4,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr._subsample import is_large
+from meerr.core.equations import Equations
 from meerr.core.first_stage import first_stage
 from meerr.core.influence import Influence
 from meerr.core.offers import Offer
@@ -11,11 +12,12 @@ from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.errors import InputError
 from meerr.estimators.base import Saved, Settings
+from meerr.estimators.naive import Uncorrected
 from meerr.estimators.smoothing import Smoother
-from meerr.estimators.uncorrected import Uncorrected
 from meerr.intervals.regions import Side
 from meerr.intervals.shapes import Means
 from meerr.intervals.threshold import asymmetry
+from meerr.predictors.uncorrected import UncorrectedPredictor
 from meerr.resources import require_memory
 
 
@@ -35,10 +37,9 @@ class Direct(Uncorrected):
 
     name = "direct"
     needs = (Offer.VALUE,)
-    tuned = True
 
-    def __init__(self, problem: Problem, bandwidth: Array | None = None) -> None:
-        self.problem = problem
+    def solve(self, saved: Saved | None) -> None:
+        problem = self.problem
         self.theta = first_stage(problem).theta
         self.reported = np.zeros(len(self.theta), bool)
         raw = _predictors(problem)
@@ -48,10 +49,10 @@ class Direct(Uncorrected):
         # A covariate appears again in each of its interactions with X.
         likeness = np.abs(np.atleast_2d(np.corrcoef(raw[:, varied].T)))
         self._keep = varied[~(np.tril(likeness, -1) > 1 - 1e-10).any(axis=1)]
-        self._smoother = Smoother.pool(self._standard(raw), problem.y, problem.weights)
-        if bandwidth is None:
-            bandwidth = self._smoother.choose_bandwidth(problem.y)
-        self.bandwidth = bandwidth
+        self.smoother = Smoother.pool(self.standard(raw), problem.y, problem.weights)
+        self.bandwidth = (
+            saved["bandwidth"] if saved else self.smoother.choose_bandwidth(problem.y)
+        )
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["Direct"]:
@@ -62,24 +63,31 @@ class Direct(Uncorrected):
             )
         width = problem.observations.features.shape[1] + 3
         require_memory(6 * problem.n * width + 1500 * width**2, "This fit")
-        return [cls(problem)]
-
-    @classmethod
-    def restore(cls, design: Design, saved: Saved, settings: Settings) -> "Direct":
-        return cls(design.problem, saved["bandwidth"])
+        return [cls(problem, settings)]
 
     def arrays(self) -> dict[str, Array]:
         return {"bandwidth": self.bandwidth}
 
-    def refit(self, problem: Problem) -> "Direct":
-        return Direct(problem)
+    def equations(self) -> Equations:
+        none = Influence(np.empty((self.problem.n, 0)))
+        return Equations(none, np.empty((0, len(self.theta))))
 
-    @property
-    def influence(self) -> Influence:
-        return Influence.of_rows(np.zeros((self.problem.n, len(self.theta))))
-
-    def _standard(self, raw: Array) -> Array:
+    def standard(self, raw: Array) -> Array:
+        """Return the predictors that are kept, in units of their sds."""
         return np.asarray((raw - self._center)[:, self._keep] / self._size[self._keep])
+
+    def new_predictor(self) -> "_Smoothed":
+        return _Smoothed(self)
+
+
+class _Smoothed(UncorrectedPredictor):
+    """Reads the kernel regression."""
+
+    def __init__(self, fit: Direct) -> None:
+        super().__init__(fit)
+        self._standard = fit.standard
+        self._smoother = fit.smoother
+        self.bandwidth = fit.bandwidth
 
     def predictive(self, problem: Problem) -> Means:
         x = self._standard(_predictors(problem))

@@ -1,37 +1,46 @@
 """The outcome model with the measurements in place of the latent variables."""
 
-from functools import cached_property
+from collections.abc import Iterator
 
 import numpy as np
+from scipy import linalg
 
 from meerr._arrays import Array, by_row
+from meerr.core.equations import Equations
 from meerr.core.influence import Influence
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
-from meerr.estimators.base import Linearized, Saved, Settings, left_out
+from meerr.estimators.base import Fit, Saved, Trust
 from meerr.estimators.search import search_coefficients
-from meerr.estimators.separation import refuse_separation
-from meerr.estimators.uncorrected import Uncorrected
+from meerr.inference.leverage import left_out
+from meerr.intervals.predictor import Linearized
 from meerr.intervals.regions import Side
 from meerr.intervals.shapes import Means
 from meerr.intervals.threshold import asymmetry
-from meerr.resources import require_memory
+from meerr.predictors.uncorrected import UncorrectedPredictor
+
+
+class Uncorrected(Fit):
+    """A method that does not model the measurement error."""
+
+    corrects = False
+    trusts = Trust.NOTHING
+
+    def notes(self, design: Design) -> Iterator[str]:
+        yield "This method does not correct for measurement error."
 
 
 class Naive(Uncorrected):
     """Least squares, a generalised linear model or Cox's, on the measurements."""
 
     name = "naive"
+    copies = 8.0
 
-    def __init__(
-        self, problem: Problem, start: Array | None = None, *, beta: Array | None = None
-    ) -> None:
-        self.problem = problem
-        self._start = start
-        self.tuned = start is None and problem.searched
-        layout = problem.layout
-        starts = [start if beta is None else beta]
-        if self.tuned and beta is None:
+    def solve(self, saved: Saved | None) -> None:
+        problem, layout = self.problem, self.problem.layout
+        self.searched = self.settings.start is None and problem.searched
+        starts = [saved["beta"] if saved else self.settings.start]
+        if self.searched and not saved:
             w = problem.unvalidated().measure(layout.start)[0]
             starts = [*search_coefficients(problem, w, np.zeros(w.shape))[:2]]
         mean = problem.at_face_value()
@@ -46,30 +55,29 @@ class Naive(Uncorrected):
             self.theta = layout.put(self.theta, block, value)
         self.reported = layout.marks("mean", *self._nuisance)
 
-    @classmethod
-    def estimate(cls, design: Design, settings: Settings) -> list["Naive"]:
-        require_memory(8.0 * design.problem.n * design.problem.p, "This fit")
-        refuse_separation(design)
-        return [cls(design.problem, settings.start)]
-
-    @classmethod
-    def restore(cls, design: Design, saved: Saved, settings: Settings) -> "Naive":
-        return cls(design.problem, settings.start, beta=saved["beta"])
-
     def arrays(self) -> dict[str, Array]:
         return {"beta": self.regression.beta}
 
-    def refit(self, problem: Problem) -> "Naive":
-        return Naive(problem, self._start)
+    def equations(self) -> Equations:
+        fit, layout = self.regression, self.problem.layout
+        columns = [column for _, column in self._nuisance.values()]
+        inverse = linalg.block_diag(self.problem.n * fit.inverse, np.eye(len(columns)))
+        return Equations(
+            Influence(np.column_stack([fit.scores, *columns])),
+            inverse @ layout.onto("mean", *self._nuisance),
+        )
 
-    @cached_property
-    def influence(self) -> Influence:
-        layout = self.problem.layout
-        rows = np.zeros((self.problem.n, len(layout)))
-        rows[:, layout.span("mean")] = self.regression.influence
-        for block, (_, column) in self._nuisance.items():
-            rows[:, layout.span(block)] = column[:, None]
-        return Influence.of_rows(rows)
+    def new_predictor(self) -> "_AtFaceValue":
+        return _AtFaceValue(self)
+
+
+class _AtFaceValue(UncorrectedPredictor):
+    """Puts the readings in place of the true values."""
+
+    def __init__(self, fit: Naive) -> None:
+        super().__init__(fit)
+        self.regression = fit.regression
+        self.tuned = fit.searched
 
     def predictive(self, problem: Problem) -> Means:
         eta = problem.at_face_value().predictor(self.regression.beta)

@@ -14,13 +14,13 @@ from meerr.core.first_stage import first_stage
 from meerr.core.influence import Influence
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
+from meerr.corrected.steps import step_bias
 from meerr.encoding.design import Design
 from meerr.encoding.labels import label_parameters
 from meerr.encoding.shared_readings import shared_reading
 from meerr.errors import FitError, InputError, MeerrError, require_choice
-from meerr.estimators.base import Fit, Settings, leverage
+from meerr.estimators.base import Fit, Settings, Trust
 from meerr.estimators.moments.fit import Moments
-from meerr.estimators.moments.steps import step_bias
 from meerr.estimators.naive import Naive
 from meerr.estimators.registry import estimator_of, require_applicable
 from meerr.estimators.separation import refuse_endless_hazard
@@ -30,6 +30,7 @@ from meerr.inference.covariance import (
     SmallSample,
     degrees_of_freedom,
 )
+from meerr.inference.leverage import leverage
 from meerr.inference.matched import Matched, first_of_set
 from meerr.inference.wald import Estimates
 from meerr.resources import computing
@@ -37,6 +38,7 @@ from meerr.resources import computing
 # The bias is judged from fitted steps, which it has flattened, so it is too small.
 # As a standard error, this multiple lets 95% limits reach past the whole of it.
 _SHARE_OF_BIAS = 1.25
+BOOTSTRAP = "bootstrap"
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Record:
     estimates: Estimates
     choice: Choice | None = None
     small_sample: SmallSample | None = None  # made again if it is missing
+    failed_resamples: int = 0
 
     @classmethod
     def run(cls, design: Design, method: str, settings: Settings) -> "Record":
@@ -123,7 +126,36 @@ class Record:
 
     @cached_property
     def _small_sample(self) -> SmallSample:
-        return self.small_sample or _correction(self.fit, self.estimates.cov_type)
+        return self.small_sample or _correction(self.fit, self._sandwich)
+
+    @property
+    def _sandwich(self) -> str:
+        """The kind of sandwich, which serves a bootstrap too, beyond its estimates."""
+        kind = self.estimates.cov_type
+        return (
+            _covariance_kind(self.design.problem, kind) if kind == BOOTSTRAP else kind
+        )
+
+    @cached_property
+    def rescaling(self) -> Array:
+        """The map of gradients in the coefficients that makes a sandwich as reported.
+
+        It is the identity, unless the reported covariance is a bootstrap's.
+        """
+        problem, names = self.design.problem, self.design.predictor.names
+        if self.estimates.cov_type != BOOTSTRAP:
+            return np.eye(problem.p)
+        whiten = np.linalg.inv(self.design.coordinates.unwhiten)
+        wanted = (
+            whiten @ self.estimates.covariance.loc[names, names].to_numpy() @ whiten.T
+        )
+        wanted -= self.allowance.T @ self.allowance
+        own = self.covariance(self.fit.influence[problem.layout.span("mean")])
+        if not np.isfinite(wanted).all():  # a share on its bound
+            return np.eye(problem.p)
+        return np.asarray(
+            np.linalg.pinv(_symmetric_root(own)) @ _symmetric_root(wanted)
+        )
 
     def in_standard_errors(self, change: Array) -> Array:
         """Express a change in the internal coefficients in reported standard errors."""
@@ -154,19 +186,19 @@ class Record:
         with computing("meerr: naive fit"):
             several = problem.link.forward is None or problem.mean.start is not None
             start = problem.beta(fit.theta) if fit.corrects and several else None
-            return Naive(problem, start)
+            return Naive(problem, Settings(start))
 
     @cached_property
     def corrected(self) -> Moments | None:
         """The root of the corrected score, if the design has one."""
         if isinstance(self.fit, Moments):
             return self.fit
-        return corrected_fit(self.design, self.settings.start)
+        return corrected_fit(self.design, self.settings)
 
     @cached_property
     def as_naive(self) -> "Record":
         """The record of the `naive` fit, with the same kind of covariance."""
-        naive, kind = self.naive, self.estimates.cov_type
+        naive, kind = self.naive, self._sandwich
         try:
             correction = _correction(naive, kind)
             covariance = correction.covariance(naive.influence, naive.problem.sampling)
@@ -194,28 +226,32 @@ class Record:
         )
 
 
+def _symmetric_root(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+
+
 def require_separate_readings(design: Design, estimator: type[Fit]) -> None:
     """Refuse to trust a model of the error while a reading stands elsewhere too."""
-    trusts = estimator.corrects and Offer.TRUTH not in estimator.needs
-    if trusts and (reason := shared_reading(design)):
+    if Trust.ERROR in estimator.trusts and (reason := shared_reading(design)):
         raise InputError(reason)
 
 
 def _of_steps(design: Design, fit: Fit) -> Array:
     """Return the bias for which the limits of a corrected step allow."""
-    if fit.name != Moments.name or design.scope.dialect.version < 4:
+    if Trust.SMOOTHNESS not in fit.trusts or design.scope.dialect.version < 4:
         return np.zeros(design.problem.p)
     return _SHARE_OF_BIAS * step_bias(design.problem, fit.theta)
 
 
-def corrected_fit(design: Design, start: Array | None) -> Moments | None:
+def corrected_fit(design: Design, settings: Settings) -> Moments | None:
     """Return the root of the corrected score, if the design has one."""
     if Moments.refusal(design):
         return None
     try:
         with computing("meerr: corrected score"):
-            fit = Moments(design.problem, start)
-            usable = fit.converged and np.isfinite(fit.of_coefficients.rows.sum())
+            fit = Moments(design.problem, settings)
+            usable = fit.converged and np.isfinite(fit.influence.rows.sum())
     except (MeerrError, np.linalg.LinAlgError):
         return None
     return fit if usable else None
@@ -223,13 +259,14 @@ def corrected_fit(design: Design, start: Array | None) -> Moments | None:
 
 def _covariance_kind(problem: Problem, asked: str | None) -> str:
     if asked is not None:
-        require_choice("cov_type", asked, [*LEVERAGE_POWERS, "cluster"])
+        require_choice("cov_type", asked, [*LEVERAGE_POWERS, "cluster", BOOTSTRAP])
     if problem.sampling.replicates:
         if asked is not None:
             raise InputError(
                 "replicate_weights= give the covariance. Leave cov_type out."
             )
         return "replicates"
+    asked = None if asked == BOOTSTRAP else asked
     if problem.sampling.units is None:
         if asked == "cluster":
             raise InputError(
@@ -273,7 +310,11 @@ def _by_refitting(fit: Fit) -> Array | None:
     Only the ordinary fit is quick enough. The others' replicates are linearised.
     """
     problem, replicates = fit.problem, fit.problem.sampling.replicates
-    if replicates is None or not fit.reported.any() or problem.outcome.times:
+    if (
+        replicates is None
+        or not fit.reported.any()
+        or Offer.MEAN not in problem.outcome.offers
+    ):
         return None
     measurement = problem.measurement
     if fit.corrects and (

@@ -5,55 +5,47 @@ Models*, chapter 4, and their appendix B for the stacked sandwich.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
 from meerr._arrays import Array
 from meerr._subsample import is_large
 from meerr.core.calibration import NormalCalibration
+from meerr.core.equations import Equations
 from meerr.core.influence import Influence
 from meerr.core.offers import Offer
-from meerr.core.parameters import STEP
-from meerr.core.problem import Problem
 from meerr.core.thinning import representative
 from meerr.encoding.design import Design
-from meerr.estimators.base import Saved, Settings
-from meerr.estimators.corrected import (
-    Corrected,
-    expected_mean,
-    first_stage_slopes,
-    needs_error_size,
-    with_first_stage,
-)
+from meerr.estimators.base import Fit, Saved, Trust, needs_error_size
 from meerr.estimators.search import search_coefficients
-from meerr.estimators.separation import refuse_separation
-from meerr.resources import require_memory
+from meerr.predictors.normal import FittedCalibration, NormalPredictor
+from meerr.quadrature.points import expected_mean
 
 _SLOPE_ROWS = 50_000
 
 
-class RegressionCalibration(Corrected):
+class RegressionCalibration(Fit):
     """The outcome model fitted on the calibrated terms."""
 
     name = "regression_calibration"
     needs = (Offer.VARIANCE,)
-    plugs_in = True
+    trusts = Trust.ERROR | Trust.APPROXIMATION
+    copies = 12.0
 
-    def __init__(self, problem: Problem, start: Array | None = None) -> None:
-        self.problem = problem
-        self._start = start
-        theta = self.first.theta
+    def solve(self, saved: Saved | None) -> None:
+        problem, theta = self.problem, self.first.theta
+        self._calibration = FittedCalibration(problem, self.first)
+        start = saved["beta"] if saved else self.settings.start
         starts = [start]
         if start is None and problem.searched:
-            x, covariance = self.calibration.posterior(problem, theta)
+            x, covariance = self._calibration.normal.posterior(problem, theta)
             sd = np.sqrt(np.einsum("njj->nj", covariance)) * np.ones(x.shape)
             starts = [*search_coefficients(problem, x, sd)[:1]]
-        mean = expected_mean(problem, theta, self.calibration)
+        mean = expected_mean(problem, theta, self._calibration.normal)
         self._regressor = problem.outcome.regressor(problem)
         self.regression = self._regressor.fit(mean, starts[0])
         self.converged = self.regression.converged
-        self._finish(self.regression.beta)
+        self.set_coefficients(self.regression.beta)
 
     @classmethod
     def limit(cls, design: Design) -> str | None:
@@ -61,29 +53,11 @@ class RegressionCalibration(Corrected):
             return "cannot allow for an error that correlates with the outcome's"
         return needs_error_size(design)
 
-    @classmethod
-    def estimate(
-        cls, design: Design, settings: Settings
-    ) -> list["RegressionCalibration"]:
-        require_memory(12.0 * design.problem.n * design.problem.p, "This fit")
-        refuse_separation(design)
-        return [cls(design.problem, settings.start)]
-
-    @classmethod
-    def restore(
-        cls, design: Design, saved: Saved, settings: Settings
-    ) -> "RegressionCalibration":
-        return cls(design.problem, saved["beta"])
-
     def arrays(self) -> dict[str, Array]:
         return {"beta": self.regression.beta}
 
-    def refit(self, problem: Problem) -> "RegressionCalibration":
-        return RegressionCalibration(problem, self._start)
-
-    @cached_property
-    def influence(self) -> Influence:
-        problem, fit, calibration = self.problem, self.regression, self.calibration
+    def equations(self) -> Equations:
+        problem, fit, calibration = self.problem, self.regression, self._calibration
         theta = self.first.theta
         part, own = problem, self._regressor
         # Derivatives of the equations need only a subsample, unless risk sets link
@@ -97,21 +71,28 @@ class RegressionCalibration(Corrected):
             score = own.score(expected_mean(part, theta, calibration), fit.beta)
             return np.asarray(fit.inverse @ score * problem.n / part.n)
 
-        total = Influence.of_rows(fit.influence)
-        if problem.layout.first_stage.any():
-            slopes = first_stage_slopes(
-                problem, theta, lambda t: change(t, calibration)
-            )
-            total += self.first.influence @ slopes
+        terms, normal = Influence(fit.influence), calibration.normal
+        slopes = self.first.slopes(lambda moved: change(moved, normal))
         if not problem.measured.conditional:
-            base = change(theta, calibration)
-            steps = np.diag(problem.stretch * STEP * calibration.units)
-            others = (
-                calibration.with_vector(calibration.vector + step) for step in steps
+            rates = normal.rates(lambda moved: change(theta, moved), problem.stretch)
+            terms += calibration.terms @ rates
+            if slopes.size:
+                slopes += calibration.slopes @ rates
+        return Equations(terms, problem.layout.onto("mean"), slopes)
+
+    def new_predictor(self) -> NormalPredictor:
+        predictor = NormalPredictor(self)
+        predictor.plugs_in, predictor.calibration = True, self._calibration
+        return predictor
+
+    def warnings(self, design: Design) -> Iterator[str]:
+        if self._calibration.normal.floored and not self.problem.measured.conditional:
+            yield (
+                "Given the covariates, the error is over 99% of the readings' "
+                "variance. The calibration holds it at 99%, so the estimates are too "
+                "small. Add replicates, or drop the covariates that predict the "
+                "reading."
             )
-            rises = np.array([change(theta, other) - base for other in others])
-            total += self.calibration_influence @ (rises / np.diag(steps)[:, None])
-        return with_first_stage(problem, self.first, total)
 
     def notes(self, design: Design) -> Iterator[str]:
         yield (

@@ -9,7 +9,6 @@ from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.encoding.design import Design
 from meerr.errors import FitError, listing
-from meerr.outcomes.censored import Tobit
 from meerr.outcomes.weibull import Weibull
 
 _LEAST_SHAPE = 1e-3
@@ -37,11 +36,7 @@ def refuse_endless(design: Design, problem: Problem | None = None) -> None:
     """
     problem = problem or design.problem
     outcome = problem.outcome
-    if isinstance(outcome, Tobit):
-        side = outcome.side
-    elif outcome.times:
-        side = problem.y - 1
-    else:
+    if (side := outcome.open_sides(problem.y)) is None:
         return
     columns = problem.at_face_value().gradient(np.zeros(problem.p))
     if Offer.RISK_SETS in outcome.offers:  # the baseline hazard is an intercept
@@ -60,7 +55,7 @@ def refuse_endless(design: Design, problem: Problem | None = None) -> None:
     if not result.success or -result.fun < 1e-4:
         return
     direction = (free @ result.x)[: problem.p]
-    if outcome.times:
+    if Offer.MEAN not in outcome.offers:
         raise _endless_hazard(design, direction)
     raise FitError(
         f"The coefficient of {_culprits(design, direction)} has no finite estimate, "
@@ -72,7 +67,7 @@ def refuse_endless(design: Design, problem: Problem | None = None) -> None:
 def refuse_endless_hazard(design: Design) -> None:
     """Name the terms along which a hazard's likelihood rises for ever, if it does."""
     problem = design.problem
-    if not problem.outcome.times:
+    if Offer.MEAN in problem.outcome.offers:
         return
     fit = problem.regress(problem.at_face_value())
     if not fit.converged:

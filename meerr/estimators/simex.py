@@ -13,16 +13,15 @@ import numpy as np
 from scipy import optimize
 
 from meerr._arrays import Array, apply_rows, root_rows, solve_scaled
+from meerr.core.equations import Equations
+from meerr.core.first_stage import SOURCE
 from meerr.core.influence import Influence
 from meerr.core.means import BoundMean
 from meerr.core.offers import Offer
-from meerr.core.problem import Problem
 from meerr.encoding.design import Design
-from meerr.estimators.base import Saved, Settings
-from meerr.estimators.corrected import Corrected, first_stage_slopes, with_first_stage
+from meerr.estimators.base import Fit, Saved
 from meerr.estimators.regression_calibration import RegressionCalibration
-from meerr.estimators.separation import refuse_separation
-from meerr.resources import report_step, require_memory
+from meerr.resources import report_step
 
 # Added error variance, in multiples of the error's own.
 MULTIPLES = np.array([0.0, 0.5, 1.0, 1.5, 2.0])
@@ -79,51 +78,43 @@ class _Level:
     """The average fit at one multiple of added error."""
 
     beta: Array
-    influence: Influence
+    influence: Array  # (n, p), were the first stage known
+    slopes: Array  # in the first stage
     converged: bool
 
 
-class Simex(Corrected):
+class Simex(Fit):
     """The extrapolated coefficients. ``path`` has the user's at each of `MULTIPLES`."""
 
     name = "simex"
     needs = (Offer.NOISE,)
     uses = ("draws=", "extrapolant=")
+    trusts = RegressionCalibration.trusts
+    copies = 16.0
 
-    def __init__(
-        self, problem: Problem, settings: Settings, saved: Saved | None = None
-    ) -> None:
-        self.problem = problem
-        self.settings = settings
+    def solve(self, saved: Saved | None) -> None:
         self._saved = saved or self._simulate()
         self.path = self._saved["path"]
         self.converged = bool(self._saved["converged"])
-        self._finish(self._saved["beta"])
+        self.set_coefficients(self._saved["beta"])
 
     @classmethod
     def limit(cls, design: Design) -> str | None:
         return RegressionCalibration.limit(design)
 
-    @classmethod
-    def estimate(cls, design: Design, settings: Settings) -> list["Simex"]:
-        require_memory(16.0 * design.problem.n * design.problem.p, "This fit")
-        refuse_separation(design)
-        return [cls(design.problem, settings)]
-
-    @classmethod
-    def restore(cls, design: Design, saved: Saved, settings: Settings) -> "Simex":
-        return cls(design.problem, settings, saved)
-
     def arrays(self) -> dict[str, Array]:
         return dict(self._saved)
 
-    def refit(self, problem: Problem) -> "Simex":
-        return Simex(problem, self.settings)
-
-    @property
-    def influence(self) -> Influence:
-        of_mean = Influence(self._saved["influence"], self._saved["external"])
-        return with_first_stage(self.problem, self.first, of_mean)
+    def equations(self) -> Equations:
+        saved, onto = self._saved, self.problem.layout.onto("mean")
+        if "slopes" in saved:
+            return Equations(Influence(saved["influence"]), onto, saved["slopes"])
+        # Up to format 3, the saved influence has the first stage's part in it.
+        own, external = saved["external"], {}
+        if len(own):
+            lacking = len(self.first.influence.external[SOURCE]) - len(own)
+            external[SOURCE] = np.pad(own, [(0, lacking), (0, 0)])
+        return Equations(Influence(saved["influence"], external), onto)
 
     def _simulate(self) -> dict[str, Array]:
         problem, unwhiten = self.problem, self.problem.mean.unwhiten
@@ -141,16 +132,14 @@ class Simex(Corrected):
         ]
         values, gradients = (np.concatenate(part) for part in zip(*found))
         whiten = np.linalg.inv(unwhiten)
-        parts = [
-            level.influence @ (unwhiten.T * gradient @ whiten.T)
-            for level, gradient in zip(levels, gradients.T)
-        ]
-        influence = sum(parts[1:], parts[0])
+        shares = [unwhiten.T * gradient @ whiten.T for gradient in gradients.T]
         return {
             "beta": whiten @ values,
             "path": path,
-            "influence": influence.rows,
-            "external": influence.external,
+            "influence": np.asarray(
+                sum(a.influence @ b for a, b in zip(levels, shares))
+            ),
+            "slopes": np.sum([a.slopes @ b for a, b in zip(levels, shares)], 0),
             "converged": np.array(all(level.converged for level in levels)),
         }
 
@@ -190,7 +179,7 @@ class Simex(Corrected):
         inverse = solve_scaled(
             information / len(betas) + np.mean(excess, axis=0), np.eye(problem.p)
         )
-        influence = Influence.of_rows(scores @ inverse * problem.n / len(betas))
+        influence = scores @ inverse * problem.n / len(betas)
 
         def change(theta: Array) -> Array:
             means = self._noisier(theta, multiple, _SLOPE_DRAWS)
@@ -198,11 +187,8 @@ class Simex(Corrected):
                 inverse @ np.mean([own.score(m, beta) for m in means], axis=0)
             )
 
-        if problem.layout.first_stage.any():
-            influence += self.first.influence @ first_stage_slopes(
-                problem, theta, change
-            )
-        return _Level(beta, influence, converged)
+        slopes = self.first.slopes(change).reshape(-1, problem.p)
+        return _Level(beta, influence, slopes, converged)
 
     def notes(self, design: Design) -> Iterator[str]:
         yield (

@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array, by_row
+from meerr.core.equations import Equations
 from meerr.core.influence import Influence
 from meerr.core.means import BoundMean
 from meerr.core.offers import Offer
@@ -23,11 +24,7 @@ from meerr.core.whitening import Whitening
 from meerr.encoding.design import Design
 from meerr.encoding.identification import SPARE_ROWS
 from meerr.errors import FitError
-from meerr.estimators.base import Settings, leverage
-from meerr.estimators.corrected import with_first_stage
-from meerr.estimators.imputation import as_predictors, imputed
-from meerr.estimators.moments.prediction import Predicting
-from meerr.estimators.posterior import Posterior
+from meerr.estimators.base import Fit, Saved, Settings, Trust
 from meerr.estimators.raking import (
     ROWS_PER_COLUMN,
     Raking,
@@ -36,29 +33,32 @@ from meerr.estimators.raking import (
     steadied,
 )
 from meerr.estimators.separation import refuse_endless
+from meerr.inference.leverage import leverage
 from meerr.latent.validated import overrules_readings
 from meerr.outcomes.likelihood import LikelihoodFit
 from meerr.outcomes.weibull import Weibull
+from meerr.predictors.flexible import FlexiblePredictor
+from meerr.predictors.imputation import as_predictors, imputed
 
 _IMPUTATIONS = 12
 _LESS_PRECISE = 1.25  # a ratio of standard errors, to the validated rows' own
 _STRIDES = 1, 5, 7, 11  # through them, each of which visits all
 
 
-class TwoPhase(Predicting):
+class TwoPhase(Fit):
     """What the ordinary fit would give, had every row been validated."""
 
     name = "two_phase"
     needs = (Offer.TRUTH,)
+    trusts = Trust.NOTHING
 
-    def __init__(self, problem: Problem, start: Array | None = None) -> None:
-        self.problem = problem
-        self._start = start
+    def solve(self, saved: Saved | None) -> None:
+        problem = self.problem
         validated = problem.measurement.validated
         self.rows = np.flatnonzero(validated)
         self._chances = problem.sampling.chances(validated)
         base = (problem.weights / self._chances)[self.rows]
-        self.alone = self._on_validated(base, start)
+        self.alone = self._on_validated(base, self.settings.start)
         self._raking, self.regression = self._raked()
         self.converged = self.regression.converged
         layout = problem.layout
@@ -85,10 +85,7 @@ class TwoPhase(Predicting):
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["TwoPhase"]:
         refuse_endless(design)
-        return [cls(design.problem, settings.start)]
-
-    def refit(self, problem: Problem) -> "TwoPhase":
-        return type(self)(problem, self._start)
+        return [cls(design.problem, settings)]
 
     def _rake(self, columns: Array) -> Raking:
         return Raking.solve(columns, self.rows, self.problem.weights, self._chances)
@@ -176,9 +173,9 @@ class TwoPhase(Predicting):
         ]
         features = problem.observations.features
         own = Whitening.learn(readings[k])(readings[k])
-        y = problem.y[:, None] * (not problem.measurement.of_outcome)
-        if problem.outcome.times:  # the hazard that each row has faced
-            y = np.column_stack([y, problem.regress(problem.at_face_value()).mean])
+        y = problem.outcome.as_predictors(problem) * (
+            not problem.measurement.of_outcome
+        )
         columns = np.hstack([own, y, features, *readings[:k], *readings[k + 1 :]])
         for part in (y, features, own):
             if own.shape[1] * part.shape[1] > self._room:
@@ -198,8 +195,7 @@ class TwoPhase(Predicting):
         problem, rows = self.problem, self.rows
         weights = problem.weights[rows] / self._chances[rows]
         # Rows that share a risk set must be at different quantiles.
-        times = problem.outcome.times
-        rank = np.argsort(np.argsort(times.time)) if times else np.arange(problem.n)
+        rank = problem.outcome.ranks(problem.n)
         draws = []
         for k, variable in enumerate(problem.measurement.variables):
             stride = _STRIDES[k % len(_STRIDES)]
@@ -278,15 +274,8 @@ class TwoPhase(Predicting):
             for each in problem.measurement.latents
         )
 
-    @property
-    def calibrates(self) -> bool:
-        return super().calibrates and not self._overruled
-
-    @cached_property
-    def _posterior(self) -> Posterior:
-        return Posterior.fit(
-            self.problem, self.first.theta, self.people, self._overruled
-        )
+    def new_predictor(self) -> FlexiblePredictor:
+        return FlexiblePredictor(self, self._overruled)
 
     def _with_level(self, design: Array) -> Array:
         """Add the constant that a baseline hazard stands for."""
@@ -311,26 +300,25 @@ class TwoPhase(Predicting):
         total = raking.influence(own, spent)
         if not self._sampled.any():
             return total
-        # fpc= shrinks both phases, so the share that it takes from the second returns,
-        # as if from further rows of another study.
+        # fpc= shrinks both phases, so the share that it takes from the second returns.
         shares = (self._sampled * (1 - self._chances))[self.rows]
         second = by_row(np.sqrt(shares), raking.phases(own, spent)[1]) / self.problem.n
-        others = len(self.first.influence.external)
-        return Influence(total.rows, np.pad(second, ((others, 0), (0, 0))))
+        return Influence(total.rows, {"second phase": second})
 
-    @cached_property
-    def influence(self) -> Influence:
-        fit, layout = self.regression, self.problem.layout
-        of_mean = self._spread(fit.influence, fit, self._raking)
+    def equations(self) -> Equations:
+        fit, nuisance = self.regression, self._nuisance
+        terms = self._spread(fit.influence, fit, self._raking)
         if (sampled := self._sampled).any():
             # A population's own fit has those rows' pull, which no sample has shown.
             far = by_row(np.sqrt(sampled), self._of_far_rows()) / self.problem.n
-            far = np.asarray(np.linalg.qr(far, "r"))
-            of_mean = Influence(of_mean.rows, np.vstack([of_mean.external, far]))
-        total = with_first_stage(self.problem, self.first, of_mean)
-        for block, (_, column) in self._nuisance.items():
-            total += self._spread(column, fit, self._raking).placed(layout.marks(block))
-        return total
+            external = {
+                **terms.external,
+                "far rows": np.asarray(np.linalg.qr(far, "r")),
+            }
+            terms = Influence(terms.rows, external)
+        for _, column in nuisance.values():
+            terms = terms.beside(self._spread(column, fit, self._raking))
+        return Equations(terms, self.problem.layout.onto("mean", *nuisance))
 
     def companions(self) -> dict[str, tuple[Array, Influence]]:
         plain = self._unraked
@@ -348,9 +336,11 @@ class TwoPhase(Predicting):
 
     @property
     def scatter(self) -> float:
+        """The estimate of ``sigma**2``."""
         return self.regression.nuisance["sigma"][0]
 
     def intrinsic_square(self) -> tuple[float, Influence]:
+        """Return the mean squared error of new rows, and the influence on it."""
         rows, _ = self._completed(self.problem.take(self.rows), self._truth)
         squares, raking = (rows.y - self.regression.mean) ** 2, self._raking
         square = float(np.average(squares, weights=raking.weights))

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from meerr._arrays import Array, by_row
+from meerr.arguments import two_sided
 from meerr.core.influence import Influence
 from meerr.core.observations import Sampling
+from meerr.inference.leverage import MOST_LEVERAGE
 
 # The power of ``1 - leverage`` that divides a row's influence, by statsmodels' names.
 LEVERAGE_POWERS = {"HC0": 0.0, "HC1": 0.0, "HC2": 0.5, "HC3": 1.0}
 DEFAULT_KIND = "HC3"
-# A row that has a level to itself has leverage 1, and no residual to inflate.
-_MOST_LEVERAGE = 0.9
 
 
 def covariance(influence: Influence, sampling: Sampling) -> Array:
@@ -43,7 +43,8 @@ def covariance(influence: Influence, sampling: Sampling) -> Array:
         meat = totals.T @ by_row(factor[stratum], totals)
         sums *= (units > 1) | sampling.centers_lonely
         meat -= (sums * factor / units) @ sums.T
-    return np.asarray(meat / n**2 + influence.external.T @ influence.external)
+    external = sum(own.T @ own for own in influence.external.values())
+    return np.asarray(meat / n**2 + external)
 
 
 def variance(influence: Influence, sampling: Sampling) -> float:
@@ -53,7 +54,7 @@ def variance(influence: Influence, sampling: Sampling) -> float:
 
 def with_leverage(influence: Influence, leverage: Array, power: float) -> Influence:
     """Divide each row's influence by a power of one minus its leverage."""
-    kept = 1 - np.clip(leverage, 0, _MOST_LEVERAGE)
+    kept = 1 - np.clip(leverage, 0, MOST_LEVERAGE)
     return Influence(by_row(kept**-power, influence.rows), influence.external)
 
 
@@ -102,3 +103,9 @@ class SmallSample:
         spent = {"HC1": n, "cluster": n - 1}.get(self.kind)
         factor = 1.0 if spent is None else spent / (n - self.coefficients)
         return factor * covariance(influence, sampling)
+
+
+def smallest_pvalue(statistics: Array, sampling: Sampling) -> float:
+    """Return Bonferroni's p-value for the largest of some t statistics."""
+    df = degrees_of_freedom(sampling, 1)
+    return float(min(1.0, len(statistics) * two_sided(statistics, df).min()))

@@ -7,7 +7,8 @@ import numpy as np
 from meerr._arrays import Array
 from meerr.errors import FitError, InputError, warn
 from meerr.intervals.device import transferred
-from meerr.intervals.request import Calibrated, Predictor, Request
+from meerr.intervals.predictor import Calibrated, Predictor
+from meerr.intervals.request import Request
 from meerr.intervals.shapes import Shape
 from meerr.intervals.threshold import (
     Threshold,
@@ -20,42 +21,42 @@ from meerr.intervals.threshold import (
 )
 
 
-def efficient(fit: Predictor, request: Request) -> Calibrated:
+def efficient(predictor: Predictor, request: Request) -> Calibrated:
     """Solve the method's own estimating equation."""
-    return fit.efficient(request)
+    return predictor.efficient(request)
 
 
-def _settle_in_sample(fit: Predictor, request: Request) -> Shape:
+def _settle_in_sample(predictor: Predictor, request: Request) -> Shape:
     def quantile(shape: Shape) -> float:
-        scores = shape.region(fit.fitted).score(fit.problem.y)
+        scores = shape.region(predictor.fitted).score(predictor.problem.y)
         return float(np.quantile(scores, 1 - request.alpha))
 
     return request.shape.settled(quantile)
 
 
-def empirical(fit: Predictor, request: Request) -> Calibrated:
+def empirical(predictor: Predictor, request: Request) -> Calibrated:
     """Take the quantile of the training scores, each as if its row were left out."""
     if request.error_sd is not None or request.count is not None:
-        return transferred(fit, request)
-    problem, alpha = fit.problem, request.alpha
-    shape = _settle_in_sample(fit, request)
+        return transferred(predictor, request)
+    problem, alpha = predictor.problem, request.alpha
+    shape = _settle_in_sample(predictor, request)
     if request.center is None:
-        scores = fit.held_out(shape)
+        scores = predictor.held_out(shape)
     else:
         scores = request.about(request.center.values).score(problem.y)
     quantile = order_statistic if problem.family.discrete else smooth_quantile
     zeta = quantile(scores, alpha, problem.weights)
-    if (drift := fit.drift(request)) is not None:
+    if (drift := predictor.drift(request)) is not None:
         variance = with_fitted_center(scores, alpha, drift, problem.sampling).variance
-        return Calibrated(fit, shape, Threshold(zeta, variance))
+        return Calibrated(predictor, shape, Threshold(zeta, variance))
     return Calibrated(
-        fit, shape, ranked(scores, alpha, zeta, problem.sampling, problem.n)
+        predictor, shape, ranked(scores, alpha, zeta, problem.sampling, problem.n)
     )
 
 
-def conformal(fit: Predictor, request: Request) -> Calibrated:
+def conformal(predictor: Predictor, request: Request) -> Calibrated:
     """Refit on a random half of the units, and rank the scores of the other half."""
-    problem, alpha = fit.problem, request.alpha
+    problem, alpha = predictor.problem, request.alpha
     if problem.n // 2 < rows_needed(alpha):
         raise InputError(
             f"A conformal bound at alpha={alpha:g} needs {2 * rows_needed(alpha)} rows "
@@ -68,24 +69,24 @@ def conformal(fit: Predictor, request: Request) -> Calibrated:
     other = problem.take(np.flatnonzero(held)).unvalidated()
     shape = request.shape
     if request.center is None:
-        fit = _refit(fit, np.flatnonzero(~held))
-        shape = _settle_in_sample(fit, request)
-        scores = shape.region(fit.predictive(other)).score(other.y)
+        predictor = _refit(predictor, np.flatnonzero(~held))
+        shape = _settle_in_sample(predictor, request)
+        scores = shape.region(predictor.predictive(other)).score(other.y)
     else:
         scores = request.about(request.center.values[held]).score(other.y)
     zeta = order_statistic(scores, alpha, other.weights)
     return Calibrated(
-        fit, shape, ranked(scores, alpha, zeta, other.sampling, problem.n)
+        predictor, shape, ranked(scores, alpha, zeta, other.sampling, problem.n)
     )
 
 
-def _refit(fit: Predictor, rows: Array) -> Predictor:
-    half = fit.problem.take(rows)
-    varied = np.ptp(fit.problem.observations.features, axis=0) > 0
+def _refit(predictor: Predictor, rows: Array) -> Predictor:
+    half = predictor.problem.take(rows)
+    varied = np.ptp(predictor.problem.observations.features, axis=0) > 0
     try:
         if (np.ptp(half.observations.features, axis=0)[varied] == 0).any():
             raise np.linalg.LinAlgError
-        refitted = fit.refit(half)
+        refitted = predictor.fit.refit(half)
     except np.linalg.LinAlgError:
         raise FitError(
             "The model cannot be fitted to the random half that conformal calibration "
@@ -97,7 +98,7 @@ def _refit(fit: Predictor, rows: Array) -> Predictor:
             "The fit to half the rows did not converge. The conformal interval keeps "
             "its coverage, but may be longer than it need be."
         )
-    return refitted
+    return refitted.predictor
 
 
 CALIBRATIONS: dict[str, Callable[[Predictor, Request], Calibrated]] = {

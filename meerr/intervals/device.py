@@ -15,8 +15,9 @@ from meerr._subsample import subsample
 from meerr.core.measurement import Measurement
 from meerr.core.problem import Problem
 from meerr.inference.covariance import variance
+from meerr.intervals.predictor import Calibrated, Predictor
 from meerr.intervals.regions import sided
-from meerr.intervals.request import Calibrated, Predictor, Request
+from meerr.intervals.request import Request
 from meerr.intervals.shapes import Constant, Shape, distribution
 from meerr.intervals.threshold import Threshold, ranked, smooth_quantile
 
@@ -24,19 +25,19 @@ _ROWS = 20_000
 _NOISY_ROWS = 6000  # few rows are given noise several times, up to so many in all
 
 
-def transferred(fit: Predictor, request: Request) -> Calibrated:
+def transferred(predictor: Predictor, request: Request) -> Calibrated:
     """Rank the scores that the training rows would have had with the new device."""
-    whole = fit.problem.unvalidated()
+    whole = predictor.problem.unvalidated()
     index = subsample(whole.n, _ROWS)
     rows = whole.take(index)
     copies = int(np.clip(_NOISY_ROWS // rows.n, 1, 4))
     source = np.tile(np.arange(rows.n), copies)
-    worse, target = _noisier(rows.take(source), fit.theta, request)
-    seen, new = (distribution(fit.predictive(each)) for each in (worse, target))
+    worse, target = _noisier(rows.take(source), predictor.theta, request)
+    seen, new = (distribution(predictor.predictive(each)) for each in (worse, target))
     weights = worse.weights
-    held_out = fit.held_out(Constant()) ** 2
+    held_out = predictor.held_out(Constant()) ** 2
     optimism = average(held_out, whole.weights) / average(
-        (whole.y - fit.fitted.mean) ** 2, whole.weights
+        (whole.y - predictor.fitted.mean) ** 2, whole.weights
     )
     residual = (worse.y - seen.mean) * np.sqrt(optimism)
 
@@ -45,8 +46,10 @@ def transferred(fit: Predictor, request: Request) -> Calibrated:
         average(seen.blur, weights) + 1e-300
     )
     square = float(average(residual**2, weights))
-    intrinsic, of_intrinsic = fit.intrinsic_square()
-    noise, new_noise = (_outcome_noise(each, fit.theta) for each in (worse, target))
+    intrinsic, of_intrinsic = predictor.intrinsic_square()
+    noise, new_noise = (
+        _outcome_noise(each, predictor.theta) for each in (worse, target)
+    )
     intrinsic = min(max(intrinsic, 0.0), max(square - noise, 0.0))
     new_square = intrinsic + new_noise + left * max(square - noise - intrinsic, 0.0)
     # Heavy tails are the outcome's own, so a better device shortens them less.
@@ -78,7 +81,7 @@ def transferred(fit: Predictor, request: Request) -> Calibrated:
     zeta = quantile(shape)
     own = ranked(scores(shape)[: rows.n], request.alpha, zeta, rows.sampling, whole.n)
     return Calibrated(
-        fit, shape, Threshold(zeta, own.variance + whole.n * of_log * zeta**2)
+        predictor, shape, Threshold(zeta, own.variance + whole.n * of_log * zeta**2)
     )
 
 

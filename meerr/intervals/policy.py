@@ -8,7 +8,8 @@ import numpy as np
 from meerr.core.offers import Offer
 from meerr.errors import InputError, warn
 from meerr.intervals.calibrations import CALIBRATIONS
-from meerr.intervals.request import Calibrated, CenterError, Predictor, Request
+from meerr.intervals.predictor import Calibrated, Predictor
+from meerr.intervals.request import CenterError, Request
 from meerr.intervals.threshold import Check, rows_needed
 
 CHECK_LEVEL = 0.01
@@ -25,43 +26,51 @@ class Calibration:
     calibration that gave it, and ``notes`` what the user should be warned of.
     """
 
-    def __init__(self, fits: Sequence[Predictor], request: Request, asked: str) -> None:
+    def __init__(
+        self, predictors: Sequence[Predictor], request: Request, asked: str
+    ) -> None:
         if request.error_sd is not None:
-            fits = [fit.for_another_device() for fit in fits]
+            predictors = [predictor.for_another_device() for predictor in predictors]
         self.request = request
         self._asked = asked
-        self._fit = fit = fits[0]
+        self._predictor = predictor = predictors[0]
         self.used = asked
         if asked == "auto":
-            self.used = "efficient" if fit.has_equation else "empirical"
+            self.used = "efficient" if predictor.has_equation else "empirical"
         self.notes: list[str] = []
         self.check: Check | None = None
-        self._seen = np.bincount(fit.problem.counts)
+        self._seen = np.bincount(predictor.problem.counts)
         self._by_count: dict[int, Calibrated] = {}
         self._refuse_impossible()
-        if not fit.converged:
+        if not predictor.fit.converged:
             self.notes.append(
                 "The fit did not converge, so these intervals are in doubt."
             )
         # Conformal coverage allows no choice made on the held-out rows.
         choose = request.shape.picks_working_model and asked != "conformal"
-        fits = fits if choose else [fit]
-        fits = [each for each in fits if each.converged] or fits
-        own = self._efficient(fits) if self.used == "efficient" else None
-        self._own = own or self._shortest(fits)
-        self._fit = self._own.fit if self.used == "efficient" else fit
+        predictors = predictors if choose else [predictor]
+        predictors = [each for each in predictors if each.fit.converged] or predictors
+        own = self._efficient(predictors) if self.used == "efficient" else None
+        self._own = own or self._shortest(predictors)
+        self._predictor = self._own.predictor if self.used == "efficient" else predictor
         # An equation gives each number of readings a width of its own.
         mixed = np.count_nonzero(self._seen) > 1
-        self._by_own_count = mixed and fit.follows_device and self.used == "efficient"
+        self._by_own_count = (
+            mixed and predictor.follows_device and self.used == "efficient"
+        )
         commonest = int(self._seen.argmax())
         self.count = commonest if self._by_own_count else None
         self.main = self.for_count(commonest)
 
     def _refuse_impossible(self) -> None:
-        fit, shape = self._fit, self.request.shape
-        problem = fit.problem
+        predictor, shape = self._predictor, self.request.shape
+        problem = predictor.problem
         if Offer.INTERVAL not in problem.outcome.offers:
-            instead = "predict_survival" if problem.outcome.times else "predict"
+            instead = (
+                "predict"
+                if Offer.MEAN in problem.outcome.offers
+                else "predict_survival"
+            )
             raise InputError(
                 f"There are no prediction intervals for {problem.outcome.description}. "
                 f"Use {instead}, or predict_curve."
@@ -71,10 +80,10 @@ class Calibration:
                 "Conformal intervals rank outcomes that were seen, and some of these "
                 "are censored. Leave calibration= out."
             )
-        if shape.needs_distribution and not fit.has_distribution:
+        if shape.needs_distribution and not predictor.has_distribution:
             raise InputError(
                 f"The shape {shape.name!r} needs the outcome's distribution given the "
-                f"measurement, which method={fit.name!r} lacks here. Use "
+                f"measurement, which method={predictor.fit.name!r} lacks here. Use "
                 "shape='constant', or the semiparametric fit of one curve or one index."
             )
         if shape.needs_continuous and problem.family.discrete:
@@ -98,32 +107,33 @@ class Calibration:
             self._require_following("error_sd=")
 
     def _require_following(self, subject: str) -> None:
-        fit, center = self._fit, self.request.center
+        predictor, center = self._predictor, self.request.center
         movable = center is None or center.at is not None
-        by_ranks = self.used == "empirical" and fit.transfers and movable
-        if fit.follows_device and (self.used == "efficient" or by_ranks):
+        by_ranks = self.used == "empirical" and predictor.transfers and movable
+        if predictor.follows_device and (self.used == "efficient" or by_ranks):
             return
         culprit = f"calibration={self.used!r}"
-        if not fit.follows_device:
-            culprit = f"method={fit.name!r} with {fit.problem.measured.description}"
+        if not predictor.follows_device:
+            measured = predictor.problem.measured.description
+            culprit = f"method={predictor.fit.name!r} with {measured}"
         raise InputError(
             f"{subject} means another device, which {culprit} cannot follow here: it "
             "knows only the training residuals. Use the default method and "
             "calibration, with classical error."
         )
 
-    def _shortest(self, fits: Sequence[Predictor]) -> Calibrated:
-        """Calibrate each fit for the training device, and keep the best."""
+    def _shortest(self, predictors: Sequence[Predictor]) -> Calibrated:
+        """Calibrate each for the training device, and keep the best."""
         request = replace(self.request, error_sd=None)
-        each = (CALIBRATIONS[self.used](fit, request) for fit in fits)
+        each = (CALIBRATIONS[self.used](predictor, request) for predictor in predictors)
         return min(each, key=lambda calibrated: calibrated.threshold.zeta)
 
-    def _efficient(self, fits: Sequence[Predictor]) -> Calibrated | None:
+    def _efficient(self, predictors: Sequence[Predictor]) -> Calibrated | None:
         """Calibrate by the estimating equation, unless ``auto`` has to give it up."""
         auto = self._asked == "auto"
-        may_leave = auto and (self.request.error_sd is None or fits[0].transfers)
+        may_leave = auto and (self.request.error_sd is None or predictors[0].transfers)
         try:
-            own = self._shortest(fits)
+            own = self._shortest(predictors)
         except CenterError as error:
             reason = f"The efficient calibration cannot use this center: {error}."
             if not auto or self.request.error_sd is not None:
@@ -133,7 +143,7 @@ class Calibration:
         self.check = own.check
         if not auto or own.check is None or not own.check.pvalue < CHECK_LEVEL:
             return own
-        if may_leave and own.fit.problem.n >= rows_needed(self.request.alpha):
+        if may_leave and own.predictor.problem.n >= rows_needed(self.request.alpha):
             self._leave(_rejection(own.check))
             return None
         self.notes.append(f"{_rejection(own.check)} {_NO_OTHER}")
@@ -149,7 +159,11 @@ class Calibration:
         if seen and self.request.error_sd is None and not self._by_own_count:
             return self._own
         used = self.used
-        if self.check is not None and used != "efficient" and not self._fit.transfers:
+        if (
+            self.check is not None
+            and used != "efficient"
+            and not self._predictor.transfers
+        ):
             used = "efficient"
             warn(
                 f"{_rejection(self.check)} These rows have a new number of readings. "
@@ -161,9 +175,9 @@ class Calibration:
                 f"Changing the readings a row from {trained} to {count}"
             )
         if count not in self._by_count:
-            several = len(self._fit.problem.measurement.variables) > 1
+            several = len(self._predictor.problem.measurement.variables) > 1
             request = replace(self.request, count=None if several else count)
-            self._by_count[count] = CALIBRATIONS[used](self._fit, request)
+            self._by_count[count] = CALIBRATIONS[used](self._predictor, request)
         return self._by_count[count]
 
 

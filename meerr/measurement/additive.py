@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from meerr._arrays import Array, average, by_row
-from meerr.core.first_stage import Stage
 from meerr.core.measurement import Measurement
 from meerr.core.offers import Offer
 from meerr.core.parameters import Layout
+from meerr.core.stage import Stage
 from meerr.distributions.boxcox import boxcox_by_power
 from meerr.errors import FitError
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import optimize, special
 
 from meerr._arrays import Array
-from meerr.core.first_stage import Stage
 from meerr.core.measurement import Measurement, ReadingDensity
 from meerr.core.offers import Offer
 from meerr.core.parameters import Layout
+from meerr.core.stage import Stage
 from meerr.errors import FitError
 
 # The columns of a row's detail: its limits, its readings in all and beyond each limit,

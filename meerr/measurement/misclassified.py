@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array, average
-from meerr.core.first_stage import Stage
 from meerr.core.measurement import Measurement, Readings
 from meerr.core.offers import Offer
 from meerr.core.parameters import Block, Layout, Role
+from meerr.core.stage import Stage
 from meerr.data.table import Table, level_named, sorted_levels
 from meerr.distributions.family import Family
 from meerr.errors import InputError, listing, suggest, warn

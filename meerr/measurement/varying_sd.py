@@ -7,10 +7,10 @@ from typing import NoReturn, Self
 import numpy as np
 
 from meerr._arrays import Array
-from meerr.core.first_stage import Stage
 from meerr.core.measurement import Measurement
 from meerr.core.offers import Offer
 from meerr.core.parameters import Block, Layout, Role
+from meerr.core.stage import Stage
 from meerr.data.table import Table
 from meerr.errors import listing
 from meerr.formula.measurement import AdditivePart, Part

@@ -6,18 +6,24 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array, solve_scaled
+from meerr.numerics.jacobian import jacobian
 
 _STEP = 1e-6
 
 
-class Terms:
-    """The rows' terms at one point, for `newton`. Parameters must be of order 1."""
+class Differenced:
+    """The rows' terms at one point, for `newton`. Parameters are of order ``unit``."""
 
     def __init__(
-        self, terms: Callable[[Array], Array], x: Array, loss: float | None = None
+        self,
+        terms: Callable[[Array], Array],
+        x: Array,
+        loss: float | None = None,
+        unit: float = 1.0,
     ) -> None:
         self._terms = terms
         self._x = x
+        self.step = _STEP * unit
         self.loss = loss
         self.rows = terms(x)
         self.score: Array = self.rows.sum(axis=0)
@@ -25,9 +31,11 @@ class Terms:
     @cached_property
     def information(self) -> Array:
         """Minus the Jacobian of the total."""
-        others = self._x + _STEP * np.eye(len(self._x))
-        falls = [self.score - self._terms(x).sum(axis=0) for x in others]
-        return np.asarray(np.transpose(falls) / _STEP)
+
+        def total(x: Array) -> Array:
+            return np.asarray(self._terms(x).sum(axis=0))
+
+        return -jacobian(total, self._x, self.step, self.score).T
 
     def distance(self, step: Array) -> float:
         """Return a step's squared length, in standard errors."""

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from meerr._arrays import Array
-from meerr.core.outcome import Outcome
+from meerr.core.problem import Outcome
 from meerr.data.table import Table
 from meerr.distributions.family import Family
 from meerr.errors import InputError

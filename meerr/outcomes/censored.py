@@ -9,8 +9,7 @@ from scipy import special
 
 from meerr._arrays import Array, halton
 from meerr.core.offers import Offer
-from meerr.core.outcome import Outcome
-from meerr.core.problem import Problem
+from meerr.core.problem import Outcome, Problem
 from meerr.data.table import Table
 from meerr.distributions.family import Family
 from meerr.distributions.links import IDENTITY
@@ -37,7 +36,7 @@ class Tobit(Parametric):
 
     side: Array
 
-    offers = frozenset({Offer.LIKELIHOOD, Offer.INTERVAL})
+    offers = frozenset({Offer.LIKELIHOOD, Offer.MEAN, Offer.INTERVAL})
     description = "a censored outcome"
     block = "sigma"
     entire = False
@@ -48,6 +47,9 @@ class Tobit(Parametric):
                 "A censored outcome takes no link, mean_function= or sigma_formula=. "
                 "Transform it instead, as in log(censored(y, left=flag))."
             )
+
+    def open_sides(self, y: Array) -> Array:
+        return self.side
 
     def take(self, index: Array) -> Self:
         return replace(super().take(index), side=self.side[index])

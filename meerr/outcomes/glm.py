@@ -11,6 +11,7 @@ from meerr.core.outcome import shape_block
 from meerr.core.problem import Problem
 from meerr.core.regression import Regression
 from meerr.distributions.family import Sigma
+from meerr.numerics.jacobian import jacobian
 from meerr.numerics.newton import CLOSE, newton
 
 _ITERATIONS = 300
@@ -155,9 +156,8 @@ class Glm:
                 return np.asarray(information)
             sigma = np.sqrt(scatter) if self.family.has_scale else 1.0
             step = 1e-5 * sigma / np.sqrt(np.diag(information).max() / len(y))
-            moved = (found.x + h for h in step * np.eye(len(beta)))
-            falls = np.array([score - self.score(mean, other) for other in moved])
-            matrix = (falls + falls.T) / (2 * step)
+            rises = jacobian(lambda b: self.score(mean, b), found.x, step, score)
+            matrix = -(rises + rises.T) / 2
             usable = np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0
             return np.asarray(matrix if usable else information)
 

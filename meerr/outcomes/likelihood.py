@@ -9,10 +9,9 @@ import numpy as np
 
 from meerr._arrays import Array, by_row
 from meerr.core.means import BoundMean
-from meerr.core.outcome import Outcome
-from meerr.core.problem import Problem
+from meerr.core.problem import Outcome, Problem
 from meerr.core.regression import Regression
-from meerr.numerics.equations import Terms
+from meerr.numerics.equations import Differenced
 from meerr.numerics.newton import newton
 
 _ITERATIONS = 60
@@ -108,7 +107,7 @@ class LikelihoodFit:
         columns = [by_beta * self._unit, *([by_value] * self.free)]
         return by_row(self._problem.weights, np.column_stack(columns))
 
-    def _point(self, mean: BoundMean, x: Array) -> Terms:
+    def _point(self, mean: BoundMean, x: Array) -> Differenced:
         problem, design = self._problem, mean.gradient(self.parts(x)[0])
 
         def scores(moved: Array) -> tuple[Array, Array, Array]:
@@ -121,7 +120,7 @@ class LikelihoodFit:
             _, by_eta, by_value = scores(moved)
             return self.terms(by_eta * design, by_value, self.parts(moved)[1])
 
-        return Terms(terms, x, self._loss(scores(x)[0]))
+        return Differenced(terms, x, self._loss(scores(x)[0]))
 
     def _loss(self, log: Array) -> float:
         loss = -float(self._problem.weights @ log[:, 0])
@@ -145,9 +144,11 @@ class LikelihoodFit:
             def at(log: Array) -> tuple[Array, Array, Array]:
                 return outcome.likelihood(problem, eta, float(np.exp(log[0])))
 
-            def point(log: Array) -> Terms:
+            def point(log: Array) -> Differenced:
                 loss = self._loss(at(log)[0])
-                return Terms(lambda u: by_row(problem.weights, at(u)[2]), log, loss)
+                return Differenced(
+                    lambda u: by_row(problem.weights, at(u)[2]), log, loss
+                )
 
             found = newton(point, np.log([rough]), _ITERATIONS, close=1e-20)
             value = float(np.exp(found.x[0]))

@@ -8,8 +8,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.offers import Offer
-from meerr.core.outcome import Outcome
-from meerr.core.problem import Problem
+from meerr.core.problem import Outcome, Problem
 from meerr.data.table import Table
 from meerr.distributions.counts import BinomialCounts
 from meerr.distributions.family import Family
@@ -27,7 +26,7 @@ from meerr.terms.scope import Scope
 class Labelled(Plain):
     """An outcome that most rows have only a label or a score for."""
 
-    offers = frozenset({Offer.CORRECTION, Offer.VALUE})
+    offers = frozenset({Offer.CORRECTION, Offer.MEAN, Offer.VALUE})
     description = "an outcome that is read through a label"
 
     def regressor(self, problem: Problem) -> Glm:

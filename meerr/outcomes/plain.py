@@ -8,8 +8,7 @@ import pandas as pd
 
 from meerr._arrays import Array
 from meerr.core.offers import Offer
-from meerr.core.outcome import Outcome
-from meerr.core.problem import Problem
+from meerr.core.problem import Outcome, Problem
 from meerr.data.table import Table
 from meerr.distributions.family import Family
 from meerr.errors import listing
@@ -28,7 +27,7 @@ class Plain(Outcome):
     """An outcome that its family describes."""
 
     offers = frozenset(
-        {Offer.DISTRIBUTION, Offer.CORRECTION, Offer.VALUE, Offer.INTERVAL}
+        {Offer.DISTRIBUTION, Offer.CORRECTION, Offer.MEAN, Offer.VALUE, Offer.INTERVAL}
     )
     description = "a plain outcome"
 

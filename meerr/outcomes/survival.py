@@ -10,8 +10,7 @@ from meerr._arrays import Array, within_groups
 from meerr.core.means import BoundMean
 from meerr.core.observations import Survival
 from meerr.core.offers import Offer
-from meerr.core.outcome import Outcome
-from meerr.core.problem import Problem
+from meerr.core.problem import Outcome, Problem
 from meerr.core.regression import Regression
 from meerr.data.table import Table
 from meerr.distributions.family import Family
@@ -42,6 +41,23 @@ class Timed(Outcome):
     @property
     def times(self) -> Survival:
         return self.survival
+
+    def values(self, y: Array) -> list[Array]:
+        return [y, self.survival.time]
+
+    def open_sides(self, y: Array) -> Array:
+        return y - 1
+
+    @property
+    def ratio_name(self) -> str:
+        return "hazard ratio"
+
+    def as_predictors(self, problem: Problem) -> Array:
+        faced = problem.regress(problem.at_face_value()).mean  # each row's hazard
+        return np.column_stack([problem.y, faced])
+
+    def ranks(self, n: int) -> Array:
+        return np.argsort(np.argsort(self.survival.time))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from meerr._arrays import Array
-from meerr.core.outcome import Outcome
+from meerr.core.problem import Outcome
 from meerr.data.table import Table
 from meerr.distributions.counts import BinomialCounts
 from meerr.distributions.family import Family

@@ -9,6 +9,7 @@ import pandas as pd
 
 from meerr._arrays import Array, by_row, root_rows, row_dot, slices
 from meerr.arguments import critical_value
+from meerr.core.offers import Offer
 from meerr.data.table import Table
 from meerr.distributions.links import IDENTITY, Link
 from meerr.encoding.design import Design
@@ -114,7 +115,7 @@ def curve(
     design, fitted = record.design, Coefficients.of(record)
     critical = critical_value(alpha, fitted.df)
     link = design.problem.link if reference is None else IDENTITY
-    if reference is None and design.problem.outcome.times:
+    if reference is None and Offer.MEAN not in design.problem.outcome.offers:
         raise InputError(
             "A survival model's curve is of hazard ratios. Say against what, as in "
             f"reference={{{_an_example(design)!r}: 0}}, with exponentiate=True."

@@ -24,8 +24,9 @@ from meerr.estimators.record import Record
 from meerr.inference.covariance import covariance, variance_df
 from meerr.intervals.calibrations import CALIBRATIONS
 from meerr.intervals.policy import Calibration
+from meerr.intervals.predictor import Calibrated
 from meerr.intervals.regions import SIDES, Interval, Region, Side
-from meerr.intervals.request import Calibrated, OwnCenter, Request
+from meerr.intervals.request import OwnCenter, Request
 from meerr.intervals.shapes import SHAPES
 from meerr.resources import computing
 
@@ -92,7 +93,8 @@ class Rule:
             options.alpha, shape, center, options.error_sd, seed=options.seed
         )
         with computing("meerr: calibrating"):
-            self.calibration = Calibration(record.fits, request, options.calibration)
+            predictors = [fit.predictor for fit in record.fits]
+            self.calibration = Calibration(predictors, request, options.calibration)
 
     def announced(self) -> "Rule":
         """Give the rule's warnings, and return it."""
@@ -231,13 +233,15 @@ class Rule:
     def _region(
         self, calibrated: Calibrated, problem: Problem, rows: Array, training: bool
     ) -> Region:
-        fit = calibrated.fit
+        predictor = calibrated.predictor
         whole = len(rows) == problem.n
         as_fitted = (
-            training and fit.problem.n == problem.n and self.options.error_sd is None
+            training
+            and predictor.problem.n == problem.n
+            and self.options.error_sd is None
         )
         if whole and as_fitted:
-            return calibrated.shape.region(fit.fitted)
+            return calibrated.shape.region(predictor.fitted)
         return calibrated.shape.region(
-            fit.predictive(problem if whole else problem.take(rows))
+            predictor.predictive(problem if whole else problem.take(rows))
         )

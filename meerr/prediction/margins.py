@@ -10,6 +10,7 @@ from scipy import special
 from meerr._arrays import Array, by_row, row_dot
 from meerr._subsample import subsample
 from meerr.arguments import critical_value
+from meerr.core.offers import Offer
 from meerr.data.table import Table
 from meerr.encoding.design import Design
 from meerr.errors import InputError, warn
@@ -176,7 +177,7 @@ def _effects(design: Design, averages: _Averages, name: str) -> dict[str, Array]
 def marginal_effects(record: Record) -> MarginalEffects:
     """Return `meerr.Results.get_margeff`."""
     design, fitted = record.design, Coefficients.of(record)
-    if design.problem.outcome.times or design.problem.jumps:
+    if Offer.MEAN not in design.problem.outcome.offers or design.problem.jumps:
         raise InputError(
             "Marginal effects need a smooth mean, and no survival model. Use "
             "predict_curve with reference=."

@@ -34,7 +34,11 @@ def _means(fit: Fit, batch: Batch, as_fitted: bool) -> Array:
     if not batch.problem.n:
         return np.empty(0)
     with computing("meerr: predicting"):
-        mean = (fit.fitted if as_fitted else fit.predictive(batch.problem)).mean
+        mean = (
+            fit.predictor.fitted
+            if as_fitted
+            else fit.predictor.predictive(batch.problem)
+        ).mean
     if (bad := ~np.isfinite(mean)).any():
         raise FitError(
             f"The prediction overflows in {batch.rows(bad)}. Check their values."
@@ -59,13 +63,12 @@ class Prediction:
         variance = np.empty(0)
         if len(mean):
             with computing("meerr: predicting"):
-                linear = analysis.fit.linearize(batch.problem)
+                linear = analysis.fit.predictor.linearize(batch.problem)
                 covariance = analysis.record.covariance(linear.influence)
-            variance = row_dot(linear.gradient @ covariance, linear.gradient)
-            by_coefficient = linear.gradient[:, : analysis.design.problem.p]
-            variance += np.sum(
-                (by_coefficient @ analysis.record.allowance.T) ** 2, axis=1
-            )
+            own, others = np.hsplit(linear.gradient, [analysis.design.problem.p])
+            gradient = np.hstack([own @ analysis.record.rescaling.T, others])
+            variance = row_dot(gradient @ covariance, gradient)
+            variance += np.sum((own @ analysis.record.allowance.T) ** 2, axis=1)
         self.predicted_mean = batch.in_user_order(mean)
         self.se_mean = batch.in_user_order(np.sqrt(np.maximum(variance, 0)))
 
@@ -148,10 +151,12 @@ class MeanPredictions:
         problem, residual = design.problem, self.resid
         batch = open_batch(design, None)
         with computing("meerr: predicting"):
-            if isinstance(fit.fitted, Distribution):
-                return residual / batch.in_user_order(fit.fitted.sd)
+            if isinstance(fit.predictor.fitted, Distribution):
+                return residual / batch.in_user_order(fit.predictor.fitted.sd)
             family = problem.outcome.family_at(problem.layout, fit.theta)
-            variance = family.variance(fit.fitted.mean, problem.outcome.precision**-0.5)
+            variance = family.variance(
+                fit.predictor.fitted.mean, problem.outcome.precision**-0.5
+            )
             scaled = residual / batch.in_user_order(
                 np.sqrt(variance) * np.ones(problem.n)
             )
@@ -282,13 +287,15 @@ class MeanPredictions:
         moments = np.empty((2, 0, len(latents)))
         with computing("meerr: predicting"):
             if batch.problem.n:
-                moments = np.array(fit.latent(batch.problem, latents.to_latent))
+                moments = np.array(
+                    fit.predictor.latent(batch.problem, latents.to_latent)
+                )
             for k, scale in enumerate(latents.scales):
                 columns = list(scale.levels) or ["mean", "sd"]
                 values = np.empty((0, len(columns)))
                 if batch.problem.n:
                     values = (
-                        fit.probabilities(batch.problem, k)
+                        fit.predictor.probabilities(batch.problem, k)
                         if scale.levels
                         else moments[:, :, k].T
                     )

@@ -52,7 +52,7 @@ def plausible_points(fit: Fit, index: Array, weights: Array) -> Points:
     within = replace(points, doubt=points.weights).variance(points.values)
     reliability = max(np.min(1 - within / (total + 1e-300)), _LEAST_RELIABILITY)
     doubt = points.weights * weights[points.group] / reliability
-    doubt /= fit.persons[points.rows]
+    doubt /= fit.predictor.persons[points.rows]
     return replace(points, doubt=doubt)
 
 
@@ -65,7 +65,7 @@ def _given_readings(fit: Fit, rows: Problem, index: Array, weights: Array) -> Po
 
 def _posterior(fit: Fit, rows: Problem) -> list[tuple[Array, Array]]:
     """Return values of the rows' latent variables, each with its probability."""
-    if (own := fit.plausible(rows)) is not None:
+    if (own := fit.predictor.plausible(rows)) is not None:
         return list(own)
     if fit.corrects:
         calibration = NormalCalibration.fit(fit.problem, fit.theta)

@@ -15,7 +15,6 @@ from meerr.core.influence import Influence
 from meerr.core.offers import Offer
 from meerr.data.table import Table
 from meerr.errors import InputError, warn
-from meerr.estimators.corrected import normal_points
 from meerr.estimators.moments.conditional import ConditionalScore, at_own_event
 from meerr.estimators.record import Record
 from meerr.outcomes.risk_sets import RiskSets
@@ -23,6 +22,7 @@ from meerr.outcomes.survival import SurvivalReader
 from meerr.outcomes.weibull import Weibull
 from meerr.prediction.curve import Coefficients
 from meerr.prediction.population import Population, predictor_at, read_settings
+from meerr.quadrature.points import normal_points
 from meerr.resources import computing, report_step, require_memory
 
 _CELLS_AT_ONCE = 500_000  # rows by times
@@ -166,7 +166,10 @@ class _Setting:
         member = csr_array((np.ones(shape[1]), (self.stratum, range(shape[1]))), shape)
         by_stratum = member @ by_hazard
         slopes = np.einsum("st,stk->kt", by_stratum, baseline.slopes)
-        slopes[problem.layout.span("mean")] += self.gradient.T @ (by_hazard * values)
+        span = problem.layout.span("mean")
+        slopes[span] += self.gradient.T @ (by_hazard * values)
+        biases = record.allowance @ slopes[span]
+        slopes[span] = record.rescaling @ slopes[span]
         if baseline.own is None:
             variance = np.maximum(np.sum(slopes * (covariance @ slopes), axis=0), 0)
         else:
@@ -175,7 +178,6 @@ class _Setting:
             direct = Influence.of_rows(baseline.own * by_stratum[training])
             total = record.fit.influence @ slopes + direct
             variance = np.diag(record.covariance(total))
-        biases = record.allowance @ slopes[problem.layout.span("mean")]
         variance = variance + np.sum(biases**2, axis=0)
         return np.minimum(self.weights @ alive, 1), np.sqrt(variance)
 

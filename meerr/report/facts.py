@@ -12,8 +12,8 @@ from meerr.core.influence import Influence
 from meerr.core.offers import Offer
 from meerr.encoding.design import Design
 from meerr.errors import MeerrError
-from meerr.estimators.record import Record
-from meerr.estimators.semiparametric.fit import efficient_part
+from meerr.estimators.record import BOOTSTRAP, Record
+from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.measurement.base import Fact
 from meerr.numerics.text import number
 from meerr.prediction.analysis import Analysis
@@ -61,20 +61,26 @@ def model_facts(design: Design) -> list[Fact]:
     return facts
 
 
+def _covariance(record: Record) -> str:
+    if (kind := record.estimates.cov_type) != BOOTSTRAP:
+        return f"sandwich, {kind}"
+    draws, failed = record.settings.draws, record.failed_resamples
+    return f"bootstrap, {draws:,} draws, {failed:,} failed"
+
+
 def _fit_facts(record: Record) -> list[Fact]:
     fit, estimates = record.fit, record.estimates
     facts = [("Method", fit.name), ("Converged", "yes" if fit.converged else "NO")]
-    inner = efficient_part(fit)
-    if inner is not None and not inner.problem.measured.conditional:
+    if isinstance(fit, Semiparametric) and not fit.problem.measured.conditional:
         models = record.design.options.working_model
-        model = models[inner.choice]
+        model = models[fit.choice]
         name = getattr(getattr(model, "dist", None), "name", "given")
         best = f" (best of {len(models)})" if len(models) > 1 else ""
         facts.append(
             ("Working model", (model if isinstance(model, str) else name) + best)
         )
     if fit.reported.any():
-        facts.append(("Covariance", f"sandwich, {estimates.cov_type}"))
+        facts.append(("Covariance", _covariance(record)))
         if estimates.df < np.inf:
             facts.append(("Df of t", f"{estimates.df:,.0f}"))
     if own := fit.companions().get("validated"):

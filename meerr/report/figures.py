@@ -245,7 +245,7 @@ class Plots:
         >>> figure = results.plot_coverage(bp, by="measurement")
         """
         require_choice("by", by, ["level", "measurement"])
-        if by == "level" and self._analysis.fit.has_equation:
+        if by == "level" and self._analysis.fit.predictor.has_equation:
             options.setdefault("calibration", "efficient")
         checked = IntervalOptions.check(self._analysis.design, alpha, **options)
         return fit_figures.coverage_figure(self._analysis, data, by, checked, ax)

@@ -92,14 +92,18 @@ def fit_figure(analysis: Analysis, options: IntervalOptions, ax: Axes | None) ->
             problem.family.location
             and np.ptp(problem.observations.features, axis=0).any()
         ):
-            y = y - fit.fitted.mean + fit.predictive(typical_at(w)).mean
+            y = (
+                y
+                - fit.predictor.fitted.mean
+                + fit.predictor.predictive(typical_at(w)).mean
+            )
             label += ", at typical covariates"
-        curves = {f"{fit.name} fit": fit.predictive(line).mean}
+        curves = {f"{fit.name} fit": fit.predictor.predictive(line).mean}
         if fit.corrects:
             truth = problem.link.mean(line.mean.at(problem.beta(fit.theta), grid))
             curves = {
                 f"corrected: mean at true {design.latents[0].label}": truth,
-                "naive": analysis.record.naive.predictive(line).mean,
+                "naive": analysis.record.naive.predictor.predictive(line).mean,
             }
     _, lower, upper = rule.ends(line.restated(options.error_sd))
     ax = plots.axes(ax, measurement_label(design, 0, fit.corrects), label)
@@ -164,7 +168,7 @@ def latent_figure(analysis: Analysis, ax: Axes | None) -> Figure:
     design = analysis.design
     require_correction(analysis.fit, "plot_latent")
     with computing("meerr: plotting"):
-        state = analysis.fit.density()
+        state = analysis.fit.predictor.density()
     if state is None:
         raise InputError(
             "plot_latent needs the semiparametric or the moments fit of one latent "

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from meerr.checks.guards import reliability
-from meerr.checks.method import stated
 from meerr.core.outcome import shape_block
 from meerr.encoding.design import Design
 from meerr.encoding.labels import parameter_ranges
-from meerr.estimators.base import Settings
-from meerr.estimators.record import Record
+from meerr.estimators.base import Settings, Trust
+from meerr.estimators.default import stated
+from meerr.estimators.record import BOOTSTRAP, Record
 from meerr.inference.matched import first_of_set
 from meerr.prediction.intervals import Rule
 
@@ -57,7 +57,7 @@ def _of_covariance(record: Record) -> Iterator[str]:
     problem = record.design.problem
     if first_of_set(problem.outcome.times, problem.sampling) is not None:
         yield "Small strata are the sampling units of the standard errors."
-    if len(record.allowance) and record.fit.name == "moments":
+    if len(record.allowance) and Trust.SMOOTHNESS in record.fit.trusts:
         yield (
             "The correction of a step is right if the true curve is smooth. The "
             "standard errors allow for its bias if the curve truly steps there."
@@ -72,7 +72,7 @@ def _unused_arguments(record: Record) -> Iterator[str]:
         for v in design.problem.measurement.variables
     )
     given = {
-        "draws=": settings.draws != usual.draws,
+        "draws=": settings.draws != usual.draws and settings.cov_type != BOOTSTRAP,
         "extrapolant=": settings.extrapolant != usual.extrapolant,
         **dict.fromkeys(stated(design), not record.choice),  # the default warns
         "the error's distribution, beyond its variance": fit.corrects and not normal,

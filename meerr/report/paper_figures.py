@@ -34,16 +34,6 @@ if TYPE_CHECKING:
 
 _DIAGNOSED_ROWS = 4000
 _MOST_CURVES = 7
-_RATIOS = {"logit": "odds ratio", "log": "rate ratio"}
-
-
-def _ratio_name(record: Record) -> str:
-    problem = record.design.problem
-    if record.design.problem.outcome.times:
-        return "hazard ratio"
-    return (
-        _RATIOS.get(problem.link.name, "ratio") if problem.family.discrete else "ratio"
-    )
 
 
 def groups(at: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, object]]]:
@@ -91,7 +81,7 @@ def curve_figure(
     lower, upper = np.quantile(w, [0.025, 0.975])
     grid = scale.to_latent(np.linspace(lower, upper, 60))
     grid = np.sort(np.asarray(at.get(latent, grid), float).ravel())
-    if design.problem.outcome.times and reference is None:
+    if Offer.MEAN not in design.problem.outcome.offers and reference is None:
         reference = {latent: float(scale.to_latent(np.median(w, keepdims=True))[0])}
         exponentiate = True
     curves = []
@@ -114,13 +104,12 @@ def curve_figure(
         )
         linked = problem.link.name != "identity"
         difference = (
-            f"log {_ratio_name(record)}"
+            f"log {record.design.problem.outcome.ratio_name}"
             if linked
             else f"difference in {design.outcome.label}"
         )
-        ylabel = (
-            f"{_ratio_name(record) if exponentiate else difference}, against {against}"
-        )
+        unit = design.problem.outcome.ratio_name if exponentiate else difference
+        ylabel = f"{unit}, against {against}"
         null = float(exponentiate)
     kind = "simultaneous" if simultaneous else "confidence"
     band = f"{100 * (1 - alpha):.6g}% {kind} band"
@@ -155,7 +144,9 @@ def coefficient_figure(
     tables = {"corrected" if record.fit.corrects else record.fit.name: limits(record)}
     if record.fit.corrects:
         tables["naive"] = limits(record.as_naive)
-    quantity = _ratio_name(record) if exponentiate else "coefficient"
+    quantity = (
+        record.design.problem.outcome.ratio_name if exponentiate else "coefficient"
+    )
     if ax is None:
         ax = plots.panels(1, (6.4, 1.6 + 0.4 * len(names)))[0]
     ax = plots.axes(ax, f"{quantity}, with {100 * (1 - alpha):.6g}% limits", "")
@@ -200,7 +191,7 @@ def _outcome_panels(analysis: Analysis) -> Iterator[_Panel]:
     part = design.problem.take(
         subsample(design.problem.n, _DIAGNOSED_ROWS)
     ).unvalidated()
-    predicted = fit.predictive(part)
+    predicted = fit.predictor.predictive(part)
     residual = part.y - predicted.mean
     xlabel = f"predicted {design.outcome.label}"
     if not isinstance(predicted, Distribution) or part.family.name == "binomial":

@@ -30,7 +30,9 @@ def _witness(record: Record, rows: Array) -> Array:
     """Return numbers that change if the formula comes to mean something else."""
     part = record.design.problem.take(rows)
     with computing("meerr: checking"):
-        return np.array([part.y, record.fit.predictive(part.unvalidated()).mean])
+        return np.array(
+            [part.y, record.fit.predictor.predictive(part.unvalidated()).mean]
+        )
 
 
 def save(path: str | os.PathLike[str], record: Record) -> None:

@@ -83,6 +83,7 @@ def dump(record: Record) -> Contents:
         "fits": len(state.fits),
         "names": list(estimates.params.index),
         "cov_type": estimates.cov_type,
+        "failed_resamples": state.failed_resamples,
         "df": estimates.df if estimates.df < np.inf else None,
         "blocks": [{"name": b.name, "roles": list(b.roles)} for b in layout.blocks],
         "options": values.pack_options(design.options),
@@ -119,4 +120,6 @@ def restore(contents: Contents, functions: Mapping[str, object]) -> Record:
     settings = Settings(start=contents.arrays.get("start"), **header["settings"])
     estimates = contents.estimates(header["cov_type"], header["df"] or np.inf)
     choice = header["choice"] and Choice(**header["choice"])
-    return FitState(header["method"], fits, settings, estimates, choice).restore(design)
+    failed = int(header.get("failed_resamples", 0))
+    state = FitState(header["method"], fits, settings, estimates, choice, failed)
+    return state.restore(design)

@@ -7,9 +7,9 @@ import numpy as np
 from meerr._arrays import Array, by_row
 from meerr.core.regression import Regression
 from meerr.core.whitening import Whitening
-from meerr.estimators.imputation import Imputation
 from meerr.estimators.raking import ROWS_PER_COLUMN, Raking
 from meerr.estimators.two_phase import TwoPhase
+from meerr.predictors.imputation import Imputation
 
 _IMPUTATIONS = 12
 
@@ -37,9 +37,9 @@ class RankedTwoPhase(TwoPhase):
             for v in variables
         ]
         own = Whitening.learn(readings[k])(readings[k])
-        y = problem.y[:, None] * (not problem.measurement.of_outcome)
-        if problem.outcome.times:  # the hazard that each row has faced
-            y = np.column_stack([y, problem.regress(problem.at_face_value()).mean])
+        y = problem.outcome.as_predictors(problem) * (
+            not problem.measurement.of_outcome
+        )
         others = np.hstack([y, features, *readings[:k], *readings[k + 1 :]])
         columns = np.hstack([own, others])
         crossed = [

@@ -23,13 +23,21 @@ class FitState:
     settings: Settings
     estimates: Estimates
     choice: Choice | None = None
+    failed_resamples: int = 0
 
     @classmethod
     def of(cls, record: Record) -> "FitState":
         """Take the state out of a record."""
         fits = [fit.arrays() for fit in record.fits]
         method = record.fit.saved_as or record.fit.name
-        return cls(method, fits, record.settings, record.estimates, record.choice)
+        return cls(
+            method,
+            fits,
+            record.settings,
+            record.estimates,
+            record.choice,
+            record.failed_resamples,
+        )
 
     def restore(self, design: Design) -> Record:
         """Put the state back with its design."""
@@ -40,4 +48,11 @@ class FitState:
             fits = [
                 estimator.restore(limited, each, self.settings) for each in self.fits
             ]
-        return Record(design, fits, self.settings, self.estimates, self.choice)
+        return Record(
+            design,
+            fits,
+            self.settings,
+            self.estimates,
+            self.choice,
+            failed_resamples=self.failed_resamples,
+        )

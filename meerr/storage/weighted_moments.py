@@ -16,16 +16,16 @@ from meerr.core.calibration import precision_weights
 from meerr.core.first_stage import first_stage
 from meerr.core.problem import Problem
 from meerr.core.structure import Polynomial
+from meerr.corrected.corrections import Correction, Curves, is_least_squares
+from meerr.corrected.kernel import RIDGE, Smearing
+from meerr.corrected.score import CorrectedScore
 from meerr.distributions.family import Family
 from meerr.distributions.links import IDENTITY, Link
 from meerr.encoding.design import Design
 from meerr.estimators.base import Saved, Settings
-from meerr.estimators.corrected import Corrected
-from meerr.estimators.moments.equations import Correction, Curves, is_least_squares
 from meerr.estimators.moments.fit import Moments
-from meerr.estimators.moments.kernel import RIDGE, Smearing
-from meerr.estimators.moments.score import CorrectedScore
 from meerr.numerics.newton import CONVERGED
+from meerr.predictors.normal import NormalPredictor
 from meerr.resources import require_memory
 
 
@@ -90,21 +90,16 @@ class WeightedMoments(Moments):
 
     saved_as = "moments of format 2"
     score_kind = _WeightedScore
-    has_distribution = follows_device = transfers = False
-    predictive = Corrected.predictive  # type: ignore[assignment]
-    held_out = Corrected.held_out
-    drift = Corrected.drift
-    linearize = Corrected.linearize
-    _density = None
+
+    def new_predictor(self) -> NormalPredictor:
+        return NormalPredictor(self)
 
     @classmethod
     def restore(cls, design: Design, saved: Saved, settings: Settings) -> Moments:
         problem = design.problem
         beta = np.linalg.solve(design.coordinates.unwhiten, saved["coefficients"])
         theta = problem.layout.put(first_stage(problem).theta, "mean", beta)
-        fit = cls(
-            problem, settings.start, {"theta": theta, "converged": np.array(True)}
-        )
+        fit = cls(problem, settings, {"theta": theta, "converged": np.array(True)})
         terms = fit.root.terms
         total = terms.sum(axis=0)
         distance = total @ solve_scaled(terms.T @ terms, total)

@@ -7,13 +7,14 @@ import pandas as pd
 from scipy import special
 
 from meerr._arrays import Array
+from meerr._jobs import generator
 from meerr.arguments import Seed, as_seed, check_alpha, check_count
 from meerr.data.frames import Columns
 from meerr.encoding.newdata import read_outcome
 from meerr.encoding.reuse import on_rows
 from meerr.errors import InputError
 from meerr.model import MeasurementErrorModel, design_of
-from meerr.studies.running import Row, generator, recording, run
+from meerr.studies.running import Row, recording, run
 from meerr.studies.scoring import Methods, MethodsArgument, read_methods, rules
 
 # Mean and sd of CSF amyloid-beta 42 without and with the disease, from the paper.

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array
+from meerr._jobs import generator
 from meerr.arguments import Seed, as_seed, check_alpha, check_count
 from meerr.encoding.reuse import on_rows
 from meerr.errors import InputError
 from meerr.model import MeasurementErrorModel, design_of
-from meerr.studies.running import Row, generator, run
+from meerr.studies.running import Row, run
 from meerr.studies.scoring import Methods, MethodsArgument, read_methods, score
 
 

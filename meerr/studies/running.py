@@ -4,12 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
-from tqdm import tqdm
 
-from meerr import resources
+from meerr._jobs import run_jobs
 from meerr.errors import MeerrError, collecting_warnings, warn
 
 Row = dict[str, Any]
@@ -23,18 +20,8 @@ def run(
     progress: bool,
 ) -> pd.DataFrame:
     """Stack the rows that ``job(*task)`` gives, in the order of the tasks."""
-    results = Parallel(n_jobs, return_as="generator")(
-        delayed(_quietly)(job, *task) for task in tasks
-    )
-    shown = tqdm(
-        results,
-        f"meerr: {label}",
-        len(tasks),
-        leave=False,
-        disable=not (progress and resources.shows_progress()),
-        delay=resources.QUIET_SECONDS,
-    )
-    table = pd.DataFrame([row for rows in shown for row in rows])
+    results = run_jobs(job, tasks, label, n_jobs, progress)
+    table = pd.DataFrame([row for rows in results for row in rows])
     if (failed := table["failed"]).any():
         warn(
             f"{failed.sum()} of {len(table)} results failed, and are marked in the "
@@ -42,11 +29,6 @@ def run(
         )
     last = ["failed", "message"]
     return table[[*table.columns.drop(last), *last]]
-
-
-def _quietly(job: Callable[..., list[Row]], *task: Any) -> list[Row]:
-    with resources.computing("", quiet=True):
-        return job(*task)
 
 
 @contextmanager
@@ -61,8 +43,3 @@ def recording(row: Row) -> Iterator[None]:
             row["failed"] = True
             messages.insert(0, str(error))
     row["message"] = " ".join(dict.fromkeys(filter(None, messages)))
-
-
-def generator(seed: int, *key: int) -> np.random.Generator:
-    """Return the random stream of one job, whichever worker runs it."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))

@@ -6,9 +6,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from meerr._jobs import generator
 from meerr.arguments import Seed, as_seed, check_alpha, check_count
 from meerr.errors import InputTypeError
-from meerr.studies.running import Row, generator, run
+from meerr.studies.running import Row, run
 from meerr.studies.scenarios import Scenario
 from meerr.studies.scoring import Methods, MethodsArgument, read_methods, score
 

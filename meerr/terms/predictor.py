@@ -26,7 +26,7 @@ MOST_CURVES = (
 _CURVE_ROWS = 2000  # on which the curves are made orthonormal
 
 
-class Predictor(ABC):
+class MeanFormula(ABC):
     """Learns the mean's encoding from the training rows, and applies it to any rows.
 
     ``t`` holds the latent variables on the scales of their measurements.
@@ -114,7 +114,7 @@ class _Interpolated:
         return out
 
 
-class LinearPredictor(Predictor):
+class LinearPredictor(MeanFormula):
     """A mean given as terms. Cox's are coded with an intercept, which is dropped."""
 
     def __init__(
@@ -264,7 +264,7 @@ class LinearPredictor(Predictor):
         return columns
 
 
-class WrittenPredictor(Predictor):
+class WrittenPredictor(MeanFormula):
     """A mean written out in full, with named parameters."""
 
     start: Array

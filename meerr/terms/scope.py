@@ -51,6 +51,8 @@ _NUMPY_EXTRAS = {"where", "clip", "round", "pi", "e", "inf", "isin", "sinc"}
 _CONTRASTS = {"treatment", "sum", "helmert", "diff", "poly", "SAS", "custom"}
 _COLUMN_METHODS = {"isin", "between", "clip", "abs", "round", "std", "var", "mean"}
 
+State = dict[str, Any]  # what a transform has learnt, such as its knots
+
 
 def caller_variables() -> Mapping[str, Any]:
     """Return the variables of the nearest caller outside the package."""
@@ -85,6 +87,9 @@ class Scope:
         # By latent variable, once its measurement is known.
         self.quantiles: dict[str, Quantiles] = {}
         self.weights: Array | None = None  # of the training rows, if they differ
+        # What each expression's transforms learn, and what they are to keep instead.
+        self.states: dict[str, list[State]] = {}
+        self.settled: Mapping[str, list[State]] = {}
         self._frame = frame
         self._variables = variables
         self._trusted = trusted

@@ -19,7 +19,7 @@ from meerr.terms.operators import (
     refuse_output_argument,
     with_operators,
 )
-from meerr.terms.scope import Scope
+from meerr.terms.scope import Scope, State
 
 # These take bare arrays, which are many times quicker than Series on a few nodes.
 _ON_ARRAYS = {"I", "log", "log2", "log10", "exp", "sqrt", "boxcox", "poly", "ns", "bs"}
@@ -44,7 +44,8 @@ class Variable:
             for name in names
             if name not in self.columns
         }
-        self._states: list[dict[str, Any]] = []
+        self._states: list[State] = []
+        self._settled: list[State] = []
         self._ordered: list[str] = []
         self._supplied = supplied
         if isinstance(expression.tree, ast.Name):
@@ -81,8 +82,7 @@ class Variable:
         self._names[f"`call {name}"] = function
         node.func = ast.Name(f"`call {name}", ast.Load())
         if keeps_state(function):
-            key = f"`state {len(self._states)}"
-            self._states.append(self._names.setdefault(key, {}))
+            key = self._new_state(scope, relearns=function is qcut)
             node.keywords.append(ast.keyword("_state", ast.Name(key, ast.Load())))
         if function in (qcut, rcs) and node.args:
             self._give_quantiles(node, scope)
@@ -93,6 +93,15 @@ class Variable:
                 self._ordered.append(first.id)
                 first.id = f"`levels {first.id}"
         return node
+
+    def _new_state(self, scope: Scope, relearns: bool) -> str:
+        """Give the next transform its state, and return the name that holds it."""
+        k, settled = len(self._states), scope.settled.get(self.label)
+        self._settled.append({} if relearns or settled is None else settled[k])
+        self._states.append(dict(self._settled[k]))
+        scope.states.setdefault(self.label, self._states)
+        self._names[f"`state {k}"] = self._states[k]
+        return f"`state {k}"
 
     def _give_quantiles(self, node: ast.Call, scope: Scope) -> None:
         """Let a term be placed by the true values' quantiles, not the readings'."""
@@ -135,8 +144,9 @@ class Variable:
 
     def forget(self) -> None:
         """Clear the learned state."""
-        for state in self._states:
+        for state, settled in zip(self._states, self._settled):
             state.clear()
+            state.update(settled)
 
     def raw(self, table: Table, supplied: Mapping[str, Any] | None = None) -> Any:
         """Return whatever the expression gives."""

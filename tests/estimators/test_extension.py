@@ -1,17 +1,14 @@
 """A family, an estimator and a measurement, added with no edit to the core."""
 
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 
 import meerr
-from meerr.core.influence import Influence
 from meerr.core.measurement import Measurement, ReadingDensity, Readings
 from meerr.core.offers import Offer
-from meerr.estimators.corrected import Corrected
+from meerr.estimators.function import EstimatingFunction
 from meerr.estimators.registry import ESTIMATORS
 from meerr.measurement.base import Device
 from meerr.measurement.kinds import MEASUREMENTS
@@ -69,46 +66,61 @@ def test_family_with_a_second_parameter_reaches_the_summary():
     assert 0.2 < results.summary().tables[2].loc["nu", "std err"] < 1.5
 
 
-class TwoGroups(Corrected):
-    """Wald's line, through the means of two groups that an instrument makes."""
+class CorrectedLines(EstimatingFunction):
+    """Fuller's least squares for a mean that is straight in one noisy variable."""
 
-    name = "two_groups"
+    name = "lines"
 
-    def __init__(self, problem):
-        self.problem = problem
-        self._design = problem.at_face_value().gradient(np.zeros(problem.p))
-        above = problem.observations.covariates[:, 0] > 0
-        self._groups = np.column_stack([above, ~above]) / problem.n
-        self._inverse = np.linalg.inv(self._groups.T @ self._design)
-        self._finish(self._inverse @ self._groups.T @ problem.y)
+    def function(self, theta):
+        problem, zero = self.problem, np.zeros(self.problem.p)
+        w, errors = problem.measure(theta)
+        design = problem.mean.bound(w[:, 0]).gradient(zero)
+        along_x = problem.mean.bound(w[:, 0] + 1).gradient(zero) - design
 
-    @classmethod
-    def estimate(cls, design, settings):
-        return [cls(design.problem)]
+        def terms(beta):
+            own = design * (problem.y - design @ beta)[:, None]
+            correction = along_x * (errors[:, 0, 0] * (along_x @ beta))[:, None]
+            return problem.weights[:, None] * (own + correction)
 
-    def refit(self, problem):
-        return TwoGroups(problem)
-
-    @cached_property
-    def influence(self):
-        problem = self.problem
-        residual = problem.y - self._design @ problem.beta(self.theta)
-        rows = problem.n * residual[:, None] * self._groups @ self._inverse.T
-        return Influence.of_rows(rows).placed(problem.layout.marks("mean"))
+        return terms
 
 
-def test_estimator_reaches_the_summary(monkeypatch):
-    monkeypatch.setitem(ESTIMATORS, TwoGroups.name, TwoGroups)
-    data = line(2000)
-    data["v"] = (data["x"] + data["a"] > 0) * 1.0
-    results = fit("y ~ X" + ERROR + " | X ~ v", data, "two_groups")
-    low, high = (rows for _, rows in data.groupby("v"))
-    gap = high[["y", "W"]].mean() - low[["y", "W"]].mean()
-    slope = gap["y"] / gap["W"]
-    errors = [stats.sem(rows["y"] - slope * rows["W"]) for rows in (low, high)]
-    shown = results.summary().tables[2].loc["X"]
-    assert_close(shown["coef"], slope)
-    assert_close(shown["std err"] * gap["W"] / np.hypot(*errors), 1, 0.005)
+@pytest.fixture
+def survey(monkeypatch):
+    monkeypatch.setitem(ESTIMATORS, CorrectedLines.name, CorrectedLines)
+    data = line(1200).assign(psu=np.arange(1200) % 60, stratum=np.arange(1200) % 4)
+    data["W2"] = data["W2"].where(data.index < 60)  # so that the error's sd matters
+    design = {
+        "weights": rng(5).uniform(1, 3, 1200),
+        "cluster": "psu",
+        "strata": "stratum",
+    }
+    return meerr.eiv("y ~ X + a | W + W2 ~ X + N(0, s)", data, **design), data
+
+
+def test_estimating_function_gets_errors_a_summary_and_predictions(survey):
+    model, data = survey
+    own, built_in = model.fit("lines"), model.fit("moments")
+    shown = own.summary().tables[2]
+    assert_close((shown["coef"] - built_in.params) / built_in.bse, 0, 1e-4)
+    assert_close(shown["std err"] / built_in.bse, 1, 1e-4)
+    means = [each.get_prediction(data[:20]) for each in (own, built_in)]
+    assert_close(means[0].predicted_mean, means[1].predicted_mean, 0.25)
+    assert 0.5 < np.median(means[0].se_mean / means[1].se_mean) < 1.1
+    new = line(3000, 1)
+    new["W2"] = np.nan
+    assert coverage(own.predict_interval(new, 0.1), new["y"]) == pytest.approx(
+        0.9, abs=0.03
+    )
+
+
+def test_estimating_function_gets_the_bootstrap_and_is_saved(survey, tmp_path):
+    model, _ = survey
+    resampled = model.fit("lines", cov_type="bootstrap", draws=150)
+    # The sd of 150 draws has a relative error of 6%.
+    assert_close(resampled.bse / model.fit("lines").bse, 1, 0.2)
+    resampled.save(tmp_path / "lines.meerr")
+    assert meerr.load(tmp_path / "lines.meerr").bse.equals(resampled.bse)
 
 
 class PoissonDensity(ReadingDensity):

@@ -26,7 +26,7 @@ def design(**fields):
 
 
 def test_independent_rows_and_another_study_add_up():
-    found = covariance(Influence(ROWS, EXTERNAL), Sampling.simple(N))
+    found = covariance(Influence(ROWS, {"study": EXTERNAL}), Sampling.simple(N))
     assert_close(found, np.cov(ROWS.T, ddof=0) / N + EXTERNAL.T @ EXTERNAL)
 
 

@@ -89,7 +89,11 @@ def test_zetas_limits_are_no_narrower_than_the_jackknifes_in_a_small_sample():
         results = quietly(
             "y ~ X" + ERROR, rows, "semiparametric", working_model="normal"
         )
-        return analysis_of(results).fit.efficient(Request(0.1, Constant())).threshold
+        return (
+            analysis_of(results)
+            .fit.predictor.efficient(Request(0.1, Constant()))
+            .threshold
+        )
 
     data = normal_line(40)
     whole = threshold(data)
@@ -120,7 +124,7 @@ def test_coverage_check_allows_for_the_estimates():
             "semiparametric",
             working_model="normal",
         )
-        rule = analysis_of(results).fit.efficient(Request(0.1, Constant()))
+        rule = analysis_of(results).fit.predictor.efficient(Request(0.1, Constant()))
         check = rule.check
         gap = abs(check.observed - check.expected) - 0.5 / 5000
         ratios.append(gap / stats.norm.isf(check.pvalue / 2) / np.sqrt(variance / 5000))

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import special
 
-from meerr.numerics.equations import Terms
+from meerr.numerics.equations import Differenced
 from meerr.numerics.newton import newton
 from tests.helpers import assert_close, line
 
@@ -19,7 +19,9 @@ def test_root_and_sandwich_are_those_of_a_logistic_fit(start, cautious):
     def scores(beta):
         return x * (y - special.expit(x @ beta))[:, None]
 
-    root = newton(lambda b: Terms(scores, b), np.full(3, start), 100, cautious=cautious)
+    root = newton(
+        lambda b: Differenced(scores, b), np.full(3, start), 100, cautious=cautious
+    )
     expected = sm.Logit(y, x).fit(disp=0, cov_type="HC0")
     assert root.converged
     assert_close(root.x, expected.params, 1e-5)
@@ -31,7 +33,7 @@ def test_root_and_sandwich_are_those_of_a_logistic_fit(start, cautious):
 def test_root_that_is_a_minimum_is_not_called_converged(start, converged):
     # The slope of x^2/2 - x^4/4, which has a minimum at 0 and a maximum at 1.
     def evaluate(x):
-        return Terms(lambda x: (x - x**3)[None], x, (x**4 / 4 - x**2 / 2).item())
+        return Differenced(lambda x: (x - x**3)[None], x, (x**4 / 4 - x**2 / 2).item())
 
     root = newton(evaluate, np.array([start]), 50)
     assert root.converged == converged

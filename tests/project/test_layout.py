@@ -21,6 +21,9 @@ LAYERS = [
     "quadrature",
     "inference",
     "intervals",
+    "corrected",
+    "working",
+    "predictors",
     "estimators",
     "checks",
     "storage",
@@ -37,8 +40,9 @@ FILES = {
 
 
 def imports(path):
-    # An import for the type checker alone sits in an `if`, and is passed over.
-    for node in ast.parse(path.read_text(encoding="utf-8")).body:
+    # Results name their model for the type checker alone, in an `if`.
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    for node in tree.body if path.name == "results.py" else ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.module in FILES:
             for alias in node.names:
                 inner = f"{node.module}.{alias.name}"
@@ -88,3 +92,10 @@ def test_a_test_file_at_the_top_is_named_for_a_module():
         path.stem.removeprefix("test_") for path in (ROOT / "tests").glob("test_*.py")
     }
     assert subjects and subjects <= modules
+
+
+def test_the_two_scores_do_not_import_each_other():
+    for own, other in ("moments", "semiparametric"), ("semiparametric", "moments"):
+        files = [name for name in GRAPH if name.startswith(f"meerr.estimators.{own}.")]
+        used = {each for name in files for each in GRAPH[name]}
+        assert used and not [e for e in used if f"estimators.{other}" in e]

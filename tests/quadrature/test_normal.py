@@ -10,13 +10,13 @@ from scipy import special
 import meerr
 from meerr.core.integrable import integrable
 from meerr.core.joint import State
-from meerr.estimators.semiparametric.starts import normal_guess
 from meerr.model import design_of
 from meerr.quadrature import posterior
 from meerr.quadrature.groups import group_rows
 from meerr.quadrature.integrand import Integrand
 from meerr.quadrature.nodes import MeanSteepness
 from meerr.resources import computing
+from meerr.working.density import normal_guess
 from tests.helpers import assert_close, line, rng
 
 

@@ -16,9 +16,9 @@ from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import Polynomial
 from meerr.core.support import unmet
+from meerr.corrected.corrections import AtPoints
 from meerr.encoding.design import Design
 from meerr.estimators.base import Saved
-from meerr.estimators.moments.equations import AtPoints
 from meerr.estimators.moments.stacked import Stacked
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.outcomes.risk_sets import Risks, RiskSets
@@ -53,11 +53,11 @@ class ConditionalScore(Stacked):
     saved_as = "conditional score"
     needs = Offer.RISK_SETS, Offer.UNBIASED
 
-    def __init__(self, problem: Problem, saved: Saved | None = None) -> None:
-        self._least = self._least_at_risk(problem)
+    def solve(self, saved: Saved | None) -> None:
+        self._least = self._least_at_risk(self.problem)
         if saved is not None:  # earlier files left small sets out, error or none
             self._least = int(saved.get("least_at_risk", _LEAST_AT_RISK))
-        super().__init__(problem, saved)
+        super().solve(saved)
 
     @classmethod
     def _least_at_risk(cls, problem: Problem) -> int:
@@ -133,10 +133,6 @@ class ConditionalScore(Stacked):
         )
         design = mean.pull_back(beta, points.along_curves(np.ones(risk.shape)))
         return Risks(both, both, design)
-
-    def placed(self, x: Array) -> tuple[Array, Array]:
-        layout = self.problem.layout
-        return layout.put(self.first.theta, "mean", x), layout.marks("mean")
 
     def notes(self, design: Design) -> Iterator[str]:
         kind = "conditional" if self._polynomial else "corrected"

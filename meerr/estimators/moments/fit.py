@@ -1,59 +1,55 @@
 """The fit by the corrected score, and its stacked sandwich."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from meerr._arrays import Array, average, by_row
 from meerr.core.crowding import crowding_of_scatter
-from meerr.core.first_stage import FirstStage, first_stage
+from meerr.core.equations import Equations
 from meerr.core.influence import Influence
 from meerr.core.outcome import shape_block
 from meerr.core.problem import Problem
 from meerr.core.regression import Regression
-from meerr.encoding.design import Design
-from meerr.errors import FitError
-from meerr.estimators.base import Saved, Settings
-from meerr.estimators.corrected import (
-    first_stage_slopes,
-    needs_error_size,
-    with_first_stage,
-)
-from meerr.estimators.moments import doubts, grouped, score
-from meerr.estimators.moments.equations import has_variance, is_least_squares
-from meerr.estimators.moments.prediction import Predicting
-from meerr.estimators.moments.root import (
-    Equations,
-    Root,
+from meerr.corrected import score
+from meerr.corrected.corrections import has_variance, is_least_squares
+from meerr.corrected.root import (
+    ScoreEquations,
+    ScoreRoot,
     fit_shape,
     free_shapes,
     shape_scores,
     solve,
     solve_linear,
 )
+from meerr.encoding.design import Design
+from meerr.errors import FitError
+from meerr.estimators.base import Fit, Saved, Trust, needs_error_size
+from meerr.estimators.moments import doubts, grouped
 from meerr.estimators.regression_calibration import RegressionCalibration
-from meerr.estimators.separation import refuse_separation
-from meerr.resources import require_memory
+from meerr.intervals.predictor import Predictor
+from meerr.predictors.flexible import FlexiblePredictor
 
 _SHAPE_ROUNDS = 3
 
 
-class Moments(Predicting):
+class Moments(Fit):
     """What the ordinary fit would estimate, assuming only a normal error."""
 
     name = "moments"
     needs = score.NEEDS
+    trusts = Trust.ERROR | Trust.SMOOTHNESS
+    copies = 10.0
     score_kind = score.CorrectedScore
-    _whole = False
-    _grouped = False  # whether the people in each row are the sampling units
+    _whole = False  # whether it also reports sigma and the shapes
 
-    def __init__(
-        self, problem: Problem, start: Array | None = None, saved: Saved | None = None
-    ) -> None:
-        self.problem = problem
-        self._start = start
+    def solve(self, saved: Saved | None) -> None:
+        problem = self.problem
+        # Whether the people in each row are the sampling units.
         self._grouped = (
             grouped.is_grouped(problem) if saved is None else bool(saved.get("grouped"))
         )
@@ -65,44 +61,23 @@ class Moments(Predicting):
         else:
             theta = saved["theta"]
             converged = bool(saved["converged"])
-            self.root = Root.at(
+            self.root = ScoreRoot.at(
                 self.score.equations(theta), problem.beta(theta), converged
             )
         self.converged = self.root.converged
         self.theta = layout.put(theta, "mean", self.root.beta)
         self.reported = layout.marks("mean") | layout.first_stage
         if saved is not None and saved.get("whole", False):
-            self.report_whole()
+            self._report_whole()
 
-    @cached_property
-    def first(self) -> FirstStage:
-        """The measurement's parameters, with room after them for grouped people."""
-        found = first_stage(self.problem)
-        if not self._grouped:
-            return found
-        external = np.pad(found.influence.external, [(0, self.problem.p), (0, 0)])
-        return replace(found, influence=replace(found.influence, external=external))
-
-    @property
-    def people(self) -> Array:
-        return grouped.sizes(self.problem) if self._grouped else super().people
-
-    @property
-    def telling(self) -> slice:
-        return grouped.covariates(self.problem) if self._grouped else super().telling
-
-    @property
-    def persons(self) -> Array:
-        return grouped.persons(self.problem) if self._grouped else super().persons
-
-    def _solve(self) -> tuple[Root, Array]:
+    def _solve(self) -> tuple[ScoreRoot, Array]:
         """Return the root, and ``theta`` with any shape of the family."""
         problem = self.problem
         rough = None
         if not problem.measurement.is_calibrated:
-            rough = problem.regress(problem.at_face_value(), self._start)
+            rough = problem.regress(problem.at_face_value(), self.settings.start)
         elif not is_least_squares(problem):
-            rough = RegressionCalibration(problem, self._start).regression
+            rough = RegressionCalibration(problem, self.settings).regression
         for share in doubts.shares_to_try(problem):
             self.score = replace(self.score, share=share)
             root, theta = self._root_near(rough)
@@ -120,7 +95,7 @@ class Moments(Predicting):
             )
         return root, theta
 
-    def _root_near(self, rough: Regression | None) -> tuple[Root, Array]:
+    def _root_near(self, rough: Regression | None) -> tuple[ScoreRoot, Array]:
         problem, theta = self.problem, self.first.theta
         if rough is None or is_least_squares(problem):
             return solve_linear(self.score.equations(theta)), theta
@@ -128,7 +103,9 @@ class Moments(Predicting):
         for block in map(shape_block, shapes):
             theta = problem.layout.put(theta, block, rough.nuisance[block][0])
         root = solve(self.score.equations(theta), rough.beta, problem.iterations)
-        for name in shapes * _SHAPE_ROUNDS * root.converged:
+        if not root.converged:
+            return root, theta
+        for name in shapes * _SHAPE_ROUNDS:
             theta = problem.layout.put(theta, shape_block(name), fit_shape(root, name))
             family = problem.outcome.family_at(problem.layout, theta)
             equations = replace(root.equations, family=family)
@@ -139,16 +116,6 @@ class Moments(Predicting):
     def limit(cls, design: Design) -> str | None:
         return score.refusal(design.problem) or needs_error_size(design)
 
-    @classmethod
-    def estimate(cls, design: Design, settings: Settings) -> list["Moments"]:
-        require_memory(10.0 * design.problem.n * design.problem.p, "This fit")
-        refuse_separation(design)
-        return [cls(design.problem, settings.start)]
-
-    @classmethod
-    def restore(cls, design: Design, saved: Saved, settings: Settings) -> "Moments":
-        return cls(design.problem, settings.start, saved)
-
     def arrays(self) -> dict[str, Array]:
         return {
             "theta": self.theta,
@@ -158,19 +125,24 @@ class Moments(Predicting):
             "grouped": np.array(self._grouped),
         }
 
-    def refit(self, problem: Problem) -> "Moments":
-        return Moments(problem, self._start)
+    def new_predictor(self) -> Predictor:
+        return (grouped.OfPeople if self._grouped else FlexiblePredictor)(self)
 
-    def report_whole(self) -> None:
-        """Also report ``sigma`` and the shapes, as the efficient score does."""
+    def as_default(self) -> Self:
+        whole = copy.copy(self)
+        for stale in ("influence", "predictor"):
+            vars(whole).pop(stale, None)
+        whole._report_whole()
+        return whole
+
+    def _report_whole(self) -> None:
         layout = self.problem.layout
         self._whole = True
         self.reported = layout.estimated
         if layout.has_role("sigma", "in_score"):
             self.theta = layout.put(self.theta, "sigma", max(self.scatter, 0.0))
-        vars(self).pop("influence", None)
 
-    def _scaled_squares(self, equations: Equations, loadings: Array) -> Array:
+    def _scaled_squares(self, equations: ScoreEquations, loadings: Array) -> Array:
         """Return the squared residuals over the family's variance function."""
         correction, family = equations.correction, equations.family
         if family.location:
@@ -189,85 +161,75 @@ class Moments(Predicting):
 
     @cached_property
     def scatter(self) -> float:
+        """The estimate of ``sigma**2``, which may be negative."""
         n, p = self.problem.n, self.problem.p
         return float(average(self._squares, self.score.weights) * n / (n - p))
 
     def intrinsic_square(self) -> tuple[float, Influence]:
+        """Return the mean squared error of new rows, and the influence on it."""
         return score.intrinsic_square(
             self.root.equations, self.problem, self.theta, self.influence
         )
 
-    def through_first_stage(
-        self, terms: Array, mean_terms: Callable[[Equations], Array]
-    ) -> Influence:
-        """Add to some rows' terms what the first stage's error does to their mean."""
-        problem, own = self.problem, Influence.of_rows(terms)
-        if not problem.layout.first_stage.any():
-            return own
-        slopes = first_stage_slopes(
-            problem,
-            self.theta,
-            lambda theta: mean_terms(self.score.equations(theta)),
-        )
-        return own + self.first.influence @ slopes
+    def _slopes(self, mean: Callable[[ScoreEquations], Array]) -> Array:
+        """Differentiate the mean of some terms in the first stage."""
+        return self.first.slopes(lambda t: mean(self.score.equations(t)), self.theta)
 
     @cached_property
-    def of_coefficients(self) -> Influence:
-        """The influence on the coefficients."""
-        root = self.root
-        terms = self.through_first_stage(
-            root.terms, lambda equations: equations.terms(root.beta).mean(axis=0)
+    def _of_coefficients(self) -> Equations:
+        problem, root = self.problem, self.root
+        terms = (
+            grouped.of_people(problem, root) if self._grouped else Influence(root.terms)
         )
-        if self._grouped:  # the people are independent, as an external study's rows are
-            own = grouped.of_people(self.problem, root) / self.problem.n
-            before = len(self.first.influence.external) - len(own)
-            terms += Influence(-root.terms, np.pad(own, [(before, 0), (0, 0)]))
-        return terms @ root.inverse
+        slopes = self._slopes(lambda own: own.terms(root.beta).mean(axis=0))
+        return Equations(terms, root.inverse @ problem.layout.onto("mean"), slopes)
 
-    @cached_property
-    def influence(self) -> Influence:
-        problem, layout = self.problem, self.problem.layout
-        total = with_first_stage(problem, self.first, self.of_coefficients)
+    def equations(self) -> Equations:
+        own, problem = self._of_coefficients, self.problem
         if not self._whole:
-            return total
-        if layout.has_role("sigma", "in_score"):
-            total += self._of_scatter().placed(layout.marks("sigma"))
-        for name in free_shapes(problem):
-            total += self._of_shape(name).placed(layout.marks(shape_block(name)))
-        return total
+            return own
+        if problem.layout.has_role("sigma", "in_score"):
+            own = self._with_scatter(own)
+        return sum(map(self._of_shape, free_shapes(problem)), own)
 
-    def _of_scatter(self) -> Influence:
+    def _with_scatter(self, own: Equations) -> Equations:
+        """Follow the coefficients' equations by that of ``sigma**2``."""
         root, weights = self.root, self.score.weights
         loadings = root.equations.mean.loadings(root.beta)
+        onto = self.problem.layout.onto("sigma")
 
-        def mean_square(equations: Equations) -> Array:
+        def mean_square(equations: ScoreEquations) -> Array:
             return average(self._scaled_squares(equations, loadings)[:, None], weights)
 
-        terms = Influence.of_mean(self._squares, weights).rows
-        terms *= crowding_of_scatter(self.problem)
-        own = self.through_first_stage(terms, mean_square)
-        if self.problem.family.location:  # least squares leaves their sum level
-            return own
-        slopes = root.equations.slopes(
-            root.beta,
-            by_row(weights, self._squares[:, None]),
-            lambda moved, _: self._scaled_squares(root.equations, moved),
-            lambda _, squares: by_row(weights, squares[:, None]),
+        if not self.problem.family.location:  # least squares leaves their sum level
+            rates = root.equations.slopes(
+                root.beta,
+                by_row(weights, self._squares[:, None]),
+                lambda moved, _: self._scaled_squares(root.equations, moved),
+                lambda _, squares: by_row(weights, squares[:, None]),
+            )
+            passed = root.inverse @ rates.T @ onto / self.problem.n
+            own = replace(own, inverse=own.inverse + passed)
+        terms = Influence.of_mean(
+            crowding_of_scatter(self.problem) * self._squares, weights
         )
-        return own + self.of_coefficients @ (slopes.T / self.problem.n)
+        return own + Equations(terms, onto, self._slopes(mean_square))
 
-    def _of_shape(self, name: str) -> Influence:
-        root, weights = self.root, self.score.weights
-        value = self.problem.layout.value(self.theta, shape_block(name))
+    def _of_shape(self, name: str) -> Equations:
+        root, weights, layout = self.root, self.score.weights, self.problem.layout
+        value = layout.value(self.theta, shape_block(name))
 
-        def terms(equations: Equations, factor: float = 1.0) -> Array:
+        def terms(equations: ScoreEquations, factor: float = 1.0) -> Array:
             moved = replace(root, equations=equations)
             return weights * shape_scores(moved, name, value * factor)
 
         own = terms(root.equations)
         slope = np.mean(terms(root.equations, 1.001) - own) / (0.001 * value)
-        total = self.through_first_stage(own, lambda e: terms(e).mean(keepdims=True))
-        return total @ np.array([-1 / slope])
+        return Equations(
+            Influence.of_rows(own),
+            -layout.onto(shape_block(name)) / slope,
+            self._slopes(lambda equations: terms(equations).mean(keepdims=True)),
+        )
 
     def response(self, change: Callable[[Problem], Problem]) -> Array:
         equations = self.score.equations(self.theta, change(self.problem))

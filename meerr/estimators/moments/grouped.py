@@ -5,15 +5,19 @@ units. A row's corrected score then has a mean far from 0, which is not noise.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from meerr._arrays import Array, by_row
+from meerr.core.influence import Influence
 from meerr.core.means import FactoredMean
 from meerr.core.problem import Problem
-from meerr.estimators.moments.equations import AtPoints
-from meerr.estimators.moments.root import Root
+from meerr.corrected.corrections import AtPoints
+from meerr.corrected.root import ScoreRoot
 from meerr.outcomes.trials import Trials
+from meerr.predictors.flexible import FlexiblePredictor
+from meerr.predictors.posterior import Posterior
 
 _FEWEST_BALANCED = 12  # rows, below which balance is no sign of a table
 
@@ -35,20 +39,20 @@ def _people(problem: Problem) -> Array | None:
     return None
 
 
-def sizes(problem: Problem) -> Array:
+def _sizes(problem: Problem) -> Array:
     """Return the trials or the exposure of each row of a table."""
     found = _people(problem)
     assert found is not None
     return found
 
 
-def persons(problem: Problem) -> Array:
+def _persons(problem: Problem) -> Array:
     """Count each row's people. Time at risk is taken to be shared by very many."""
-    found = sizes(problem)
+    found = _sizes(problem)
     return found if np.allclose(found, np.round(found)) else np.full(problem.n, np.inf)
 
 
-def covariates(problem: Problem) -> slice:
+def _covariates(problem: Problem) -> slice:
     """Select the features that describe a row's people. An offset is their number."""
     mean = problem.mean
     sized = isinstance(mean, FactoredMean) and mean.offset.any()
@@ -59,7 +63,7 @@ def _cells(problem: Problem) -> Array | None:
     """Count the rows in each cell of covariates and readings, if they form a table."""
     if _people(problem) is None:
         return None
-    features = problem.observations.features[:, covariates(problem)]
+    features = problem.observations.features[:, _covariates(problem)]
     features = np.column_stack([np.ones(problem.n), features])
     group = np.unique(features, axis=0, return_inverse=True)[1].ravel()
     readings = [v.readings.detail for v in problem.measurement.latents]
@@ -83,15 +87,31 @@ def may_be_grouped(problem: Problem) -> bool:
     return counts is not None and bool(counts.min() == counts.max() > 1)
 
 
-def of_people(problem: Problem, root: Root) -> Array:
-    """Return (p, p) terms with the same sum of squares as the people's own.
+def of_people(problem: Problem, root: ScoreRoot) -> Influence:
+    """Return independent terms with the same sum of squares as the people's own.
 
     A person's term is linear in their outcome, so that sum is known from the totals.
     """
-    people, correction, y = persons(problem), root.equations.correction, problem.y
+    people, correction, y = _persons(problem), root.equations.correction, problem.y
     assert isinstance(correction, AtPoints)
     raised = replace(root.equations, correction=replace(correction, y=correction.y + 1))
     slopes = raised.terms(root.beta) - root.terms
     variance = y * (1 - y) / people if isinstance(problem.outcome, Trials) else y
     parts = by_row(people**-0.5, root.terms), by_row(np.sqrt(variance), slopes)
-    return np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
+    own = np.asarray(np.linalg.qr(np.vstack(parts), mode="r")) / problem.n
+    return Influence(np.zeros(root.terms.shape), {"people": own})
+
+
+class OfPeople(FlexiblePredictor):
+    """Predicts true levels as if each person counted were a row."""
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        problem, theta = self.problem, self.fit.first.theta
+        return Posterior.fit(
+            problem, theta, _sizes(problem), telling=_covariates(problem)
+        )
+
+    @property
+    def persons(self) -> Array:
+        return _persons(self.problem)

@@ -11,16 +11,18 @@ from scipy import optimize, special
 
 from meerr._arrays import Array, average
 from meerr.arguments import critical_value
+from meerr.core.equations import Equations
 from meerr.core.influence import Influence
 from meerr.core.problem import Problem
+from meerr.corrected.corrections import has_variance
+from meerr.corrected.root import ScoreRoot
 from meerr.encoding.design import Design
 from meerr.errors import InputError
-from meerr.estimators.base import Linearized, Saved, Settings
-from meerr.estimators.corrected import first_stage_slopes
-from meerr.estimators.moments.equations import has_variance
+from meerr.estimators.base import Settings
 from meerr.estimators.moments.fit import Moments
-from meerr.estimators.moments.root import Root
 from meerr.inference.covariance import degrees_of_freedom, variance
+from meerr.intervals.predictor import Linearized, Predictor
+from meerr.predictors.flexible import FlexiblePredictor
 
 _EDGE = 1e-8  # stands for a share of 0, which has no finite logit
 _CONTRADICTED = 0.001  # the level at which the readings rule out the stated rates
@@ -53,7 +55,7 @@ class Share(Moments):
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list[Moments]:
-        fit = cls(design.problem)
+        fit = cls(design.problem, settings)
         stated = not design.problem.layout.first_stage.any()
         if stated and not np.ptp(fit.share_limits(_CONTRADICTED)):
             device = design.measurements.devices[-1]
@@ -64,13 +66,6 @@ class Share(Moments):
                 "often than mistakes alone would give. State smaller rates of error."
             )
         return [fit]
-
-    @classmethod
-    def restore(cls, design: Design, saved: Saved, settings: Settings) -> "Share":
-        return cls(design.problem, None, saved)
-
-    def refit(self, problem: Problem) -> "Share":
-        return Share(problem)
 
     def _unbiased(self, theta: Array) -> Array:
         problem = self.problem
@@ -86,10 +81,10 @@ class Share(Moments):
         with np.errstate(divide="ignore"):
             return np.asarray(self.problem.link.forward(shares))
 
-    def _solve(self) -> tuple[Root, Array]:
+    def _solve(self) -> tuple[ScoreRoot, Array]:
         theta, share = self.first.theta, np.clip([self.unbounded], _EDGE, 1 - _EDGE)
         beta = self._linked(share) / self.problem.mean.unwhiten[0]
-        return Root.at(self.score.equations(theta), beta, True), theta
+        return ScoreRoot.at(self.score.equations(theta), beta, True), theta
 
     @property
     def _on_edge(self) -> bool:
@@ -99,30 +94,31 @@ class Share(Moments):
     def at_bound(self) -> Array:
         return np.asarray(self.problem.layout.marks("mean") & self._on_edge)
 
-    @cached_property
-    def _of_share(self) -> Influence:
-        problem, weights = self.problem, self.problem.weights
-        own = Influence.of_mean(self._unbiased(self.theta), weights)
-        if not problem.layout.first_stage.any():
-            return own
-        return own + self.first.influence @ first_stage_slopes(
-            problem,
-            self.theta,
-            lambda theta: average(self._unbiased(theta)[:, None], weights),
-        )
-
-    @cached_property
-    def of_coefficients(self) -> Influence:
-        """The influence on the intercept."""
+    @property
+    def _rate(self) -> Array:
+        """The share's derivative in the intercept, (1,)."""
         link, unit = self.problem.link, self.problem.mean.unwhiten[0]
         eta = unit * self.root.beta
-        return self._of_share @ np.asarray(1 / (unit * link.slope(eta, link.mean(eta))))
+        return np.asarray(unit * link.slope(eta, link.mean(eta)))
+
+    def equations(self) -> Equations:
+        weights = self.problem.weights
+        return Equations(
+            Influence.of_mean(self._unbiased(self.theta), weights),
+            self.problem.layout.onto("mean") / self._rate,
+            self.first.slopes(lambda t: average(self._unbiased(t)[:, None], weights)),
+        )
+
+    @property
+    def of_share(self) -> Influence:
+        """The influence on the share."""
+        return self.influence[self.problem.layout.span("mean")] @ self._rate
+
+    def new_predictor(self) -> Predictor:
+        return _OneShare(self)
 
     def intercept_limits(self, alpha: float) -> Array:
         return self._linked(self.share_limits(alpha))
-
-    def linearize(self, problem: Problem) -> Linearized:
-        return Linearized(np.ones((problem.n, 1)), self._of_share)
 
     def share_limits(self, alpha: float) -> Array:
         """Return the share's confidence limits."""
@@ -132,7 +128,7 @@ class Share(Moments):
         if len(rates) == 2 and not variable.readings.validated.any():
             return self._by_inversion(rates[0], rates[1], alpha)
         half = critical_value(alpha, degrees_of_freedom(problem.sampling, 1))
-        half *= np.sqrt(variance(self._of_share, problem.sampling))
+        half *= np.sqrt(variance(self.of_share, problem.sampling))
         return np.asarray(np.clip(self.unbounded + np.array([-half, half]), 0, 1))
 
     def _by_inversion(
@@ -205,3 +201,12 @@ class Share(Moments):
             f"{self._described(design)} The intercept is its {self.problem.link.name}, "
             "and its limits come from the share's."
         )
+
+
+class _OneShare(FlexiblePredictor):
+    """Gives a share on its bound the standard error of the unbounded one."""
+
+    fit: Share
+
+    def linearize(self, problem: Problem) -> Linearized:
+        return Linearized(np.ones((problem.n, 1)), self.fit.of_share)

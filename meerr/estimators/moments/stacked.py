@@ -2,27 +2,26 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from meerr._arrays import Array, row_dot, slices
-from meerr.core.influence import Influence
+from meerr.core.calibration import NormalCalibration
 from meerr.core.means import FactoredMean
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import Polynomial
 from meerr.core.support import unmet
+from meerr.corrected.corrections import AtPoints
+from meerr.corrected.kernel import Kernel
 from meerr.encoding.design import Design
 from meerr.errors import FitError
-from meerr.estimators.base import Saved, Settings
-from meerr.estimators.corrected import Corrected, first_stage_slopes, needs_error_size
+from meerr.estimators.base import Saved, Trust, needs_error_size
+from meerr.estimators.function import EstimatingFunction
 from meerr.estimators.moments import doubts
-from meerr.estimators.moments.equations import AtPoints
-from meerr.estimators.moments.kernel import Kernel
 from meerr.estimators.regression_calibration import RegressionCalibration
-from meerr.estimators.separation import refuse_endless
-from meerr.numerics.equations import Terms
+from meerr.numerics.equations import Differenced
 from meerr.numerics.newton import newton
 from meerr.outcomes.likelihood import LikelihoodFit, Parametric
 
@@ -31,37 +30,29 @@ _CLOSE = 1e-10
 _ROWS_AT_ONCE = 2000
 
 
-class Stacked(Corrected):
+class Stacked(EstimatingFunction):
     """The root of some equations that is nearest to regression calibration's."""
 
     name = "moments"
+    trusts = Trust.ERROR | Trust.SMOOTHNESS
 
-    def __init__(self, problem: Problem, saved: Saved | None = None) -> None:
-        self.problem = problem
-        if saved is None:
-            self._solve()
-        else:
+    def function(self, theta: Array) -> Callable[[Array], Array]:
+        return partial(self.terms, theta=theta, points=self.points(theta))
+
+    def find_root(self, saved: Saved | None) -> Differenced:
+        problem, theta = self.problem, self.first.theta
+        if saved is not None:
             self.share = float(saved.get("share", 1))
-            self._x = self.converted(saved["root"], 1)
-            self._point = self._equations()(self._x)
+            self.root = self.converted(saved["root"], 1)
             self.converged = bool(saved["converged"])
-        self.theta, self._solved = self.placed(self._x)
-        self.reported = self._solved | problem.layout.first_stage
-
-    def _equations(self) -> Callable[[Array], Terms]:
-        points = self.points(self.first.theta)
-        return lambda x: Terms(lambda x: self.terms(x, self.first.theta, points), x)
-
-    def _solve(self) -> None:
-        problem, start = self.problem, self.start()
-        steps = problem.iterations or _ITERATIONS
+            return Differenced(self.function(theta), self.root)
+        start, steps = self.start(), problem.iterations or _ITERATIONS
         for self.share in doubts.shares_to_try(problem):
-            found = newton(
-                self._equations(), start, steps, close=_CLOSE, whitened=False
-            )
-            self._x, self._point, self.converged = found.x, found.point, found.converged
+            point = partial(Differenced, self.function(theta))
+            found = newton(point, start, steps, close=_CLOSE, whitened=False)
+            self.root, self.converged = found.x, found.converged
             if self.converged or problem.iterations is not None:
-                return
+                return found.point
         raise FitError(
             "The corrected score has no sound root in these rows. Check the error's "
             'size, use fewer terms, or method="regression_calibration".'
@@ -76,16 +67,8 @@ class Stacked(Corrected):
         """Return the mean's curves, if they allow an exact correction."""
 
     @abstractmethod
-    def start(self) -> Array:
-        """Return the vector of unknowns to start from."""
-
-    @abstractmethod
     def terms(self, x: Array, theta: Array, points: AtPoints | None) -> Array:
         """Return the rows' weighted terms."""
-
-    @abstractmethod
-    def placed(self, x: Array) -> tuple[Array, Array]:
-        """Return ``theta`` at a vector, and a mask of the parameters that it sets."""
 
     def converted(self, x: Array, sign: int) -> Array:
         """Turn a file's vector into the solver's, or with a sign of -1 the reverse."""
@@ -97,7 +80,8 @@ class Stacked(Corrected):
 
     @cached_property
     def _kernel(self) -> Kernel:
-        return Kernel.lay_out(self.problem, self.first.theta, self.calibration)
+        problem, theta = self.problem, self.first.theta
+        return Kernel.lay_out(problem, theta, NormalCalibration.fit(problem, theta))
 
     def points(self, theta: Array) -> AtPoints | None:
         """Return the values of X at which the ordinary score is weighed."""
@@ -121,41 +105,10 @@ class Stacked(Corrected):
             return "takes only one latent variable in this model"
         return needs_error_size(design)
 
-    @classmethod
-    def estimate(cls, design: Design, settings: Settings) -> list["Stacked"]:
-        refuse_endless(design)
-        return [cls(design.problem)]
-
-    @classmethod
-    def restore(cls, design: Design, saved: Saved, settings: Settings) -> "Stacked":
-        return cls(design.problem, saved)
-
     def arrays(self) -> dict[str, Array]:
-        root = self.converted(self._x, -1)
+        root = self.converted(self.root, -1)
         arrays = {"root": root, "converged": self.converged, "share": self.share}
         return {name: np.asarray(value) for name, value in arrays.items()}
-
-    def refit(self, problem: Problem) -> "Stacked":
-        return type(self)(problem)
-
-    @cached_property
-    def influence(self) -> Influence:
-        problem, layout, x = self.problem, self.problem.layout, self._x
-        terms = Influence.of_rows(self._point.rows)
-        if layout.first_stage.any():
-            terms += self.first.influence @ first_stage_slopes(
-                problem,
-                self.first.theta,
-                lambda theta: self.terms(x, theta, self.points(theta)).mean(axis=0),
-            )
-        step = 1e-6
-        units = [
-            self.placed(x + each)[0] - self.theta for each in step * np.eye(len(x))
-        ]
-        total: Influence = terms @ (self._point.inverse @ units / step)
-        if layout.first_stage.any():
-            total += self.first.influence.placed(layout.first_stage)
-        return total
 
 
 class CorrectedLikelihood(Stacked):
@@ -214,9 +167,9 @@ class CorrectedLikelihood(Stacked):
         runs = slices(problem.n, _ROWS_AT_ONCE)
         return [(rows, problem.take(index[rows])) for rows in runs]
 
-    def placed(self, x: Array) -> tuple[Array, Array]:
+    def placed(self, unknowns: Array) -> tuple[Array, Array]:
         layout, block = self.problem.layout, self._outcome.block
-        beta, value = self._regressor.parts(x)
+        beta, value = self._regressor.parts(unknowns)
         theta = layout.put(layout.put(self.first.theta, "mean", beta), block, value)
         return theta, layout.marks("mean", block) & layout.in_score
 

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from meerr._arrays import Array
 from meerr._subsample import subsample
+from meerr.core.equations import Equations
 from meerr.core.first_stage import FirstStage, first_stage
 from meerr.core.influence import Influence
 from meerr.core.integrable import Integrable
@@ -19,17 +20,16 @@ from meerr.core.thinning import representative
 from meerr.distributions.working import WorkingDensity
 from meerr.estimators.semiparametric.jacobian import (
     Derivatives,
-    Perturbation,
     differentiate,
-    stacked_influence,
-    working_perturbations,
+    inverse_jacobian,
 )
-from meerr.estimators.semiparametric.likelihood import maximize
 from meerr.estimators.semiparametric.solver import Root, find_root
 from meerr.estimators.semiparametric.starts import first_fit
-from meerr.estimators.semiparametric.steps import Bounds
 from meerr.inference.covariance import covariance, with_leverage
 from meerr.quadrature.predictive import PredictiveDistribution
+from meerr.working.bounds import Bounds
+from meerr.working.likelihood import maximize
+from meerr.working.perturbations import Perturbation, working_perturbations
 
 # The working density needs no more rows than this to be good enough.
 _WORKING_ROWS = 10_000
@@ -52,7 +52,7 @@ class WorkingRows:
 
     @classmethod
     def unused(cls) -> "WorkingRows":
-        """Return them for a density that was fixed."""
+        """Return no rows, as a density that the user fixed has."""
         return cls(np.empty(0, int), np.empty((0, 0)), np.empty(0))
 
 
@@ -77,15 +77,17 @@ class Estimate:
         return first_stage(self.problem)
 
     @cached_property
+    def equations(self) -> Equations:
+        """The efficient score at its root."""
+        layout, scores = self.problem.layout, self.root.evaluation.scores
+        jacobian = self.derivatives.jacobian
+        inverse = inverse_jacobian(layout, scores, jacobian, self.root.at_bound)
+        return Equations(Influence(scores), inverse, jacobian[:, layout.first_stage].T)
+
+    @cached_property
     def influence(self) -> Influence:
         """The influence on ``theta``."""
-        return stacked_influence(
-            self.problem.layout,
-            self.root.evaluation.scores,
-            self.derivatives.jacobian,
-            self.first.influence,
-            self.root.at_bound,
-        )
+        return self.first.stack(self.equations)
 
     @cached_property
     def adjoint(self) -> Array:

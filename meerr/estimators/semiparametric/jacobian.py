@@ -1,102 +1,23 @@
-"""Derivatives of the estimating equations, and the influence of each row."""
+"""Derivatives of the estimating equations."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from meerr._arrays import Array, by_row
-from meerr._subsample import is_large, subsample
-from meerr.core.influence import Influence
-from meerr.core.integrable import Integrable
+from meerr._subsample import is_large
 from meerr.core.joint import State
-from meerr.core.means import FactoredMean
-from meerr.core.parameters import STEP, Layout
+from meerr.core.parameters import Layout
 from meerr.core.reduction import Reduced
 from meerr.core.thinning import telling_rows
 from meerr.estimators.semiparametric.score import Discretization, Evaluation
 from meerr.resources import report_step
+from meerr.working.perturbations import Perturbation, model_perturbations
 
 # In a large sample, derivatives are averaged over at least so many rows.
 JACOBIAN_ROWS = 12_000
 _ROUGH_ROWS = 4000  # or so many, if they only steer the solver
 _ROWS_PER_NODE = 140  # as `benchmarks.shortcuts` needs for its sharpest outcomes
-_SCALING_ROWS = 500
-
-
-@dataclass(frozen=True)
-class Perturbation:
-    """A small move of the state that stands for a move of several parameters.
-
-    A row's derivative in the parameters at ``columns`` is its change under the move,
-    times its ``multipliers``, over ``size``. So a design of any width needs only one
-    move for each curve. Columns count through ``theta``, then the working density's
-    spline coefficients, then the slopes of its tilt.
-    """
-
-    state: State
-    size: float
-    columns: Array
-    multipliers: Callable[[Integrable], Array]
-
-    def slopes(self, change: Array, problem: Integrable) -> Array:
-        """Turn the rows' changes into the derivatives of their means."""
-        total = change.T @ self.multipliers(problem)
-        return np.asarray(total / (problem.n * self.size))
-
-
-def _ones(problem: Integrable) -> Array:
-    return np.ones((problem.n, 1))
-
-
-def _predictor_step(problem: Integrable, state: State) -> float:
-    """Return a step in the linear predictor that is small beside the outcome's sd."""
-    part = problem.take(subsample(problem.n, _SCALING_ROWS))
-    joint = part.joint(state)
-    w = np.clip(part.locate(state.theta)[0], *problem.splines.support)
-    eta = part.predictor_at(state, w)
-    mean = part.outcome.response(eta)
-    variance = joint.family.variance(mean, joint.sigma)
-    information = part.outcome.slope(eta, mean) ** 2 / variance
-    return float(STEP / np.sqrt(np.mean(information) + 1e-300))
-
-
-def model_perturbations(problem: Integrable, state: State) -> Iterator[Perturbation]:
-    """Yield perturbations that cover the estimated parameters of ``theta``."""
-    layout, theta = problem.layout, state.theta
-    step = _predictor_step(problem, state)
-    sizes = layout.put(layout.steps(theta), "mean", step)
-    singly = layout.estimated
-    if isinstance(problem.mean, FactoredMean):
-        singly = singly & ~layout.marks("mean")
-        columns = np.flatnonzero(layout.marks("mean"))
-        for unit in np.eye(problem.mean.mixing.shape[1]):
-
-            def multipliers(rows: Integrable, unit: Array = unit) -> Array:
-                by_loading = np.broadcast_to(unit, (rows.n, len(unit)))
-                return rows.curve_mean.pull_back(problem.beta(theta), by_loading)
-
-            moved = replace(state, loading_shift=step * unit)
-            yield Perturbation(moved, step, columns, multipliers)
-    for k in np.flatnonzero(singly):
-        moved = replace(state, theta=theta + sizes * (np.arange(len(theta)) == k))
-        yield Perturbation(moved, sizes[k], np.array([k]), _ones)
-
-
-def working_perturbations(state: State) -> Iterator[Perturbation]:
-    """Yield perturbations that cover the working density's parameters."""
-    working, first = state.working, len(state.theta)
-    for k, unit in enumerate(np.eye(working.splines.size), first):
-        moved = replace(working, coefficients=working.coefficients + STEP * unit)
-        yield Perturbation(replace(state, working=moved), STEP, np.array([k]), _ones)
-    if len(working.slopes):
-        size = STEP / np.ptp(working.splines.support)
-        yield Perturbation(
-            state=replace(state, tilt_shift=size),
-            size=size,
-            columns=first + working.splines.size + np.arange(len(working.slopes)),
-            multipliers=lambda rows: rows.working_covariates(state.theta),
-        )
 
 
 @dataclass(frozen=True)
@@ -215,20 +136,3 @@ def inverse_jacobian(
     out = np.zeros((len(equations), len(layout)))
     out[np.ix_(equations, free)] = -inverse.T
     return out
-
-
-def stacked_influence(
-    layout: Layout, scores: Array, jacobian: Array, first: Influence, at_bound: Array
-) -> Influence:
-    """Return the influence on ``theta`` of equations that follow a first stage.
-
-    With ``J`` the Jacobian and ``g`` the influence on the first stage, it is
-    ``-inv(J_score) (S + J_first g)`` (Stefanski and Boos, *The calculus of
-    M-estimation*).
-    """
-    inverse = inverse_jacobian(layout, scores, jacobian, at_bound)
-    own = Influence.of_rows(scores) @ inverse
-    if not layout.first_stage.any():
-        return own
-    carried: Array = jacobian[:, layout.first_stage].T @ inverse
-    return own + first @ carried + first.placed(layout.first_stage)

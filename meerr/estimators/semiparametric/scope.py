@@ -9,12 +9,14 @@ from meerr._arrays import Array
 from meerr._subsample import subsample
 from meerr.core.first_stage import first_stage
 from meerr.core.integrable import Integrable, integrable
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.reduction import CurveProblem, IndexProblem
 from meerr.core.structure import straight_variables
 from meerr.core.whitening import least_squares
 from meerr.encoding.design import Design
 from meerr.errors import InputError, listing
+from meerr.estimators.base import Settings
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.semiparametric.estimate import WorkingModel
 
@@ -50,7 +52,10 @@ def sharpness(problem: Problem) -> float:
     The integrals need nodes in proportion, and outcomes too.
     """
     largest = max(problem.y.max(), np.max(problem.outcome.precision))
-    if not problem.measurement.is_calibrated or problem.outcome.times:
+    if (
+        not problem.measurement.is_calibrated
+        or Offer.MEAN not in problem.outcome.offers
+    ):
         return 0.0
     if not problem.family.discrete or largest < _FEW_COUNTS or problem.searched:
         return 0.0
@@ -98,7 +103,7 @@ def reduced(problem: Problem, start: Array | None) -> Integrable:
     """Return the problem in one latent variable, set up near a rough estimate."""
     if not problem.several and not problem.measurement.outcome_error_correlates:
         return integrable(problem)
-    rough = RegressionCalibration(problem, start).regression
+    rough = RegressionCalibration(problem, Settings(start)).regression
     layout = problem.layout
     theta = first_stage(problem).theta
     theta = layout.put(theta, "mean", rough.beta if start is None else start)

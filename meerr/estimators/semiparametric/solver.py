@@ -12,10 +12,10 @@ from meerr.core.reduction import Reduced
 from meerr.core.thinning import representative
 from meerr.estimators.semiparametric.jacobian import differentiate, rough_jacobian
 from meerr.estimators.semiparametric.score import Discretization, Evaluation
-from meerr.estimators.semiparametric.steps import Bounds
 from meerr.quadrature.nodes import needs_new_nodes
 from meerr.quadrature.predictive import PredictiveDistribution
 from meerr.resources import report_step
+from meerr.working.bounds import Bounds
 
 _ITERATIONS = 45
 _ROUGH_ROWS = 100_000

@@ -1,4 +1,4 @@
-"""Start values: a first working density, and the likelihood's first maximum."""
+"""Start values: the working likelihood's first maximum."""
 
 from dataclasses import replace
 
@@ -10,46 +10,19 @@ from meerr.core.integrable import Integrable
 from meerr.core.joint import State
 from meerr.core.outcome import shape_block
 from meerr.core.thinning import representative
-from meerr.distributions.working import WorkingDensity
 from meerr.estimators.search import search_coefficients, search_rows, size_penalty
-from meerr.estimators.semiparametric.likelihood import maximize
-from meerr.estimators.semiparametric.steps import Bounds
+from meerr.working.bounds import Bounds
+from meerr.working.density import normal_guess
+from meerr.working.likelihood import maximize
 
 Candidate = tuple[State, Bounds]
 
-_LEAST_RELIABILITY = 0.05  # of the first working density
 _LEAST_SIGMA = 0.05  # against the scatter that measurement error causes
 _SIGMA_ROOM = 8.0  # the largest variance, against a start of half of all the scatter
 # Of the measurement's variance. A smaller error is lost in the nodes' rounding.
 _ERROR_SHARES = 1e-7, 0.95
 _FIRST_ROWS = 1000
 _ROWS_PER_PARAMETER = 100
-
-
-def normal_guess(
-    problem: Integrable, theta: Array
-) -> tuple[WorkingDensity, Array, Array]:
-    """Match a normal working density to the moments of the measurements.
-
-    Returns it with the mean and sd of each row's X given its measurement.
-    """
-    w, sd = problem.locate(theta)
-    splines = problem.splines
-    covariates = problem.working_covariates(theta)
-    if problem.measured.conditional:
-        return WorkingDensity(splines, np.zeros(splines.size), np.empty(0)), w, sd
-    # A reading that is nearly all noise would swamp the moments.
-    usual = sd <= max(3 * np.median(sd), np.ptp(np.quantile(w, [0.1, 0.9])))
-    middle = w[usual].mean()
-    slopes = np.linalg.lstsq(covariates[usual], w[usual] - middle, rcond=None)[0]
-    expected = middle + covariates @ slopes
-    scatter = np.mean((w - expected)[usual] ** 2)
-    variance = max(scatter - np.mean(sd[usual] ** 2), _LEAST_RELIABILITY * scatter)
-    spline = splines.approximate(lambda x: -((x - middle) ** 2) / (2 * variance))
-    reliability = variance / (variance + sd**2)
-    x = np.clip(expected + reliability * (w - expected), *splines.support)
-    working = WorkingDensity(splines, spline, slopes / variance)
-    return working, x, sd * np.sqrt(reliability)
 
 
 def variance_bounds(problem: Integrable, state: State, x: Array, sd: Array) -> Bounds:

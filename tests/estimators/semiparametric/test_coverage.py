@@ -14,7 +14,9 @@ def test_shared_ends_give_each_pairs_own_probability():
     data["y"] = rng(1).poisson(np.exp(1 + 0.5 * data["x"] + 0.3 * data["a"]))
     results = fit("y ~ X + a" + ERROR, data, "semiparametric", family="poisson")
     with computing(""):
-        coverage = results._analysis.record.fit._coverage(Request(0.1, Constant()))
+        coverage = results._analysis.record.fit.predictor._coverage(
+            Request(0.1, Constant())
+        )
         ends = np.floor(coverage.predictive.mean) + 2
         quick = coverage._below(ends, slice(None), coverage._base)
     assert_close(quick, stats.poisson.cdf(ends[coverage._cell], coverage._base.mean))

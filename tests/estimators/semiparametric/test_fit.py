@@ -11,8 +11,8 @@ from scipy import stats
 
 import meerr
 from benchmarks import robustness
+from meerr._jobs import generator
 from meerr.studies import paper_scenario
-from meerr.studies.running import generator
 from tests.helpers import (
     ERROR,
     FORMULA,

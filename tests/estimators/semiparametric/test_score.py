@@ -9,6 +9,7 @@ from scipy import stats
 import meerr
 from meerr.core.integrable import integrable
 from meerr.distributions.working import Splines
+from meerr.estimators.base import Settings
 from meerr.estimators.semiparametric.estimate import estimate, find_start
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.jacobian import differentiate
@@ -108,8 +109,8 @@ def test_doubling_the_nodes_changes_nothing_that_matters(mean_model):
         start = find_start(problem, None)
         for refine in (1.0, 2.0):
             own = estimate(replace(problem, refine=refine), start, "auto")
-            fit = Semiparametric(own, ["auto"], 0, None)
-            zeta = fit.efficient(Request(0.1, Constant())).threshold
+            fit = Semiparametric(own, ["auto"], 0, Settings())
+            zeta = fit.predictor.efficient(Request(0.1, Constant())).threshold
             variances = np.append(
                 np.diag(covariance(fit.influence, problem.sampling))[:5],
                 zeta.variance / 300,

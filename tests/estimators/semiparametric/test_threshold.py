@@ -54,7 +54,10 @@ def test_probabilities_add_up_and_are_the_rows_mean_term(name):
         assert_close(
             coverage(*pieces), coverage(-far, np.where(middle > 3, 1e4, middle))
         )
-        assert abs(below - np.mean(fit.problem.y < fit.fitted.mean + 0.01)) < 0.06
+        assert (
+            abs(below - np.mean(fit.problem.y < fit.predictor.fitted.mean + 0.01))
+            < 0.06
+        )
         if name != "Poisson":
             slope = jacobian(lambda shift: coverage(-far, middle + shift), [0])
             assert_close(coverage.end_densities(middle).sum(), slope, 1e-6)
@@ -103,7 +106,9 @@ def test_held_out_residuals_are_near_those_of_refits():
     results = quietly(formula, DATA[:80], "semiparametric", working_model="uniform")
     fit = results._analysis.fit
     with computing(""):
-        rise = fit.held_out(Constant()) - np.abs(fit.problem.y - fit.fitted.mean)
+        rise = fit.predictor.held_out(Constant()) - np.abs(
+            fit.problem.y - fit.predictor.fitted.mean
+        )
     row = DATA.index[DATA["y"] == fit.problem.y[rise.argmax()]]
     refit = quietly(
         formula, DATA[:80].drop(row), "semiparametric", working_model="uniform"

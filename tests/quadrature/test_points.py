@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from meerr.estimators.corrected import normal_points, standard_points
+from meerr.quadrature.points import normal_points, standard_points
 from tests.derivatives import assorted, problem_of
 from tests.helpers import ERROR, assert_close, fit
 

@@ -6,21 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
+from meerr._arrays import Array
 from meerr.core.first_stage import FirstStage
 from meerr.core.influence import Influence
-from meerr.core.integrable import integrable
+from meerr.core.integrable import Integrable, integrable
 from meerr.core.joint import State
 from meerr.core.problem import Problem
 from meerr.core.thinning import representative
 from meerr.distributions.families import Gaussian
 from meerr.distributions.links import IDENTITY
 from meerr.distributions.working import WorkingDensity
-from meerr.estimators.corrected import first_stage_slopes
-from meerr.estimators.semiparametric.likelihood import maximize
-from meerr.estimators.semiparametric.starts import normal_guess
-from meerr.estimators.semiparametric.steps import Bounds
 from meerr.outcomes.plain import Plain
+from meerr.working.bounds import Bounds
+from meerr.working.likelihood import maximize
 
+_LEAST_RELIABILITY = 0.05  # of the first working density
 _ROWS = 10_000
 _TOLERANCE = 0.001  # in log likelihood
 _VAST = 1e60  # an outcome variance, beside which the outcome says nothing
@@ -37,6 +37,32 @@ class FittedDensity:
     def influence(self) -> Influence:
         """That influence, which runs through the error's parameters too."""
         return self.find_influence()
+
+
+def normal_guess(
+    problem: Integrable, theta: Array
+) -> tuple[WorkingDensity, Array, Array]:
+    """Match a normal working density to the moments of the measurements.
+
+    Returns it with the mean and sd of each row's X given its measurement.
+    """
+    w, sd = problem.locate(theta)
+    splines = problem.splines
+    covariates = problem.working_covariates(theta)
+    if problem.measured.conditional:
+        return WorkingDensity(splines, np.zeros(splines.size), np.empty(0)), w, sd
+    # A reading that is nearly all noise would swamp the moments.
+    usual = sd <= max(3 * np.median(sd), np.ptp(np.quantile(w, [0.1, 0.9])))
+    middle = w[usual].mean()
+    slopes = np.linalg.lstsq(covariates[usual], w[usual] - middle, rcond=None)[0]
+    expected = middle + covariates @ slopes
+    scatter = np.mean((w - expected)[usual] ** 2)
+    variance = max(scatter - np.mean(sd[usual] ** 2), _LEAST_RELIABILITY * scatter)
+    spline = splines.approximate(lambda x: -((x - middle) ** 2) / (2 * variance))
+    reliability = variance / (variance + sd**2)
+    x = np.clip(expected + reliability * (w - expected), *splines.support)
+    working = WorkingDensity(splines, spline, slopes / variance)
+    return working, x, sd * np.sqrt(reliability)
 
 
 def fit_density(
@@ -61,8 +87,6 @@ def fit_density(
 
     def influence() -> Influence:
         own = Influence.of_rows(fit.influence).among(index, problem.n)
-        if not problem.layout.first_stage.any():
-            return own
-        return own + first.influence @ first_stage_slopes(problem, theta, fit.movement)
+        return first.carried(own, first.slopes(fit.movement, theta))
 
     return FittedDensity(fit.state.working, influence)

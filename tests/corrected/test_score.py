@@ -115,8 +115,7 @@ def test_sigma_and_alpha_have_the_jackknifes_error(family, outcome, block):
     def whole(rows):
         model = meerr.eiv("y ~ X | W + W2 ~ X + N(0, s)", rows, family=family)
         own = Moments(design_of(model).problem)
-        own.report_whole()
-        return own
+        return own.as_default()
 
     own = whole(data)
     layout = own.problem.layout

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from meerr.core.calibration import NormalCalibration
-from meerr.estimators.moments.kernel import Kernel
+from meerr.corrected.kernel import Kernel
 from tests.derivatives import assorted, problem_of
 from tests.helpers import assert_close
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from meerr.estimators.semiparametric.steps import Bounds
+from meerr.working.bounds import Bounds
 from tests.helpers import assert_close
 
 INFORMATION = np.array([[2, 0.3, 0.2], [0.3, 1, -0.2], [0.2, -0.2, 3]])

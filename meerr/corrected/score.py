@@ -15,18 +15,18 @@ from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import Polynomial
 from meerr.core.support import unmet
-from meerr.distributions.links import IDENTITY
-from meerr.estimators.base import leverage
-from meerr.estimators.moments.equations import (
+from meerr.corrected.corrections import (
     AtPoints,
     Correction,
     Products,
     exact_polynomial,
     is_least_squares,
 )
-from meerr.estimators.moments.kernel import Kernel
-from meerr.estimators.moments.root import Equations
+from meerr.corrected.kernel import Kernel
+from meerr.corrected.root import ScoreEquations
+from meerr.distributions.links import IDENTITY
 from meerr.inference.covariance import covariance
+from meerr.inference.leverage import leverage
 
 NEEDS = Offer.CORRECTION, Offer.UNBIASED
 FURTHER_CURVES = 2  # for each variable, against which the mean's form is tested
@@ -125,7 +125,7 @@ class CorrectedScore:
 
     def equations(
         self, theta: Array, problem: Problem | None = None, *, widened: bool = False
-    ) -> Equations:
+    ) -> ScoreEquations:
         """Return the equations at ``theta``, for these rows or a changed copy."""
         problem = (problem or self.problem).with_error_share(self.share)
         family = problem.outcome.family_at(problem.layout, theta)
@@ -135,11 +135,13 @@ class CorrectedScore:
         correction = self.correction(problem, theta, widened)
         if problem.crowded and is_least_squares(problem):
             correction = correction.absorbed(self._leverage)
-        return Equations(problem.curve_mean, correction, self.weights, family, step)
+        return ScoreEquations(
+            problem.curve_mean, correction, self.weights, family, step
+        )
 
 
 def intrinsic_square(
-    equations: Equations, problem: Problem, theta: Array, influence: Influence
+    equations: ScoreEquations, problem: Problem, theta: Array, influence: Influence
 ) -> tuple[float, Influence]:
     """Return the mean squared error of predicting new outcomes from their true X.
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize
 
 import meerr
+from meerr.corrected.root import fit_shape
 from meerr.estimators.moments.fit import Moments
-from meerr.estimators.moments.root import fit_shape
 from tests.derivatives import assorted, jacobian, problem_of
 from tests.helpers import ERROR, assert_close, fit, quietly, refused
 
@@ -19,8 +19,7 @@ W, N = DATA["W"].to_numpy(), len(DATA)
 def whole(formula, data=DATA, **options):
     """The fit as the default reports it, with sigma and any shape."""
     own = quietly(formula, data, "moments", **options)._analysis.fit
-    own.report_whole()
-    return own
+    return own.as_default()
 
 
 def test_sigma_of_a_line_is_what_the_errors_leave():

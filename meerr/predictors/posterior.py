@@ -4,7 +4,7 @@ Those with an additive error have a normal calibration, and the rest an `Imputat
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,8 +14,9 @@ from meerr.core.calibration import NormalCalibration
 from meerr.core.influence import Influence
 from meerr.core.parameters import STEP
 from meerr.core.problem import Problem
-from meerr.estimators.corrected import normal_points, standard_points
-from meerr.estimators.imputation import Imputation, posterior_levels
+from meerr.numerics.jacobian import jacobian
+from meerr.predictors.imputation import Imputation, posterior_levels
+from meerr.quadrature.points import normal_points, standard_points
 
 _NODES = 9
 
@@ -106,18 +107,21 @@ class Posterior:
                 shares *= probabilities[:, j]
             yield x, shares
 
-    def perturbed(self, problem: Problem) -> Iterator[tuple["Posterior", float]]:
-        """Yield it with each estimate moved in turn, and the size of the move."""
-        if (calibration := self.calibration) is not None:
-            for step in np.diag(problem.stretch * STEP * calibration.units):
-                moved = calibration.with_vector(calibration.vector + step)
-                yield replace(self, calibration=moved), step.sum()
-        for k, imputation in self.imputations.items():
-            size = STEP * (imputation.sd or 1.0)
-            for step in size * np.eye(imputation.slopes.size):
-                yield (
-                    replace(
-                        self, imputations=self.imputations | {k: imputation.moved(step)}
-                    ),
-                    size,
+    def rates(self, function: Callable[["Posterior"], Array], stretch: float) -> Array:
+        """Differentiate a function in the calibration, and then in each imputation."""
+        rates = []
+        if self.calibration is not None:
+            rates.append(
+                self.calibration.rates(
+                    lambda moved: function(replace(self, calibration=moved)), stretch
                 )
+            )
+        for k, own in self.imputations.items():
+
+            def moved(step: Array, k: int = k) -> Array:
+                imputations = self.imputations | {k: self.imputations[k].moved(step)}
+                return function(replace(self, imputations=imputations))
+
+            zero = np.zeros(own.slopes.size)
+            rates.append(jacobian(moved, zero, STEP * (own.sd or 1.0)))
+        return np.vstack([np.empty((0, len(function(self)))), *rates])

@@ -1,16 +1,14 @@
-"""What the two fits that do not model the measurement error have in common."""
+"""Prediction by a regression on the readings, with no model of their error."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from meerr._arrays import Array
-from meerr.encoding.design import Design
-from meerr.estimators.base import Fit
+from meerr.intervals.predictor import Calibrated, Predictor
 from meerr.intervals.regions import Side, sided
-from meerr.intervals.request import Calibrated, Request
+from meerr.intervals.request import Request
 from meerr.intervals.shapes import Shape
 from meerr.intervals.threshold import with_fitted_center
 
@@ -18,12 +16,11 @@ _SMALL = 250  # up to so many rows, a tuned fit's residuals come from refitted f
 _FOLDS = 5
 
 
-class Uncorrected(Fit):
+class UncorrectedPredictor(Predictor):
     """A regression on the measurement, calibrated on its held-out residuals."""
 
-    corrects = False
     has_equation = True
-    tuned: bool  # whether a bandwidth, or one of many solutions, was chosen
+    tuned = True  # whether a bandwidth, or one of many solutions, was chosen
 
     @abstractmethod
     def _left_out(self) -> Array:
@@ -45,9 +42,9 @@ class Uncorrected(Fit):
         out = problem.y.copy()
         fold = problem.sampling.unit_of_row() % _FOLDS
         for k in np.unique(fold):
-            refitted = self.refit(problem.take(np.flatnonzero(fold != k)))
+            refitted = self.fit.refit(problem.take(np.flatnonzero(fold != k)))
             held = problem.take(np.flatnonzero(fold == k))
-            out[fold == k] -= refitted.predictive(held).mean
+            out[fold == k] -= refitted.predictor.predictive(held).mean
         return out
 
     def held_out(self, shape: Shape) -> Array:
@@ -63,6 +60,3 @@ class Uncorrected(Fit):
             drift = np.zeros(problem.n)
         threshold = with_fitted_center(scores, request.alpha, drift, problem.sampling)
         return Calibrated(self, shape, threshold)
-
-    def notes(self, design: Design) -> Iterator[str]:
-        yield "This method does not correct for measurement error."

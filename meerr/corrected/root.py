@@ -11,8 +11,9 @@ from meerr._arrays import Array, average, by_row, solve_scaled
 from meerr.core.means import CurveMean, FactoredMean
 from meerr.core.outcome import shape_block
 from meerr.core.problem import Problem
+from meerr.corrected.corrections import Correction, Products
 from meerr.distributions.family import Family
-from meerr.estimators.moments.equations import Correction, Products
+from meerr.numerics.jacobian import jacobian
 from meerr.numerics.newton import newton
 from meerr.resources import report_step
 
@@ -21,7 +22,7 @@ _CLOSE = 1e-7  # a squared distance, in standard errors
 
 
 @dataclass(frozen=True)
-class Equations:
+class ScoreEquations:
     """A corrected score in the coefficients."""
 
     mean: CurveMean
@@ -68,29 +69,28 @@ class Equations:
     ) -> Array:
         """Differentiate the total of ``finish(beta, of_loadings(...))`` in ``beta``."""
         mean, step = self.mean, self.step
-
-        def rise(beta: Array, loadings: Array) -> Array:
-            moved = finish(beta, of_loadings(loadings, self.family))
-            return np.asarray((moved - base) / step)
-
         if not isinstance(mean, FactoredMean):
-            step *= 100  # its loadings are themselves differenced
-            others = beta + step * np.eye(len(beta))
-            rises = [rise(b, mean.loadings(b)).sum(axis=0) for b in others]
-            return np.transpose(rises)
+
+            def total_at(beta: Array) -> Array:
+                own = of_loadings(mean.loadings(beta), self.family)
+                return np.asarray(finish(beta, own).sum(axis=0))
+
+            # Its loadings are themselves differenced, so the step is longer.
+            return jacobian(total_at, beta, 100 * step, base.sum(axis=0)).T
         # One move for each curve serves any number of coefficients.
         loadings = mean.loadings(beta)
         total = np.zeros((base.shape[1], len(beta)))
         for unit in np.eye(self._curves):
             paths = mean.pull_back(beta, np.broadcast_to(unit, loadings.shape))
-            total += rise(beta, loadings + step * unit).T @ paths
+            moved = finish(beta, of_loadings(loadings + step * unit, self.family))
+            total += ((moved - base) / step).T @ paths
         return total
 
 
 class _Point:
     loss = None
 
-    def __init__(self, equations: Equations, beta: Array) -> None:
+    def __init__(self, equations: ScoreEquations, beta: Array) -> None:
         report_step("solving the corrected score")
         self._equations = equations
         self._beta = beta
@@ -108,17 +108,17 @@ class _Point:
 
 
 @dataclass(frozen=True)
-class Root:
+class ScoreRoot:
     """Coefficients with their equations, the rows' terms, and the information."""
 
-    equations: Equations
+    equations: ScoreEquations
     beta: Array
     terms: Array
     information: Array
     converged: bool
 
     @classmethod
-    def at(cls, equations: Equations, beta: Array, converged: bool) -> "Root":
+    def at(cls, equations: ScoreEquations, beta: Array, converged: bool) -> "ScoreRoot":
         """Linearise the equations at given coefficients."""
         point = _Point(equations, beta)
         return cls(equations, beta, point.terms, point.information, converged)
@@ -130,16 +130,18 @@ class Root:
         return solve_scaled(self.information, identity).T
 
 
-def solve_linear(equations: Equations) -> Root:
+def solve_linear(equations: ScoreEquations) -> ScoreRoot:
     """Solve equations that are linear in the coefficients, in one step."""
     zero = np.zeros(equations.mean.unwhiten.shape[1])
     point = _Point(equations, zero)
     beta = solve_scaled(point.information, point.score)
     stable = np.linalg.eigvalsh(point.information + point.information.T)[0] > 0
-    return Root(equations, beta, equations.terms(beta), point.information, bool(stable))
+    return ScoreRoot(
+        equations, beta, equations.terms(beta), point.information, bool(stable)
+    )
 
 
-def solve(equations: Equations, start: Array, iterations: int | None) -> Root:
+def solve(equations: ScoreEquations, start: Array, iterations: int | None) -> ScoreRoot:
     """Climb from a start to the nearest maximum of the corrected likelihood.
 
     That likelihood has no upper bound, and its saddles are the score's false roots.
@@ -151,7 +153,9 @@ def solve(equations: Equations, start: Array, iterations: int | None) -> Root:
         close=_CLOSE,
     )
     point = found.point
-    return Root(equations, found.x, point.terms, point.information, found.converged)
+    return ScoreRoot(
+        equations, found.x, point.terms, point.information, found.converged
+    )
 
 
 def free_shapes(problem: Problem) -> list[str]:
@@ -161,7 +165,7 @@ def free_shapes(problem: Problem) -> list[str]:
     return [name for name in names if layout.has_role(shape_block(name), "in_score")]
 
 
-def shape_scores(root: Root, name: str, value: float) -> Array:
+def shape_scores(root: ScoreRoot, name: str, value: float) -> Array:
     """Return the rows' corrected scores in one of the family's shapes."""
     equations = root.equations
     family = equations.family.with_shapes({name: value})
@@ -172,7 +176,7 @@ def shape_scores(root: Root, name: str, value: float) -> Array:
     )
 
 
-def fit_shape(root: Root, name: str) -> float:
+def fit_shape(root: ScoreRoot, name: str) -> float:
     """Solve for one shape with the coefficients held, or return the nearer bound."""
 
     def slope(value: float) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 import statsmodels.api as sm
 from scipy import optimize, special, stats
 
-from meerr.estimators.imputation import Imputation, posterior_levels
+from meerr.predictors.imputation import Imputation, posterior_levels
 from tests.derivatives import jacobian
 from tests.helpers import assert_close, rng
 

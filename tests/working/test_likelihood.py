@@ -9,15 +9,16 @@ from scipy import special, stats
 import meerr
 from meerr.core.integrable import integrable
 from meerr.core.joint import State
-from meerr.estimators.semiparametric import likelihood, scope
+from meerr.estimators.semiparametric import scope
 from meerr.estimators.semiparametric.estimate import estimate, find_start
 from meerr.estimators.semiparametric.starts import (
     first_fit,
-    normal_guess,
     variance_bounds,
 )
 from meerr.model import design_of
 from meerr.resources import computing
+from meerr.working import likelihood
+from meerr.working.density import normal_guess
 from tests.derivatives import assorted, jacobian, problem_of
 from tests.helpers import ERROR, assert_close, quietly
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from meerr._arrays import Array, row_dot
-from meerr.checks.finding import smallest_pvalue
 from meerr.core.influence import Influence
 from meerr.estimators.record import Record
+from meerr.inference.covariance import smallest_pvalue
 
 # A difference under this share of a standard error is no evidence. Where the two
 # estimators are alike, their difference is all second-order terms and tolerances.
@@ -35,7 +35,7 @@ class Agreement:
         def variances(influence: Influence) -> Array:
             return row_dot(unwhiten @ record.covariance(influence), unwhiten)
 
-        own, theirs = record.fit.influence[span], other.of_coefficients
+        own, theirs = record.fit.influence[span], other.influence[span]
         efficient, corrected = variances(own), variances(theirs)
         variance = variances(own - theirs) + _NEGLIGIBLE**2 * efficient
         difference = unwhiten @ (record.fit.theta - other.theta)[span]

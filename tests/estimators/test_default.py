@@ -9,9 +9,11 @@ from scipy import special
 
 import meerr
 from benchmarks.departures import SQUARE, draw
-from meerr.checks import choice
+from meerr.estimators import default as rules
+from meerr.estimators.default import RULES
 from tests.helpers import (
     ERROR,
+    ROOT,
     assert_close,
     assert_within_errors,
     coverage,
@@ -133,8 +135,8 @@ def test_vast_counts_go_to_the_corrected_score(family):
 
 
 def test_default_leaves_an_efficient_score_that_would_be_slow(monkeypatch):
-    monkeypatch.setattr(choice, "_MOST_WORK", 0)
-    monkeypatch.setattr(choice, "_WORK_PER_ROW", 0)
+    monkeypatch.setattr(rules, "_MOST_WORK", 0)
+    monkeypatch.setattr(rules, "_WORK_PER_ROW", 0)
     model = meerr.eiv("y ~ X + a" + ERROR, line())
     results = model.fit()
     assert "would be slow" in results.summary().notes[-1]
@@ -142,3 +144,9 @@ def test_default_leaves_an_efficient_score_that_would_be_slow(monkeypatch):
     assert list(results.params.index) == list(model.fit("semiparametric").params.index)
     # With no other estimator to stand in, it takes what time it needs.
     assert fit("y ~ X + a" + ERROR, line(), family="t").method == "semiparametric"
+
+
+def test_the_manual_quotes_the_rules_in_their_order():
+    page = (ROOT / "docs" / "method.md").read_text(encoding="utf-8")
+    rows = [f"| {k} | {rule.when} |" for k, rule in enumerate(RULES, 1)]
+    assert [row for row in rows if row not in page] == []

@@ -19,10 +19,10 @@ from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import NormalMoments, Polynomial
 from meerr.core.support import unmet
+from meerr.corrected.kernel import Kernel
 from meerr.distributions.family import Family
 from meerr.distributions.links import IDENTITY
-from meerr.estimators.corrected import standard_points
-from meerr.estimators.moments.kernel import Kernel
+from meerr.quadrature.points import standard_points
 from meerr.resources import require_memory
 
 Curves = Callable[[Array], Array]

@@ -3,36 +3,34 @@
 It only shapes the intervals. Their width comes from ranked residuals.
 """
 
-from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from meerr._arrays import Array, average, by_row, row_dot
 from meerr._subsample import is_large, subsample
+from meerr.core.influence import Influence
 from meerr.core.integrable import Integrable, integrable
 from meerr.core.joint import State
 from meerr.core.means import CurveMean
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.support import unmet
-from meerr.estimators.base import Linearized
-from meerr.estimators.corrected import Corrected
-from meerr.estimators.posterior import Posterior
-from meerr.estimators.semiparametric.density import FittedDensity, fit_density
-from meerr.estimators.semiparametric.jacobian import (
-    model_perturbations,
-    working_perturbations,
-)
 from meerr.intervals.calibrations import empirical
-from meerr.intervals.request import Calibrated, Request
+from meerr.intervals.predictor import Calibrated, Fitted, Linearized
+from meerr.intervals.request import Request
 from meerr.intervals.shapes import Shape
 from meerr.intervals.threshold import asymmetry
+from meerr.predictors.normal import NormalPredictor
+from meerr.predictors.posterior import Posterior
 from meerr.quadrature.mixture import Mixture
 from meerr.quadrature.nodes import MeanSteepness
 from meerr.quadrature.predictive import Distribution, PredictiveDistribution
+from meerr.working.density import FittedDensity, fit_density
+from meerr.working.perturbations import model_perturbations, working_perturbations
 
 # The scatter counts as at least this share of the residuals' variance, since the
 # integrals cannot resolve none.
@@ -40,34 +38,43 @@ _LEAST_SCATTER = 0.01
 _PROBED_ROWS = 2000
 
 
-class Predicting(Corrected):
-    """One latent variable gets a flexible density, and several a normal one."""
-
-    has_distribution = True
+class WithScatter(Fitted, Protocol):
+    """A fit that knows the outcome's scatter about its mean at the true values."""
 
     @property
-    def calibrates(self) -> bool:
-        """Whether the model of the error predicts the true values."""
-        return self.problem.measurement.is_calibrated
-
-    @property
-    def transfers(self) -> bool:  # type: ignore[override]
-        return self.calibrates and not unmet(self.problem, [Offer.UNBIASED])
-
-    follows_device = transfers
-
-    @property
-    @abstractmethod
     def scatter(self) -> float:
         """The estimate of ``sigma**2``, which may be negative."""
+
+    def intrinsic_square(self) -> tuple[float, Influence]:
+        """Return the mean squared error of new rows, and the influence on it."""
+
+
+class FlexiblePredictor(NormalPredictor):
+    """One latent variable gets a flexible density, and several a normal one.
+
+    If ``overruled``, the validated rows predict X with no model of the error.
+    """
+
+    fit: WithScatter
+    has_distribution = True
+
+    def __init__(self, fit: WithScatter, overruled: bool = False) -> None:
+        super().__init__(fit)
+        self._overruled = overruled
+        self._calibrates = self.problem.measurement.is_calibrated and not overruled
+        unbiased = not unmet(self.problem, [Offer.UNBIASED])
+        self.transfers = self.follows_device = self._calibrates and unbiased
+
+    def intrinsic_square(self) -> tuple[float, Influence]:
+        return self.fit.intrinsic_square()
 
     @cached_property
     def _density(self) -> FittedDensity | None:
         problem = self.problem
-        integrated = self.calibrates and not problem.outcome.times
+        integrated = self._calibrates and Offer.MEAN in problem.outcome.offers
         if problem.several or not integrated or not isinstance(problem.mean, CurveMean):
             return None
-        return fit_density(self.problem, self.first)
+        return fit_density(self.problem, self.fit.first)
 
     @cached_property
     def _probed(self) -> Integrable:
@@ -83,7 +90,7 @@ class Predicting(Corrected):
         mean = row_dot(*self._at_points(part, self.theta, self._posterior))
         squares = (part.y - mean) ** 2 / part.family.variance(mean, 1.0)
         least = _LEAST_SCATTER * float(average(squares, part.weights))
-        return layout.put(self.theta, "sigma", max(self.scatter, least))
+        return layout.put(self.theta, "sigma", max(self.fit.scatter, least))
 
     @cached_property
     def _state(self) -> State:
@@ -116,20 +123,10 @@ class Predicting(Corrected):
         means, shares = self._at_points(problem, theta, self._posterior)
         return Mixture(family, means, shares, problem.outcome_sd(theta))
 
-    @property
-    def people(self) -> Array:
-        """How many true values each row stands for, up to a constant."""
-        return self.problem.weights
-
-    @property
-    def telling(self) -> slice:
-        """The covariates that may tell of a true value."""
-        return slice(None)
-
     @cached_property
     def _posterior(self) -> Posterior:
-        theta = self.first.theta
-        return Posterior.fit(self.problem, theta, self.people, telling=self.telling)
+        problem, theta = self.problem, self.fit.first.theta
+        return Posterior.fit(problem, theta, problem.weights, self._overruled)
 
     def _at_points(
         self, problem: Problem, theta: Array, posterior: Posterior
@@ -145,7 +142,7 @@ class Predicting(Corrected):
     def plausible(self, problem: Problem) -> Iterator[tuple[Array, Array]] | None:
         if self._density is not None:
             return self._integrated(problem).plausible()
-        if self.calibrates:
+        if self._calibrates:
             return None
         return self._posterior.points(problem, self.theta)
 
@@ -186,7 +183,7 @@ class Predicting(Corrected):
         problem = integrable(problem)
         layout = self.problem.layout.with_role("sigma", "fixed")
         own = model_perturbations(replace(self._probed, layout=layout), state)
-        influence = self.influence.beside(self._density.influence)
+        influence = self.fit.influence.beside(self._density.influence)
         gradient = np.zeros((problem.n, influence.rows.shape[1]))
         for each in (*own, *working_perturbations(state)):
             moved = base.perturbed(problem.joint(each.state), problem.rows(each.state))
@@ -195,24 +192,18 @@ class Predicting(Corrected):
         return Linearized(gradient, influence)
 
     def _linearize_points(self, problem: Problem) -> Linearized:
-        theta, posterior, layout = self.theta, self._posterior, problem.layout
-        base = row_dot(*self._at_points(problem, theta, posterior))
+        theta, posterior = self.theta, self._posterior
 
-        def rate(theta: Array, posterior: Posterior, size: float) -> Array:
-            moved = row_dot(*self._at_points(problem, theta, posterior))
-            return np.asarray((moved - base) / size)
+        def means(theta: Array, posterior: Posterior) -> Array:
+            return row_dot(*self._at_points(problem, theta, posterior))
 
-        sizes = layout.put(
-            problem.stretch * layout.steps(theta), "mean", self._coefficient_step()
+        by_theta = self._rates(problem, lambda moved: means(moved, posterior))
+        by_posterior = posterior.rates(
+            lambda moved: means(theta, moved), problem.stretch
         )
-        columns = [
-            rate(theta + step, posterior, step.sum()) if moves else 0 * base
-            for step, moves in zip(np.diag(sizes), self.reported)
-        ]
-        columns += [rate(theta, *moved) for moved in posterior.perturbed(problem)]
-        influence = self.influence
+        influence = self.fit.influence
         if posterior.calibration is not None:
-            influence = influence.beside(self.calibration_influence)
+            influence = influence.beside(self.calibration.influence)
         for each in posterior.influences:
             influence = influence.beside(each)
-        return Linearized(np.column_stack(columns), influence)
+        return Linearized(np.vstack([by_theta, by_posterior]).T, influence)

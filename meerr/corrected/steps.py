@@ -13,8 +13,8 @@ from meerr.core.means import FactoredMean
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.support import unmet
-from meerr.estimators.moments.equations import Products
-from meerr.estimators.moments.kernel import Kernel
+from meerr.corrected.corrections import Products
+from meerr.corrected.kernel import Kernel
 
 _ROWS = 4000
 

@@ -7,8 +7,8 @@ import pytest
 import statsmodels.api as sm
 
 from meerr.core.observations import Sampling
-from meerr.estimators.base import left_out, leverage
 from meerr.estimators.smoothing import Smoother
+from meerr.inference.leverage import left_out, leverage
 from meerr.intervals.request import Request
 from meerr.intervals.shapes import Constant
 from meerr.intervals.threshold import asymmetry
@@ -116,7 +116,7 @@ def test_no_nearby_bandwidth_of_the_reading_predicts_better():
 
 @pytest.mark.parametrize("method", ["naive", "moments"])
 def test_fitted_center_moves_coverage_by_the_weighted_density_at_the_limit(method):
-    own = fit("y ~ X" + ERROR, DATA, method, weights="weight")._analysis.fit
+    own = fit("y ~ X" + ERROR, DATA, method, weights="weight")._analysis.fit.predictor
     problem, request = own.problem, Request(0.2, replace(Constant(), side="upper"))
     if method == "naive":
         residual, found = own.residuals, own._drift(0.2, "upper")

@@ -10,11 +10,11 @@ from meerr.core.integrable import Integrable
 from meerr.core.joint import State
 from meerr.distributions.working import Splines, WorkingDensity
 from meerr.errors import FitError
-from meerr.estimators.semiparametric.steps import Bounds
 from meerr.quadrature.groups import ErrorGroup, group_rows
 from meerr.quadrature.nodes import MeanSteepness, needs_new_nodes
 from meerr.quadrature.posterior import expectations
 from meerr.resources import report_step
+from meerr.working.bounds import Bounds
 
 _SMOOTHING = (0.02, 1e4)  # the least and greatest weight of the roughness penalty
 _SMOOTHING_ITERATIONS = 25  # after which the weight stays, so that steps can converge

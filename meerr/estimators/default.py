@@ -1,0 +1,466 @@
+"""``method="auto"``: the efficient score where the data support it, or else less.
+
+`RULES` is the whole of the choice, and the manual quotes it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr._subsample import is_large
+from meerr.core.crowding import error_free
+from meerr.core.offers import Offer
+from meerr.corrected.corrections import exact_polynomial, is_least_squares
+from meerr.encoding.design import Design
+from meerr.encoding.shared_readings import shared_reading
+from meerr.errors import FitError, InputError, MeerrError
+from meerr.estimators.agreement import Agreement
+from meerr.estimators.base import Settings
+from meerr.estimators.moments.fit import Moments
+from meerr.estimators.record import (
+    Choice,
+    Record,
+    corrected_fit,
+    require_separate_readings,
+)
+from meerr.estimators.registry import ESTIMATORS, applicable, estimator_of, last_resort
+from meerr.estimators.regression_calibration import RegressionCalibration
+from meerr.estimators.semiparametric.fit import Semiparametric
+from meerr.estimators.semiparametric.scope import sharpness
+from meerr.estimators.separation import refuse_separation
+from meerr.estimators.two_phase import TwoPhase
+from meerr.resources import Overworked, work_limit
+
+LARGE_SHARE = 0.1  # of a population
+# The efficient score is left below the first p-value. From the second down to the
+# first, its limits widen by a growing share of its distance from the corrected score.
+_LEAVE = 0.01
+_DOUBT = 0.15
+_USUAL_COST = 2.0  # the corrected score's variance over the efficient score's
+# By chance the two differ most where the corrected score is furthest off, so leaving
+# for their difference alone takes more evidence.
+_LEAVE_FOR_DIFFERENCE = 0.002
+# Beyond this `sharpness` the efficient score is slow, and the least overdispersion
+# would outweigh what it assumes.
+_SHARP = 10.0
+# A ratio of standard errors. An efficient score so imprecise is far from its model,
+# and its checks have lost their power too.
+_LESS_PRECISE = 1.5
+# Of the projections, in outcomes times nodes. It takes a few seconds.
+_MOST_WORK = 3e7
+_WORK_PER_ROW = 1000
+# Times the root of the rows. The efficient score's bias, in standard errors, grows so.
+_MANY_COEFFICIENTS = 0.25
+_NEGLIGIBLE = 0.1  # of a standard error
+_ROWS_PER_COEFFICIENT = 10  # validated ones, that let the two-phase fit take over
+
+
+class Test(Protocol):
+    """A check of one assumption."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def pvalue(self) -> float: ...
+
+    @property
+    def matters(self) -> bool: ...
+
+
+class Checked(Protocol):
+    """A record with the checks of its fit, which `meerr.checks` makes."""
+
+    record: Record
+
+    @property
+    def of_outcome(self) -> Sequence[Test]: ...
+
+    @property
+    def of_errors(self) -> Sequence[Test]: ...
+
+    @property
+    def findings(self) -> Sequence[Test]: ...
+
+    @property
+    def agreement(self) -> Agreement | None: ...
+
+    def reported_as(self, record: Record) -> Self: ...
+
+
+C = TypeVar("C", bound=Checked)
+
+
+def stated(design: Design) -> list[str]:
+    """Return what the user has said of the model that only some methods can use."""
+    options, problem = design.options, design.problem
+    # A censored outcome's likelihood holds a known sigma under every method.
+    held = Offer.LIKELIHOOD in problem.outcome.offers
+    given = {
+        "working_model=": options.working_model != ["auto"],
+        "sigma_formula=": options.sigma_formula is not None,
+        "a known sigma": "sigma" in options.known and not held,
+        "the family's shape": problem.family.name in ("shash", "t"),
+    }
+    return [name for name in given if given[name]]
+
+
+@dataclass(frozen=True)
+class _Verdict:
+    """What the checks say of the efficient score: the worst, and whether to leave."""
+
+    cause: str
+    pvalue: float
+    leave: bool
+    agreement: Agreement | None
+
+    @classmethod
+    def of(cls, checks: Checked) -> "_Verdict":
+        problem, findings = checks.record.design.problem, checks.of_outcome
+        # No correction is near enough to exact for any mean function, so there it
+        # takes a departure that does harm to prefer one.
+        if problem.link.forward is None:
+            findings = [f for f in findings if f.matters and f.name != "mean form"]
+        causes = {f"the check of the {f.name} fails": f.pvalue for f in findings}
+        cause, pvalue = min(causes.items(), key=lambda c: c[1], default=("", 1.0))
+        quick = is_least_squares(problem) or (
+            not is_large(problem.n) and exact_polynomial(problem)
+        )
+        agreement = checks.agreement if pvalue < _DOUBT or quick else None
+        if agreement is None:
+            return cls(cause, pvalue, False, None)
+        # The more precision that leaving would cost, the more evidence it takes.
+        cost = np.max(agreement.corrected / agreement.efficient)
+        leave = pvalue < _LEAVE * min(1.0, _USUAL_COST / cost)
+        if agreement.pvalue < pvalue and not leave:
+            cause = "its estimates differ from the efficient score's"
+            pvalue = agreement.pvalue
+            leave = pvalue < _LEAVE_FOR_DIFFERENCE
+        imprecise = agreement.efficient > _LESS_PRECISE**2 * agreement.corrected
+        if imprecise.any() and not leave:
+            cause, leave = "it is the more precise, which the model rules out", True
+        return cls(cause, pvalue, leave, agreement)
+
+
+class Default(Generic[C]):
+    """The estimator that takes one of the others. It fits each once, when asked."""
+
+    name = "auto"
+
+    def __init__(
+        self, design: Design, settings: Settings, check: Callable[[Record], C]
+    ) -> None:
+        self.design = design
+        self.problem = design.problem
+        self.settings = settings
+        self._check = check
+
+    def choose(self) -> C:
+        """Follow the first rule that holds and can be followed."""
+        taken = (rule.follow(self) for rule in RULES)
+        checks: C = next(each for each in taken if each is not None)
+        return self._overruled(checks) or checks
+
+    def _run(self, method: str) -> Record:
+        return Record.run(self.design, method, self.settings)
+
+    def _chosen(
+        self, record: Record, cause: str, pvalues: dict[str, float] | None = None
+    ) -> C:
+        reason = f'method="{record.fit.name}" was chosen: {cause}.'
+        return self._check(replace(record, choice=Choice(reason, pvalues or {})))
+
+    def needs_no_model(self) -> bool:
+        """Whether validated rows must stand in for a model of the error."""
+        measurement = self.problem.measurement
+        modelled = measurement.is_calibrated and not measurement.first.selected
+        # Only the two-phase fit keeps the variance that the error leaves in a census.
+        census = np.max(self.problem.sampling.sampled) > LARGE_SHARE
+        if not TwoPhase.refusal(self.design) and (
+            not modelled or census or shared_reading(self.design)
+        ):
+            return True
+        require_separate_readings(self.design, Moments)
+        return False
+
+    def is_crowded(self) -> bool:
+        """Whether the error-free coefficients would bias the efficient score."""
+        problem = self.problem
+        many = error_free(problem).sum() > _MANY_COEFFICIENTS * np.sqrt(problem.n)
+        linear = problem.crowded and is_least_squares(problem)
+        return bool(linear and many and not stated(self.design))
+
+    @cached_property
+    def attempt(self) -> Record | type[Overworked] | FitError:
+        """The efficient score, within a limit if the corrected one could stand in."""
+        design, limit = self.design, _MOST_WORK + _WORK_PER_ROW * self.problem.n
+        needed = design.has_richer_outcome or stated(design) or Moments.refusal(design)
+        if needed or self.problem.link.forward is None:
+            limit = np.inf
+        try:
+            with work_limit(limit):
+                return self._run(Semiparametric.name)
+        except Overworked:
+            return Overworked
+        except FitError as error:
+            return error.with_traceback(None)
+
+    @cached_property
+    def efficient(self) -> C:
+        """The efficient score with its checks, however long it takes."""
+        if isinstance(found := self.attempt, FitError):
+            raise found
+        solved = found if isinstance(found, Record) else self._run(Semiparametric.name)
+        return self._check(solved)
+
+    @cached_property
+    def verdict(self) -> _Verdict:
+        """What its checks say."""
+        return _Verdict.of(self.efficient)
+
+    @cached_property
+    def _stand_in(self) -> Moments | None:
+        refuse_separation(self.design)
+        richer = self.design.has_richer_outcome
+        return None if richer else corrected_fit(self.design, self.settings)
+
+    def two_phase(self, cause: str) -> C:
+        """Take the two-phase fit."""
+        return self._chosen(self._run(TwoPhase.name), cause)
+
+    def corrected(self, cause: str) -> C | None:
+        """Take the corrected score, if it serves the model and has a root."""
+        fit = self._stand_in
+        return None if fit is None else self._leave(fit, cause, {})
+
+    def corrected_instead(self, cause: str) -> C:
+        """Take the corrected score, and keep the p-values of the fit that is left."""
+        checks, pvalue = self.efficient, self.verdict.pvalue
+        assert checks.record.corrected is not None
+        pvalues = {f.name: f.pvalue for f in checks.of_outcome if f.name != "mean form"}
+        cause += f" (p = {pvalue:.1g})" * (pvalue < _LEAVE)
+        return self._leave(checks.record.corrected, cause, pvalues)
+
+    def _leave(self, fit: Moments, cause: str, pvalues: dict[str, float]) -> C:
+        record = Record.of(self.design, [fit.as_default()], self.settings)
+        reason = f'The corrected score (method="moments") was chosen: {cause}.'
+        return self._check(replace(record, choice=Choice(reason, pvalues)))
+
+    def keep(self, cause: str, bias: Array | None = None) -> C:
+        """Keep the efficient score, with the square of any bias in its covariance."""
+        record = self.efficient.record
+        choice = Choice(f"The efficient score was kept: {cause}.", {})
+        if bias is not None:
+            doubt = np.linalg.solve(self.design.coordinates.unwhiten, bias)
+            choice = replace(choice, doubt=doubt.tolist())
+            names, covariance = (
+                self.design.predictor.names,
+                record.estimates.covariance.copy(),
+            )
+            covariance.loc[names, names] += np.outer(bias, bias)
+            record = replace(
+                record, estimates=replace(record.estimates, covariance=covariance)
+            )
+        return self.efficient.reported_as(replace(record, choice=choice))
+
+    def keep_in_doubt(self, cause: str) -> C:
+        """Keep it, allowing for a share of its distance from the corrected score."""
+        pvalue, agreement = self.verdict.pvalue, self.verdict.agreement
+        assert agreement is not None
+        share = min(float(np.log(_DOUBT / pvalue) / np.log(_DOUBT / _LEAVE)), 1.0)
+        return self.keep(cause, np.sqrt(share) * agreement.difference)
+
+    def next_best(self, refusal: str) -> C:
+        """Take the first correction that serves the model."""
+        design = self.design
+        methods = [name for name in applicable(design) if ESTIMATORS[name].corrects]
+        if not methods:
+            reason = estimator_of(design, Moments.name).refusal(design)
+            raise InputError(
+                f"No correction serves this model. The nearest {reason}. "
+                + last_resort(design)
+            )
+        if "a known sigma" in stated(design):
+            raise InputError(
+                f"Only the efficient score can use a known sigma, and it {refusal}. "
+                f"Use method={methods[0]!r} for a fit that ignores that sigma."
+            )
+        both = methods[:2] == [Moments.name, RegressionCalibration.name]
+        if both and Offer.RISK_SETS in self.problem.outcome.offers:
+            return self._for_cox()
+        record = self._run(methods[0])
+        whole = record.fit if design.has_richer_outcome else record.fit.as_default()
+        if whole is not record.fit:
+            record = Record.of(design, [whole], self.settings)
+        return self._chosen(record, f"the semiparametric fit {refusal}")
+
+    def _for_cox(self) -> C:
+        """Keep regression calibration where it agrees with the consistent fit."""
+        problem, rough = self.problem, self._run(RegressionCalibration.name)
+        try:
+            exact = self._run(Moments.name)
+        except FitError:
+            if problem.jumps:  # the calibration would take the true curve for steps
+                raise
+            return self._chosen(
+                rough, "it is approximate, but the consistent score has no root"
+            )
+        if problem.jumps:
+            return self._chosen(exact, "its limits allow for the doubt in a step")
+        gap = exact.in_standard_errors(problem.beta(exact.fit.theta - rough.fit.theta))
+        if (largest := np.abs(gap).max()) > _NEGLIGIBLE:
+            cause = f"regression calibration differs by {largest:.1f} standard errors"
+            return self._chosen(exact, cause)
+        return self._chosen(rough, "its approximation makes no difference here")
+
+    def _overruled(self, checks: C) -> C | None:
+        """Return the two-phase fit, if the validated rows reject the error's model."""
+        design, validated = self.design, self.problem.measurement.validated
+        if (
+            validated.sum() < _ROWS_PER_COEFFICIENT * self.problem.p
+            or TwoPhase.refusal(design)
+            or design.has_richer_outcome
+            or stated(design)
+        ):
+            return None
+        found = [f for f in checks.of_errors if f.name.startswith("error")]
+        worst = min(found, key=lambda finding: finding.pvalue, default=None)
+        if worst is None or not worst.pvalue < _LEAVE_FOR_DIFFERENCE:
+            return None
+        cause = f"the check of the {worst.name} fails (p = {worst.pvalue:.1g})"
+        left = {
+            f.name: f.pvalue for f in checks.findings if f.name != "validation sample"
+        }
+        try:
+            return self._chosen(self._run(TwoPhase.name), cause, left)
+        except MeerrError:
+            return None
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A row of the table: a condition, what the default then does, and what it says."""
+
+    when: str  # the condition, in the manual's words
+    holds: Callable[[Default[Any]], object]  # whose value fills any {} in the cause
+    then: Callable[[Default[Any], str], Any]  # None passes to the next rule
+    cause: str
+
+    def follow(self, default: Default[C]) -> C | None:
+        """Return the fit that this rule takes, if it takes one."""
+        found = self.holds(default)
+        return self.then(default, self.cause.format(found)) if found else None
+
+
+RULES = (
+    Rule(
+        "rows are validated, and a model of the error is lacking or cannot serve",
+        Default.needs_no_model,
+        Default.two_phase,
+        "the validated rows make a model of the error needless",
+    ),
+    Rule(
+        "least squares has more error-free coefficients than a quarter of √n",
+        Default.is_crowded,
+        Default.corrected,
+        "it allows for the error that so many coefficients absorb",
+    ),
+    Rule(
+        "one error sd moves a count's mean by over ten of the count's sds",
+        lambda d: sharpness(d.problem) > _SHARP,
+        Default.corrected,
+        "the counts are so large that their own scatter is lost in the error's",
+    ),
+    Rule(
+        "the mean cuts a latent variable into categories",
+        lambda d: d.design.has_categories_of_latent,
+        Default.corrected,
+        "it compares the categories whatever the true curve within them",
+    ),
+    Rule(
+        "the efficient score does not serve the model",
+        lambda d: Semiparametric.refusal(d.design),
+        Default.next_best,
+        "{}",
+    ),
+    Rule(
+        "the efficient score would take more than a few seconds",
+        lambda d: d.attempt is Overworked,
+        Default.corrected,
+        'method="semiparametric" would be slow for this model',
+    ),
+    Rule(
+        "it has no root",
+        lambda d: isinstance(d.attempt, FitError),
+        Default.corrected,
+        "the efficient score has no root",
+    ),
+    Rule(
+        "the model names a richer distribution for the outcome",
+        lambda d: d.design.has_richer_outcome,
+        Default.keep,
+        "the model names a distribution for the outcome",
+    ),
+    Rule(
+        "the corrected score does not serve the model",
+        lambda d: Moments.refusal(d.design),
+        Default.keep,
+        "the corrected score {}",
+    ),
+    Rule(
+        "the efficient score did not converge, and `maxiter` was not given",
+        lambda d: not d.efficient.record.fit.converged and d.settings.maxiter is None,
+        Default.corrected,
+        "the efficient score did not converge",
+    ),
+    Rule(
+        "it did not converge",
+        lambda d: not d.efficient.record.fit.converged,
+        Default.keep,
+        "no other estimator converged",
+    ),
+    Rule(
+        "only the efficient score can use something that was stated",
+        lambda d: " or ".join(stated(d.design)),
+        Default.keep,
+        "no other method can use {}",
+    ),
+    Rule(
+        "a check rejects the efficient score",
+        lambda d: d.verdict.leave and d.verdict.cause,
+        Default.corrected_instead,
+        "{}",
+    ),
+    Rule(
+        f"every check has p of {_DOUBT} or more",
+        lambda d: d.verdict.pvalue >= _DOUBT,
+        Default.keep,
+        "the data support its assumptions",
+    ),
+    Rule(
+        "the corrected score has no root",
+        lambda d: d.verdict.agreement is None,
+        Default.keep,
+        "the corrected score has no root",
+    ),
+    Rule(
+        "a check comes near to rejecting it",
+        lambda d: f"{d.verdict.pvalue:.2g}",
+        Default.keep_in_doubt,
+        "no check rejects it. One comes near (p = {}), so the standard errors allow "
+        "for a bias too small to be sure of",
+    ),
+)
+
+
+def fit_by(
+    design: Design, method: str, settings: Settings, check: Callable[[Record], C]
+) -> C:
+    """Fit a design by any method, the default among them, and ``check`` the fit."""
+    if method == Default.name:
+        return Default(design, settings, check).choose()
+    return check(Record.run(design, method, settings))
