@@ -29,11 +29,10 @@ class PickledDesign:
             name: _PickledModule(value) if isinstance(value, ModuleType) else value
             for name, value in blueprint.variables.items()
         }
-        dialect = replace(blueprint.origin.dialect, functions={})
-        origin = replace(blueprint.origin, dialect=dialect)
-        return _build, (replace(blueprint, variables=variables, origin=origin),)
+        return _build, (replace(blueprint, variables=variables),)
 
 
 def _build(blueprint: Blueprint) -> Design:
+    # Pickles up to format 3 hold a dialect without its functions.
     origin = replace(blueprint.origin, dialect=DIALECTS[blueprint.origin.dialect.name])
     return replace(blueprint, origin=origin).build()

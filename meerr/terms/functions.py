@@ -34,10 +34,24 @@ class Dialect:
     functions: Mapping[str, Any]
     version: int  # the file format whose rules it follows; each format lists its own
 
+    def __post_init__(self) -> None:
+        _DIALECTS.setdefault(self.name, self)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return dialect_named, (self.name,)  # its functions cannot be pickled
+
     @property
     def as_in_r(self) -> bool:
         """Whether conditions count as 0 and 1, and sizes are held to their limits."""
         return self.version > 1
+
+
+_DIALECTS: dict[str, Dialect] = {}
+
+
+def dialect_named(name: str) -> Dialect:
+    """Return the dialect that was first made with this name."""
+    return _DIALECTS[name]
 
 
 def _floats(x: Any) -> Array:

@@ -84,9 +84,9 @@ def test_failures_are_counted_in_the_summary_and_the_file(tmp_path):
 
 
 def test_the_seed_alone_decides_the_resamples_of_the_default():
-    model = meerr.eiv("y ~ X" + ERROR, line(150))
+    model = meerr.eiv("y ~ poly(X, 2) + np.tanh(a)" + ERROR, line(150))
     first = model.fit(cov_type="bootstrap", draws=6, random_state=1)
-    with joblib.parallel_config(backend="threading", n_jobs=2):
+    with joblib.parallel_config(n_jobs=2):
         again = model.fit(cov_type="bootstrap", draws=6, random_state=1)
     assert_close(again.bse, first.bse)
     assert first.cov_type == "bootstrap"
