@@ -88,7 +88,7 @@ def _boxcox(design: Design, k: int) -> str:
     if not plain or device.part.scale == "boxcox" or device.validation:
         return ""
     columns = [design.table.columns.get(name) for name in names]
-    if not all(isinstance(c, np.ndarray) and np.nanmin(c) > 0 for c in columns):
+    if not all(isinstance(c, np.ndarray) and np.fmin.reduce(c) > 0 for c in columns):
         return ""
     quoted = (name if name.isidentifier() else f"`{name}`" for name in names)
     left = " + ".join(f"boxcox({name})" for name in quoted)

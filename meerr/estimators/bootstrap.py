@@ -11,6 +11,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr._jobs import generator, run_jobs
+from meerr.core.crowding import nested_in_clusters
 from meerr.core.first_stage import SOURCE
 from meerr.encoding.design import Design
 from meerr.encoding.reuse import Blueprint, reweighted
@@ -20,7 +21,7 @@ from meerr.estimators.default import Checked, fit_by
 from meerr.estimators.record import BOOTSTRAP, Record
 from meerr.inference.matched import first_of_set
 
-# The weight of a unit that is not drawn, where it must keep a coefficient of its own.
+# The weight of a cluster that is not drawn, where it has a coefficient of its own.
 _NEGLIGIBLE = 1e-6
 
 
@@ -123,7 +124,7 @@ def bootstrapped(
     resampler = _Resampler(
         blueprint=replace(blueprint, origin=origin),
         units=_Units.of(design),
-        least=_NEGLIGIBLE * design.problem.crowded,
+        least=_NEGLIGIBLE * bool(nested_in_clusters(design.problem)),
         method=method,
         settings=replace(
             settings,
@@ -138,7 +139,8 @@ def bootstrapped(
     if failures and len(failures) >= len(found) / 2:
         raise FitError(
             f"The fit failed in {len(failures)} of {len(found)} resamples, so the "
-            f"bootstrap says nothing. Leave cov_type out. One failure: {failures[0]}"
+            "bootstrap says nothing. Leave cov_type out, or if small groups have fixed "
+            f"effects, pass them as cluster=. One failure: {failures[0]}"
         )
     values = [each for each in found if not isinstance(each, str)]
     covariance = estimates.covariance * 0 + np.atleast_2d(np.cov(np.transpose(values)))

@@ -314,8 +314,8 @@ class WaldInference:
         kept = values > _REDUNDANT
         if np.abs(z[~kept]).max(initial=0) > 1e-6 * (1 + np.abs(z).max()):
             raise InputError(
-                "These hypotheses contradict one another, or outnumber the clusters. "
-                "Drop one."
+                "These hypotheses contradict one another, or outnumber the clusters or "
+                "the bootstrap's draws. Drop one."
             )
         if not kept.all():
             warn(

@@ -57,6 +57,9 @@ def _of_covariance(record: Record) -> Iterator[str]:
     problem = record.design.problem
     if first_of_set(problem.outcome.times, problem.sampling) is not None:
         yield "Small strata are the sampling units of the standard errors."
+    resampled = record.estimates.cov_type == BOOTSTRAP
+    if resampled and record.fit.intercept_limits(0.05) is not None:
+        yield "The bootstrap gives the standard error and p, not the share's limits."
     if len(record.allowance) and Trust.SMOOTHNESS in record.fit.trusts:
         yield (
             "The correction of a step is right if the true curve is smooth. The "

@@ -35,3 +35,10 @@ def test_a_category_that_was_cut_from_the_reading_is_named():
 def test_an_offset_that_is_the_reading_is_refused_as_such():
     with refused("repeats the reading W"):
         fit("y ~ X" + ERROR, line(), offset="W")
+
+
+def test_weights_that_follow_the_reading_are_named():
+    data = line(1000)
+    with warned("weights= is a function of 'W'"):
+        fit("y ~ X" + ERROR, data, "moments", weights=1 + data["W"] ** 2)
+    fit("y ~ X" + ERROR, data, "moments", weights=1 + data["x"] ** 2)

@@ -9,7 +9,7 @@ import pytest
 import meerr
 from benchmarks.departures import draw
 from meerr.errors import collecting_warnings
-from tests.helpers import ERROR, line, refused, rng
+from tests.helpers import ERROR, fit, line, refused, rng
 
 TYPED = re.compile(r"Use (.*?)(?:, or (?:make the model with )?(.*?))?\.(?: More|$)")
 
@@ -164,3 +164,11 @@ def test_each_listed_value_gets_a_curve(results):
     assert {"gender = f", "gender = m"} <= {
         text.get_text() for text in legend.get_texts()
     }
+
+
+def test_a_replicate_that_only_the_external_rows_have_raises_no_numpy_warning():
+    data = line().assign(W2=np.nan)
+    results = fit(
+        "y ~ X | W + W2 ~ X + N(0, s)", data, "moments", external=line(300, 1)
+    )
+    assert "error variance" in results.diagnostics().index

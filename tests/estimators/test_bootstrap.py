@@ -111,3 +111,23 @@ def test_what_resampling_would_misjudge_is_refused(method, options, words):
     model = meerr.eiv("y ~ X" + ERROR, line(100), **options)
     with refused(words, "Leave cov_type out"):
         model.fit(method, cov_type="bootstrap")
+
+
+def test_fixed_effects_of_pairs_are_resampled_only_as_clusters():
+    data, formula = (
+        line(200).assign(pair=np.arange(200) // 2),
+        "y ~ X + C(pair)" + EXACT,
+    )
+    with pytest.raises(FitError, match="cluster="), collecting_warnings([]):
+        both(formula, data, "naive", 4)
+    with collecting_warnings([]):
+        results, sandwich = both(formula, data, "naive", 60, cluster="pair")
+    assert results.bse["X"] == pytest.approx(sandwich.bse["X"], rel=0.3)
+
+
+def test_a_prevalence_says_that_it_keeps_its_own_limits():
+    data = {"read": (rng().random(300) < 0.4) * 1}
+    formula = "P ~ 1 | read ~ misclassified(P, sensitivity=0.9, specificity=0.9)"
+    results, sandwich = both(formula, data, draws=5, family="binomial")
+    assert_close(results.conf_int(), sandwich.conf_int())
+    assert "not the share's limits" in " ".join(results.summary().notes)
