@@ -11,17 +11,14 @@ from meerr.encoding.reuse import Blueprint
 from meerr.encoding.training import Origin
 from meerr.estimators.base import Settings
 from meerr.estimators.record import Choice, Record
-from meerr.storage import format1, values
+from meerr.storage import values
 from meerr.storage.members import Contents
 from meerr.storage.state import FitState
-from meerr.terms.functions import CURRENT
+from meerr.terms.functions import CURRENT, dialect_named
 
-_OLDER = (
-    replace(CURRENT, name="format 3", version=3),
-    replace(CURRENT, name="R", version=2),
-    format1.DIALECT,
-)
-DIALECTS = {dialect.name: dialect for dialect in (CURRENT, *_OLDER)}
+# Files and pickles find these by name, as they do format 1's.
+FORMAT_3 = replace(CURRENT, name="format 3", version=3)
+FORMAT_2 = replace(CURRENT, name="R", version=2)
 
 
 def _by_block(layout: Layout, saved: Mapping[str, Array]) -> dict[str, Array]:
@@ -106,7 +103,7 @@ def restore(contents: Contents, functions: Mapping[str, object]) -> Record:
     roles = {block["name"]: tuple(block["roles"]) for block in header["blocks"]}
     origin = Origin(
         trusted=False,
-        dialect=DIALECTS[header["dialect"]],
+        dialect=dialect_named(header["dialect"]),
         coordinates=replace(contents.coordinates, roles=roles),
         units=contents.arrays.get("units"),
         dropped=int(header["dropped"]),

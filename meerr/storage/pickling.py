@@ -6,7 +6,7 @@ from types import ModuleType
 
 from meerr.encoding.design import Design
 from meerr.encoding.reuse import Blueprint
-from meerr.storage.format4 import DIALECTS
+from meerr.terms.functions import dialect_named
 
 
 class _PickledModule:
@@ -34,5 +34,7 @@ class PickledDesign:
 
 def _build(blueprint: Blueprint) -> Design:
     # Pickles up to format 3 hold a dialect without its functions.
-    origin = replace(blueprint.origin, dialect=DIALECTS[blueprint.origin.dialect.name])
+    origin = replace(
+        blueprint.origin, dialect=dialect_named(blueprint.origin.dialect.name)
+    )
     return replace(blueprint, origin=origin).build()
