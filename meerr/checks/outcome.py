@@ -122,7 +122,7 @@ class _ScoreTest:
         self._problem = self._discretization.problem
         self._covariates = self._choose_covariates()
         self._free = ~solved.root.at_bound[problem.layout.in_score]
-        self._evaluation = self._discretization.evaluate(solved.state, rough=True)
+        self._evaluation = self._discretization.evaluate(solved.state)
         self._scores = self._widened(self._evaluation.scores, slice(None))
         information = self._information()
         k = int(self._free.sum())

@@ -33,7 +33,6 @@ class Integrable(Problem):
     """
 
     refine: float = 1.0
-    short_tails: bool = False  # whether integrals leave out about 1e-7 of their mass
     # Whether the equation for zeta may use fewer anchors and cells. Older files do not.
     thrifty: bool = True
     departures: Departures | None = None
@@ -119,7 +118,6 @@ class Integrable(Problem):
             tables_move=profile is not None or self.measured.power is not None,
             with_error_sd=self.error_in_score,
             departures=self.departures,
-            short_tails=self.short_tails,
         )
 
     def predictor_at(self, state: State, x: Array) -> Array:

@@ -78,7 +78,6 @@ class Joint:
     tables_move: bool = False  # whether parameters change the functions of X
     with_error_sd: bool = False
     departures: Departures | None = None
-    short_tails: bool = False
 
     @property
     def is_additive(self) -> bool:

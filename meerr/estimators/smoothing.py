@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from meerr._arrays import Array, by_row, row_dot, slices
-from meerr._subsample import is_large, subsample
+from meerr._subsample import subsample
 from meerr.resources import in_threads, report_step
 
 _CELLS = 512
 _WEIGHED_ROWS = 96  # at once, so that their weights stay in the cache
 _SOLVED_ROWS = 4096
+_FLOOR = -600.0  # of a log weight. It avoids subnormal numbers, which are very slow
 _JUDGES = 500  # rows whose leave-one-out error chooses the bandwidths
 
 
@@ -101,9 +102,6 @@ class Smoother:
         width = self.moments.shape[1]
         j, k = np.triu_indices(width)
         triangles = self.moments[:, j, k]
-        # An exponential in single precision is four times as quick, and the weights
-        # need no more.
-        precision = np.float32 if is_large(len(self.x)) else float
         sums = np.empty((len(x), len(j)))
         on_own = np.empty(len(x))
         for part in slices(len(x), _WEIGHED_ROWS):
@@ -113,9 +111,7 @@ class Smoother:
                 alone = self.moments[own[1], 0, 0] == self.weights[index[part]]
                 log[own] -= np.where(alone, np.inf, 0)
             log -= log.max(axis=1, keepdims=True)
-            rounded = log.astype(precision, copy=False)
-            floor = 0.9 * np.log(np.finfo(precision).tiny)
-            weights = np.exp(np.maximum(rounded, floor, out=rounded), out=rounded)
+            weights = np.exp(np.maximum(log, _FLOOR, out=log), out=log)
             sums[part] = weights @ triangles
             if index is not None:
                 on_own[part] = weights[own]

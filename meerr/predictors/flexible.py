@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from meerr._arrays import Array, average, by_row, row_dot
-from meerr._subsample import is_large, subsample
+from meerr._subsample import subsample
 from meerr.core.influence import Influence
 from meerr.core.integrable import Integrable, integrable
 from meerr.core.joint import State
@@ -107,17 +107,15 @@ class FlexiblePredictor(NormalPredictor):
     def density(self) -> State | None:
         return None if self._density is None else self._state
 
-    def _integrated(
-        self, problem: Problem, *, rough: bool = False
-    ) -> PredictiveDistribution:
+    def _integrated(self, problem: Problem) -> PredictiveDistribution:
         state, own = self._state, integrable(problem)
         return PredictiveDistribution(
-            own.joint(state), own.rows(state), self._steepness, rough=rough
+            own.joint(state), own.rows(state), self._steepness
         )
 
     def predictive(self, problem: Problem) -> Distribution:
         if self._density is not None:
-            return self._integrated(problem, rough=is_large(self.problem.n))
+            return self._integrated(problem)
         theta = self._whole_theta
         family = problem.outcome.family_at(problem.layout, theta)
         means, shares = self._at_points(problem, theta, self._posterior)

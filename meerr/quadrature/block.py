@@ -1,6 +1,5 @@
 """Some rows with the nodes that they share, and their posterior on those nodes."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
@@ -12,10 +11,7 @@ from meerr.core.joint import Joint, Rows
 from meerr.distributions.family import Sigma
 from meerr.quadrature.groups import ErrorGroup
 
-# Floors of a log weight. They avoid subnormal numbers, which are very slow.
-_FLOOR = -300.0
-_SINGLE_FLOOR = np.float32(-80)
-_SINGLE_LEAST = np.exp(np.full(1, _SINGLE_FLOOR))[0]
+_FLOOR = -300.0  # of a log weight. It avoids subnormal numbers, which are very slow
 _RUN_ROWS = 10_000
 
 
@@ -27,7 +23,7 @@ class Run:
     rows: Rows
     group: ErrorGroup
     index: Array
-    blocks: list[tuple[slice, slice | Array]]  # of the index, and of the group's nodes
+    blocks: list[tuple[slice, slice]]  # of the index, and of the group's nodes
 
     @classmethod
     def cut(cls, joint: Joint, rows: Rows, group: ErrorGroup) -> Iterator["Run"]:
@@ -37,16 +33,6 @@ class Run:
             first, last = blocks[0][0].start, blocks[-1][0].stop
             own = [(slice(p.start - first, p.stop - first), n) for p, n in blocks]
             yield cls(joint, rows, group, group.index[first:last], own)
-
-    @lazy
-    def splines(self) -> slice:
-        """The splines that are not 0 at all of the run's nodes."""
-        basis = self.group.grid.basis
-        reached = np.zeros(len(basis), bool)
-        for _, nodes in self.blocks:
-            reached[nodes] = True
-        used = np.flatnonzero(basis[reached].any(axis=0))
-        return slice(used[0], used[-1] + 1)
 
 
 class Block:
@@ -111,28 +97,11 @@ class Block:
         loadings = self.rows.dispersion[self.at]
         return self.joint.sigma_at(loadings, curves, paired=self.exact)
 
-    def weigh(self, log: Array, rough: bool) -> None:
-        """Take the posterior from a log density, which is overwritten.
-
-        A ``rough`` exponential has single precision, and is four times as quick.
-        """
+    def weigh(self, log: Array) -> None:
+        """Take the posterior from a log density, which is overwritten."""
         self.peak = log.max(axis=1)
         log -= self.peak[:, None]
-        if not rough:
-            self.weight = np.exp(np.maximum(log, _FLOOR, out=log), out=log)
-            return
-        single = log.astype(np.float32)
-        np.exp(np.maximum(single, _SINGLE_FLOOR, out=single), out=single)
-        # Down to zero, since the scores of impossible outcomes can be vast.
-        self.weight = np.subtract(single, _SINGLE_LEAST, out=log)
-
-    def reweighted(self, factor: Array) -> "Block":
-        """Return the posterior times a factor at each node."""
-        other = copy.copy(self)
-        other.mean = self.mean  # made once, for all of them
-        other.weight = self.weight * factor.reshape(self.x.shape)
-        vars(other).pop("total", None)
-        return other
+        self.weight = np.exp(np.maximum(log, _FLOOR, out=log), out=log)
 
     @lazy
     def total(self) -> Array:

@@ -13,13 +13,10 @@ from meerr.quadrature.nodes import Grid, MeanSteepness, NodeMap, widest_error
 
 BLOCK = 40_000  # numbers in one rows-by-nodes array
 EXACT = 2e-5  # an error sd below this share of the support biases nothing
-# In sds of a normal, for short tails. With fewer, outlying outcomes lose mass.
-_SHORT_REACH = 6.0
 _EVERYWHERE = 1e9
-_WIDE = 100  # from this many nodes on, a few are tried first
+WIDE = 100  # from this many nodes on, a few are tried first
 _MERGED_WIDTH = 1.2  # how many more nodes a block may take on, to save a call
 _SD_RATIO = 4.0  # between the largest and the smallest error of a group
-_NARROW_SD_RATIO = 1.5  # for predictions on many rows, where a group costs little
 _CALL_COST = 10_000  # the overhead of one block, in numbers processed
 
 
@@ -31,9 +28,7 @@ class ErrorGroup:
     distribution: ErrorDistribution
     node_map: NodeMap | None
     grid: Grid
-    # Of the index, and of the nodes. Those are listed one by one once they are
-    # narrowed.
-    blocks: Sequence[tuple[slice, slice | Array]]
+    blocks: Sequence[tuple[slice, slice]]  # of the index, and of the nodes
 
 
 def group_rows(
@@ -56,12 +51,9 @@ def group_rows(
         groups = [np.arange(len(rows.w))]
     else:
         ratio = rows.sd.max() / np.maximum(rows.sd, floor)
-        narrow = not bounded and is_large(len(ratio))
-        widest = _NARROW_SD_RATIO if narrow else _SD_RATIO
-        size = np.floor(np.log(ratio) / np.log(widest))
-        key = size + (
-            0 if joint.distribution.closed_under_averaging else 100 * rows.count
-        )
+        key = np.floor(np.log(ratio) / np.log(_SD_RATIO))
+        if not joint.distribution.closed_under_averaging:
+            key += 100 * rows.count
         key[rows.sd < floor] = -1
         groups = [np.flatnonzero(key == value) for value in np.unique(key)]
     return [_group(joint, rows, index, steepness, bounded, y) for index in groups]
@@ -69,15 +61,8 @@ def group_rows(
 
 def error_reach(joint: Joint, distribution: ErrorDistribution) -> float:
     """Return the number of sds beyond which an error is neglected."""
-    if joint.reading is not None:  # any node may be the truth
-        return _EVERYWHERE
-    short = joint.short_tails and distribution.closed_under_averaging
-    return _SHORT_REACH if short else distribution.reach
-
-
-def wide_block(joint: Joint) -> float:
-    """Return the number of nodes from which it pays to narrow a block."""
-    return _WIDE * (0.7 if joint.short_tails else 1)
+    # Unless the error is additive, any node may be the truth.
+    return distribution.reach if joint.reading is None else _EVERYWHERE
 
 
 def _group(
@@ -102,9 +87,9 @@ def _group(
     grid = Grid.on(
         joint, *node_map.near(w, reach, bounded or joint.reading is not None)
     )
-    wide = np.inf if y is None else wide_block(joint)
+    wide = np.inf if y is None else WIDE
     # A block that will be narrowed can start out larger, and threads need large ones.
-    rooms = (2 * BLOCK, 5 * BLOCK) if joint.short_tails else (BLOCK, 2 * BLOCK)
+    rooms = (2 * BLOCK, 5 * BLOCK) if is_large(len(rows.w)) else (BLOCK, 2 * BLOCK)
     edges, blocks = _blocks(w, grid.x, reach, wide, rooms)
     # Sorting scatters the rows in memory, which pays only if nodes can be dropped.
     if y is not None and any(nodes.stop - nodes.start >= wide for _, nodes in blocks):
@@ -123,7 +108,6 @@ def subgroup(group: ErrorGroup, kept: Array, position: Array) -> ErrorGroup:
     before = np.append(0, np.cumsum(kept))
     blocks = []
     for part, nodes in group.blocks:
-        assert isinstance(nodes, slice)
         rows = slice(before[part.start], before[part.stop])
         if blocks:
             last_rows, last_nodes = blocks[-1]

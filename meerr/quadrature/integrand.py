@@ -6,11 +6,10 @@ import numpy as np
 
 from meerr._arrays import Array, as_slice, row_dot
 from meerr.quadrature.block import Block, Run
-from meerr.quadrature.groups import error_reach, wide_block
+from meerr.quadrature.groups import WIDE, error_reach
 
 OUT_OF_REACH = 1e3  # taken from a log density
 _NEGLIGIBLE = -28.0  # a log posterior weight, against the row's largest
-_SHORT_NEGLIGIBLE = -15.0  # the same, for short tails or a rough posterior
 _PROBE = 4  # one in so many
 
 
@@ -31,26 +30,22 @@ class Integrand:
             if grid.sd_profile is not None:
                 self.prior -= np.log(grid.sd_profile)
 
-    def narrow(self, part: slice, nodes: slice | Array, rough: bool) -> slice | Array:
+    def narrow(self, part: slice, nodes: slice) -> slice | Array:
         """Drop the nodes that the outcomes rule out, judging by a few of them."""
-        run = self.run
-        if not isinstance(nodes, slice) or self.y is None or not run.group.node_map:
-            return nodes
-        width = nodes.stop - nodes.start
-        if width < wide_block(run.joint):
+        run, width = self.run, nodes.stop - nodes.start
+        if self.y is None or not run.group.node_map or width < WIDE:
             return nodes
         log = self.log_density(Block(run, part, slice(nodes.start, nodes.stop, _PROBE)))
         log -= log.max(axis=1, keepdims=True)
-        short = run.joint.short_tails or rough
-        alive = ~(log.max(axis=0) < (_SHORT_NEGLIGIBLE if short else _NEGLIGIBLE))
+        alive = ~(log.max(axis=0) < _NEGLIGIBLE)
         alive[:-1] |= alive[1:]
         return np.asarray(nodes.start + alive.repeat(_PROBE)[:width].nonzero()[0])
 
-    def posteriors(self, rough: bool = False) -> Iterator[Block]:
-        """Yield the blocks. Rough ones must not be differenced, for their rounding."""
+    def posteriors(self) -> Iterator[Block]:
+        """Yield the blocks, each with its posterior."""
         for part, nodes in self.run.blocks:
-            block = Block(self.run, part, self.narrow(part, nodes, rough))
-            block.weigh(self.log_density(block), rough)
+            block = Block(self.run, part, self.narrow(part, nodes))
+            block.weigh(self.log_density(block))
             yield block
 
     def log_likelihood(self, block: Block) -> Array:
@@ -87,14 +82,14 @@ class Integrand:
             np.subtract(log, OUT_OF_REACH, out=log, where=beyond)
         return log
 
-    def expect(self, table: Array, rough: bool = False) -> tuple[Array, Array]:
+    def expect(self, table: Array) -> tuple[Array, Array]:
         """Return the log likelihood, and the means (m, r) of a table (J, m).
 
         The table's first column is 1.
         """
         sums = np.empty((table.shape[1], len(self.level)))
         level = self.level.copy()
-        for block in self.posteriors(rough):
+        for block in self.posteriors():
             own, out = table[block.nodes].T, sums[:, block.part]
             if block.exact:
                 out[:] = own
@@ -105,20 +100,20 @@ class Integrand:
         sums *= 1 / sums[0]
         return level, sums
 
-    def predicted(self, rough: bool) -> Array:
+    def predicted(self) -> Array:
         """Return the posterior mean of the outcome's mean."""
         run = self.run
         if not run.joint.is_additive:
-            return np.concatenate([b.average(b.mean) for b in self.posteriors(rough)])
-        curves = self.expect(run.group.grid.curves, rough)[1]
+            return np.concatenate([b.average(b.mean) for b in self.posteriors()])
+        curves = self.expect(run.group.grid.curves)[1]
         return row_dot(curves.T, run.rows.loadings[self.at])
 
-    def expectations(self, rough: bool) -> tuple[Array, Array, Array]:
-        """Return the log likelihood, and the means of the run's splines and scores."""
-        basis = self.run.group.grid.basis[:, self.run.splines]
+    def expectations(self) -> tuple[Array, Array, Array]:
+        """Return the log likelihood, and the means of the splines and scores."""
+        basis = self.run.group.grid.basis
         parts = [
             (self.log_likelihood(block), block.expect(basis), self._scores(block))
-            for block in self.posteriors(rough)
+            for block in self.posteriors()
         ]
         log_likelihood, splines, scores = map(np.concatenate, zip(*parts))
         return log_likelihood, splines, scores

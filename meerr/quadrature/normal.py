@@ -77,14 +77,13 @@ class NormalOutcomes(NormalReadings):
     def log_density(self, block: Block) -> Array:
         return self.of_readings(block)
 
-    def expectations(self, rough: bool) -> tuple[Array, Array, Array]:
+    def expectations(self) -> tuple[Array, Array, Array]:
         joint, grid = self.run.joint, self.run.group.grid
         if joint.departures or joint.with_error_sd:
-            return super().expectations(rough)
+            return super().expectations()
         curve, y, count = self._curve[:, None], self._seen, grid.curves.shape[1]
-        basis = grid.basis[:, self.run.splines]
-        table = np.hstack([grid.curves, grid.curves * curve, curve * curve, basis])
-        log_likelihood, means = self.expect(table, rough)
+        table = np.hstack([grid.curves, grid.curves * curve, curve**2, grid.basis])
+        log_likelihood, means = self.expect(table)
         curves, scores, basis = np.split(means, [count, 2 * count + 1])
         scores[-1] += y * (y - 2 * scores[0])
         scores[:-1] = y * curves - scores[:-1]
@@ -100,11 +99,11 @@ class LogisticOutcomes(NormalReadings):
         super().__init__(run, y)
         self._against = np.exp(-curve)[:, None], np.exp(-run.rows.loadings[self.at, 0])
 
-    def posteriors(self, rough: bool = False) -> Iterator[Block]:
+    def posteriors(self) -> Iterator[Block]:
         of_nodes, of_rows = self._against
         for part, nodes in self.run.blocks:
-            block = Block(self.run, part, self.narrow(part, nodes, rough))
-            block.weigh(self.of_readings(block), rough)
+            block = Block(self.run, part, self.narrow(part, nodes))
+            block.weigh(self.of_readings(block))
             odds = of_nodes[block.nodes] * of_rows[part]
             odds += 1
             block.mean = np.reciprocal(odds, out=odds).T

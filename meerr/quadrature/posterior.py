@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meerr._arrays import Array
-from meerr._subsample import is_large
 from meerr.core.joint import Joint, Rows
 from meerr.quadrature.block import Block, Run
 from meerr.quadrature.groups import ErrorGroup
@@ -60,25 +59,15 @@ def _visit(
     in_threads(work, len(rows.w))
 
 
-def predicted(
-    joint: Joint, rows: Rows, layout: list[ErrorGroup], rough: bool = False
-) -> Array:
+def predicted(joint: Joint, rows: Rows, layout: list[ErrorGroup]) -> Array:
     """Return ``E*(Y | W, Z)``."""
     out = np.empty(len(rows.w))
 
     def record(integrand: Integrand) -> None:
-        out[integrand.at] = integrand.predicted(rough)
+        out[integrand.at] = integrand.predicted()
 
     _visit(record, joint, rows, layout, None)
     return out
-
-
-def narrowed(joint: Joint, rows: Rows, group: ErrorGroup, y: Array) -> ErrorGroup:
-    """Keep only the nodes that the outcomes allow, which serve nearby states too."""
-    each = (quickest(run, y) for run in _runs(joint, rows, [group]))
-    kept = [own.narrow(*block, False) for own in each for block in own.run.blocks]
-    blocks = [(part, nodes) for (part, _), nodes in zip(group.blocks, kept)]
-    return replace(group, blocks=blocks)
 
 
 @dataclass(frozen=True)
@@ -93,21 +82,19 @@ class Expectations:
 
 
 def expectations(
-    joint: Joint, rows: Rows, layout: list[ErrorGroup], y: Array, rough: bool = False
+    joint: Joint, rows: Rows, layout: list[ErrorGroup], y: Array
 ) -> Expectations:
     """Average the splines and the full-data scores over each row's posterior."""
     n, curves = rows.loadings.shape
     width = curves + max(rows.dispersion.shape[1], 1)
     width += joint.further_scores + joint.with_error_sd
     log_likelihood = np.empty(n)
-    # This is the largest array of a fit, and a rough one needs no more precision.
-    kind = np.float32 if rough and is_large(n) else np.float64
-    basis = np.zeros((n, joint.working.splines.size), kind, order="F")
+    basis = np.empty((n, joint.working.splines.size), order="F")
     scores = np.empty((n, width + joint.with_error_sd), order="F")
 
     def record(integrand: Integrand) -> None:
-        at, own = integrand.at, basis[:, integrand.run.splines]
-        log_likelihood[at], own[at], scores[at] = integrand.expectations(rough)
+        at = integrand.at
+        log_likelihood[at], basis[at], scores[at] = integrand.expectations()
 
     _visit(record, joint, rows, layout, y)
     return Expectations(log_likelihood, basis, scores[:, :width], scores[:, width:])

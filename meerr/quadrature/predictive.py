@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import convolve1d
@@ -61,10 +61,7 @@ class Distribution(ABC):
 
 
 class PredictiveDistribution(Distribution):
-    """Predictions for some rows under the working model.
-
-    A ``rough`` mean has seven digits, too few to be differenced.
-    """
+    """Predictions for some rows under the working model."""
 
     def __init__(
         self,
@@ -72,10 +69,7 @@ class PredictiveDistribution(Distribution):
         rows: Rows,
         steepness: MeanSteepness,
         layouts: dict[bool, list[ErrorGroup]] | None = None,
-        *,
-        rough: bool = False,
     ) -> None:
-        self._rough = rough
         self.joint = joint
         self.rows = rows
         self._steepness = steepness
@@ -89,19 +83,6 @@ class PredictiveDistribution(Distribution):
     def perturbed(self, joint: Joint, rows: Rows) -> "PredictiveDistribution":
         """Return the predictions at a slightly different state, on the same nodes."""
         return PredictiveDistribution(joint, rows, self._steepness, self._layouts)
-
-    def among(self, models: list[tuple[Joint, Rows]]) -> list["PredictiveDistribution"]:
-        """Return the `perturbed` predictions of a few rows, at many states.
-
-        Those that differ only in the density's spline reweigh one posterior.
-        """
-        blocks = cache(lambda fine: list(self._blocks(fine)))
-        return [
-            _Reweighted(self, joint, blocks)
-            if rows is self.rows
-            else self.perturbed(joint, rows)
-            for joint, rows in models
-        ]
 
     def _groups(self, fine: bool) -> list[ErrorGroup]:
         if fine not in self._layouts:
@@ -117,7 +98,7 @@ class PredictiveDistribution(Distribution):
     @cached_property
     def mean(self) -> Array:
         """``E(Y | W, Z)``."""
-        return predicted(self.joint, self.rows, self._groups(fine=False), self._rough)
+        return predicted(self.joint, self.rows, self._groups(fine=False))
 
     @cached_property
     def _variances(self) -> Array:
@@ -235,30 +216,3 @@ class PredictiveDistribution(Distribution):
         binned = np.bincount(cell.ravel(), (mass - upper).ravel(), count * width)
         binned += np.bincount(cell.ravel() + 1, upper.ravel(), count * width)
         return shift, first + np.arange(width), binned.reshape(count, width)
-
-
-class _Reweighted(PredictiveDistribution):
-    """Predictions under another spline of the working density."""
-
-    def __init__(
-        self,
-        base: PredictiveDistribution,
-        joint: Joint,
-        blocks: Callable[[bool], list[Block]],
-    ) -> None:
-        super().__init__(joint, base.rows, base._steepness, base._layouts)
-        self._change = joint.working.coefficients - base.joint.working.coefficients
-        self._base_blocks = blocks
-
-    def _blocks(self, fine: bool) -> Iterator[Block]:
-        for block in self._base_blocks(fine):
-            log = block.group.grid.basis[block.nodes] @ self._change
-            yield block.reweighted(np.exp(log))
-
-    @cached_property
-    def mean(self) -> Array:
-        """``E(Y | W, Z)``."""
-        out = np.empty(len(self.rows.w))
-        for block in self._blocks(fine=False):
-            out[block.at] = block.average(block.mean)
-        return out

@@ -86,7 +86,6 @@ def restore(contents: Contents, functions: Mapping[str, object]) -> Record:
             saved["working_rows"] = subsample(design.problem.n, fitted)
             saved["working_leverage"] = np.zeros(fitted)
             saved["knots"] = contents.arrays["knots"]
-            saved["short_tails"] = np.array(False)
             saved["theta_evaluated"] = saved["theta"]
     settings = Settings(start=contents.arrays.get("start"), cov_type="HC1", use_t=False)
     estimates = contents.estimates("HC1", np.inf)

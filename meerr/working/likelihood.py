@@ -23,7 +23,6 @@ _SECANTS = 4
 # settle. The nodes may then be so many times finer than needed.
 _SHARP = 5.0
 _SPARE = 2.5
-_ROUGH_ROWS = 200  # beyond which single precision saves time
 _USUAL_DESIGN_EFFECT = 2.0  # of unequal weights, which the penalty can ignore
 
 
@@ -101,7 +100,6 @@ class _Objective:
     def __call__(self, x: Array, theta: Array | None = None) -> _Point:
         report_step("working likelihood")
         problem, splines = self.problem, self.problem.splines
-        rough = theta is None and problem.n > _ROUGH_ROWS
         theta = (self.theta if theta is None else theta).copy()
         theta[problem.layout.in_score], spline, slopes = np.split(x, self.cuts)
         coefficients = self.directions @ spline
@@ -115,7 +113,7 @@ class _Objective:
             self._groups = group_rows(joint, rows, steepness, bounded=True, y=problem.y)
             self._laid_at = state
             self._spare = _SPARE if steepness.spread > _SHARP else 1.0
-        seen = expectations(joint, rows, self._groups, problem.y, rough)
+        seen = expectations(joint, rows, self._groups, problem.y)
         log_total, expected = state.working.moments(rows.tilt)
         gap = (seen.basis - expected).T * problem.weights
         by_model = problem.parameter_scores(state, seen.scores).T

@@ -1,13 +1,13 @@
 """The left side of the equation for ``zeta``, as a function of the regions' ends."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.integrable import Integrable
-from meerr.core.joint import Joint, Rows, State
+from meerr.core.joint import State
 from meerr.distributions.family import Family, Sigma
 from meerr.estimators.semiparametric.estimate import Estimate
 from meerr.estimators.semiparametric.projection import measurement_rule
@@ -107,13 +107,6 @@ class Coverage:
             first += len(positions)
         self._cell = np.concatenate(cells)
         self._slot = self._anchor[self._cell] * len(self._basis) + np.concatenate(nodes)
-        # A count's distribution function is slow, and a binary outcome's is not.
-        self._repeats = self.family.discrete and self.family.support[1] > 1
-        if self._repeats:
-            self._first_slot = np.full(self.cells.n, self._slot.max())
-            self._last_slot = np.zeros(self.cells.n, int)
-            np.minimum.at(self._first_slot, self._cell, self._slot)
-            np.maximum.at(self._last_slot, self._cell, self._slot)
 
     def _distribution(self, state: State) -> _Pairs:
         joint, rows = self.cells.joint(state), self.cells.rows(state)
@@ -146,30 +139,11 @@ class Coverage:
         for low, high in zip(lower.T, upper.T):
             absent = np.isnan(low)
             pairs = np.flatnonzero(~absent[self._cell]) if absent.any() else slice(None)
-            unbounded = np.isposinf(high).all()
-            out[pairs] += 1 if unbounded else self._below(high, pairs, distribution)
+            cell, unbounded = self._cell[pairs], np.isposinf(high).all()
+            out[pairs] += 1 if unbounded else distribution.cdf(high[cell], pairs)
             if not np.isneginf(low).all():
-                out[pairs] -= self._below(low, pairs, distribution)
+                out[pairs] -= distribution.cdf(low[cell], pairs)
         return out
-
-    def _below(self, ends: Array, pairs: Array | slice, distribution: _Pairs) -> Array:
-        """Return some pairs' distribution function at their cells' ends."""
-        cell = self._cell[pairs]
-        if not self._repeats or not len(cell):
-            return distribution.cdf(ends[cell], pairs)
-        # Neighbouring cells share whole-number ends, and nodes too. Each run of cells
-        # with one end gets a place for every node that it reaches.
-        starts = np.append(True, (ends[1:] != ends[:-1]) | (np.diff(self._anchor) != 0))
-        first = np.minimum.reduceat(self._first_slot, np.flatnonzero(starts))
-        last = np.maximum.reduceat(self._last_slot, np.flatnonzero(starts))
-        edges = np.append(0, np.cumsum(np.maximum(last - first + 1, 0)))
-        place = (edges[:-1] - first)[np.cumsum(starts) - 1][cell] + self._slot[pairs]
-        standing = np.full(edges[-1], -1)
-        standing[place] = np.arange(len(self._cell))[pairs]
-        values, used = np.empty(edges[-1]), standing >= 0
-        chosen = standing[used]
-        values[used] = distribution.cdf(ends[self._cell[chosen]], chosen)
-        return np.asarray(values[place])
 
     def __call__(self, lower: Array, upper: Array) -> float:
         """Return the estimated coverage of regions with these ends at the cells."""
@@ -234,21 +208,12 @@ class Coverage:
     @cached_property
     def perturbed_predictions(self) -> list[PredictiveDistribution]:
         """The cells' predictions under each of the estimate's perturbations."""
-        base, cells = self.estimate.state, self.cells
-
-        def model(state: State) -> tuple[Joint, Rows]:
-            if state.working is base.working:
-                return cells.joint(state), cells.rows(state)
-            own = self.predictive
-            return replace(own.joint, working=state.working), own.rows
-
-        perturbations = self.estimate.perturbations
-        return self.predictive.among([model(each.state) for each in perturbations])
+        cells, states = self.cells, (each.state for each in self.estimate.perturbations)
+        return [
+            self.predictive.perturbed(cells.joint(s), cells.rows(s)) for s in states
+        ]
 
     @cached_property
     def cell_multipliers(self) -> list[Array]:
         """Each perturbation's multipliers at the cells."""
-        return [
-            perturbation.multipliers(self.cells)
-            for perturbation in self.estimate.perturbations
-        ]
+        return [each.multipliers(self.cells) for each in self.estimate.perturbations]

@@ -95,16 +95,10 @@ class Estimate:
         ones = np.ones((self.problem.n, 1))
         return np.asarray(self.discretization.adjoint(self.root.evaluation, ones)[0])
 
-    def predictive(
-        self, problem: Integrable, *, rough: bool = False
-    ) -> PredictiveDistribution:
+    def predictive(self, problem: Integrable) -> PredictiveDistribution:
         """Return the predictions for any rows."""
-        return PredictiveDistribution(
-            problem.joint(self.state),
-            problem.rows(self.state),
-            self.discretization.steepness,
-            rough=rough,
-        )
+        joint, rows = problem.joint(self.state), problem.rows(self.state)
+        return PredictiveDistribution(joint, rows, self.discretization.steepness)
 
     @cached_property
     def fitted(self) -> PredictiveDistribution:

@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 
 from meerr._arrays import Array
-from meerr._subsample import is_large
 from meerr.core.equations import Equations
 from meerr.core.influence import Influence
 from meerr.core.integrable import Integrable, integrable
@@ -103,7 +102,6 @@ class Semiparametric(Fit):
         """Fit under each working model, from one shared start."""
         start = settings.start
         problem = scope.reduced(problem, start)
-        problem = replace(problem, short_tails=is_large(problem.n))
         beta = problem.beta(problem.start) if isinstance(problem, Reduced) else start
         shared = find_start(problem, beta)
         return [
@@ -170,7 +168,6 @@ class Semiparametric(Fit):
             "choice": np.array(self.choice),
             "theta_at_bound": root.at_bound,
             "distance": np.array(root.distance),
-            "short_tails": np.array(problem.short_tails),
             "thrifty": np.array(problem.thrifty),
         }
         if isinstance(problem, Reduced):
@@ -182,9 +179,8 @@ class Semiparametric(Fit):
         problem, models = integrable(design.problem), scope.working_models(design)
         if "theta_at_reduction" in saved:
             problem = scope.reduced_at(problem, saved["theta_at_reduction"])
-        splines, short_tails = Splines(saved["knots"]), bool(saved["short_tails"])
-        problem = replace(problem, splines=splines, short_tails=short_tails)
-        problem = replace(problem, thrifty=bool(saved.get("thrifty", False)))
+        thrifty = bool(saved.get("thrifty", False))
+        problem = replace(problem, splines=Splines(saved["knots"]), thrifty=thrifty)
         choice = int(saved["choice"])
         flexible = models[choice] == "auto"
         working = WorkingDensity(

@@ -8,7 +8,6 @@ from meerr._arrays import Array, by_row
 from meerr._subsample import is_large
 from meerr.core.joint import State
 from meerr.core.parameters import Layout
-from meerr.core.reduction import Reduced
 from meerr.core.thinning import telling_rows
 from meerr.estimators.semiparametric.score import Discretization, Evaluation
 from meerr.resources import report_step
@@ -48,10 +47,7 @@ def thinned(
     values = np.hstack([by_row(1 / problem.weights, scores), design])
     index, weights = telling_rows(values, problem.weights, rows)
     # In the order of their blocks, the rows are read and written in sweeps.
-    place = np.empty(problem.n, int)
-    place[np.concatenate([g.index for g in discretization.groups])] = np.arange(
-        problem.n
-    )
+    place = np.argsort(np.concatenate([g.index for g in discretization.groups]))
     order = np.argsort(place[index])
     return discretization.on_subsample(index[order], weights[order])
 
@@ -66,7 +62,7 @@ def _rows_needed(discretization: Discretization) -> int:
         nodes.stop - nodes.start
         for group in discretization.groups
         for _, nodes in group.blocks
-        if group.node_map is not None and isinstance(nodes, slice)
+        if group.node_map is not None
     ]
     return max(JACOBIAN_ROWS, _ROWS_PER_NODE * max(widths, default=0))
 
@@ -78,7 +74,7 @@ def rough_jacobian(
 
     The projection's own movement has mean zero under the working density.
     """
-    part = thinned(discretization, state, base.scores, _ROUGH_ROWS).narrowed(state)
+    part = thinned(discretization, state, base.scores, _ROUGH_ROWS)
     scores = part.evaluate(state, base.systems).scores
     jacobian = np.zeros((scores.shape[1], len(state.theta)))
     for each in model_perturbations(discretization.problem, state):
@@ -98,7 +94,6 @@ def differentiate(
     perturbations = list(model_perturbations(discretization.problem, state))
     part = thinned(discretization, state, base.scores, _rows_needed(discretization))
     problem = part.problem
-    part = part.narrowed(state)
     # In a large sample the projection was last solved one short step away.
     lag = base.state.theta - state.theta
     if problem is not discretization.problem:
@@ -107,12 +102,8 @@ def differentiate(
     sensitivities = []
     for each in perturbations:
         report_step("standard errors")
-        # Moving all outcomes alike leaves the projection as it is.
-        shift = np.flatnonzero(each.state.loading_shift).tolist() == [0]
-        shift &= problem.outcome.is_additive and not isinstance(problem, Reduced)
         lagging = replace(each.state, theta=each.state.theta + lag)
-        systems = base.systems if shift else part.systems(lagging)
-        moved = part.evaluate(each.state, systems)
+        moved = part.evaluate(each.state, part.systems(lagging))
         jacobian[:, each.columns] += each.slopes(moved.scores - base.scores, problem)
         multipliers = each.multipliers(problem)
         adjoint = part.adjoint(base, multipliers)

@@ -59,8 +59,7 @@ class EfficientPredictor(Predictor):
         return not isinstance(problem, CurveProblem) and not score.refusal(problem)
 
     def predictive(self, problem: Problem) -> PredictiveDistribution:
-        problem = self.problem.with_rows_of(problem)
-        return self.solved.predictive(problem, rough=problem.short_tails)
+        return self.solved.predictive(self.problem.with_rows_of(problem))
 
     @cached_property
     def fitted(self) -> PredictiveDistribution:

@@ -18,7 +18,7 @@ from meerr.estimators.semiparametric.projection import (
 )
 from meerr.quadrature.groups import ErrorGroup, group_rows, subgroup
 from meerr.quadrature.nodes import MeanSteepness
-from meerr.quadrature.posterior import expectations, narrowed
+from meerr.quadrature.posterior import expectations
 from meerr.resources import report_step, spent
 
 # Coverage of a discrete outcome has kinks in Z that the adaptive choice cannot see.
@@ -117,17 +117,6 @@ class Discretization:
         problem = self.problem.take(index).with_weights(weights)
         return replace(self, problem=problem, groups=groups, anchors=anchors)
 
-    def narrowed(self, state: State) -> "Discretization":
-        """Return a quicker discretization, for finite differences at this state.
-
-        A solver's step is too long for it: that can move an extreme row's posterior
-        off the nodes that are kept.
-        """
-        problem = self.problem
-        joint, rows = problem.joint(state), problem.rows(state)
-        groups = [narrowed(joint, rows, group, problem.y) for group in self.groups]
-        return replace(self, groups=groups)
-
     def systems(self, state: State) -> list[System]:
         """Solve the projection at each anchor."""
         if state is self.state and self.problem.departures is None:
@@ -138,15 +127,13 @@ class Discretization:
             for k, site in enumerate(self.sites)
         ]
 
-    def evaluate(
-        self, state: State, systems: list[System] | None = None, *, rough: bool = False
-    ) -> Evaluation:
+    def evaluate(self, state: State, systems: list[System] | None = None) -> Evaluation:
         """Return ``S_eff = S* - a(Z)' E*(B | O)``, reusing any ``systems`` given."""
         problem = self.problem
         joint = problem.joint(state)
         systems = systems or self.systems(state)
         rows = problem.rows(state)
-        observed = expectations(joint, rows, self.groups, problem.y, rough=rough)
+        observed = expectations(joint, rows, self.groups, problem.y)
         basic = observed.scores
         # Where X has no unknown density, S* is the likelihood's own score.
         if not problem.measured.conditional:
@@ -182,8 +169,7 @@ class Discretization:
         out = np.zeros((len(basis), count), order="F") if onto is None else onto
         stacked = coefficients.transpose(0, 2, 1).reshape(anchors * count, size)
         for index, own, weights in self._parts:
-            splines, part = _in_use(basis, index)
-            at_anchors = stacked[own.start * count : own.stop * count, splines] @ part
+            at_anchors = stacked[own.start * count : own.stop * count] @ basis[index].T
             at_anchors = at_anchors.reshape(len(weights), count, -1)
             out[index] += np.einsum("mr,mqr->qr", weights, at_anchors).T
         return out
@@ -198,18 +184,9 @@ class Discretization:
         sums = np.zeros((len(self.sites), multipliers.shape[1], basis.shape[1]))
         for index, own, weights in self._parts:
             weighted = weights[:, None] * np.ascontiguousarray(multipliers[index].T)
-            splines, part = _in_use(basis, index)
-            products = weighted.reshape(-1, weights.shape[1]) @ part.T
-            sums[own, :, splines] += products.reshape(*weighted.shape[:2], -1)
+            products = weighted.reshape(-1, weights.shape[1]) @ basis[index]
+            sums[own] += products.reshape(*weighted.shape[:2], -1)
         return np.asarray((sums @ evaluation.solvers).transpose(1, 0, 2) / len(basis))
-
-
-def _in_use(basis: Array, index: Array | slice) -> tuple[slice, Array]:
-    """Return the splines that some rows reach, and their means (k, r) in those rows."""
-    part = basis.T[:, index]
-    used = np.flatnonzero(part.max(axis=1))
-    splines = slice(used[0], used[-1] + 1)
-    return splines, part[splines].astype(float, copy=False)
 
 
 def has_small_steps(problem: Integrable, joint: Joint) -> bool:

@@ -194,7 +194,7 @@ def _newton(discretization: Discretization, state: State, bounds: Bounds) -> Roo
     bounds = bounds.take(in_score)
     costly = len(discretization.sites) > _LOOSE_ANCHORS
     tolerance = _LOOSE_TOLERANCE if costly or n >= _LOOSE_ROWS else _TOLERANCE
-    now = discretization.evaluate(state, rough=is_large(n))
+    now = discretization.evaluate(state)
     meat = _outer_product(now.scores, problem)
     information = meat.copy()
     damping = 0.0
@@ -232,7 +232,7 @@ def _newton(discretization: Discretization, state: State, bounds: Bounds) -> Roo
                 nowhere = np.zeros(len(theta), bool)
                 return Root(discretization, trial, now, nowhere, foreseen)
         previous = distance
-        then = discretization.evaluate(trial, rough=is_large(n))
+        then = discretization.evaluate(trial)
         after = then.scores.mean(axis=0)
         if not np.isfinite(after).all():
             damping = 4 * damping + 1
