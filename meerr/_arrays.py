@@ -97,6 +97,16 @@ def apply_rows(matrices: Array, vectors: Array) -> Array:
     return np.asarray(np.einsum("...jk,...k->...j", matrices, vectors))
 
 
+def sds_of(covariances: Array) -> Array:
+    """Return the sds (n, d) on the diagonals of a stack of covariances."""
+    return np.asarray(np.sqrt(np.maximum(np.einsum("njj->nj", covariances), 0)))
+
+
+def with_constant(columns: Array) -> Array:
+    """Put a column of ones first."""
+    return np.column_stack([np.ones(len(columns)), columns])
+
+
 def invert_rows(matrices: Array) -> Array:
     """Invert a stack of matrices."""
     return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
@@ -107,7 +117,7 @@ def root_rows(matrices: Array) -> Array:
     if matrices.shape[-1] == 1:
         return np.asarray(np.sqrt(np.maximum(matrices, 0)))
     # The symmetric root of the correlations does not depend on units or order.
-    sd = np.sqrt(np.maximum(np.einsum("njj->nj", matrices), 0))
+    sd = sds_of(matrices)
     unit = np.where(sd > 0, sd, 1)
     values, vectors = np.linalg.eigh(matrices / unit[:, None] / unit[:, :, None])
     halves = vectors * np.sqrt(np.maximum(values, 0))[:, None]
@@ -144,3 +154,9 @@ def within_groups(values: Array, group: Array) -> Array:
     )
     means = sums / np.maximum(np.bincount(group), 1)[:, None]
     return np.asarray(values - means[group].reshape(values.shape))
+
+
+def followed_by(first: T, second: T) -> T:
+    """Return a record of arrays with another's rows stacked under its own."""
+    pairs = zip(vars(first).values(), vars(second).values())
+    return type(first)(*map(np.concatenate, pairs))

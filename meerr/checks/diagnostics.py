@@ -35,16 +35,9 @@ _URGENCY = {
 }
 _WORTH_CONFIRMING = 0.1  # a p-value
 _AS_SHOWN = (
-    "outcome variance",
-    "outcome shape",
-    "mean form",
-    "corrected score",
-    "error variance",
-    "error shape",
-    "error size",
-    "error bias",
-    "validation sample",
-    "repeated rows",
+    *("outcome variance", "outcome shape", "mean form", "corrected score"),
+    *("error variance", "error shape", "error size", "error bias"),
+    *("validation sample", "repeated rows"),
 )
 
 
@@ -58,11 +51,8 @@ def _of_errors(record: Record) -> Iterator[Finding]:
         yield from check_error_bias(record, k)
         repeats, response = Repeats.of(record, k), Response(record, k)
         yield from check_error_size(record, k, repeats, response)
-        if (
-            repeats is None
-            or Offer.VARIANCE not in variable.offers
-            or k == len(measurement.latents)
-        ):
+        additive = Offer.VARIANCE in variable.offers and k < len(measurement.latents)
+        if repeats is None or not additive:
             continue
         yield check_error_variance(record, k, repeats, response)
         yield check_error_shape(record, k, repeats, response)
@@ -121,11 +111,7 @@ class Checks:
             return []
         with computing("meerr: checking"):
             found = [
-                *(
-                    finding
-                    for finding in self.of_outcome
-                    if finding.name != "mean form"
-                ),
+                *(each for each in self.of_outcome if each.name != "mean form"),
                 *self._left_behind(),
                 *self._of_form(),
                 *self._of_richer_family(),
@@ -146,15 +132,9 @@ class Checks:
 
     def _left_behind(self) -> Iterator[Finding]:
         """Yield the checks of a fit that the default did not keep."""
-        choice = self.record.choice
+        choice, method = self.record.choice, f'method="{self.record.fit.name}"'
         for name, pvalue in choice.pvalues.items() if choice else ():
-            yield Finding(
-                name,
-                pvalue,
-                "",
-                f'method="{self.record.fit.name}"'.__str__,
-                self._no_bias,
-            )
+            yield Finding(name, pvalue, "", method, self._no_bias)
 
     def _of_form(self) -> Iterator[Finding]:
         record, design = self.record, self.record.design
@@ -163,17 +143,12 @@ class Checks:
         pvalues = np.array(own)
         # The efficient score takes a skewed outcome for a bend, so the corrected score
         # must confirm its finding. A binary outcome has no distribution to get wrong.
-        binary = problem.family.name == "binomial" and np.isscalar(
-            problem.outcome.precision
-        )
+        binary = problem.family.name == "binomial"
+        binary &= np.isscalar(problem.outcome.precision)
         settled = bool(own) and (binary or own[0] > _WORTH_CONFIRMING)
         checked = record.fit.trusts.is_exact and record.fit.converged
-        if (
-            checked
-            and not settled
-            and problem.measurement.is_calibrated
-            and not Moments.refusal(design)
-        ):
+        checked &= problem.measurement.is_calibrated
+        if checked and not settled and not Moments.refusal(design):
             try:
                 pvalues = np.maximum(form_pvalues(problem, record.fit.theta), own or 0)
             except (MeerrError, np.linalg.LinAlgError):
@@ -183,7 +158,7 @@ class Checks:
                 name="mean form",
                 pvalue=pvalue,
                 departure=f"a spline in {design.latents.names[k]} fits better",
-                remedy=partial(flexible_formula, design, k),
+                advice=partial(flexible_formula, design, k),
                 measure=self._biases,
             )
 
@@ -197,7 +172,7 @@ class Checks:
                 pvalue=self.agreement.pvalue,
                 departure="the estimates differ from the corrected score's, which "
                 "assumes no distribution for the outcome",
-                remedy='method="moments"'.__str__,
+                advice='method="moments"',
                 measure=self._biases,
             )
 

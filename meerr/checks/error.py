@@ -74,7 +74,7 @@ def check_error_variance(
         name="error variance",
         pvalue=smallest_pvalue(statistics, sampling),
         departure=f"the error of {device.label} changes in size with {device.name}",
-        remedy=lambda: remedy,
+        advice=remedy,
         measure=measure,
         alternative=alternative,
     )
@@ -212,6 +212,6 @@ def check_error_shape(
         pvalue=smallest_pvalue(np.array([statistic]), sampling),
         departure=f"the error of {device.label} has {tails} tails than the "
         f"{device.distribution.name} distribution",
-        remedy=remedy,
+        advice=remedy,
         measure=measure,
     )

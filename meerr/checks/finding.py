@@ -23,12 +23,16 @@ class Finding:
     name: str
     pvalue: float
     departure: str  # a clause that says what is wrong
-    remedy: Callable[[], str]
+    advice: str | Callable[[], str]  # the remedy, or what works it out
     # The biases of the coefficients in their standard errors, or NaN if unknown.
-    measure: Callable[[], Array]
+    measure: Callable[[], Array] = lambda: np.full(1, np.nan)
     alternative: str = ""
     real: float = REAL  # the p-value below which the departure counts
     contradiction: bool = False  # whether it is worth a warning, whatever the bias
+
+    def remedy(self) -> str:
+        """Return what the user should write."""
+        return self.advice if isinstance(self.advice, str) else self.advice()
 
     @cached_property
     def biases(self) -> Array:

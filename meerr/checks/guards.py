@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meerr._arrays import Array, average
+from meerr._arrays import Array, average, sds_of
 from meerr._subsample import subsample
 from meerr.checks.derived import derived_from_readings, follows_reading
 from meerr.checks.readings import fill_ins, misread
@@ -58,8 +58,10 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
         )
     for k, (device, variable) in design.classical.items():
         if corrects and k < len(design.latents):
-            yield from _misclassification(design, device)
-            yield from _pile_at_the_bottom(design, device)
+            values = device.some_values(design.table)
+            counts = np.unique(values[np.isfinite(values)], return_counts=True)[1]
+            yield from _misclassification(device, counts)
+            yield from _pile_at_the_bottom(design, device, counts)
             yield from _sd_from_reading(
                 device, variable.readings, design.problem.several
             )
@@ -83,11 +85,8 @@ def _totals_row(design: Design) -> Iterator[str]:
     )
 
 
-def _misclassification(design: Design, device: Classical) -> Iterator[str]:
-    rows = design.table.take(subsample(len(design.table), _PROBED_ROWS))
-    with np.errstate(all="ignore"):
-        values = device.values(rows)
-    if device.variance and len(np.unique(values[np.isfinite(values)])) == 2:
+def _misclassification(device: Classical, counts: Array) -> Iterator[str]:
+    if device.variance and len(counts) == 2:
         yield (
             f"{device.label} takes only two values, so its error is misclassification, "
             "which depends on the true value, and these estimates are biased. Write "
@@ -96,11 +95,9 @@ def _misclassification(design: Design, device: Classical) -> Iterator[str]:
         )
 
 
-def _pile_at_the_bottom(design: Design, device: Classical) -> Iterator[str]:
-    rows = design.table.take(subsample(len(design.table), _PROBED_ROWS))
-    with np.errstate(all="ignore"):
-        values = device.values(rows)
-    counts = np.unique(values[np.isfinite(values)], return_counts=True)[1]
+def _pile_at_the_bottom(
+    design: Design, device: Classical, counts: Array
+) -> Iterator[str]:
     share = counts[0] / counts.sum()
     piled = len(counts) >= 20 and counts[0] >= max(10, 3 * counts[1:6].max())
     if not piled or share < _PILE:
@@ -191,7 +188,7 @@ def _impossible_means(fit: Fit) -> Iterator[str]:
     if problem.link is LINKS[problem.family.link] or np.isinf([lower, upper]).all():
         return
     w, errors = problem.measure(fit.theta)
-    reach = 2 * np.sqrt(np.einsum("njj->nj", errors)) * fit.corrects
+    reach = 2 * sds_of(errors) * fit.corrects
     sides = (
         problem.defined_argument(problem.inside(w + k * reach), fit.theta)
         for k in (-1, 1)

@@ -15,7 +15,7 @@ from meerr._subsample import subsample
 from meerr.checks.finding import REAL, Finding
 from meerr.checks.probes import Probes, outcome_probes
 from meerr.core.influence import Influence
-from meerr.core.whitening import Whitening
+from meerr.core.whitening import whitened
 from meerr.estimators.record import Record
 from meerr.estimators.registry import applicable, way_out
 from meerr.estimators.semiparametric.estimate import Estimate
@@ -63,7 +63,7 @@ def check_outcome(record: Record) -> list[Finding]:
                 name=name,
                 pvalue=pvalues[name],
                 departure=departure,
-                remedy=remedy.__str__,
+                advice=remedy,
                 measure=bias.copy,
                 alternative=_in_the_model(model) if moments else "",
             )
@@ -134,7 +134,7 @@ class _ScoreTest:
         features = self._problem.observations.features
         if not self._probes.scales:
             return features[:, :0]
-        white = Whitening.learn(features)(features)[:, -_MOST_COVARIATES:]
+        white = whitened(features)[:, -_MOST_COVARIATES:]
         return np.asarray(2 * np.tanh(white / 2))
 
     @property

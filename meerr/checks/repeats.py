@@ -1,7 +1,7 @@
 """What replicates and validated rows show of one variable's errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -52,16 +52,13 @@ class Repeats:
             unit = readings.relative_sd[rows]
             if not squares.any():
                 return None
-            sampling = (
-                problem.sampling.take(rows) if own else Sampling.simple(len(rows))
-            )
+            sampling = Sampling.simple(len(rows))
             if own and variable.selected:
-                chances = np.where(validated, problem.sampling.chances(validated), 1)[
-                    rows
-                ]
-                sampling = (
-                    problem.take(rows).with_weights(sampling.weights / chances).sampling
-                )
+                chances = np.where(validated, problem.sampling.chances(validated), 1)
+                inflated = problem.with_weights(problem.weights / chances)
+                sampling = inflated.sampling.take(rows)
+            elif own:
+                sampling = problem.sampling.take(rows)
             return cls(
                 rows=rows if own else None,
                 sampling=sampling,
@@ -89,12 +86,8 @@ class Response:
         """Return the rows' influence under a change, or NaN if it is unknown."""
 
         def apply(problem: Problem) -> Problem:
-            measurement = problem.measurement.each(
-                lambda k, variable: (
-                    change(variable, problem) if k == self._k else variable
-                )
-            )
-            return replace(problem, measurement=measurement)
+            variable = problem.measurement.variables[self._k]
+            return problem.with_variable(self._k, change(variable, problem))
 
         problem = self._record.design.problem
         rows = self._record.fit.response(apply)
@@ -142,8 +135,6 @@ class Response:
 
         near, far = shifted(1) + shifted(-1), shifted(2) + shifted(-2)
         fourth = far - 4 * near + 6 * self._base
-        count = self._record.design.problem.measurement.variables[
-            self._k
-        ].readings.count
-        moves = by_row(excess / (24 * count), fourth)
+        variable = self._record.design.problem.measurement.variables[self._k]
+        moves = by_row(excess / (24 * variable.readings.count), fourth)
         return self._record.in_standard_errors(moves.mean(axis=0))

@@ -5,16 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from meerr._arrays import Array, average, by_row, normal_scores, within_groups
-from meerr.checks.finding import REAL, Finding
+from meerr.checks.finding import Finding
 from meerr.checks.repeats import LEAST_ROWS
 from meerr.core.influence import Influence
 from meerr.core.problem import Problem
-from meerr.core.whitening import Whitening, least_squares
+from meerr.core.whitening import least_squares, whitened
 from meerr.encoding.design import Design
 from meerr.estimators.base import Trust
 from meerr.estimators.record import Record
 from meerr.estimators.registry import way_out
 from meerr.inference.covariance import covariance, smallest_pvalue
+from meerr.measurement.classical import first_two
 
 _CHOSEN = 0.005  # the p-value below which validated rows count as chosen
 # The share of the variance of being read again that values must explain. Large
@@ -70,7 +71,7 @@ def check_validation_sample(record: Record) -> Iterator[Finding]:
     columns = _values(problem, [variable.readings.mean for variable in variables])
     features = problem.observations.features
     if Trust.ERROR not in record.fit.trusts:  # so it has no model to lean on
-        covariates = Whitening.learn(features)(features)[:, -_MOST_COVARIATES:]
+        covariates = whitened(features)[:, -_MOST_COVARIATES:]
         columns = np.hstack([columns, np.tanh(covariates / 2)])
     else:
         columns = _beyond_covariates(problem, columns)
@@ -82,8 +83,7 @@ def check_validation_sample(record: Record) -> Iterator[Finding]:
         name="validation sample",
         pvalue=pvalue,
         departure=f"the validated rows were not chosen {stated}, but by their values",
-        remedy=lambda: "validation_strata= or validation_prob=, to say how",
-        measure=lambda: np.full(problem.p, np.nan),
+        advice="validation_strata= or validation_prob=, to say how",
         contradiction=True,
         real=_CHOSEN,
     )
@@ -98,9 +98,7 @@ def check_repeated_rows(record: Record, k: int) -> Iterator[Finding]:
         return
     with np.errstate(all="ignore"):
         values = device.values(design.table)[:, design.order]
-    first, second = np.take_along_axis(
-        values, np.argsort(np.isnan(values), 0, "stable")[:2], 0
-    )
+    first, second = first_two(values)
     columns = _beyond_covariates(problem, _values(problem, [first]))
     share = again.mean()
     pvalue, explained = _test(
@@ -111,10 +109,8 @@ def check_repeated_rows(record: Record, k: int) -> Iterator[Finding]:
         pvalue=pvalue,
         departure=f"rows were read again for their values, so {device.label} are not "
         "replicates",
-        remedy=lambda: _first_reading_alone(design, k, first[again], second[again]),
-        measure=lambda: np.full(problem.p, np.nan),
+        advice=lambda: _first_reading_alone(design, k, first[again], second[again]),
         contradiction=explained > _EXPLAINED,
-        real=REAL,
     )
 
 
@@ -125,13 +121,10 @@ def _first_reading_alone(design: Design, k: int, first: Array, second: Array) ->
     """
     device, _ = design.additive[k]
     centered = first - first.mean()
-    slope = np.clip(
-        average(centered * second, np.ones(len(first))) / centered.var(), 0.05, 1
-    )
-    source, label = device.part.source, device.scale.label
+    slope = np.clip(np.mean(centered * second) / centered.var(), 0.05, 1)
+    label = device.scale.label
     part = f"{device.readings[0].label} ~ {label} + N(0, reliability={slope:.3f})"
-    formula = source.whole[: source.start] + part + source.whole[source.stop :]
-    return design.as_typed(formula)
+    return design.as_typed(device.part.source.replaced(part))
 
 
 def check_error_bias(record: Record, k: int) -> Iterator[Finding]:
@@ -145,7 +138,7 @@ def check_error_bias(record: Record, k: int) -> Iterator[Finding]:
     chances = problem.sampling.chances(variable.readings.validated)[rows]
     part = problem.take(rows).with_weights(problem.weights[rows] / chances)
     features = part.observations.features
-    covariates = Whitening.learn(features)(features)[:, -_MOST_COVARIATES:]
+    covariates = whitened(features)[:, -_MOST_COVARIATES:]
     level = normal_scores(variable.readings.truth[rows])
     y = normal_scores(part.y)
     y = y - least_squares(np.column_stack([level, covariates]), y, part.weights)
@@ -160,7 +153,6 @@ def check_error_bias(record: Record, k: int) -> Iterator[Finding]:
         pvalue=smallest_pvalue(statistics, part.sampling),
         departure=f"the error of {device.label} depends on the true value, the outcome "
         "or a covariate",
-        remedy=lambda: way_out(record.design, "two_phase"),
-        measure=lambda: np.full(problem.p, np.nan),
+        advice=way_out(record.design, "two_phase"),
         contradiction=True,
     )

@@ -34,7 +34,7 @@ def check_error_size(
     """Yield a finding for each way in which the data bear on the error's size."""
     problem = record.design.problem
     device, variable = record.design.additive[k]
-    if variable.tied or problem.layout.has_role(variable.block("error"), "in_score"):
+    if variable.size_is_open(problem.layout):
         return
     stated, constant = not device.size.unknowns, Offer.VARIANCE in variable.offers
     if repeats is not None and stated and constant:
@@ -89,7 +89,7 @@ def _against_repeats(record: Record, k: int, repeats: Repeats) -> Finding:
         name="error size",
         pvalue=pvalue,
         departure=departure,
-        remedy=lambda: remedy,
+        advice=remedy,
         measure=lambda: _with_variance(record, k, seen),
         contradiction=abs(log_ratio) / 2 > _TRIFLING_RATIO,
         # A variable that happens to have the name was perhaps never meant.
@@ -136,10 +136,8 @@ def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Fin
         influence += record.fit.influence @ (-1.0 * marks / theta[marks])
     spread = max(variance(influence, whole.sampling), 2 / problem.n)
     statistic = np.log(left / noise + 1e-300) / np.sqrt(spread)
-    pvalue = (
-        float(two_sided(statistic, degrees_of_freedom(problem.sampling, problem.p))) / 2
-    )
-
+    df = degrees_of_freedom(problem.sampling, problem.p)
+    pvalue = float(two_sided(statistic, df)) / 2
     device, _ = record.design.additive[k]
     shrink = min(left / noise, 1.0)
     most = variable.variance(layout, theta) * shrink
@@ -160,7 +158,7 @@ def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Fin
             f"{record.design.outcome.label} and the covariates predict {device.label} "
             f"well enough to imply {limit}"
         ),
-        remedy=lambda: remedy if shrink < 1 else _SENSITIVITY,
+        advice=remedy if shrink < 1 else _SENSITIVITY,
         measure=lambda: (
             response.to_sd((shrink - 1) / 2) if shrink < 1 else np.zeros(problem.p)
         ),
@@ -171,32 +169,23 @@ def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Fin
 def _at_sigma_bound(record: Record, response: Response) -> Iterator[Finding]:
     """Test whether sigma's score asks for less than no scatter."""
     fit = record.fit
-    if not isinstance(fit, Semiparametric) or not fit.problem.layout.value(
-        fit.at_bound, "sigma"
-    ):
+    at_bound = fit.problem.layout.value(fit.at_bound, "sigma")
+    if not isinstance(fit, Semiparametric) or not at_bound:
         return
     problem, solved = fit.problem, fit.solved
     (column,) = np.flatnonzero(problem.layout.marks("sigma")[problem.layout.in_score])
     scores = solved.root.evaluation.scores[:, column]
-    influence = (
-        Influence.of_rows(scores)
-        + solved.influence @ solved.derivatives.jacobian[column]
-    )
+    influence = Influence.of_rows(scores)
+    influence += solved.influence @ solved.derivatives.jacobian[column]
     statistic = scores.mean() / np.sqrt(variance(influence, problem.sampling) + 1e-300)
-
-    def measure() -> Array:
-        return np.full(problem.p, np.nan)
-
+    df = degrees_of_freedom(problem.sampling, problem.p)
     yield Finding(
         name="error size",
-        pvalue=float(
-            two_sided(statistic, degrees_of_freedom(problem.sampling, problem.p))
-        ),
+        pvalue=float(two_sided(statistic, df)),
         departure=(
             f"the stated error would scatter {record.design.outcome.label} more than "
             "it is scattered, even with sigma at 0"
         ),
-        remedy=lambda: _SENSITIVITY,
-        measure=measure,
+        advice=_SENSITIVITY,
         contradiction=True,
     )

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meerr._arrays import Array, apply_rows, average, by_row, invert_rows
+from meerr._arrays import Array, apply_rows, average, by_row, invert_rows, with_constant
 from meerr._subsample import subsample
 from meerr.core.parameters import STEP
 from meerr.core.problem import Problem
@@ -49,8 +49,7 @@ class NormalCalibration:
 
     def design(self, problem: Problem) -> Array:
         """Return a constant and the whitened covariates."""
-        white = self.whitening(_regressors(problem))
-        return np.column_stack([np.ones(problem.n), white])
+        return with_constant(self.whitening(_regressors(problem)))
 
     def refit(self, problem: Problem, theta: Array) -> "NormalCalibration":
         """Estimate again in the same coordinates."""

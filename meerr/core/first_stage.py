@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, within_groups
+from meerr._arrays import Array, by_row, followed_by, within_groups
 from meerr.core.equations import Equations
 from meerr.core.influence import Influence
 from meerr.core.instrumental import instrumental_variance
@@ -82,7 +82,7 @@ def estimate_measurement(
     weights, n = sampling.weights, len(sampling.weights)
     if not layout.first_stage.any():
         return FirstStage.skipped(layout, n)
-    validated = np.any([v.readings.validated for v in measurement.variables], axis=0)
+    validated = measurement.partly_validated
     inflation = np.ones(n)
     if sampling.states_validation:
         inflation = 1 / sampling.chances(validated)
@@ -108,9 +108,8 @@ def estimate_measurement(
         sampled = np.asarray(sampling.sampled)[sampling.stratum]
         restored = np.linalg.qr(by_row(np.sqrt(sampled), shares[:n]), "r")
         external = np.vstack([external, restored])
-    return FirstStage(
-        layout, stage.theta, Influence(n * shares[:n], {SOURCE: external})
-    )
+    influence = Influence(n * shares[:n], {SOURCE: external})
+    return FirstStage(layout, stage.theta, influence)
 
 
 def pooled(measurement: MeasurementModel) -> MeasurementModel:
@@ -120,7 +119,7 @@ def pooled(measurement: MeasurementModel) -> MeasurementModel:
         return measurement
 
     def stack(k: int, variable: Measurement) -> Measurement:
-        readings = variable.readings.followed_by(other.variables[k].readings)
+        readings = followed_by(variable.readings, other.variables[k].readings)
         return replace(variable, readings=readings)
 
     pairs = [

@@ -54,12 +54,6 @@ class Readings:
         columns = (getattr(self, field.name) for field in fields(self))
         return Readings(*(take_rows(column, index) for column in columns))
 
-    def followed_by(self, other: "Readings") -> "Readings":
-        """Stack another study's rows under these."""
-        names = [field.name for field in fields(self)]
-        pairs = ([getattr(self, name), getattr(other, name)] for name in names)
-        return Readings(*map(np.concatenate, pairs))
-
     @property
     def validated(self) -> Array:
         """Marks the rows whose true value is known."""
@@ -154,6 +148,14 @@ class Measurement(ABC):
         """Return the name of one of this variable's parameter blocks."""
         return f"{kind}:{self.name}"
 
+    def size_is_open(self, layout: Layout) -> bool:
+        """Whether the outcome must help to estimate the error's variance."""
+        return self.tied or layout.has_role(self.block("error"), "in_score")
+
+    def with_readings(self, **changes: Array) -> Self:
+        """Return the rows with some fields of their `Readings` replaced."""
+        return replace(self, readings=replace(self.readings, **changes))
+
     def take(self, index: Array) -> Self:
         """Select rows."""
         return replace(self, readings=self.readings.take(index))
@@ -197,7 +199,7 @@ class Measurement(ABC):
 
     def placed_at(self, w: Array, layout: Layout, theta: Array) -> Self:
         """Return the rows with the readings that `locate` would turn into ``w``."""
-        return replace(self, readings=replace(self.readings, mean=w))
+        return self.with_readings(mean=w)
 
     def variance(self, layout: Layout, theta: Array) -> float:
         """Return the error variance of a reading whose ``relative_sd`` is 1, or NaN."""
@@ -216,7 +218,7 @@ class Measurement(ABC):
     def noisier(self, factor: float) -> Self:
         """Return the rows with their error sds taken to be so many times as large."""
         relative_sd = self.readings.relative_sd * factor
-        return replace(self, readings=replace(self.readings, relative_sd=relative_sd))
+        return self.with_readings(relative_sd=relative_sd)
 
     def with_sd(self, sd: Array, layout: Layout, theta: Array) -> Self:
         """Return the rows with the errors that `locate` would give as ``sd``."""
@@ -268,9 +270,12 @@ class MeasurementModel:
     @property
     def validated(self) -> Array:
         """Marks the rows in which every true value is known."""
-        return np.asarray(
-            np.all([v.readings.validated for v in self.variables], axis=0)
-        )
+        return np.asarray(np.all([v.readings.validated for v in self.variables], 0))
+
+    @property
+    def partly_validated(self) -> Array:
+        """Marks the rows in which some true value is known."""
+        return np.asarray(np.any([v.readings.validated for v in self.variables], 0))
 
     @property
     def is_calibrated(self) -> bool:
@@ -299,12 +304,8 @@ class MeasurementModel:
 
     def unvalidated(self) -> "MeasurementModel":
         """Return the rows as they would be had none been validated."""
-
-        def blank(_: int, variable: Measurement) -> Measurement:
-            truth = np.broadcast_to(np.nan, variable.readings.truth.shape)
-            return replace(variable, readings=replace(variable.readings, truth=truth))
-
-        return self.each(blank)
+        unknown = np.broadcast_to(np.nan, len(self.first.readings.mean))
+        return self.each(lambda _, variable: variable.with_readings(truth=unknown))
 
     def restated(self, sds: StatedSds | None, count: int | None) -> "MeasurementModel":
         """Return the rows as read by other devices, or another number of times."""
@@ -315,7 +316,7 @@ class MeasurementModel:
             if count is None or k:
                 return variable
             counts = np.full(len(variable.readings.count), count)
-            return replace(variable, readings=replace(variable.readings, count=counts))
+            return variable.with_readings(count=counts)
 
         return self.each(restate)
 

@@ -153,6 +153,11 @@ class Problem:
         """Return the rows as read by other devices, or another number of times."""
         return replace(self, measurement=self.measurement.restated(sds, count))
 
+    def with_variable(self, k: int, variable: Measurement) -> Self:
+        """Return the rows with other readings of one variable."""
+        measurement = self.measurement.each(lambda j, old: variable if j == k else old)
+        return replace(self, measurement=measurement)
+
     def with_error_share(self, share: float) -> Self:
         """Return the rows with only a share of each error's variance allowed for."""
         if share == 1:
@@ -209,6 +214,11 @@ class Problem:
         w = np.reshape([v.face_value(self.layout) for v in latents], (-1, self.n)).T
         return self.mean.bound(self.defined_argument(w, start))
 
+    def mean_gradient(self, mean: BoundMean, beta: Array) -> Array:
+        """Return the gradient of the outcome's mean in the coefficients, (n, p)."""
+        eta = mean.predictor(beta)
+        return self.link.chain(eta, self.outcome.response(eta), mean.gradient(beta))
+
     def as_encoded(self) -> BoundMean:
         """Return the mean at readings that are on X's scale, even for a proxy."""
         start, latents = self.layout.start, self.measurement.latents
@@ -223,8 +233,7 @@ class Problem:
     @property
     def error_in_score(self) -> bool:
         """Whether the outcome helps to estimate the error's variance."""
-        block = self.measured.block("error")
-        return self.measured.tied or self.layout.has_role(block, "in_score")
+        return self.measured.size_is_open(self.layout)
 
     def locate(self, theta: Array) -> tuple[Array, Array]:
         """Return the measurements on the scale of X, and their error sds."""
@@ -232,13 +241,8 @@ class Problem:
 
     def placed_at(self, w: Array, theta: Array) -> Self:
         """Return the rows with readings that `locate` would turn into ``w``."""
-
-        def place(_: int, variable: Measurement) -> Measurement:
-            if variable is not self.measured:
-                return variable
-            return variable.placed_at(w, self.layout, theta)
-
-        return replace(self, measurement=self.measurement.each(place))
+        k = [v.name for v in self.measurement.variables].index(self.measured.name)
+        return self.with_variable(k, self.measured.placed_at(w, self.layout, theta))
 
     def curves_at(self, theta: Array) -> Callable[[Array], Array]:
         """Return the curves, as functions of the variable that is integrated over."""

@@ -12,7 +12,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from meerr._arrays import Array, apply_rows, average, by_row, invert_rows, row_dot
+from meerr._arrays import (
+    Array,
+    apply_rows,
+    average,
+    by_row,
+    invert_rows,
+    row_dot,
+    with_constant,
+)
 from meerr.core.calibration import NormalCalibration
 from meerr.core.integrable import Integrable, problem_fields
 from meerr.core.joint import Rows, State
@@ -130,7 +138,7 @@ class IndexProblem(Reduced):
         return replace(self, measurement=self.measurement.each(place))
 
     def curves_at(self, theta: Array) -> Callable[[Array], Array]:
-        return lambda t: np.column_stack([np.ones(len(t)), t])
+        return with_constant
 
     def _expected_index(self, index: _Index) -> Array:
         """Return the best linear prediction of T from V and Z, as one column."""

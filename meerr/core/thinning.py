@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from meerr._arrays import Array, by_row, row_dot, slices
 from meerr._subsample import subsample
 from meerr.core.problem import Problem
-from meerr.core.whitening import Whitening
+from meerr.core.whitening import Whitening, whitened
 
 P = TypeVar("P", bound=Problem)
 
@@ -20,10 +20,6 @@ _MATCHING_TOLERANCE = 1e-3  # the share of it at which to stop sooner
 _ROWS_AT_ONCE = 8192
 # A level is rare if a plain subsample would expect fewer than this many of its rows.
 _RARE = 30
-
-
-def _squared_distances(white: Array) -> Array:
-    return row_dot(white, white)
 
 
 def _draw(importance: Array, size: int) -> tuple[Array, Array]:
@@ -42,7 +38,7 @@ def representative(problem: P, size: int) -> tuple[Array, P]:
     if len(index) == problem.n:
         return index, problem
     features = problem.observations.features
-    leverage = _squared_distances(Whitening.learn(features)(features))
+    leverage = np.sum(whitened(features) ** 2, axis=1)
     rare = leverage.max() > size / _RARE + 4 * leverage.mean()
     if not rare and not problem.sampling.weighted:
         return index, problem.take(index)
@@ -69,7 +65,7 @@ def telling_rows(values: Array, weights: Array, size: int) -> tuple[Array, Array
     totals = np.zeros((width + 1, width + 1))
     for part in slices(len(values), _ROWS_AT_ONCE):
         own = columns(part)
-        importance[part] = weights[part] * (width + _squared_distances(own))
+        importance[part] = weights[part] * (width + row_dot(own, own))
         totals += own.T @ by_row(weights[part], own)
     sums = (width + 1) * (width + 2) // 2
     size = max(size, min(_ROWS_PER_SUM * sums, _MOST_ROWS))

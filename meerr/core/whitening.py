@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from meerr._arrays import Array, by_row, slices
+from meerr._arrays import Array, by_row, slices, with_constant
 from meerr.errors import InputError, listing
 
 _ROWS_AT_ONCE = 4096  # keeps a product in the cache
@@ -70,9 +70,14 @@ class Whitening:
         return Whitening(self.center, self.rotation[:, :0])
 
 
+def whitened(columns: Array) -> Array:
+    """Return the columns centred and orthonormal, without redundant ones."""
+    return Whitening.learn(columns)(columns)
+
+
 def least_squares(columns: Array, values: Array, weights: Array) -> Array:
     """Return the fitted values of a weighted regression with an intercept."""
-    design = np.column_stack([np.ones(len(columns)), Whitening.learn(columns)(columns)])
+    design = with_constant(whitened(columns))
     weighted = by_row(weights, design)
     slopes = np.linalg.solve(weighted.T @ design, weighted.T @ values)
     return np.asarray(design @ slopes)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from meerr._arrays import Array, average, by_row, row_dot
+from meerr._arrays import Array, average, row_dot
 from meerr._subsample import subsample
 from meerr.core.calibration import NormalCalibration, precision_weights
 from meerr.core.crowding import error_free_columns
@@ -152,10 +152,7 @@ def intrinsic_square(
         equations.mean.loadings(beta), equations.family
     )
     part = problem.take(subsample(problem.n, _AVERAGED_ROWS))
-    mean = part.at_face_value()
-    eta = mean.predictor(beta)
-    slope = part.outcome.slope(eta, part.outcome.response(eta)) * np.ones(part.n)
-    gradient = by_row(slope, mean.gradient(beta))
+    gradient = part.mean_gradient(part.at_face_value(), beta)
     span = problem.layout.span("mean")
     spread = covariance(influence, problem.sampling)[span, span]
     error = np.mean(row_dot(gradient @ spread, gradient))

@@ -22,6 +22,10 @@ class Link:
     slope: Callable[[Array, Array], Array | float]
     forward: Callable[[Array], Array] | None = None
 
+    def chain(self, eta: Array, mean: Array, gradient: Array) -> Array:
+        """Turn the rows' gradients of the predictor into those of the mean."""
+        return np.asarray(np.reshape(self.slope(eta, mean), (-1, 1)) * gradient)
+
     @classmethod
     def from_function(cls, function: Callable[[Array], Array]) -> "Link":
         """Wrap a user's mean function, differentiating it numerically."""

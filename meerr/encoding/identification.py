@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meerr._arrays import Array, average
+from meerr._arrays import Array, average, sds_of
 from meerr.core.calibration import noise_weights
 from meerr.core.means import FactoredMean
 from meerr.core.measurement import MeasurementModel
@@ -109,7 +109,7 @@ def check_error_covariance(
     """Refuse an error covariance that is impossible, or exceeds the readings'."""
     names = np.array([variable.name for variable in measurement.variables])
     w, errors = measurement.measure(layout, theta)
-    sd = np.sqrt(np.einsum("njj->nj", errors)) + 1e-150
+    sd = sds_of(errors) + 1e-150
     values, vectors = np.linalg.eigh(errors / sd[:, None] / sd[:, :, None])
     worst = np.argmin(values[:, 0])
     if values[worst, 0] < -1e-9:

@@ -1,6 +1,7 @@
 """Tables as people have them, restated as the one wide table that a model reads."""
 
 import ast
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,14 +19,16 @@ from meerr.measurement.kinds import spellings
 _NEARLY_WHOLE = 1e-3  # successes, as in R's binomial family
 
 
-def parsed(formula: str, names: list[str], options: Options) -> Specification:
-    """Parse a formula under a model's options."""
+def parsed(
+    formula: str, names: list[str], options: Options, external: Sequence[str] = ()
+) -> Specification:
+    """Parse a formula under a model's options, and any columns of a substudy."""
     return parse(
         formula,
-        names,
+        [*names, *external],
         spellings(),
         written_out=options.parameters is not None,
-        reserved=options.other_columns,
+        reserved=[*options.other_columns, *external],
         sigma_formula=options.sigma_formula,
     )
 
@@ -46,7 +49,7 @@ def with_trials(
     counts = f"cbind(({share}) * {count}, (1 - ({share})) * {count})"
     if isinstance(left.expression.tree, ast.Name) and left.expression.label in frame:
         frame = _with_exact_shares(frame, left.expression.label, trials)
-    formula = source.whole[: source.start] + counts + source.whole[source.stop :]
+    formula = source.replaced(counts)
     return formula, frame, replace(options, typed_outcome=share)
 
 

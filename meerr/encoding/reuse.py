@@ -122,7 +122,7 @@ def with_rates(design: Design, device: Device, rates: Mapping[str, Any]) -> Desi
         options = replace(options, validation_strata=None, validation_prob=None)
     return replace(
         blueprint,
-        formula=source.whole[: source.start] + part + source.whole[source.stop :],
+        formula=source.replaced(part),
         external=blueprint.external if any(d.unknowns for d in others) else None,
         options=options,
         variables={**blueprint.variables, **{names[k]: v for k, v in rates.items()}},

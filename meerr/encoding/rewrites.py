@@ -15,7 +15,7 @@ from meerr.formula.expression import Expression, called
 from meerr.formula.measurement import AdditivePart, Part
 from meerr.formula.specification import Specification
 from meerr.formula.terms import Terms
-from meerr.measurement.additive import power_equation
+from meerr.measurement.additive import about_their_mean, power_equation
 from meerr.measurement.base import constant
 from meerr.measurement.classical import Classical
 from meerr.terms.censoring import is_censored
@@ -104,12 +104,9 @@ def estimate_power(device: Classical, tables: list[Table], weights: Array) -> fl
     raw = raw[:, repeated] / np.nanmedian(raw)
 
     def equation(power: float) -> float:
-        values = boxcox(raw, power)
-        mean = np.nanmean(values, axis=0)
-        within_ss = np.nansum((values - mean) ** 2, axis=0)
-        return float(
-            power_equation(mean, within_ss, df[repeated], weights[repeated]).sum()
-        )
+        mean, within_ss = about_their_mean(boxcox(raw, power))
+        terms = power_equation(mean, within_ss, df[repeated], weights[repeated])
+        return float(terms.sum())
 
     signs = np.sign([equation(power) for power in _POWERS])
     crossings = np.flatnonzero(np.diff(signs) > 0)

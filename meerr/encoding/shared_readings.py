@@ -2,19 +2,6 @@
 
 from meerr.encoding.design import Design
 from meerr.measurement.base import Device
-from meerr.measurement.classical import Classical
-from meerr.terms.censoring import CensoredVariable
-
-
-def _noisy_columns(device: Device) -> set[str]:
-    """Return the columns that make up a whole reading. Of a ratio, one may be exact."""
-    if isinstance(device, Classical) and device.variance == 0:
-        return set()
-    each = (
-        r.value_columns if isinstance(r, CensoredVariable) else r.columns
-        for r in device.readings
-    )
-    return {columns[0] for columns in each if len(columns) == 1}
 
 
 def _places(design: Design, device: Device) -> dict[str, list[str]]:
@@ -37,17 +24,11 @@ def _remedy(design: Design, device: Device, name: str, place: str) -> str:
     others = [column for column in design.outcome.columns if column != name]
     if place == "the outcome" and len(others) == 1:
         outcome = design.specification.outcome.expression
-        source = outcome.source
-        formula = source.whole[: source.start] + others[0] + source.whole[source.stop :]
-        if outcome.label.replace(" ", "") in (
-            f"I({others[0]}-{name})",
-            f"{others[0]}-{name}",
-        ):
+        (other,), written = others, outcome.label.replace(" ", "")
+        if written in (f"I({other}-{name})", f"{other}-{name}"):
             change = f"For a change from {device.name}, subtract 1 from its slope"
-            return f"Use {formula}. {change}"
-        return (
-            f"Model {others[0]} itself, and work out the comparison with predict_curve"
-        )
+            return f"Use {outcome.source.replaced(other)}. {change}"
+        return f"Model {other} itself, and work out the comparison with predict_curve"
     if place.startswith("the readings"):
         return (
             "Give each its own reading, or state the errors' correlation in error_corr="
@@ -60,12 +41,9 @@ def _remedy(design: Design, device: Device, name: str, place: str) -> str:
 
 def shared_reading(design: Design) -> str | None:
     """Say where a reading's error goes uncorrected, if anywhere."""
-    variables = design.problem.measurement.variables
-    for device, variable in zip(design.measurements.devices, variables):
-        if variable.conditional:  # an assigned value has no error of its own
-            continue
+    for device in design.measurements.devices:
         for place, columns in _places(design, device).items():
-            for name in sorted(_noisy_columns(device).intersection(columns)):
+            for name in sorted(device.noisy_columns.intersection(columns)):
                 return (
                     f"{name!r} is a reading of {device.name}, and stands in {place} "
                     "too. Its error is then in both, which would bias the corrected "

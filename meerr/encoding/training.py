@@ -25,14 +25,13 @@ from meerr.encoding import identification, rewrites
 from meerr.encoding.compiled import Compiled
 from meerr.encoding.context import Context
 from meerr.encoding.design import Coordinates, Design, Schema
+from meerr.encoding.layouts import parsed
 from meerr.encoding.supports import Supports
 from meerr.errors import InputError
-from meerr.formula.specification import parse
 from meerr.latent.base import Latent
 from meerr.latent.density import quantiles
 from meerr.latent.validated import Validated, overrules_readings
 from meerr.measurement.classical import Classical
-from meerr.measurement.kinds import spellings
 from meerr.measurement.together import Measurements, stated_correlations
 from meerr.outcomes.base import OutcomeValues
 from meerr.terms.functions import CURRENT, Dialect
@@ -83,17 +82,8 @@ class _Training:
         self.options = options
         self.origin = origin
 
-        names = list(
-            dict.fromkeys([*frame.names, *(external.names if external else [])])
-        )
-        spec = parse(
-            formula,
-            names,
-            spellings(),
-            written_out=options.parameters is not None,
-            reserved=[*options.other_columns, *names[len(set(frame.names)) :]],
-            sigma_formula=options.sigma_formula,
-        )
+        further = [n for n in (external.names if external else []) if n not in frame]
+        spec = parsed(formula, list(dict.fromkeys(frame.names)), options, further)
         family, self.link = options.outcome_distribution()
         self.scope = Scope(
             frame, options.known, variables, origin.trusted, origin.dialect
@@ -250,9 +240,7 @@ class _Training:
 
     def _as_selected(self, measurement: MeasurementModel) -> MeasurementModel:
         """Tell the measurements if their validated rows had unequal chances."""
-        validated = np.any(
-            [v.readings.validated for v in measurement.variables], axis=0
-        )
+        validated = measurement.partly_validated
         self.columns.check_validation(self.kept, validated)
         if not self.sampling.states_validation:
             return measurement
@@ -295,7 +283,7 @@ class _Training:
         sampling, older = self.sampling, self.origin.dialect.version < 4
 
         def of(variable: Measurement, scale: Latent, levels: Array) -> Array:
-            if variable.tied or layout.has_role(variable.block("error"), "in_score"):
+            if variable.size_is_open(layout):
                 raise InputError(
                     f"The quantiles of {variable.name} need the error's size. State "
                     "it, or give the breaks or the knots."
@@ -379,11 +367,9 @@ class _Training:
         self, measurement: MeasurementModel, layout: Layout, theta: Array, own: Array
     ) -> None:
         for variable, device in zip(measurement.latents, self.compiled.devices):
-            open_size = variable.tied or layout.has_role(
-                variable.block("error"), "in_score"
-            )
             bounded = isinstance(device, Classical) and not variable.conditional
-            if bounded and not open_size and not variable.readings.validated.all():
+            stated = not variable.size_is_open(layout)
+            if bounded and stated and not variable.readings.validated.all():
                 causes = device.doubts(self.table, self.table.only([]))
                 identification.check_error_size(
                     *variable.locate(layout, theta), own, device.left_side, causes

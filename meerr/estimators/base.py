@@ -186,6 +186,10 @@ class Fit(ABC):
         """
         return None
 
+    def facts(self, design: Design) -> list[tuple[str, str]]:
+        """Return the lines that its summary should add."""
+        return []
+
     def warnings(self, design: Design) -> Iterator[str]:
         """Yield what puts this fit in doubt."""
         yield from ()

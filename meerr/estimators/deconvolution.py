@@ -1,7 +1,7 @@
 """The distribution of a latent variable, with its sampling error."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -17,6 +17,7 @@ from meerr.errors import InputError
 from meerr.inference.covariance import covariance, degrees_of_freedom
 from meerr.latent.density import Likelihood, LogSpline, likelihoods
 from meerr.latent.validated import Validated, overrules_readings
+from meerr.measurement.additive import about_their_mean
 from meerr.numerics.jacobian import jacobian
 
 _STEP = 1e-3  # in standard errors
@@ -72,15 +73,11 @@ class _Shifts:
 
 
 def _with_values(problem: Problem, k: int, values: Array) -> Problem:
-    def change(j: int, variable: Measurement) -> Measurement:
-        if j != k:
-            return variable
-        mean = np.nanmean(values, axis=0)
-        within_ss = np.nansum((values - mean) ** 2, axis=0)
-        readings = replace(variable.readings, mean=mean, within_ss=within_ss)
-        return replace(variable, readings=readings)
-
-    return replace(problem, measurement=problem.measurement.each(change))
+    mean, within_ss = about_their_mean(values)
+    variable = problem.measurement.variables[k]
+    return problem.with_variable(
+        k, variable.with_readings(mean=mean, within_ss=within_ss)
+    )
 
 
 def _values(
@@ -97,22 +94,14 @@ def _values(
 
 def _check_usual(design: Design, k: int) -> bool:
     """Say whether the usual value differs from X, refusing a model that hides it."""
-    device, variable = (
-        design.measurements.devices[k],
-        design.problem.measurement.variables[k],
-    )
+    device, layout = design.measurements.devices[k], design.problem.layout
+    variable = design.problem.measurement.variables[k]
     transformed = device.scale.label != device.name
-    if not transformed and not any(
-        set(r.expression.functions) - {"censored"} for r in device.readings
-    ):
+    called = {name for r in device.readings for name in r.expression.functions}
+    if not transformed and called <= {"censored"}:
         return False
-    even = (
-        variable.sd_profile(design.problem.layout, design.problem.layout.start) is None
-    )
-    if (
-        not (transformed and even and variable.distribution.closed_under_averaging)
-        or device.per_row
-    ):
+    even = variable.sd_profile(layout, layout.start) is None and not device.per_row
+    if not (transformed and even and variable.distribution.closed_under_averaging):
         raise InputError(
             "usual=True needs one normal error, and the readings' transform on the "
             "true value too, as in log(w1) + log(w2) ~ log(X) + N(0, s)."
@@ -215,8 +204,8 @@ def _from_readings(
         readings, exposure = variable.readings, shifts.exposure
 
         def shifted(by: Array) -> Array:
-            moved = replace(readings, mean=readings.mean - exposure @ by)
-            return shares(replace(variable, readings=moved), theta)
+            moved = variable.with_readings(mean=readings.mean - exposure @ by)
+            return shares(moved, theta)
 
         zero, step = np.zeros(exposure.shape[1]), STEP * readings.mean.std()
         influence += shifts.influence @ jacobian(shifted, zero, step, found.shares)

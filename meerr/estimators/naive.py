@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from meerr._arrays import Array, by_row
+from meerr._arrays import Array
 from meerr.core.equations import Equations
 from meerr.core.influence import Influence
 from meerr.core.problem import Problem
@@ -84,13 +84,8 @@ class _AtFaceValue(UncorrectedPredictor):
         return Means(problem.outcome.response(eta))
 
     def linearize(self, problem: Problem) -> Linearized:
-        mean, beta = problem.at_face_value(), self.regression.beta
-        eta = mean.predictor(beta)
-        slope = problem.link.slope(eta, problem.outcome.response(eta)) * np.ones(
-            len(eta)
-        )
-        influence = Influence.of_rows(self.regression.influence)
-        return Linearized(by_row(slope, mean.gradient(beta)), influence)
+        gradient = problem.mean_gradient(problem.at_face_value(), self.regression.beta)
+        return Linearized(gradient, Influence.of_rows(self.regression.influence))
 
     def _left_out(self) -> Array:
         fit = self.regression

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, row_dot
+from meerr._arrays import Array, by_row, row_dot, with_constant
 from meerr.core.influence import Influence
 from meerr.core.whitening import Whitening
-from meerr.numerics.newton import newton
+from meerr.numerics.newton import OfLikelihood, newton
 
 ROWS_PER_COLUMN = 12  # validated rows, for each column of a regression on them
 _MOST_LEVERAGE = 0.75
@@ -15,7 +15,7 @@ _STEADYING_ROUNDS = 5
 _FARTHEST = 0.1  # the most leverage that a row may have among the validated ones
 
 
-class _Dual:
+class _Dual(OfLikelihood):
     """The function whose minimum matches the raked totals to the true ones."""
 
     def __init__(
@@ -25,9 +25,6 @@ class _Dual:
         self.loss = float(np.sum(self.weights / ease) - totals @ x)
         self.score = totals - self.weights @ own
         self.information = own.T @ by_row(self.weights * ease, own)
-
-    def distance(self, step: Array) -> float:
-        return float(step @ self.score)
 
 
 @dataclass(frozen=True)
@@ -55,7 +52,7 @@ class Raking:
         if len(drawn) < 2:
             return unraked
         white = Whitening.learn(columns[drawn])(columns)
-        columns = by_row(uncertain, np.column_stack([np.ones(len(first)), white]))
+        columns = by_row(uncertain, with_constant(white))
         ease = np.where(odds > 0, odds / odds.max(), 1.0)
         found = newton(
             lambda x: _Dual(columns[rows], base, ease, first @ columns, x),

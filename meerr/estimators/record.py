@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array, by_row
+from meerr._arrays import Array, root_rows
 from meerr.core.calibration import precision_weights
 from meerr.core.crowding import nested_in_clusters
 from meerr.core.first_stage import first_stage
@@ -99,9 +99,7 @@ class Record:
         covariance += bias.T @ bias
         if not np.isfinite(covariance.sum() + best.theta.sum()):
             raise np.linalg.LinAlgError
-        labelled = label_parameters(
-            design, best.theta, covariance, best.reported, best.at_bound
-        )
+        labelled = labelled_estimates(design, best, covariance)
         df = degrees_of_freedom(problem.sampling, problem.p)
         estimates = Estimates(*labelled, kind, df if settings.use_t else np.inf)
         return cls(design, fits, settings, estimates, small_sample=correction)
@@ -119,9 +117,8 @@ class Record:
     def allowance(self) -> Array:
         """Biases (k, p) of the internal coefficients, whose squares widen limits."""
         doubt = self.choice.doubt if self.choice else ()
-        biases = np.reshape(
-            [*doubt, *_of_steps(self.design, self.fit)], (-1, self.fit.problem.p)
-        )
+        steps = _of_steps(self.design, self.fit)
+        biases = np.append(doubt, steps).reshape(-1, len(steps))
         return np.asarray(biases[biases.any(axis=1)])
 
     @cached_property
@@ -131,10 +128,9 @@ class Record:
     @property
     def _sandwich(self) -> str:
         """The kind of sandwich, which serves a bootstrap too, beyond its estimates."""
-        kind = self.estimates.cov_type
-        return (
-            _covariance_kind(self.design.problem, kind) if kind == BOOTSTRAP else kind
-        )
+        if (kind := self.estimates.cov_type) != BOOTSTRAP:
+            return kind
+        return _covariance_kind(self.design.problem, None)
 
     @cached_property
     def rescaling(self) -> Array:
@@ -146,16 +142,14 @@ class Record:
         if self.estimates.cov_type != BOOTSTRAP:
             return np.eye(problem.p)
         whiten = np.linalg.inv(self.design.coordinates.unwhiten)
-        wanted = (
-            whiten @ self.estimates.covariance.loc[names, names].to_numpy() @ whiten.T
-        )
+        reported = self.estimates.covariance.loc[names, names].to_numpy()
+        wanted = whiten @ reported @ whiten.T
         wanted -= self.allowance.T @ self.allowance
         own = self.covariance(self.fit.influence[problem.layout.span("mean")])
         if not np.isfinite(wanted).all():  # a share on its bound
             return np.eye(problem.p)
-        return np.asarray(
-            np.linalg.pinv(_symmetric_root(own)) @ _symmetric_root(wanted)
-        )
+        own, wanted = root_rows(np.array([own, wanted]))
+        return np.asarray(np.linalg.pinv(own.T) @ wanted.T)
 
     def in_standard_errors(self, change: Array) -> Array:
         """Express a change in the internal coefficients in reported standard errors."""
@@ -204,15 +198,9 @@ class Record:
             covariance = correction.covariance(naive.influence, naive.problem.sampling)
         except np.linalg.LinAlgError:  # as when no reading of a proxy passes a break
             covariance = np.full((len(naive.theta),) * 2, np.nan)
-        labelled = label_parameters(
-            self.design, naive.theta, covariance, naive.reported, naive.at_bound
-        )
-        return Record(
-            self.design,
-            [naive],
-            self.settings,
-            Estimates(*labelled, kind, self.estimates.df),
-        )
+        labelled = labelled_estimates(self.design, naive, covariance)
+        estimates = Estimates(*labelled, kind, self.estimates.df)
+        return Record(self.design, [naive], self.settings, estimates)
 
     @property
     def naive_params(self) -> pd.Series | None:
@@ -220,15 +208,15 @@ class Record:
         if not self.fit.corrects:
             return None
         own = self.as_naive.estimates
-        determined = own.covariance.notna().any(axis=None)
-        return (
-            own.params if self.naive.converged and determined else own.params * np.nan
-        )
+        determined = self.naive.converged and own.covariance.notna().any(axis=None)
+        return own.params if determined else own.params * np.nan
 
 
-def _symmetric_root(covariance: Array) -> Array:
-    values, vectors = np.linalg.eigh(covariance)
-    return np.asarray(vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+def labelled_estimates(
+    design: Design, fit: Fit, covariance: Array
+) -> tuple[pd.Series, pd.DataFrame]:
+    """Return a fit's estimates and their covariance, as the user sees them."""
+    return label_parameters(design, fit.theta, covariance, fit.reported, fit.at_bound)
 
 
 def require_separate_readings(design: Design, estimator: type[Fit]) -> None:
@@ -290,18 +278,16 @@ def _correction(fit: Fit, kind: str) -> SmallSample:
     if not (LEVERAGE_POWERS.get(kind) and fit.reported.any() and fit.takes_leverage):
         return SmallSample(plain, problem.p - nested_in_clusters(problem))
     mean, beta = problem.at_face_value(), problem.beta(fit.theta)
-    gradient, weights = mean.gradient(beta), problem.weights
+    weights = problem.weights
     if fit.corrects:
         weights = precision_weights(problem, *problem.measure(fit.theta))
     if not problem.outcome.is_additive:
-        eta = mean.predictor(beta)
-        fitted = problem.outcome.response(eta)
-        gradient = by_row(
-            problem.link.slope(eta, fitted) * np.ones(problem.n), gradient
-        )
+        fitted = problem.outcome.response(mean.predictor(beta))
         weights = weights / problem.family.variance(fitted, 1.0)
         weights = weights * problem.outcome.precision
-    return SmallSample(kind, problem.p, leverage(gradient, weights))
+    return SmallSample(
+        kind, problem.p, leverage(problem.mean_gradient(mean, beta), weights)
+    )
 
 
 def _by_refitting(fit: Fit) -> Array | None:
@@ -310,11 +296,8 @@ def _by_refitting(fit: Fit) -> Array | None:
     Only the ordinary fit is quick enough. The others' replicates are linearised.
     """
     problem, replicates = fit.problem, fit.problem.sampling.replicates
-    if (
-        replicates is None
-        or not fit.reported.any()
-        or Offer.MEAN not in problem.outcome.offers
-    ):
+    ordinary = fit.reported.any() and Offer.MEAN in problem.outcome.offers
+    if replicates is None or not ordinary:
         return None
     measurement = problem.measurement
     if fit.corrects and (

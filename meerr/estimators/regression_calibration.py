@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, sds_of
 from meerr._subsample import is_large
 from meerr.core.calibration import NormalCalibration
 from meerr.core.equations import Equations
@@ -39,7 +39,7 @@ class RegressionCalibration(Fit):
         starts = [start]
         if start is None and problem.searched:
             x, covariance = self._calibration.normal.posterior(problem, theta)
-            sd = np.sqrt(np.einsum("njj->nj", covariance)) * np.ones(x.shape)
+            sd = sds_of(covariance) * np.ones(x.shape)
             starts = [*search_coefficients(problem, x, sd)[:1]]
         mean = expected_mean(problem, theta, self._calibration.normal)
         self._regressor = problem.outcome.regressor(problem)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from meerr._arrays import Array, apply_rows, root_rows, solve_scaled
+from meerr._arrays import Array, apply_rows, root_rows, solve_scaled, with_constant
 from meerr.core.equations import Equations
 from meerr.core.first_stage import SOURCE
 from meerr.core.influence import Influence
@@ -54,7 +54,7 @@ def _rational(path: Array, at: Array) -> tuple[Array, Array]:
     """
 
     def linear_part(c: float, m: Array) -> Array:
-        return np.column_stack([np.ones(len(m)), m / (1 + c * m)])
+        return with_constant(m / (1 + c * m))
 
     def solve(c: float) -> Array:
         return np.linalg.lstsq(linear_part(c, MULTIPLES), path, rcond=None)[0]

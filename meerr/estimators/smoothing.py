@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, row_dot, slices
+from meerr._arrays import Array, by_row, row_dot, slices, with_constant
 from meerr._subsample import subsample
 from meerr.resources import in_threads, report_step
 
@@ -50,7 +50,7 @@ class Smoother:
 
     @classmethod
     def _summed(cls, x: Array, y: Array, weights: Array, cell: Array) -> "Smoother":
-        design = np.column_stack([np.ones(len(y)), x])
+        design = with_constant(x)
         weighted = by_row(weights, design)
         line = np.linalg.lstsq(weighted.T @ design, weighted.T @ y, rcond=1e-10)[0]
         residual = y - design @ line
@@ -85,9 +85,7 @@ class Smoother:
                 own = None if index is None else index[part]
                 sums, on_own = self._kernel_sums(x[part] / bandwidth, centroids, own)
                 if own is not None:
-                    row = np.column_stack(
-                        [np.ones(len(own)), x[part], self.residual[own]]
-                    )
+                    row = np.column_stack([with_constant(x[part]), self.residual[own]])
                     products = row[:, None] * row[:, :, None]
                     sums -= by_row(on_own * self.weights[own], products)
                 out[part] += _local_line(sums, ridge, x[part])
@@ -157,9 +155,9 @@ def _local_line(sums: Array, ridge: Array, x: Array) -> Array:
 
 def _targets(points: Array) -> Array:
     """Return what `_closeness` needs of some points."""
-    return np.vstack([points.T, -(points**2).sum(axis=1) / 2])
+    return np.vstack([-(points**2).sum(axis=1) / 2, points.T])
 
 
 def _closeness(x: Array, targets: Array) -> Array:
     """Return minus half the squared distances, up to a constant for each row."""
-    return np.asarray(np.column_stack([x, np.ones(len(x))]) @ targets)
+    return np.asarray(with_constant(x) @ targets)

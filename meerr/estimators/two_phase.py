@@ -20,7 +20,7 @@ from meerr.core.means import BoundMean
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.regression import Regression
-from meerr.core.whitening import Whitening
+from meerr.core.whitening import Whitening, whitened
 from meerr.encoding.design import Design
 from meerr.encoding.identification import SPARE_ROWS
 from meerr.errors import FitError
@@ -172,7 +172,7 @@ class TwoPhase(Fit):
             for variable, truth in zip(variables, self._truth.T)
         ]
         features = problem.observations.features
-        own = Whitening.learn(readings[k])(readings[k])
+        own = whitened(readings[k])
         y = problem.outcome.as_predictors(problem) * (
             not problem.measurement.of_outcome
         )

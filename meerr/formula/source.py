@@ -44,6 +44,10 @@ class Source:
         start += len(text) - len(text.lstrip())
         return Source(self.whole, start, start + len(text.strip()))
 
+    def replaced(self, text: str) -> str:
+        """Return the whole formula, with other text for this stretch."""
+        return self.whole[: self.start] + text + self.whole[self.stop :]
+
     def error(self, message: str) -> FormulaError:
         """Return an error that points at this stretch."""
         return FormulaError(message, self.whole, (self.start, self.stop))

@@ -17,7 +17,7 @@ from meerr.core.offers import Offer
 from meerr.core.parameters import Layout
 from meerr.errors import FitError, InputError
 from meerr.latent.cells import CELLS, WIDE, Cells
-from meerr.numerics.newton import newton
+from meerr.numerics.newton import OfLikelihood, newton
 from meerr.resources import require_memory
 
 _SPLINES = 20
@@ -160,7 +160,7 @@ class LogSpline:
         return max(fits, key=lambda fit: fit.evidence)
 
 
-class Likelihood:
+class Likelihood(OfLikelihood):
     """The readings' penalised likelihood at some parameters."""
 
     def __init__(self, model: LogSpline, of_readings: Array, x: Array) -> None:
@@ -239,10 +239,6 @@ class Likelihood:
             Likelihood, replace(self.model, penalty=penalty), self._of_readings
         )
         return newton(at, self.x, _ITERATIONS, close=1e-4, whitened=False).point
-
-    def distance(self, step: Array) -> float:
-        """Return a step's squared length, in standard errors."""
-        return float(step @ self.score)
 
 
 def quantiles(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from meerr._arrays import Array, by_row, weighted_quantiles
+from meerr._arrays import Array, by_row, weighted_quantiles, with_constant
 from meerr.core.influence import Influence
 from meerr.core.measurement import Measurement
 from meerr.core.observations import Sampling
@@ -33,7 +33,7 @@ def overrules_readings(
     )
     weights = (sampling.weights / sampling.chances(validated))[validated]
     level = (truth - truth.mean()) / (truth.std() + 1e-300)
-    terms = by_row(weights * errors, np.column_stack([np.ones(len(truth)), level]))
+    terms = by_row(weights * errors, with_constant(level))
     total = terms.sum(axis=0)
     statistic = total @ np.linalg.pinv(terms.T @ terms) @ total
     return bool(special.chdtrc(2, statistic) < _CONTRADICTED)

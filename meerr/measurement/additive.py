@@ -1,6 +1,6 @@
 """Readings that are the true value plus an error: classical measurement error."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -78,7 +78,7 @@ class Additive(Measurement):
 
     def placed_at(self, w: Array, layout: Layout, theta: Array) -> Self:
         mean = self._reading_of(w, *self._line(layout, theta))
-        return replace(self, readings=replace(self.readings, mean=mean))
+        return self.with_readings(mean=mean)
 
     def on_design_scale(self, x: Array, layout: Layout, theta: Array) -> Array:
         """Turn X under ``theta``'s Box-Cox power into X under the encoded power."""
@@ -182,6 +182,12 @@ class Additive(Measurement):
         )
         slope = (moved - terms).sum() / step
         stage.set(free, stage.theta[free], -terms / slope)
+
+
+def about_their_mean(values: Array) -> tuple[Array, Array]:
+    """Return each row's mean reading, and the sum of squares about it."""
+    mean = np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0)
+    return mean, np.nansum((values - mean) ** 2, axis=0)
 
 
 def power_equation(mean: Array, within_ss: Array, df: Array, weights: Array) -> Array:

@@ -84,6 +84,12 @@ class Device(ABC):
         return list(dict.fromkeys(name for r in self.readings for name in r.columns))
 
     @property
+    def noisy_columns(self) -> set[str]:
+        """The columns that make up a whole reading. Of a ratio, one may be exact."""
+        each = (reading.value_columns for reading in self.readings)
+        return {columns[0] for columns in each if len(columns) == 1}
+
+    @property
     def covariate_columns(self) -> list[str]:
         """The columns that the readings depend on, besides the latent variable."""
         return []

@@ -58,6 +58,10 @@ class Berkson(Classical):
     def subject(self) -> str:
         return "Berkson error"
 
+    @property
+    def noisy_columns(self) -> set[str]:
+        return set()  # an assigned value has no error of its own
+
     def _check_size(self) -> None:
         if depends_on_truth(self.part):
             refuse_varying_sd(self.part)

@@ -19,7 +19,7 @@ from meerr.distributions.family import Family
 from meerr.errors import InputError, listing
 from meerr.formula.measurement import AdditivePart, Part
 from meerr.latent.continuous import Continuous
-from meerr.measurement.additive import Additive
+from meerr.measurement.additive import Additive, about_their_mean
 from meerr.measurement.base import Device, Fact, constant, reading_variables
 from meerr.measurement.coefficients import Term, compile_term
 from meerr.measurement.replicates import false_replicates
@@ -93,6 +93,10 @@ class Classical(Device):
     def unknowns(self) -> list[str]:
         terms = *self.bias, self.slope, self.size
         return [name for term in terms for name in term.unknowns if name != "sigma"]
+
+    @property
+    def noisy_columns(self) -> set[str]:
+        return super().noisy_columns if self.variance else set()
 
     @property
     def covariate_columns(self) -> list[str]:
@@ -259,8 +263,7 @@ class Classical(Device):
         if self.per_row and relative_sd is None:
             relative = self._sd(self.size.values(table), table)
         count = np.isfinite(values).sum(axis=0)
-        mean = np.nansum(values, axis=0) / count
-        within_ss = np.nansum((values - mean) ** 2, axis=0)
+        mean, within_ss = about_their_mean(values)
         by_power = np.empty((n, 0))
         estimated = self.part.power_estimated
         if estimated:
@@ -371,12 +374,15 @@ class Classical(Device):
             return self.origins[error.size.label]
         return error.size.label if error.size.variables else "given in the formula"
 
+    def some_values(self, table: Table) -> Array:
+        """Return the `values` of enough rows for a check."""
+        with np.errstate(all="ignore"):
+            return self.values(table.take(subsample(len(table), _PROBED_ROWS)))
+
     def doubts(self, table: Table, covariates: Table) -> Iterator[str]:
         if len(self.readings) > 1:
-            with np.errstate(all="ignore"):
-                values = self.values(table.take(subsample(len(table), _PROBED_ROWS)))
             labels = [reading.label for reading in self.readings]
-            yield from false_replicates(values, labels, self.name)
+            yield from false_replicates(self.some_values(table), labels, self.name)
 
     def facts(self, source: str, size: float, reliability: float) -> list[Fact]:
         error = self.part.error

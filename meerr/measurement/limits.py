@@ -1,6 +1,6 @@
 """Normal readings that are cut off at limits of detection."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize, special
@@ -118,7 +118,7 @@ class Limited(Measurement):
     def placed_at(self, w: Array, layout: Layout, theta: Array) -> "Limited":
         detail = self.readings.detail.copy()
         detail[:, [BELOW, ABOVE]], detail[:, DETECTED] = 0, w
-        return replace(self, readings=replace(self.readings, mean=w, detail=detail))
+        return self.with_readings(mean=w, detail=detail)
 
     def reading_density(self, layout: Layout, theta: Array) -> ReadingDensity | None:
         return _Tails(float(np.sqrt(self.variance(layout, theta))))

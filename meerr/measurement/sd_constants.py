@@ -17,7 +17,7 @@ from meerr.core.measurement import Measurement
 from meerr.core.parameters import Layout
 from meerr.distributions.working import Splines
 from meerr.errors import FitError
-from meerr.numerics.newton import newton
+from meerr.numerics.newton import OfLikelihood, newton
 
 SdFunction = Callable[[Array, Array], Array]
 
@@ -129,15 +129,12 @@ def _start(repeats: _Repeats, sd: SdFunction, count: int) -> Array:
     return np.asarray(first * found.x)
 
 
-@dataclass(frozen=True)
-class _Point:
+@dataclass
+class _Point(OfLikelihood):
     loss: float
     score: Array
     information: Array
     weighted: Array  # the rows' scores
-
-    def distance(self, step: Array) -> float:
-        return float(step @ self.score)
 
 
 def _maximize(

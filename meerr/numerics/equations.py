@@ -7,11 +7,12 @@ import numpy as np
 
 from meerr._arrays import Array, solve_scaled
 from meerr.numerics.jacobian import jacobian
+from meerr.numerics.newton import OfLikelihood
 
 _STEP = 1e-6
 
 
-class Differenced:
+class Differenced(OfLikelihood):
     """The rows' terms at one point, for `newton`. Parameters are of order ``unit``."""
 
     def __init__(
@@ -36,10 +37,6 @@ class Differenced:
             return np.asarray(self._terms(x).sum(axis=0))
 
         return -jacobian(total, self._x, self.step, self.score).T
-
-    def distance(self, step: Array) -> float:
-        """Return a step's squared length, in standard errors."""
-        return float(abs(step @ self.score))
 
     @cached_property
     def inverse(self) -> Array:

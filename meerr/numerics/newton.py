@@ -38,6 +38,16 @@ class Point(Protocol):
         """Return a step's squared length, in standard errors."""
 
 
+class OfLikelihood:
+    """A `Point` whose information is the inverse of its estimates' covariance."""
+
+    score: Array
+
+    def distance(self, step: Array) -> float:
+        """Return a step's squared length, in standard errors."""
+        return float(abs(step @ self.score))
+
+
 P = TypeVar("P", bound=Point)
 
 
@@ -73,10 +83,8 @@ def newton(
         size = np.abs(np.diag(information)) + 1e-300
         size = np.full(len(x), size.mean()) if whitened else size
         ridge, root = np.diag(size), np.sqrt(size)
-        least = (
-            np.linalg.eigvalsh((information + information.T) / np.outer(root, root))[0]
-            / 2
-        )
+        symmetric = (information + information.T) / 2
+        least = np.linalg.eigvalsh(symmetric / np.outer(root, root))[0]
         # Where the surface bends upward, Newton's own step would lead down.
         information = information + (1e-13 + 2 * max(-least, 0)) * ridge
         distance = point.distance(solve_scaled(information, score))

@@ -58,7 +58,7 @@ def _averaged(
         own = np.arange(len(at))[part]
         eta, slopes = predictor_at(record.design, population.at(at, own), coefficients)
         mean = link.mean(eta)
-        slopes = by_row(link.slope(eta, mean) * np.ones(len(eta)), slopes)
+        slopes = link.chain(eta, mean, slopes)
         values[part] = mean.reshape(len(own), size) @ population.weights
         variance[part] = population.variance(mean.reshape(len(own), size).T)
         gradient[part] = population.weights @ slopes.reshape(len(own), size, -1)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from meerr._arrays import Array, by_row, row_dot
+from meerr._arrays import Array, row_dot
 from meerr._subsample import subsample
 from meerr.arguments import critical_value
 from meerr.core.offers import Offer
@@ -80,8 +80,7 @@ class _Averages:
         eta, gradient = predictor_at(self._design, table, self._values)
         eta = eta - self._offset
         mean = link.mean(eta)
-        slopes = by_row(link.slope(eta, mean) * np.ones(len(eta)), gradient)
-        return eta, np.column_stack([mean, slopes])
+        return eta, np.column_stack([mean, link.chain(eta, mean, gradient)])
 
     def _average(self, effects: Array) -> Array:
         """Return the mean effect, its variance from not knowing X, and its gradient."""

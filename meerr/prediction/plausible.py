@@ -1,11 +1,11 @@
 """Plausible true values for the training rows, over which a mean is averaged."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from meerr._arrays import Array, apply_rows, root_rows
+from meerr._arrays import Array, apply_rows, followed_by, root_rows
 from meerr._subsample import subsample
 from meerr.core.calibration import NormalCalibration
 from meerr.core.offers import Offer
@@ -32,12 +32,6 @@ class Points:
         members = self.group, np.arange(len(self.group))
         means = csr_array((self.shares, members)) @ values
         return np.asarray(self.doubt @ (values - means[self.group]) ** 2)
-
-    def followed_by(self, other: "Points") -> "Points":
-        """Append other points, whose groups are numbered in the same way."""
-        names = [field.name for field in fields(self)]
-        pairs = ([getattr(self, name), getattr(other, name)] for name in names)
-        return Points(*map(np.concatenate, pairs))
 
 
 def plausible_points(fit: Fit, index: Array, weights: Array) -> Points:
@@ -93,5 +87,5 @@ def _with_validated(fit: Fit, index: Array, weights: Array) -> Points:
     group = np.arange(len(rows))
     doubt = inflated**2 * (1 - chances)
     true = Points(rows, np.transpose(truth), inflated, group, 0 * inflated, doubt)
-    gaps = predicted.followed_by(true)
-    return every.followed_by(replace(gaps, group=gaps.group + len(index)))
+    gaps = followed_by(predicted, true)
+    return followed_by(every, replace(gaps, group=gaps.group + len(index)))

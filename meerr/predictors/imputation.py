@@ -6,17 +6,25 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from meerr._arrays import Array, average, by_row, normal_scores, row_dot, solve_scaled
+from meerr._arrays import (
+    Array,
+    average,
+    by_row,
+    normal_scores,
+    row_dot,
+    solve_scaled,
+    with_constant,
+)
 from meerr.core.measurement import Measurement
-from meerr.core.whitening import Whitening
-from meerr.numerics.newton import newton
+from meerr.core.whitening import Whitening, whitened
+from meerr.numerics.newton import OfLikelihood, newton
 
 _RIDGE = 0.05  # in rows, which keeps a level that a label predicts perfectly finite
 _ITERATIONS = 30
 _FEW_VALUES = 10  # up to which a number is imputed as a category
 
 
-class _Multinomial:
+class _Multinomial(OfLikelihood):
     """The likelihood of rows whose level is known only through ``likelihoods``."""
 
     def __init__(
@@ -50,9 +58,6 @@ class _Multinomial:
             )
         return total.reshape(len(self.score), -1) + _RIDGE * np.eye(len(self.score))
 
-    def distance(self, step: Array) -> float:
-        return float(step @ self.score)
-
 
 def _probabilities(design: Array, slopes: Array) -> Array:
     return np.asarray(
@@ -73,13 +78,9 @@ def _fit_levels(
     return found.x.reshape(design.shape[1], -1), found.point
 
 
-def _with_constant(whitening: Whitening, columns: Array) -> Array:
-    return np.column_stack([np.ones(len(columns)), whitening(columns)])
-
-
 def posterior_levels(columns: Array, likelihoods: Array, weights: Array) -> Array:
     """Return the levels' probabilities, under a logit prior in the columns."""
-    design = _with_constant(Whitening.learn(columns), columns)
+    design = with_constant(whitened(columns))
     return _fit_levels(design, likelihoods, weights)[1].posterior
 
 
@@ -99,7 +100,7 @@ class Imputation:
     ) -> "Imputation":
         """Fit rows that have these shares (n, levels) in each level."""
         whitening = Whitening.learn(columns)
-        design = _with_constant(whitening, columns)
+        design = with_constant(whitening(columns))
         row, level = np.nonzero(shares)
         own = weights[row] * shares[row, level] / weights.mean()
         slopes, point = _fit_levels(design[row], np.eye(len(values))[level], own)
@@ -120,7 +121,7 @@ class Imputation:
                 columns, (truth[:, None] == values) * 1.0, weights, values
             )
         whitening = Whitening.learn(columns)
-        design = _with_constant(whitening, columns)
+        design = with_constant(whitening(columns))
         weighted = by_row(weights, design)
         pulls = weighted @ np.linalg.inv(weighted.T @ design)
         slopes = pulls.T @ truth
@@ -136,7 +137,7 @@ class Imputation:
 
     def points(self, columns: Array, nodes: tuple[Array, Array]) -> tuple[Array, Array]:
         """Return values and their probabilities, (n, J). ``nodes`` are a normal's."""
-        design = _with_constant(self.whitening, columns)
+        design = with_constant(self.whitening(columns))
         if self.sd is None:
             shares = _probabilities(design, self.slopes)
             return np.broadcast_to(self.values, shares.shape), shares

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, solve_scaled
+from meerr._arrays import Array, by_row, sds_of, solve_scaled
 from meerr.core.calibration import NormalCalibration
 from meerr.core.first_stage import FirstStage
 from meerr.core.influence import Influence
@@ -84,15 +84,10 @@ class NormalPredictor(Predictor):
         mean = problem.at_face_value()
         if problem.measurement.is_calibrated:
             mean = expected_mean(problem, self.theta, self.calibration.normal)
-        beta = problem.beta(self.theta)
-        eta = mean.predictor(beta)
-        slope = problem.link.slope(eta, problem.outcome.response(eta))
-        gradient = by_row(slope * np.ones(problem.n), mean.gradient(beta))
+        gradient = problem.mean_gradient(mean, problem.beta(self.theta))
         weights = problem.weights / problem.family.variance(self.fitted.mean, 1.0)
         weighted = by_row(weights, gradient)
-        return gradient, weighted @ solve_scaled(
-            weighted.T @ gradient, np.eye(problem.p)
-        )
+        return gradient, solve_scaled(weighted.T @ gradient, weighted.T).T
 
     @cached_property
     def _left_out(self) -> Array:
@@ -135,7 +130,7 @@ def normal_latent(
 ) -> tuple[Array, Array]:
     """Return the mean and sd of each latent variable, on its own scale."""
     mean, covariance = calibration.posterior(problem, theta)
-    sd = np.sqrt(np.maximum(np.einsum("njj->nj", covariance), 0))
+    sd = sds_of(covariance)
     values = [(to_latent(mean + sd * z), s) for z, s in zip(*standard_points(1))]
     center = np.sum([share * x for x, share in values], axis=0)
     variance = np.sum([share * (x - center) ** 2 for x, share in values], axis=0)

@@ -13,7 +13,6 @@ from meerr.core.offers import Offer
 from meerr.encoding.design import Design
 from meerr.errors import MeerrError
 from meerr.estimators.record import BOOTSTRAP, Record
-from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.measurement.base import Fact
 from meerr.numerics.text import number
 from meerr.prediction.analysis import Analysis
@@ -71,14 +70,7 @@ def _covariance(record: Record) -> str:
 def _fit_facts(record: Record) -> list[Fact]:
     fit, estimates = record.fit, record.estimates
     facts = [("Method", fit.name), ("Converged", "yes" if fit.converged else "NO")]
-    if isinstance(fit, Semiparametric) and not fit.problem.measured.conditional:
-        models = record.design.options.working_model
-        model = models[fit.choice]
-        name = getattr(getattr(model, "dist", None), "name", "given")
-        best = f" (best of {len(models)})" if len(models) > 1 else ""
-        facts.append(
-            ("Working model", (model if isinstance(model, str) else name) + best)
-        )
+    facts += fit.facts(record.design)
     if fit.reported.any():
         facts.append(("Covariance", _covariance(record)))
         if estimates.df < np.inf:

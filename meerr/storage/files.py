@@ -8,21 +8,15 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.offers import Offer
-from meerr.encoding.labels import label_parameters
 from meerr.errors import InputError, MeerrError
-from meerr.estimators.record import Record
+from meerr.estimators.record import Record, labelled_estimates
 from meerr.measurement.limits import Limited
 from meerr.resources import computing
 from meerr.storage import archive, format1, format2, format3, format4
 from meerr.storage.members import Contents
 from meerr.terms.scope import require_plain
 
-_READERS = {
-    1: format1.restore,
-    2: format2.restore,
-    3: format3.restore,
-    4: format4.restore,
-}
+_FORMATS = {1: format1, 2: format2, 3: format3, 4: format4}
 _AGREEMENT = 1e-3  # of predictions, in outcome sds, and of estimates, in their errors
 
 
@@ -30,9 +24,8 @@ def _witness(record: Record, rows: Array) -> Array:
     """Return numbers that change if the formula comes to mean something else."""
     part = record.design.problem.take(rows)
     with computing("meerr: checking"):
-        return np.array(
-            [part.y, record.fit.predictor.predictive(part.unvalidated()).mean]
-        )
+        predicted = record.fit.predictor.predictive(part.unvalidated())
+        return np.array([part.y, predicted.mean])
 
 
 def save(path: str | os.PathLike[str], record: Record) -> None:
@@ -55,10 +48,8 @@ def save(path: str | os.PathLike[str], record: Record) -> None:
         "working_model": options.working_model,
     }
     try:
-        header = json.loads(
-            json.dumps({"format": archive.FORMAT_VERSION, **contents.header})
-        )
-        _restore(Contents(header, contents.arrays), functions)
+        header = {"format": archive.FORMAT_VERSION, **contents.header}
+        _restore(Contents(json.loads(json.dumps(header)), contents.arrays), functions)
     except (MeerrError, *archive.DAMAGE) as error:
         raise InputError(
             f"These results would not open again, so nothing was written: {error} Move "
@@ -74,7 +65,7 @@ def load(path: str | os.PathLike[str], functions: Mapping[str, object]) -> Recor
 
 
 def _restore(contents: Contents, functions: Mapping[str, object]) -> Record:
-    record = _READERS[contents.header["format"]](contents, functions)
+    record: Record = _FORMATS[contents.header["format"]].restore(contents, functions)
     problem = record.design.problem
     rows = contents.arrays.get("witness_rows", format1.witness_rows(problem.n))
     slack = _AGREEMENT * (problem.y.std() or 1.0)
@@ -91,9 +82,7 @@ def _require_own_estimates(record: Record) -> None:
     """Refuse reported estimates that are not those of the internal parameters."""
     fit, estimates = record.fit, record.estimates
     blank = np.zeros((len(fit.theta),) * 2)
-    params, _ = label_parameters(
-        record.design, fit.theta, blank, fit.reported, fit.at_bound
-    )
+    params, _ = labelled_estimates(record.design, fit, blank)
     variances = np.nan_to_num(np.diag(estimates.covariance))
     if (variances < 0).any():
         raise ValueError("a variance is negative")

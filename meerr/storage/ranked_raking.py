@@ -6,7 +6,7 @@ import numpy as np
 
 from meerr._arrays import Array, by_row
 from meerr.core.regression import Regression
-from meerr.core.whitening import Whitening
+from meerr.core.whitening import Whitening, whitened
 from meerr.estimators.raking import ROWS_PER_COLUMN, Raking
 from meerr.estimators.two_phase import TwoPhase
 from meerr.predictors.imputation import Imputation
@@ -36,7 +36,7 @@ class RankedTwoPhase(TwoPhase):
             v.readings.mean[:, None] if (p := v.predictors()) is None else p
             for v in variables
         ]
-        own = Whitening.learn(readings[k])(readings[k])
+        own = whitened(readings[k])
         y = problem.outcome.as_predictors(problem) * (
             not problem.measurement.of_outcome
         )

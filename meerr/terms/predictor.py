@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from meerr._arrays import Array, slices, undefined_rows
+from meerr._arrays import Array, slices, undefined_rows, with_constant
 from meerr._subsample import subsample
 from meerr.core.means import FactoredMean, Mean, PointwiseMean, TabulatedMean
 from meerr.data.table import Table
@@ -197,7 +197,7 @@ class LinearPredictor(MeanFormula):
 
     def _curves(self, t: Array) -> Array:
         rotated = (self._raw_curves(t) - self._center) @ self._rotation
-        return np.column_stack([np.ones(len(t)), rotated])
+        return with_constant(rotated)
 
     def factored(
         self, table: Table, covariates: Array, unwhiten: Array

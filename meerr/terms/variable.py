@@ -39,6 +39,7 @@ class Variable:
         self.label = expression.label
         names = [name for name in expression.variables if name not in supplied]
         self.columns = [name for name in names if scope.is_column(name)]
+        self.value_columns = self.columns  # without those of any flags or limits
         self._names = {
             name: scope.constant(name, expression)
             for name in names

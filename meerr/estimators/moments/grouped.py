@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from meerr._arrays import Array, by_row
+from meerr._arrays import Array, by_row, with_constant
 from meerr.core.influence import Influence
 from meerr.core.means import FactoredMean
 from meerr.core.problem import Problem
@@ -64,8 +64,7 @@ def _cells(problem: Problem) -> Array | None:
     if _people(problem) is None:
         return None
     features = problem.observations.features[:, _covariates(problem)]
-    features = np.column_stack([np.ones(problem.n), features])
-    group = np.unique(features, axis=0, return_inverse=True)[1].ravel()
+    group = np.unique(with_constant(features), axis=0, return_inverse=True)[1].ravel()
     readings = [v.readings.detail for v in problem.measurement.latents]
     cells, counts = np.unique(
         np.column_stack([group, *readings]), axis=0, return_counts=True

@@ -145,6 +145,15 @@ class Semiparametric(Fit):
         scores = changed.evaluate(replace(solved.state)).scores
         return np.asarray(scores @ self.problem.beta(solved.equations.inverse))
 
+    def facts(self, design: Design) -> list[tuple[str, str]]:
+        if self.problem.measured.conditional:
+            return []
+        models = design.options.working_model
+        if not isinstance(name := models[self.choice], str):
+            name = getattr(getattr(name, "dist", None), "name", "given")
+        best = f" (best of {len(models)})" if len(models) > 1 else ""
+        return [("Working model", name + best)]
+
     def warnings(self, design: Design) -> Iterator[str]:
         return fit_warnings(design, self.solved)
 

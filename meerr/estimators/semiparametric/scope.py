@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, sds_of
 from meerr._subsample import subsample
 from meerr.core.first_stage import first_stage
 from meerr.core.integrable import Integrable, integrable
@@ -63,7 +63,7 @@ def sharpness(problem: Problem) -> float:
     theta = first_stage(problem).theta
     beta = problem.regress(problem.at_face_value()).beta
     w, errors = part.measure(theta)
-    sd = np.sqrt(np.einsum("njj->nj", errors))
+    sd = sds_of(errors)
     here, *others = (
         part.outcome.response(part.mean.at(beta, part.defined_argument(x, theta)))
         for x in (w, *(w + sd * unit for unit in np.eye(w.shape[1])))
