@@ -80,9 +80,8 @@ def weighted_quantiles(values: Array, levels: Array, weights: Array) -> Array:
 def normal_scores(values: Array) -> Array:
     """Return normal scores, which keep one outlier from deciding anything."""
     _, position, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.asarray(
-        special.ndtri((np.cumsum(counts) - counts / 2) / len(values))[position]
-    )
+    levels = (np.cumsum(counts) - counts / 2) / len(values)
+    return np.asarray(special.ndtri(levels)[position])
 
 
 def row_dot(a: Array, b: Array) -> Array:
@@ -149,9 +148,7 @@ def within_groups(values: Array, group: Array) -> Array:
     """Subtract from each row the mean of its group, whose codes run from 0."""
     if not group.any():
         return np.asarray(values - values.mean(axis=0))
-    sums = np.transpose(
-        [np.bincount(group, column) for column in np.atleast_2d(values.T)]
-    )
+    sums = np.transpose([np.bincount(group, each) for each in np.atleast_2d(values.T)])
     means = sums / np.maximum(np.bincount(group), 1)[:, None]
     return np.asarray(values - means[group].reshape(values.shape))
 

@@ -35,17 +35,15 @@ def warn_of_level(alpha: float) -> None:
 def critical_value(alpha: float, df: float) -> float:
     """Return how many standard errors confidence limits lie from the estimate."""
     warn_of_level(check_alpha(alpha))
-    return float(
-        -(special.stdtrit(df, alpha / 2) if df < np.inf else special.ndtri(alpha / 2))
-    )
+    lower = special.stdtrit(df, alpha / 2) if df < np.inf else special.ndtri(alpha / 2)
+    return -float(lower)
 
 
 def two_sided(statistic: float | np.ndarray, df: float) -> np.ndarray:
     """Return the p-value of a t statistic, or with infinite ``df`` of a normal one."""
     below = -np.abs(statistic)
-    return np.asarray(
-        2 * (special.stdtr(df, below) if df < np.inf else special.ndtr(below))
-    )
+    tail = special.stdtr(df, below) if df < np.inf else special.ndtr(below)
+    return np.asarray(2 * tail)
 
 
 def check_count(name: str, value: object, least: int, most: float = np.inf) -> int:

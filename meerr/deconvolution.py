@@ -133,9 +133,7 @@ def _latent_name(formula: str, frame: Columns) -> str:
 def _warn_of_zeros(formula: str, frame: Columns) -> None:
     words = re.findall(r"[\w.]+", _measurement(formula)[0].text)
     columns = [frame.get(name).dropna() for name in words if name in frame]
-    zeros = (
-        np.mean(np.concatenate([column == 0 for column in columns])) if columns else 0
-    )
+    zeros = np.mean(np.concatenate(columns) == 0) if columns else 0
     if zeros > _MANY_ZEROS and "censored" not in words:
         warn(
             f"{zeros:.0%} of the readings are 0. A food that is eaten on some days "

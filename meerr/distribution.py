@@ -224,23 +224,16 @@ class LatentDistribution:
             labels,
             alpha,
         )
-        table.columns = [
-            "estimate",
-            "std err",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-        ]
-        table["readings"] = np.ravel(
-            [_as_read(group) for group in self._groups.values()]
-        )
+        limits = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+        table.columns = ["estimate", "std err", *limits]
+        table["readings"] = np.ravel([*map(_as_read, self._groups.values())])
         if self._by is not None:
             table.index = [f"{self._by} = {group}: {row}" for group, row in table.index]
         rows = sum(len(group.weights) for group in self._groups.values())
         facts = [("Variable", self._name), ("Rows used", f"{rows:,}")]
         note = "The last column describes each row's mean reading, error included."
-        return Summary(
-            "Distribution of True Values", self._formula, [facts, table], [note]
-        )
+        title = "Distribution of True Values"
+        return Summary(title, self._formula, [facts, table], [note])
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
         """Plot the density, or one for each group, over the readings' histogram.
@@ -289,6 +282,5 @@ def _density(group: Deconvolved, at: Array) -> Array:
 def _as_read(group: Deconvolved) -> Array:
     w, weights = group.readings, group.weights
     shown = weighted_quantiles(w, np.array(_SHOWN), weights)
-    return np.array(
-        [np.average(w, weights=weights), np.cov(w, aweights=weights) ** 0.5, *shown]
-    )
+    sd = np.cov(w, aweights=weights) ** 0.5
+    return np.array([np.average(w, weights=weights), sd, *shown])

@@ -17,9 +17,9 @@ from meerr.encoding.labels import read_start
 from meerr.errors import InputError, InputTypeError, require_choice, warn
 from meerr.estimators.base import Settings
 from meerr.estimators.bootstrap import bootstrapped, refuse_unresampled
-from meerr.estimators.default import fit_by
 from meerr.estimators.record import BOOTSTRAP
 from meerr.estimators.registry import ESTIMATORS
+from meerr.estimators.rules import fit_by
 from meerr.estimators.simex import EXTRAPOLANTS, MOST_DRAWS
 from meerr.misplaced import directing_options
 from meerr.prediction.analysis import Analysis
@@ -305,9 +305,8 @@ class MeasurementErrorModel:
         with computing("meerr: fitting", quiet=not disp):
             checks = fit_by(design, method, settings, Checks)
         if cov_type == BOOTSTRAP:
-            checks = checks.reported_as(
-                bootstrapped(checks.record, method, Checks, disp)
-            )
+            resampled = bootstrapped(checks.record, method, Checks, disp)
+            checks = checks.reported_as(resampled)
         analysis = Analysis(checks)
         with computing("meerr: fitting", quiet=not disp):
             messages = analysis.warnings

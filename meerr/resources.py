@@ -159,10 +159,8 @@ def available_memory() -> float:
     room = [psutil.virtual_memory().available]
     room += [limit - used.rss for limit in _cgroup_limits()]
     if hasattr(process, "rlimit"):
-        spent = {
-            psutil.RLIMIT_AS: used.vms,
-            psutil.RLIMIT_DATA: getattr(used, "data", 0),
-        }
+        data = getattr(used, "data", 0)
+        spent = {psutil.RLIMIT_AS: used.vms, psutil.RLIMIT_DATA: data}
         for kind, taken in spent.items():
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 room.append(limit - taken)

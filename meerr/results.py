@@ -89,9 +89,8 @@ class Results(WaldInference, MeanPredictions, Plots):
 
     def __init__(self, model: "MeasurementErrorModel", analysis: Analysis) -> None:
         design, record = analysis.design, analysis.record
-        super().__init__(
-            record.estimates, design.predictor.terms, parameter_ranges(design)
-        )
+        ranges = parameter_ranges(design)
+        super().__init__(record.estimates, design.predictor.terms, ranges)
         self._analysis = analysis
         self._intercept_limits = record.fit.intercept_limits
         self.model = copy.copy(model)
@@ -102,9 +101,8 @@ class Results(WaldInference, MeanPredictions, Plots):
         self.nobs = design.problem.n
         self.converged = bool(analysis.fit.converged)
         self.df_resid = degrees_of_freedom(design.problem.sampling, design.problem.p)
-        self.df_model = float(
-            design.problem.p - ("Intercept" in design.predictor.names)
-        )
+        has_intercept = "Intercept" in design.predictor.names
+        self.df_model = float(design.problem.p - has_intercept)
         sizes = facts.error_sizes(design, record.measured_theta)
         by_name = sizes if len(sizes) > 1 else sizes.iloc[0].to_dict()
         self.error_sd = by_name["error_sd"]
@@ -263,9 +261,8 @@ class Results(WaldInference, MeanPredictions, Plots):
 
     def _rule(self, options: IntervalOptions, announce: bool = False) -> PredictionRule:
         rule = self._analysis.rule(options)
-        return PredictionRule(
-            rule.announced() if announce else rule, partial(self._rule, options)
-        )
+        remake = partial(self._rule, options)
+        return PredictionRule(rule.announced() if announce else rule, remake)
 
     def predict_interval(
         self,
@@ -374,9 +371,8 @@ class Results(WaldInference, MeanPredictions, Plots):
         >>> list(results.summary().tables[2].index)
         ['Intercept', 'X']
         """
-        return facts.results_summary(
-            self._analysis, self.tidy(check_alpha(alpha)), alpha
-        )
+        tidy = self.tidy(check_alpha(alpha))
+        return facts.results_summary(self._analysis, tidy, alpha)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to a file that `meerr.load` reads.

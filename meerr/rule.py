@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from meerr.misplaced import directing_options
-from meerr.prediction.intervals import Rule
+from meerr.prediction.intervals import IntervalRule
 from meerr.report import facts
 from meerr.report.notes import rule_notes
 from meerr.report.summary import Summary
@@ -50,7 +50,9 @@ class PredictionRule:
     70.0
     """
 
-    def __init__(self, rule: Rule, remake: "Callable[[], PredictionRule]") -> None:
+    def __init__(
+        self, rule: IntervalRule, remake: "Callable[[], PredictionRule]"
+    ) -> None:
         self._rule = rule
         self._remake = remake
         calibration = rule.calibration
@@ -154,9 +156,8 @@ class PredictionRule:
         """
         rule = self._rule
         formula = rule.design.specification.text
-        return Summary(
-            "Prediction Rule", formula, [facts.rule_facts(rule)], list(rule_notes(rule))
-        )
+        notes = list(rule_notes(rule))
+        return Summary("Prediction Rule", formula, [facts.rule_facts(rule)], notes)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -51,9 +51,8 @@ def _is_derived(scores: Array, values: Array, error_share: float, least: int) ->
     if len(levels) >= _MANY_VALUES:
         return follows_reading(scores, values, error_share)
     few = least <= len(levels) <= _FEW_VALUES
-    return few and any(
-        _has_sharp_edge(scores, values == v, error_share) for v in levels
-    )
+    edges = (_has_sharp_edge(scores, values == v, error_share) for v in levels)
+    return few and any(edges)
 
 
 def _numbers(source: Columns, name: str) -> Array:
@@ -66,9 +65,8 @@ def _numbers(source: Columns, name: str) -> Array:
 
 def _scores(source: Columns, names: list[str]) -> Iterator[tuple[str, Array]]:
     """Yield the normal scores of each reading, and of their mean."""
-    columns = {
-        repr(n): _numbers(source, n) for n in names[:_MOST_READINGS] if n in source
-    }
+    given = [name for name in names[:_MOST_READINGS] if name in source]
+    columns = {repr(name): _numbers(source, name) for name in given}
     if len(columns) > 1:
         columns[f"the mean of {', '.join(columns)}"] = np.mean([*columns.values()], 0)
     for name, values in columns.items():
@@ -88,17 +86,15 @@ def derived_from_readings(design: Design) -> Iterator[str]:
     for option, remedy in _REMEDIES.items():
         if (name := getattr(options, option)) and name in source:
             suspects[f"{option}="] = name, remedy
-    for device, variable in design.classical.values() if suspects else ():
-        if not device.variance:
+    for reader, variable in design.classical.values() if suspects else ():
+        if not reader.variance:
             continue
         sd = np.median(variable.readings.relative_sd)
-        share = min(device.variance * sd**2 / device.spread, 1.0)
-        readings = dict(_scores(source, device.reading_columns))
+        share = min(reader.variance * sd**2 / reader.spread, 1.0)
+        readings = dict(_scores(source, reader.reading_columns))
         for suspect, (name, remedy) in suspects.items():
-            values, least = (
-                _numbers(source, name),
-                2 + _FEW_VALUES * (suspect == "weights="),
-            )
+            values = _numbers(source, name)
+            least = 2 + _FEW_VALUES * (suspect == "weights=")
             for reading, scores in readings.items():
                 if _is_derived(scores, values, share, least):
                     yield (

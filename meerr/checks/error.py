@@ -51,9 +51,7 @@ def check_error_variance(
 
     # The root mean square of df normal errors has this mean, in sds.
     half = repeats.df / 2
-    expected = np.exp(special.gammaln(half + 0.5) - special.gammaln(half)) / np.sqrt(
-        half
-    )
+    expected = np.exp(special.gammaln(half + 0.5) - special.gammaln(half)) / half**0.5
     size = np.sqrt(repeats.squares / repeats.df) / expected
     excess = size / repeats.mean(size) - 1
     sampling = repeats.sampling
@@ -68,12 +66,12 @@ def check_error_variance(
         return response.to_sd((np.column_stack(everywhere) - center) @ slopes)
 
     design = record.design
-    device, _ = design.additive[k]
+    reader, _ = design.additive[k]
     remedy, alternative = _variance_remedies(record, k)
     return Finding(
         name="error variance",
         pvalue=smallest_pvalue(statistics, sampling),
-        departure=f"the error of {device.label} changes in size with {device.name}",
+        departure=f"the error of {reader.label} changes in size with {reader.name}",
         advice=remedy,
         measure=measure,
         alternative=alternative,
@@ -82,27 +80,27 @@ def check_error_variance(
 
 def _boxcox(design: Design, k: int) -> str:
     """Return the formula with a measurement on a Box-Cox scale, if it can be."""
-    device, _ = design.additive[k]
-    names = device.reading_columns
-    plain = len(names) == len(device.readings) > 1 and not device.bias
-    if not plain or device.part.scale == "boxcox" or device.validation:
+    reader, _ = design.additive[k]
+    names = reader.reading_columns
+    plain = len(names) == len(reader.readings) > 1 and not reader.bias
+    if not plain or reader.part.scale == "boxcox" or reader.validation:
         return ""
     columns = [design.table.columns.get(name) for name in names]
     if not all(isinstance(c, np.ndarray) and np.fmin.reduce(c) > 0 for c in columns):
         return ""
     quoted = (name if name.isidentifier() else f"`{name}`" for name in names)
     left = " + ".join(f"boxcox({name})" for name in quoted)
-    size = device.size.unknown or f"s_{device.name}"
-    source = device.part.source
+    size = reader.size.unknown or f"s_{reader.name}"
+    source = reader.part.source
     before, after = source.whole[: source.start], source.whole[source.stop :]
-    reading = device.part.readings[0]
-    if device.part.scale is None and called(reading.tree):
+    reading = reader.part.readings[0]
+    if reader.part.scale is None and called(reading.tree):
         # The name stood for a function of the true value, and now stands for that
         # value.
-        function = renamed(reading.label, device.reading_columns[0], device.name)
+        function = renamed(reading.label, reader.reading_columns[0], reader.name)
         mean, bar, rest = before.partition("|")
-        before = renamed(mean, device.name, function) + bar + rest
-    return f"{before}{left} ~ boxcox({device.name}) + N(0, {size}){after}"
+        before = renamed(mean, reader.name, function) + bar + rest
+    return f"{before}{left} ~ boxcox({reader.name}) + N(0, {size}){after}"
 
 
 def _last_resort(record: Record) -> str:
@@ -128,14 +126,11 @@ def _with_a_method(record: Record, error: str, needs: set[Offer]) -> str:
 
 def _variance_remedies(record: Record, k: int) -> tuple[str, str]:
     design = record.design
-    device, transform = design.additive[k][0], _boxcox(design, k)
-    if (
-        not _stands_alone(design)
-        or k not in design.classical
-        or device.part.scale == "boxcox"
-    ):
+    reader, transform = design.additive[k][0], _boxcox(design, k)
+    served = _stands_alone(design) and k in design.classical
+    if not served or reader.part.scale == "boxcox":
         return transform or _last_resort(record), ""
-    error = f"N(0, exp(sd_0 + sd_1*{device.scale.label}))"
+    error = f"N(0, exp(sd_0 + sd_1*{reader.scale.label}))"
     return _with_a_method(record, error, {Offer.VARIANCE, Offer.NOISE}), transform
 
 
@@ -148,9 +143,8 @@ def _geary(size: Array, mass: Array) -> tuple[float, Array]:
     mass = mass / mass.sum()
     size = np.minimum(size, _CAP * (mass @ size))
     first, second = mass @ size, mass @ size**2
-    return float(np.log(second) / 2 - np.log(first)), size**2 / (
-        2 * second
-    ) - size / first
+    terms = size**2 / (2 * second) - size / first
+    return float(np.log(second) / 2 - np.log(first)), terms
 
 
 def _expected_geary(distribution: ErrorDistribution, count: int) -> tuple[float, float]:
@@ -171,25 +165,25 @@ def check_error_shape(
 ) -> Finding:
     """Test whether the errors' tails are those of their stated distribution."""
     design = record.design
-    device, _ = design.additive[k]
+    reader, _ = design.additive[k]
     # A contrast of two errors is closer to normal than one error is.
     validated = repeats.validated.mean() > 0.5
     rows = np.flatnonzero(repeats.validated == validated)
     count = 1 if validated else 2
     sampling = repeats.sampling.take(rows)
     ratio, terms = _geary(np.abs(repeats.error[rows]) + 1e-300, sampling.weights)
-    expected, spread = _expected_geary(device.distribution, count)
+    expected, spread = _expected_geary(reader.distribution, count)
     observed = variance(Influence.of_mean(terms, sampling.weights), sampling)
     statistic = (ratio - expected) / np.sqrt(max(observed, spread / len(rows)))
     # As in a normal whose variance is lognormal.
     excess = 3 * count * (np.exp(8 * ratio) - np.exp(8 * expected)) / (np.pi / 2) ** 4
 
     def remedy() -> str:
-        size = device.part.error.size.label
-        kind = device.part.error.kind
+        size = reader.part.error.size.label
+        kind = reader.part.error.kind
         size = size if kind == "sd" else f"{kind}={size}"
         if ratio < _student_geary(_DEGREES[-1], count):
-            normal = device.distribution.closed_under_averaging
+            normal = reader.distribution.closed_under_averaging
             return _last_resort(record) if normal else f"N(0, {size})"
         if not _stands_alone(design):
             return _boxcox(design, k) or _last_resort(record)
@@ -210,8 +204,8 @@ def check_error_shape(
     return Finding(
         name="error shape",
         pvalue=smallest_pvalue(np.array([statistic]), sampling),
-        departure=f"the error of {device.label} has {tails} tails than the "
-        f"{device.distribution.name} distribution",
+        departure=f"the error of {reader.label} has {tails} tails than the "
+        f"{reader.distribution.name} distribution",
         advice=remedy,
         measure=measure,
     )

@@ -48,15 +48,9 @@ def form_pvalues(problem: Problem, theta: Array) -> Array:
 def flexible_formula(design: Design, k: int) -> str:
     """Return the model's formula with a spline that is richer than its curve in X."""
     scale = design.latents[k]
-    own = [
-        name
-        for term, names in design.predictor.terms.items()
-        for name in names
-        if design.predictor.is_curve(term, scale.name)
-    ]
+    own = design.curve_coefficients([scale.name])
     spline = f"ns({scale.label}, {max(_LEAST_DF, len(own) + 2)})"
-    formula = with_splines(
-        design.specification, scale.name, spline, design.scope.columns
-    )
+    columns = design.scope.columns
+    formula = with_splines(design.specification, scale.name, spline, columns)
     written = design.options.parameters is not None
     return design.as_typed(formula) + ", without parameters=" * written

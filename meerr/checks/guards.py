@@ -56,20 +56,19 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
             "standard errors are rough and may be too small. Use smaller clusters if "
             "the design allows."
         )
-    for k, (device, variable) in design.classical.items():
+    for k, (reader, variable) in design.classical.items():
         if corrects and k < len(design.latents):
-            values = device.some_values(design.table)
+            values = reader.some_values(design.table)
             counts = np.unique(values[np.isfinite(values)], return_counts=True)[1]
-            yield from _misclassification(device, counts)
-            yield from _pile_at_the_bottom(design, device, counts)
-            yield from _sd_from_reading(
-                device, variable.readings, design.problem.several
-            )
+            yield from _misclassification(reader, counts)
+            yield from _pile_at_the_bottom(design, reader, counts)
+            several = design.problem.several
+            yield from _sd_from_reading(reader, variable.readings, several)
 
 
 def _totals_row(design: Design) -> Iterator[str]:
     table = design.table
-    names = [*design.outcome.columns, *design.measurements.devices[0].reading_columns]
+    names = [*design.outcome.columns, *design.measurements.readers[0].reading_columns]
     columns = [c for c in map(table.columns.get, names) if isinstance(c, np.ndarray)]
     if len(columns) < 2:
         return
@@ -85,24 +84,24 @@ def _totals_row(design: Design) -> Iterator[str]:
     )
 
 
-def _misclassification(device: Classical, counts: Array) -> Iterator[str]:
-    if device.variance and len(counts) == 2:
+def _misclassification(reader: Classical, counts: Array) -> Iterator[str]:
+    if reader.variance and len(counts) == 2:
         yield (
-            f"{device.label} takes only two values, so its error is misclassification, "
+            f"{reader.label} takes only two values, so its error is misclassification, "
             "which depends on the true value, and these estimates are biased. Write "
-            f"{device.left_side} ~ misclassified({device.name}), with "
+            f"{reader.left_side} ~ misclassified({reader.name}), with "
             "its sensitivity= and specificity=, or with validation=."
         )
 
 
 def _pile_at_the_bottom(
-    design: Design, device: Classical, counts: Array
+    design: Design, reader: Classical, counts: Array
 ) -> Iterator[str]:
     share = counts[0] / counts.sum()
     piled = len(counts) >= 20 and counts[0] >= max(10, 3 * counts[1:6].max())
     if not piled or share < _PILE:
         return
-    name = device.reading_columns[0]
+    name = reader.reading_columns[0]
     column = design.table.columns.get(name)
     zeros = ""
     if isinstance(column, np.ndarray) and np.nanmin(column) == 0:
@@ -112,39 +111,39 @@ def _pile_at_the_bottom(
             'validation= and method="two_phase", which assumes nothing of the error.'
         )
     yield (
-        f"{share:.0%} of the readings in {device.label} share the lowest value. If "
+        f"{share:.0%} of the readings in {reader.label} share the lowest value. If "
         "that is a fill-in below a limit of detection, it biases the fit: write "
         f"censored({name}, left=flag, limit=...).{zeros}"
     )
 
 
 def _sd_from_reading(
-    device: Classical, readings: Readings, several: bool
+    reader: Classical, readings: Readings, several: bool
 ) -> Iterator[str]:
     """Warn of an sd that was worked out from the reading, and so shares its error."""
-    if not device.per_row:
+    if not reader.per_row:
         return
     rows = subsample(len(readings.mean), _PROBED_ROWS)
     w, sd = readings.mean[rows], readings.relative_sd[rows]
-    derived = bool(set(device.size_columns) & set(device.reading_columns))
+    derived = bool(set(reader.size_columns) & set(reader.reading_columns))
     if not derived and len(np.unique(sd)) > 5:
         derived = follows_reading(w, sd, np.median(sd**2) / w.var())
     if not derived:
         return
-    name, multiple = device.name, _as_multiple(w, sd)
+    name, multiple = reader.name, _as_multiple(w, sd)
     remedy = (
         "Let it depend on the true value instead, as in "
         f"N(0, {multiple}*{name}) or N(0, cv={multiple})."
     )
     if several:  # an sd may follow the true value of a lone latent variable only
         remedy = f"Give one sd for all rows, as in N(0, {np.mean(sd**2) ** 0.5:.2g})."
-        if w.min() > 0 and not device.part.scale and len(device.readings) == 1:
+        if w.min() > 0 and not reader.part.scale and len(reader.readings) == 1:
             remedy = (
                 "If it is in proportion to the true value, write "
-                f"log({device.readings[0].label}) ~ log({name}) + N(0, {multiple})."
+                f"log({reader.readings[0].label}) ~ log({name}) + N(0, {multiple})."
             )
     yield (
-        f"The error's sd, {device.size.label}, is a function of the reading itself, "
+        f"The error's sd, {reader.size.label}, is a function of the reading itself, "
         f"so it shares the reading's error and biases the fit. {remedy}"
     )
 
@@ -189,10 +188,8 @@ def _impossible_means(fit: Fit) -> Iterator[str]:
         return
     w, errors = problem.measure(fit.theta)
     reach = 2 * sds_of(errors) * fit.corrects
-    sides = (
-        problem.defined_argument(problem.inside(w + k * reach), fit.theta)
-        for k in (-1, 1)
-    )
+    ends = problem.inside(w - reach), problem.inside(w + reach)
+    sides = (problem.defined_argument(end, fit.theta) for end in ends)
     means = problem.link.mean(
         np.array([problem.mean.at(problem.beta(fit.theta), x) for x in sides])
     )
@@ -228,9 +225,7 @@ def _farthest_row(problem: Problem) -> int | None:
     if not columns:
         return None
     n = problem.n
-    squares = np.max(
-        [(c - c.mean()) ** 2 / (c.var() + 1e-300) for c in columns], axis=0
-    )
+    squares = np.max([(c - c.mean()) ** 2 / (c.var() + 1e-300) for c in columns], 0)
     row = int(squares.argmax())
     against_others = squares[row] * n / max(n - 1 - squares[row], 1e-9)
     return row if against_others > max(_FAR_ROW**2, np.sqrt(n)) else None

@@ -18,9 +18,9 @@ _FEW_FAILED = 0.05  # of the bootstrap's resamples
 def census_warnings(design: Design) -> Iterator[str]:
     """Warn if fpc= takes away the variance that the error causes."""
     share = np.max(design.problem.sampling.sampled)
-    devices = [device for device, _ in design.additive.values()]
-    others = len(design.measurements.devices) > len(devices)
-    if share > LARGE_SHARE and (others or any(each.variance for each in devices)):
+    readers = [reader for reader, _ in design.additive.values()]
+    others = len(design.measurements.readers) > len(readers)
+    if share > LARGE_SHARE and (others or any(each.variance for each in readers)):
         yield (
             f"fpc= removes up to {share:.0%} of the variance, but measurement error "
             "would remain even in a census, so the standard errors are too small. "

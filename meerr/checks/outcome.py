@@ -72,11 +72,8 @@ def check_outcome(record: Record) -> list[Finding]:
 
 
 def _in_the_model(remedy: str) -> str:
-    return (
-        ""
-        if remedy.startswith(("method", "validation"))
-        else f"make the model with {remedy}"
-    )
+    of_fit = remedy.startswith(("method", "validation"))
+    return "" if of_fit else f"make the model with {remedy}"
 
 
 def _describe(record: Record, name: str) -> tuple[str, str]:
@@ -184,9 +181,7 @@ class _ScoreTest:
         basic = sample.spread(flat, np.ones((part.n, 1)))
         units = (np.tile(unit, (part.n, 1)) for unit in np.eye(size))
         state = self._solved.state
-        maps = [
-            self._widened(part.parameter_scores(state, unit), rows) for unit in units
-        ]
+        maps = [self._widened(part.parameter_scores(state, u), rows) for u in units]
         paths = by_row(part.weights**-0.5, np.stack(maps, axis=1))
         spread = basic.reshape(-1, size, size) @ paths
         width = paths.shape[2]
@@ -262,7 +257,6 @@ class _ScoreTest:
         gamma = np.linalg.solve(left, self._mean[columns])
         layout = self._problem.layout
         bias = np.zeros(len(layout))
-        bias[layout.in_score & ~self._solved.root.at_bound] = (
-            self._absorbed[:, columns] @ gamma
-        )
+        free = layout.in_score & ~self._solved.root.at_bound
+        bias[free] = self._absorbed[:, columns] @ gamma
         return bias

@@ -43,9 +43,8 @@ def outcome_probes(problem: Integrable, state: State) -> Probes | None:
     if np.ndim(problem.outcome.precision):
         of_counts = _extra_binomial
     # Only then has the standardised residual one distribution in all rows.
-    alike = family.location or (
-        family.name == "gamma" and not problem.outcome.dispersion
-    )
+    even_gamma = family.name == "gamma" and not problem.outcome.dispersion
+    alike = family.location or even_gamma
     of_shape = _shape_scores(joint) if alike and not family.estimated_shapes else None
     # With several latent variables x is their index, whose bend no formula can mend.
     bends = not problem.several
@@ -69,10 +68,8 @@ def outcome_probes(problem: Integrable, state: State) -> Probes | None:
         return out
 
     positions = itertools.count()
-    variance, shape, form = (
-        [next(positions) for _ in range(count)]
-        for count in (3 * scales + bool(of_counts), 2 * bool(of_shape), 2 * bends)
-    )
+    counts = 3 * scales + bool(of_counts), 2 * bool(of_shape), 2 * bends
+    variance, shape, form = ([next(positions) for _ in range(k)] for k in counts)
     count = next(positions)
     if scales and problem.layout.has_role("sigma", "in_score"):
         del variance[0]
@@ -90,9 +87,8 @@ def _shape_scores(joint: Joint) -> Callable[[Array], list[Array]]:
     z = (y - mean) / np.sqrt(family.variance(mean, sigma))
     powers = np.vander(_bounded(z, _RESIDUAL_BOUND), 5, increasing=True)
     moments = (np.vander(z, 3).T * mass) @ powers
-    coefficients = np.vstack(
-        [-np.linalg.solve(moments[:, :3], moments[:, 3:]), np.eye(2)]
-    )
+    lower = np.linalg.solve(moments[:, :3], moments[:, 3:])
+    coefficients = np.vstack([-lower, np.eye(2)])
     coefficients /= np.sqrt(mass @ (powers @ coefficients) ** 2)
 
     def scores(residual: Array) -> list[Array]:

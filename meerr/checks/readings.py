@@ -17,13 +17,13 @@ _EMPTY = 20.0  # values that a gap would have held at that density
 def misread(design: Design) -> Iterator[str]:
     """Yield each measurement's own doubts of its readings."""
     covariates = design.table.only(design.predictor.columns)
-    for device in design.measurements.devices:
-        yield from device.doubts(design.table, covariates)
+    for reader in design.measurements.readers:
+        yield from reader.doubts(design.table, covariates)
 
 
 def fill_ins(design: Design) -> Iterator[str]:
     """Warn of censored rows whose value lies too far out to be their limit."""
-    readings = (r for device in design.measurements.devices for r in device.readings)
+    readings = (r for reader in design.measurements.readers for r in reader.readings)
     for variable in dict.fromkeys([*design.outcome.variables, *readings]):
         if isinstance(variable, CensoredVariable) and variable.may_be_filled_in:
             yield from _fill_in(variable, design.table.present(variable.columns)[1])

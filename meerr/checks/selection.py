@@ -4,7 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meerr._arrays import Array, average, by_row, normal_scores, within_groups
+from meerr._arrays import (
+    Array,
+    average,
+    by_row,
+    normal_scores,
+    with_constant,
+    within_groups,
+)
 from meerr.checks.finding import Finding
 from meerr.checks.repeats import LEAST_ROWS
 from meerr.core.influence import Influence
@@ -44,9 +51,8 @@ def _test(
     terms, sampling = by_row(gaps, columns), problem.sampling
     spread = variances @ columns**2 / problem.n**2
     if sampling.cluster is not None:  # whole clusters may have been chosen
-        spread = np.maximum(
-            spread, np.diag(covariance(Influence.of_rows(terms), sampling))
-        )
+        observed = covariance(Influence.of_rows(terms), sampling)
+        spread = np.maximum(spread, np.diag(observed))
     statistics = terms.mean(axis=0) / np.sqrt(spread + 1e-300)
     share = np.max(terms.mean(axis=0) ** 2) / np.mean(variances)
     return smallest_pvalue(statistics, problem.sampling), float(share)
@@ -54,9 +60,8 @@ def _test(
 
 def _beyond_covariates(problem: Problem, columns: Array) -> Array:
     """Choosing rows by their covariates does a model of the outcome no harm."""
-    return columns - least_squares(
-        problem.observations.features, columns, np.ones(problem.n)
-    )
+    features = problem.observations.features
+    return columns - least_squares(features, columns, np.ones(problem.n))
 
 
 def check_validation_sample(record: Record) -> Iterator[Finding]:
@@ -92,12 +97,12 @@ def check_validation_sample(record: Record) -> Iterator[Finding]:
 def check_repeated_rows(record: Record, k: int) -> Iterator[Finding]:
     """Test that neither the first reading nor the outcome led to a second."""
     design, problem = record.design, record.design.problem
-    device, variable = design.additive[k]
+    reader, variable = design.additive[k]
     again = variable.readings.count > 1
     if min(again.sum(), (~again).sum()) < LEAST_ROWS:
         return
     with np.errstate(all="ignore"):
-        values = device.values(design.table)[:, design.order]
+        values = reader.values(design.table)[:, design.order]
     first, second = first_two(values)
     columns = _beyond_covariates(problem, _values(problem, [first]))
     share = again.mean()
@@ -107,7 +112,7 @@ def check_repeated_rows(record: Record, k: int) -> Iterator[Finding]:
     yield Finding(
         name="repeated rows",
         pvalue=pvalue,
-        departure=f"rows were read again for their values, so {device.label} are not "
+        departure=f"rows were read again for their values, so {reader.label} are not "
         "replicates",
         advice=lambda: _first_reading_alone(design, k, first[again], second[again]),
         contradiction=explained > _EXPLAINED,
@@ -119,18 +124,18 @@ def _first_reading_alone(design: Design, k: int, first: Array, second: Array) ->
 
     Its reliability is the second's slope on it, which the choice of rows leaves alone.
     """
-    device, _ = design.additive[k]
+    reader, _ = design.additive[k]
     centered = first - first.mean()
     slope = np.clip(np.mean(centered * second) / centered.var(), 0.05, 1)
-    label = device.scale.label
-    part = f"{device.readings[0].label} ~ {label} + N(0, reliability={slope:.3f})"
-    return design.as_typed(device.part.source.replaced(part))
+    label = reader.scale.label
+    part = f"{reader.readings[0].label} ~ {label} + N(0, reliability={slope:.3f})"
+    return design.as_typed(reader.part.source.replaced(part))
 
 
 def check_error_bias(record: Record, k: int) -> Iterator[Finding]:
     """Test that errors are unrelated to the truth, the outcome and the covariates."""
     problem = record.design.problem
-    device, variable = record.design.additive[k]
+    reader, variable = record.design.additive[k]
     rows = np.flatnonzero(variable.readings.validated)
     errors = variable.validation_residuals(problem.layout, record.fit.theta)[rows]
     if len(rows) < LEAST_ROWS or not errors.any() or k not in record.design.classical:
@@ -142,16 +147,14 @@ def check_error_bias(record: Record, k: int) -> Iterator[Finding]:
     level = normal_scores(variable.readings.truth[rows])
     y = normal_scores(part.y)
     y = y - least_squares(np.column_stack([level, covariates]), y, part.weights)
-    columns = np.column_stack(
-        [np.ones(part.n), level, level**2 - 1, y, np.tanh(covariates)]
-    )
+    columns = with_constant(np.c_[level, level**2 - 1, y, np.tanh(covariates)])
     terms = by_row(errors, columns)
     spread = covariance(Influence.of_mean(terms, part.weights), part.sampling)
     statistics = average(terms, part.weights) / np.sqrt(np.diag(spread) + 1e-300)
     yield Finding(
         name="error bias",
         pvalue=smallest_pvalue(statistics, part.sampling),
-        departure=f"the error of {device.label} depends on the true value, the outcome "
+        departure=f"the error of {reader.label} depends on the true value, the outcome "
         "or a covariate",
         advice=way_out(record.design, "two_phase"),
         contradiction=True,

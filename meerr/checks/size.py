@@ -33,10 +33,10 @@ def check_error_size(
 ) -> Iterator[Finding]:
     """Yield a finding for each way in which the data bear on the error's size."""
     problem = record.design.problem
-    device, variable = record.design.additive[k]
+    reader, variable = record.design.additive[k]
     if variable.size_is_open(problem.layout):
         return
-    stated, constant = not device.size.unknowns, Offer.VARIANCE in variable.offers
+    stated, constant = not reader.size.unknowns, Offer.VARIANCE in variable.offers
     if repeats is not None and stated and constant:
         yield _against_repeats(record, k, repeats)
     outcome = len(problem.measurement.latents)
@@ -60,31 +60,27 @@ def _against_repeats(record: Record, k: int, repeats: Repeats) -> Finding:
     df = degrees_of_freedom(sampling, 0)
     # A gross error makes that test blind. Capping errors can only lower their variance,
     # so if they still scatter more than was stated, the statement is wrong.
-    capped = (
-        np.minimum(repeats.squares / (stated + 1e-300), _CAP * repeats.df) - repeats.df
-    )
+    relative = repeats.squares / (stated + 1e-300)
+    capped = np.minimum(relative, _CAP * repeats.df) - repeats.df
     spread = variance(Influence.of_mean(capped, sampling.weights), sampling)
-    excess = max(repeats.mean(capped).item(), 0) / np.sqrt(
-        spread + 2 / len(capped) ** 2
-    )
+    spread += 2 / len(capped) ** 2
+    excess = max(repeats.mean(capped).item(), 0) / np.sqrt(spread)
     pvalue = min(two_sided(statistic, df).item(), two_sided(excess, df).item())
-    device, _ = record.design.additive[k]
-    leftover = "your variable" in device.origins.values()
+    reader, _ = record.design.additive[k]
+    leftover = "your variable" in reader.origins.values()
     source = "validated rows" if repeats.validated.all() else "replicates"
-    origins = "".join(
-        f", from {name} ({origin})" for name, origin in device.origins.items()
-    )
+    origins = "".join(f", from {name} ({own})" for name, own in reader.origins.items())
     departure = (
-        f"the {source} put the error sd of {device.name} at {np.sqrt(seen):.3g}, and "
+        f"the {source} put the error sd of {reader.name} at {np.sqrt(seen):.3g}, and "
         f"the model says {np.sqrt(stated):.3g}{origins}"
     )
-    remedy = f"N(0, {device.name}_error_sd)"
-    if device.per_row:
+    remedy = f"N(0, {reader.name}_error_sd)"
+    if reader.per_row:
         departure = (
             f"the {source} scatter {np.sqrt(seen):.3g} times as much as "
-            f"{device.size.label} says"
+            f"{reader.size.label} says"
         )
-        remedy = f"N(0, {np.sqrt(seen):.3g} * {device.size.label})"
+        remedy = f"N(0, {np.sqrt(seen):.3g} * {reader.size.label})"
     return Finding(
         name="error size",
         pvalue=pvalue,
@@ -104,10 +100,9 @@ def _with_variance(record: Record, k: int, seen: float) -> Array:
     error = replace(layout[variable.block("error")], values=np.array([seen]))
     restated = replace(problem, layout=layout.with_block(error))
     try:
-        before, after = (
-            RegressionCalibration(each, Settings(problem.beta(theta))).regression.beta
-            for each in (problem, restated)
-        )
+        start = Settings(problem.beta(theta))
+        before = RegressionCalibration(problem, start).regression.beta
+        after = RegressionCalibration(restated, start).regression.beta
     except (MeerrError, np.linalg.LinAlgError):
         return np.full(problem.p, np.nan)
     return record.in_standard_errors(before - after)
@@ -138,24 +133,24 @@ def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Fin
     statistic = np.log(left / noise + 1e-300) / np.sqrt(spread)
     df = degrees_of_freedom(problem.sampling, problem.p)
     pvalue = float(two_sided(statistic, df)) / 2
-    device, _ = record.design.additive[k]
+    reader, _ = record.design.additive[k]
     shrink = min(left / noise, 1.0)
     most = variable.variance(layout, theta) * shrink
-    least = 1 - most / device.spread
+    least = 1 - most / reader.spread
     limit = (
         f"an sd of at most {np.sqrt(most):.3g} and a reliability of at least "
         f"{least:.3g}"
     )
     remedy = f"N(0, reliability={min(np.ceil(100 * least) / 100, 1):g})"
-    if device.per_row:
-        limit = f"sds of at most {np.sqrt(shrink):.3g} times {device.size.label}"
-        remedy = f"N(0, {np.sqrt(shrink):.3g} * {device.size.label})"
+    if reader.per_row:
+        limit = f"sds of at most {np.sqrt(shrink):.3g} times {reader.size.label}"
+        remedy = f"N(0, {np.sqrt(shrink):.3g} * {reader.size.label})"
     yield Finding(
         name="error size",
         pvalue=pvalue if statistic < 0 else 1 - pvalue,
         departure=(
-            f"the error of {device.name} cannot be so large: "
-            f"{record.design.outcome.label} and the covariates predict {device.label} "
+            f"the error of {reader.name} cannot be so large: "
+            f"{record.design.outcome.label} and the covariates predict {reader.label} "
             f"well enough to imply {limit}"
         ),
         advice=remedy if shrink < 1 else _SENSITIVITY,

@@ -30,11 +30,10 @@ _GROSS_SHARE = 0.3  # of all squared errors, that a few gross ones must hold
 def far_values(design: Design) -> Iterator[str]:
     """Warn of a few identical values far beyond the rest, which hide each other."""
     table, compiled = design.table, design.schema.compiled
-    readings = (name for device in compiled.devices for name in device.reading_columns)
-    truths = (device.validation for device in compiled.devices)
-    for name in dict.fromkeys(
-        [*readings, *truths, *design.outcome.columns, *compiled.covariates]
-    ):
+    readings = (name for reader in compiled.readers for name in reader.reading_columns)
+    truths = (reader.validation for reader in compiled.readers)
+    names = *readings, *truths, *design.outcome.columns, *compiled.covariates
+    for name in dict.fromkeys(names):
         column = table.columns.get(str(name))
         if not isinstance(column, np.ndarray):
             continue
@@ -88,9 +87,7 @@ def rare_levels(design: Design) -> Iterator[str]:
 
 def _rare_level(name: str, column: pd.Categorical, table: Table) -> Iterator[str]:
     counts = pd.Series(np.bincount(column.codes), column.categories)
-    letters = {
-        level: re.sub(r"[\W_]", "", str(level)).casefold() for level in counts.index
-    }
+    letters = {own: re.sub(r"[\W_]", "", str(own)).casefold() for own in counts.index}
     common = {letters[level]: level for level in counts.index[counts > 10 * _RARE_ROWS]}
     for level, count in counts[counts <= _RARE_ROWS].sort_values().items():
         twin = common.get(letters[level]) if isinstance(level, str) else None
@@ -109,13 +106,10 @@ def _rare_level(name: str, column: pd.Categorical, table: Table) -> Iterator[str
 def gross_errors(record: Record) -> Iterator[str]:
     """Warn of a few readings whose errors make up much of the error's variance."""
     design = record.design
-    for k, (device, variable) in design.additive.items():
+    for k, (reader, variable) in design.additive.items():
         repeats = Repeats.of(record, k)
-        if (
-            repeats is None
-            or Offer.VARIANCE not in variable.offers
-            or device.distribution.reach > 10
-        ):
+        heavy = reader.distribution.reach > 10
+        if repeats is None or heavy or Offer.VARIANCE not in variable.offers:
             continue
         sizes = repeats.squares / repeats.df
         # The median of a squared normal is 0.45. Rounded readings can tie in most rows.
@@ -130,7 +124,7 @@ def gross_errors(record: Record) -> Iterator[str]:
             marked[design.order[repeats.rows[gross]]] = True
             where = design.table.rows(marked)
         yield (
-            f"The readings of {device.name} disagree grossly in {where}, which makes "
-            f"up {share:.0%} of the error's variance. Check {device.label} there, and "
+            f"The readings of {reader.name} disagree grossly in {where}, which makes "
+            f"up {share:.0%} of the error's variance. Check {reader.label} there, and "
             "set a slip to NaN."
         )

@@ -102,9 +102,8 @@ class NormalCalibration:
         covariance = np.zeros(self.covariance.shape)
         covariance[np.triu_indices(len(covariance))] = triangle
         covariance += np.triu(covariance, 1).T
-        return replace(
-            self, slopes=slopes.reshape(self.slopes.shape), covariance=covariance
-        )
+        slopes = slopes.reshape(self.slopes.shape)
+        return replace(self, slopes=slopes, covariance=covariance)
 
     @property
     def units(self) -> Array:
@@ -144,7 +143,6 @@ def noise_weights(w: Array, variances: Array) -> Array:
     # The interquartile range of a normal is 1.35 sds.
     quartiles = np.quantile(w[sample], [0.25, 0.75], axis=0)
     spread = (np.ptp(quartiles, axis=0) / 1.35) ** 2
-    usual = (
-        _NOISY_ROW * np.maximum(spread, np.median(variances[sample], axis=0)) + 1e-300
-    )
+    spread = np.maximum(spread, np.median(variances[sample], axis=0))
+    usual = _NOISY_ROW * spread + 1e-300
     return np.asarray(np.maximum((variances / usual).max(axis=1), 1) ** -2.0)

@@ -47,8 +47,5 @@ def instrumental_variance(problem: Problem) -> InstrumentalVariance:
     left = mean((w - fitted) ** 2) / kept
     variance = float(np.clip(mean(terms), SHARES[0] * left, SHARES[1] * left))
     units = problem.layout.value(start, problem.measured.block("slope")) ** 2
-    return InstrumentalVariance(
-        variance=units * variance,
-        influence=units * weights * influence,
-        clipped=variance != mean(terms),
-    )
+    clipped = variance != mean(terms)
+    return InstrumentalVariance(units * variance, units * weights * influence, clipped)

@@ -143,9 +143,8 @@ class Integrable(Problem):
             int(self.error_in_score),
         ]
         edges = [0, *accumulate(widths, initial=basic.shape[1] - sum(widths))]
-        by_curve, by_sd, by_shape, by_departure, by_error = (
-            basic[:, first:last] for first, last in pairwise(edges)
-        )
+        parts = (basic[:, first:last] for first, last in pairwise(edges))
+        by_curve, by_sd, by_shape, by_departure, by_error = parts
 
         by_loading = self.by_loading(state, by_curve)
         scores = {"mean": self.curve_mean.pull_back(self.beta(theta), by_loading)}
@@ -167,8 +166,6 @@ class Integrable(Problem):
 
 def integrable(problem: Problem) -> Integrable:
     """Return a problem in one latent variable, ready to be integrated."""
-    return (
-        problem
-        if isinstance(problem, Integrable)
-        else Integrable(**problem_fields(problem))
-    )
+    if isinstance(problem, Integrable):
+        return problem
+    return Integrable(**problem_fields(problem))

@@ -240,12 +240,8 @@ class Pair:
 
     def take(self, index: Array) -> "Pair":
         """Select rows."""
-        return replace(
-            self,
-            relative=self.relative[index],
-            overlap=self.overlap[index],
-            products=self.products[index],
-        )
+        by_row = self.relative[index], self.overlap[index], self.products[index]
+        return Pair(self.first, self.second, self.block, *by_row)
 
 
 @dataclass(frozen=True)

@@ -86,9 +86,8 @@ class Sampling:
         if self.chance is not None:
             return self.chance
         cell = self.validation_cells
-        return np.asarray(
-            (np.bincount(cell, validated) / np.maximum(np.bincount(cell), 1))[cell]
-        )
+        shares = np.bincount(cell, validated) / np.maximum(np.bincount(cell), 1)
+        return np.asarray(shares[cell])
 
     def unit_of_row(self) -> Array:
         """Return each row's sampling unit, numbered from 0."""

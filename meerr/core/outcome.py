@@ -62,10 +62,8 @@ class OutcomeModel:
     @property
     def is_canonical(self) -> bool:
         """Whether the score's slope is its own expectation."""
-        return (
-            self.family.name in ("binomial", "poisson")
-            and self.link is LINKS[self.family.link]
-        )
+        usual = self.link is LINKS[self.family.link]
+        return usual and self.family.name in ("binomial", "poisson")
 
     def family_at(self, layout: Layout, theta: Array) -> Family:
         """Return the family with its shapes set."""

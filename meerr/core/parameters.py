@@ -104,11 +104,8 @@ class Layout:
 
     def each(self, field: str) -> Array:
         """Return a field of the blocks, with an entry for each parameter."""
-        parts = [
-            np.broadcast_to(getattr(block, field), block.values.shape)
-            for block in self.blocks
-            if len(block.values)
-        ]
+        blocks = (block for block in self.blocks if len(block.values))
+        parts = [np.broadcast_to(getattr(b, field), b.values.shape) for b in blocks]
         return np.concatenate(parts)
 
     @property

@@ -132,12 +132,8 @@ class Problem:
 
     def with_rows_of(self, other: "Problem") -> Self:
         """Return this kind of problem on another's rows."""
-        return replace(
-            self,
-            observations=other.observations,
-            outcome=other.outcome,
-            measurement=other.measurement,
-        )
+        parts = "observations", "outcome", "measurement"
+        return replace(self, **{name: getattr(other, name) for name in parts})
 
     def with_weights(self, weights: Array) -> Self:
         """Return the rows under other sampling weights."""
@@ -177,9 +173,8 @@ class Problem:
 
     def inside(self, x: Array) -> Array:
         """Move latent values (n, d) into their supports."""
-        lower, upper = np.reshape(
-            [v.support for v in self.measurement.latents], (-1, 2)
-        ).T
+        supports = [variable.support for variable in self.measurement.latents]
+        lower, upper = np.reshape(supports, (-1, 2)).T
         return np.asarray(np.clip(x, lower, upper))
 
     def argument(self, x: Array, theta: Array) -> Array:
@@ -187,9 +182,8 @@ class Problem:
         latents = self.measurement.latents
         if any(variable.power is not None for variable in latents):
             columns = zip(latents, x.T)
-            x = np.column_stack(
-                [v.on_design_scale(t, self.layout, theta) for v, t in columns]
-            )
+            each = [v.on_design_scale(t, self.layout, theta) for v, t in columns]
+            x = np.column_stack(each)
         return x[:, 0] if len(latents) == 1 else x
 
     def defined_argument(self, x: Array, theta: Array) -> Array:

@@ -31,9 +31,8 @@ from meerr.distributions.working import Splines, WorkingDensity, covering_spline
 
 def _shared(values: Array) -> Array:
     """Return the first row alone if all are alike, so that they share their algebra."""
-    same = (
-        np.abs(values - values[:1]).max(initial=0) <= 1e-13 * np.abs(values[:1]).sum()
-    )
+    gap = np.abs(values - values[:1]).max(initial=0)
+    same = gap <= 1e-13 * np.abs(values[:1]).sum()
     return values[:1] if same else values
 
 
@@ -296,9 +295,7 @@ class CurveProblem(Reduced):
         shift = self._shift(state)
         covariate = self._covariate(state)
         on_own = errors[:, own, lines] / np.sqrt(errors[:, [own], own] + 1e-300)
-        on_noise = shift.with_noise / np.sqrt(
-            np.reshape(self._variance(state), (-1, 1))
-        )
+        on_noise = shift.with_noise / np.sqrt(self._variance(state)).reshape(-1, 1)
         shared = errors[:, lines][:, :, lines] - on_own[:, None] * on_own[:, :, None]
         shared = shared - on_noise[:, None] * on_noise[:, :, None]
         weighted = by_row(self.weights, covariate) / self.n

@@ -14,9 +14,7 @@ class Stage:
     ) -> None:
         self.layout = layout
         self.weights = weights
-        self.validated_weights = (
-            validated_weights  # which allow for how rows were chosen
-        )
+        self.validated_weights = validated_weights  # allow for how rows were chosen
         self.theta = layout.start
         self._shares: dict[int, Array] = {}
         self.unseen: list[Array] = []  # further shares, independent of all rows

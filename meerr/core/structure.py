@@ -86,9 +86,8 @@ class Polynomial:
         latents = problem.measurement.latents
         if not isinstance(problem.mean, FactoredMean):
             return None
-        if not latents or any(
-            v.power is not None or not v.is_calibrated for v in latents
-        ):
+        plain = (v.power is None and v.is_calibrated for v in latents)
+        if not latents or not all(plain):
             return None
         d = len(latents)
         middle, half = _box(problem)
@@ -121,11 +120,8 @@ class Polynomial:
     def with_next_powers(self, count: int) -> "Polynomial":
         """Add, for each variable, its first powers that the curves do not span."""
         d, degree = len(self.middle), max(map(sum, self.powers)) + count
-        wanted = [
-            tuple(k * (i == j) for i in range(d))
-            for j in range(d)
-            for k in range(1, degree + 1)
-        ]
+        pure = itertools.product(range(d), range(1, degree + 1))
+        wanted = [tuple(k * (i == j) for i in range(d)) for j, k in pure]
         powers = list(dict.fromkeys([*self.powers, *wanted]))
         rows = len(powers) - len(self.powers)
         coefficients = np.pad(self.coefficients, ((0, rows), (0, 0)))

@@ -91,11 +91,6 @@ def _match(rows: Array, weights: Array, room: Array, totals: Array) -> Array:
         moved = multipliers.reshape(totals.shape).astype(single) @ columns
         return room * row_dot(moved.T, columns.T)
 
-    operator = LinearOperator(
-        shape=(totals.size, len(rows)),
-        matvec=sums,
-        rmatvec=by_move,
-        dtype=float,
-    )
+    operator = LinearOperator((totals.size, len(rows)), sums, by_move, dtype=float)
     move = lsqr(operator, gap, btol=_MATCHING_TOLERANCE, iter_lim=_MATCHING_STEPS)[0]
     return np.asarray(weights + room * move)

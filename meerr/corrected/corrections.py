@@ -138,11 +138,8 @@ class Products(Correction):
             return np.reshape(values[:, :, None] * values[:, None], (len(x), -1))
 
         flat = kernel.unbiased(problem, theta, products).T.copy()
-        return cls(
-            problem.y,
-            flat.reshape(size, size, -1),
-            noise=problem.measurement.outcome_noise(problem.layout, theta),
-        )
+        noise = problem.measurement.outcome_noise(problem.layout, theta)
+        return cls(problem.y, flat.reshape(size, size, -1), noise=noise)
 
 
 def _slope_along(moment: NormalMoments, powers: tuple[int, ...], along: Array) -> Array:
@@ -183,9 +180,8 @@ class AtPoints(Correction):
     def along_curves(self, values: Array) -> Array:
         """Estimate a function with these values at the points, times each curve."""
         if self.curves.ndim == 3:
-            return np.asarray(
-                np.einsum("rj,rjt->rt", values * self.weights, self.curves).real
-            )
+            total = np.einsum("rj,rjt->rt", values * self.weights, self.curves)
+            return np.asarray(total.real)
         return np.asarray((values * self.weights) @ self.curves)
 
     def _runs(self, loadings: Array) -> Iterator[tuple[slice, Array, Array, Array]]:
@@ -242,13 +238,8 @@ class AtPoints(Correction):
         noise = np.swapaxes(root_rows(errors) @ points.T, 1, 2)
         curves = polynomial.curves(w[:, None] + 1j * noise)
         weights = np.broadcast_to(shares, curves.shape[:2])
-        return cls(
-            problem,
-            problem.y,
-            curves,
-            weights,
-            problem.measurement.outcome_noise(problem.layout, theta),
-        )
+        of_outcome = problem.measurement.outcome_noise(problem.layout, theta)
+        return cls(problem, problem.y, curves, weights, of_outcome)
 
     @classmethod
     def of_kernel(
@@ -258,9 +249,8 @@ class AtPoints(Correction):
         w, sd = problem.locate(theta)
         noise = problem.measurement.outcome_noise(problem.layout, theta)
         if not sd.any():
-            return cls(
-                problem, problem.y, curves(w)[:, None], np.ones((problem.n, 1)), noise
-            )
+            certain = np.ones((problem.n, 1))
+            return cls(problem, problem.y, curves(w)[:, None], certain, noise)
         nodes = problem.splines.subdivide(3)
         through = CubicSpline(nodes, np.eye(len(nodes)))
         values = curves(kernel.x)
@@ -286,21 +276,15 @@ class AtPoints(Correction):
             else:
                 assert kernel is not None
                 axes.append(kernel.splines.subdivide(3))
-                own = kernel.unbiased(
-                    problem, theta, CubicSpline(axes[-1], np.eye(len(axes[-1])))
-                )
+                through = CubicSpline(axes[-1], np.eye(len(axes[-1])))
+                own = kernel.unbiased(problem, theta, through)
             require_memory(2.0 * own.size * weights.shape[1], "The corrected score")
             weights = (weights[:, :, None] * own[:, None]).reshape(problem.n, -1)
         x = np.reshape(list(itertools.product(*axes)), (weights.shape[1], len(axes)))
         y = problem.measurement.unbiased_outcome(problem.y, layout, theta)
         curves = problem.curve_mean.curves(problem.argument(x, theta))
-        return cls(
-            problem,
-            y,
-            curves,
-            weights,
-            problem.measurement.outcome_noise(layout, theta),
-        )
+        noise = problem.measurement.outcome_noise(layout, theta)
+        return cls(problem, y, curves, weights, noise)
 
 
 def has_variance(problem: Problem) -> bool:

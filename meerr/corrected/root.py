@@ -136,9 +136,8 @@ def solve_linear(equations: ScoreEquations) -> ScoreRoot:
     point = _Point(equations, zero)
     beta = solve_scaled(point.information, point.score)
     stable = np.linalg.eigvalsh(point.information + point.information.T)[0] > 0
-    return ScoreRoot(
-        equations, beta, equations.terms(beta), point.information, bool(stable)
-    )
+    terms = equations.terms(beta)
+    return ScoreRoot(equations, beta, terms, point.information, bool(stable))
 
 
 def solve(equations: ScoreEquations, start: Array, iterations: int | None) -> ScoreRoot:
@@ -146,12 +145,8 @@ def solve(equations: ScoreEquations, start: Array, iterations: int | None) -> Sc
 
     That likelihood has no upper bound, and its saddles are the score's false roots.
     """
-    found = newton(
-        lambda beta: _Point(equations, beta),
-        start,
-        iterations or _ITERATIONS,
-        close=_CLOSE,
-    )
+    steps = iterations or _ITERATIONS
+    found = newton(lambda beta: _Point(equations, beta), start, steps, close=_CLOSE)
     point = found.point
     return ScoreRoot(
         equations, found.x, point.terms, point.information, found.converged

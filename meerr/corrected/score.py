@@ -78,9 +78,8 @@ class CorrectedScore:
     def kernel(self) -> Kernel:
         """What serves where the correction is not exact."""
         calibration = NormalCalibration.fit(self.problem, self.theta)
-        return Kernel.lay_out(
-            self.problem, self.theta, calibration, _numbers(self.problem)[0]
-        )
+        k = _numbers(self.problem)[0]
+        return Kernel.lay_out(self.problem, self.theta, calibration, k)
 
     @cached_property
     def weights(self) -> Array:
@@ -98,9 +97,8 @@ class CorrectedScore:
     def correction(self, problem: Problem, theta: Array, widened: bool) -> Correction:
         """Return the correction; if ``widened``, with further curves to test."""
         if not problem.measurement.is_calibrated:
-            return AtPoints.of_levels(
-                problem, theta, self.kernel if _numbers(problem) else None
-            )
+            kernel = self.kernel if _numbers(problem) else None
+            return AtPoints.of_levels(problem, theta, kernel)
         linear = is_least_squares(problem)
         if polynomial := self.polynomial:
             if widened:
@@ -135,9 +133,8 @@ class CorrectedScore:
         correction = self.correction(problem, theta, widened)
         if problem.crowded and is_least_squares(problem):
             correction = correction.absorbed(self._leverage)
-        return ScoreEquations(
-            problem.curve_mean, correction, self.weights, family, step
-        )
+        mean = problem.curve_mean
+        return ScoreEquations(mean, correction, self.weights, family, step)
 
 
 def intrinsic_square(
@@ -148,9 +145,8 @@ def intrinsic_square(
     The training rows flatter the fit by as much as its sampling error costs new rows.
     """
     beta = problem.beta(theta)
-    squares = equations.correction.squares(
-        equations.mean.loadings(beta), equations.family
-    )
+    loadings = equations.mean.loadings(beta)
+    squares = equations.correction.squares(loadings, equations.family)
     part = problem.take(subsample(problem.n, _AVERAGED_ROWS))
     gradient = part.mean_gradient(part.at_face_value(), beta)
     span = problem.layout.span("mean")

@@ -50,18 +50,16 @@ class Columns:
             data = data.collect()
         if isinstance(data, pd.DataFrame):
             frame = data.copy(deep=False)
-            return cls(
-                [str(n) for n in frame], frame.index, lambda k: frame.iloc[:, k], frame
-            )
+            labels = [str(name) for name in frame]
+            return cls(labels, frame.index, lambda k: frame.iloc[:, k], frame)
         if (names := _library_names(data)) is not None:
             data = {name: data[name] for name in names}
         elif hasattr(data, "to_pandas"):
             return cls.of(data.to_pandas(), argument, wanted)
         if isinstance(data, Mapping):
             values = list(data.values())
-            return cls(
-                [str(n) for n in data], _index(values, argument), values.__getitem__
-            )
+            names = [str(name) for name in data]
+            return cls(names, _index(values, argument), values.__getitem__)
         raise InputTypeError(
             f"{argument} must be a DataFrame with named columns, or a dict or Series "
             f"for one row, not {type(data).__name__}."
@@ -84,9 +82,8 @@ class Columns:
     def with_columns(self, columns: Mapping[str, Any]) -> "Columns":
         """Return the table with more columns, or with some replaced."""
         names = list(dict.fromkeys(n for n in columns if n not in self))
-        return replace(
-            self, names=[*self.names, *names], added={**self.added, **columns}
-        )
+        added = {**self.added, **columns}
+        return replace(self, names=[*self.names, *names], added=added)
 
     def _raw(self, name: str) -> Any:
         if name in self.added:
@@ -196,9 +193,7 @@ def _is_scalar(value: Any) -> bool:
 
 def _index(values: list[Any], argument: str) -> pd.Index:
     """Return the labels of a mapping's rows. Series are aligned, as pandas does."""
-    values = [
-        pd.Series(value) if isinstance(value, Mapping) else value for value in values
-    ]
+    values = [pd.Series(v) if isinstance(v, Mapping) else v for v in values]
     labelled = [value.index for value in values if isinstance(value, pd.Series)]
     lengths = {
         len(v) for v in values if not _is_scalar(v) and not isinstance(v, pd.Series)
@@ -271,9 +266,7 @@ def _from_arrow(raw: Any) -> pd.Series:
 def _decoded(column: pd.Series, name: str) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = _decoded(pd.Series(column.cat.categories), name)
-        same = (
-            levels.dtype != object or levels.tolist() == column.cat.categories.tolist()
-        )
+        same = levels.dtype != object or list(levels) == list(column.cat.categories)
         return column if same else column.cat.rename_categories(levels.tolist())
     if pd.api.types.is_numeric_dtype(column.dtype):
         return column

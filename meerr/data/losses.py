@@ -53,10 +53,8 @@ def warn_of_lost_class(
     """
     rows, all_kept = int(wanted.sum()), int(kept.sum())
     found, tried = [], 0
-    for source, remnant in [
-        (special_classes.items(), 1),
-        (classes_of(table), _REMNANT),
-    ]:
+    sources = (special_classes.items(), 1), (classes_of(table), _REMNANT)
+    for source, remnant in sources:
         for name, members in source:
             size, left = int((members & wanted).sum()), int((members & kept).sum())
             tried += size > 1

@@ -133,16 +133,10 @@ class Options:
     def other_columns(self) -> list[str]:
         """The columns that options refer to."""
         validation = self.validation
-        names = (
-            list(validation.values()) if isinstance(validation, dict) else [validation]
-        )
+        names = [*validation.values()] if isinstance(validation, dict) else [validation]
         pairs = self.error_corr if isinstance(self.error_corr, list) else []
-        values = [
-            *names,
-            *(value for _, _, value in pairs),
-            *self.reserved,
-            self.subject,
-        ]
+        correlations = [value for _, _, value in pairs]
+        values = [*names, *correlations, *self.reserved, self.subject]
         return [value for value in values if isinstance(value, str)]
 
     def outcome_distribution(self) -> tuple[Family, Link]:
@@ -258,10 +252,8 @@ def _correlations(given: Any) -> Correlations:
         return float(value)
 
     if isinstance(given, Mapping):
-        given = [
-            (*key, value) if isinstance(key, tuple) else key
-            for key, value in given.items()
-        ]
+        items = given.items()
+        given = [(*k, value) if isinstance(k, tuple) else k for k, value in items]
     if not isinstance(given, list):
         return None if given is None else checked(given)
     for entry in given:

@@ -153,9 +153,6 @@ def replicate_columns(
             "replicate_weights= takes four or more columns: their names, a pattern "
             "such as 'rep[0-9]+', or a table of them."
         )
-    columns = (
-        given.items()
-        if isinstance(given, pd.DataFrame)
-        else enumerate(np.transpose(given))
-    )
+    named = isinstance(given, pd.DataFrame)
+    columns = given.items() if named else enumerate(np.transpose(given))
     return {f"replicate {k + 1}": column for k, (_, column) in enumerate(columns)}

@@ -44,24 +44,18 @@ def attach(frame: Columns, given: Mapping[str, Any]) -> tuple[Columns, dict[str,
         if isinstance(value, str) and value not in frame:
             raise InputError(f"{option}=: {frame.absence(value)}{suggest(value, [])}")
         # Identifiers are replaced by codes, which must not disturb the user's column.
-        if value is None or (
-            isinstance(value, str) and option in ("offset", "exposure")
-        ):
+        in_formula = isinstance(value, str) and option in ("offset", "exposure")
+        if value is None or in_formula:
             named[option] = value
             continue
         named[option] = own_name(option)
-        column = (
-            frame.get(value)
-            if isinstance(value, str)
-            else _column(option, value, frame)
-        )
+        is_name = isinstance(value, str)
+        column = frame.get(value) if is_name else _column(option, value, frame)
         typed = value if isinstance(value, str) else f"{option}="
         if option in ("weights", "validation_prob"):
             as_numbers(typed, column, False)
-        if (
-            option in ("cluster", "strata", "validation_strata")
-            and option not in crossed
-        ):
+        labels_groups = option in ("cluster", "strata", "validation_strata")
+        if labels_groups and option not in crossed:
             column = as_labels(typed, column)
         if option == "subset":
             column = _as_mask(column)
@@ -85,9 +79,8 @@ def _crossed(frame: Columns, names: Any) -> pd.Series:
 def _is_mask(value: Any, n: int) -> bool:
     """Tell a yes or no for each row from labels, which could not all be 0 or 1."""
     values = pd.Series(np.ravel(value))
-    return values.dtype == bool or (
-        len(values) == n > 2 and values.dropna().isin([0, 1]).all()
-    )
+    flags = len(values) == n > 2 and values.dropna().isin([0, 1]).all()
+    return values.dtype == bool or flags
 
 
 def _as_mask(column: pd.Series) -> pd.Series:
@@ -134,9 +127,8 @@ def _codes(frame: Columns, name: str | None) -> tuple[Array, pd.Index]:
     try:
         codes, levels = pd.factorize(column, sort=True)
     except TypeError:
-        codes, levels = pd.factorize(
-            column.astype(str).where(column.notna()), sort=True
-        )
+        text = column.astype(str).where(column.notna())
+        codes, levels = pd.factorize(text, sort=True)
     return codes, pd.Index(levels)
 
 
@@ -159,15 +151,11 @@ class SamplingColumns:
         self._cell, self._cells = _codes(frame, options.validation_strata)
         self._chance = np.ones(len(frame))
         if options.validation_prob is not None:
-            self._chance = as_numbers(
-                "validation_prob", frame.get(options.validation_prob)
-            )
+            chances = frame.get(options.validation_prob)
+            self._chance = as_numbers("validation_prob", chances)
         if not self.wanted.any() and len(frame):
-            cause = (
-                "weights are 0"
-                if not self._weights.any()
-                else "rows are outside subset="
-            )
+            weighed = self._weights.any()
+            cause = "rows are outside subset=" if weighed else "weights are 0"
             raise InputError(
                 f"All {cause}, so there is nothing to fit. Check that option."
             )
@@ -220,30 +208,22 @@ class SamplingColumns:
                 )
         relative = weights / weights.mean() if weighted else np.ones(len(weights))
         survey = bool(options.strata or options.fpc or options.replicate_weights)
-        sampling = Sampling(
-            relative,
-            weighted,
-            cluster,
-            stratum,
-            units,
-            survey and self._current,
-            self._current,
-        )
+        sampling = Sampling(relative, weighted, cluster, stratum, units, survey)
+        if not self._current:
+            sampling = replace(sampling, survey=False, in_domain=False)
         sampling = replace(sampling, centers_lonely=options.lonely_psu != "adjust")
         if options.fpc is not None:
             columns[options.fpc] = as_numbers("fpc", self._frame.get(options.fpc))[kept]
-            sampling = replace(
-                sampling, sampled=_sampled(columns[options.fpc], sampling)
-            )
+            sampled = _sampled(columns[options.fpc], sampling)
+            sampling = replace(sampling, sampled=sampled)
         if options.replicate_weights:
             each = [
                 as_numbers("replicate_weights", self._frame.get(name))[kept]
                 for name in options.replicate_weights
             ]
             columns.update(zip(options.replicate_weights, each))
-            sampling = _with_replicates(
-                sampling, np.transpose(each) / weights[:, None], options
-            )
+            factors = np.transpose(each) / weights[:, None]
+            sampling = _with_replicates(sampling, factors, options)
         if options.validation_strata is not None:
             cell = np.unique(self._cell[kept], return_inverse=True)[1]
             sampling = replace(sampling, cell=cell)
@@ -304,9 +284,8 @@ def _sampled(given: Array, sampling: Sampling) -> Array:
     assert sampling.stratum is not None and sampling.units is not None
     first = given[np.unique(sampling.stratum, return_index=True)[1]]
     shares = first if (first <= 1).all() else sampling.units / np.maximum(first, 1e-9)
-    if (given != first[sampling.stratum]).any() or not (
-        (shares >= 0) & (shares <= 1)
-    ).all():
+    possible = ((shares >= 0) & (shares <= 1)).all()
+    if (given != first[sampling.stratum]).any() or not possible:
         raise InputError(
             "fpc= needs one value in each stratum: the number of units in its "
             "population, no fewer than were sampled, or else the share sampled."
@@ -315,10 +294,8 @@ def _sampled(given: Array, sampling: Sampling) -> Array:
 
 
 def _with_replicates(sampling: Sampling, factors: Array, options: Options) -> Sampling:
-    if (
-        not np.isfinite(factors).all()
-        or not 0.5 < np.mean(sampling.weights @ factors) / len(factors) < 2
-    ):
+    level = np.mean(sampling.weights @ factors) / len(factors)
+    if not np.isfinite(factors).all() or not 0.5 < level < 2:
         raise InputError(
             "replicate_weights= must be complete, and on the scale of "
             "weights=. If they are factors, multiply them by the weights."

@@ -35,9 +35,7 @@ def widen(
                 "subject one value, such as that of the first visit."
             )
         columns[name] = groups.first()
-    long = pd.DataFrame(
-        {name: frame.get(name).reset_index(drop=True) for name in readings}
-    )
+    long = pd.DataFrame({n: frame.get(n).reset_index(drop=True) for n in readings})
     read = long.notna().any(axis=1).to_numpy()
     long, codes = long[read], codes[read]
     visits = long.groupby(codes).cumcount().to_numpy()

@@ -203,9 +203,7 @@ def _start_with_digits(values: list[str]) -> bool:
 
 
 def _text_error(name: str, values: list[str], term: bool = True) -> InputError:
-    example = next(
-        (value for value in values if not _PLAIN.fullmatch(value)), values[0]
-    )
+    example = next((v for v in values if not _PLAIN.fullmatch(v)), values[0])
     if re.search(r"\d,\d", example):
         remedy = "Read the file with decimal=',' or thousands=','"
     else:
@@ -225,11 +223,8 @@ def as_numbers(name: str, column: pd.Series, term: bool = True) -> Array:
     if not pd.api.types.is_numeric_dtype(column.dtype) or column.dtype.kind == "c":
         column = column.astype(object)
         values = _distinct(column)
-        odd = [
-            value
-            for value in values
-            if not isinstance(value, Number | np.bool_) or isinstance(value, complex)
-        ]
+        real = Number | np.bool_
+        odd = [v for v in values if not isinstance(v, real) or isinstance(v, complex)]
         if odd and isinstance(odd[0], str):
             raise _text_error(name, [str(value) for value in odd], term)
         if odd:

@@ -87,9 +87,8 @@ class StudentError(ErrorDistribution):
         self._constant = -special.betaln(df / 2, 0.5) - 0.5 * np.log(df - 2)
 
     def logpdf(self, z: Array) -> Array:
-        return np.asarray(
-            self._constant - (self.df + 1) / 2 * np.log1p(z * z / (self.df - 2))
-        )
+        fall = (self.df + 1) / 2 * np.log1p(z * z / (self.df - 2))
+        return np.asarray(self._constant - fall)
 
 
 class _AveragedError(ErrorDistribution):

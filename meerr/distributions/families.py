@@ -101,9 +101,8 @@ class Gamma(Family):
     def logpdf(self, y: Array, mean: Array, sigma: Sigma) -> Array:
         shape = sigma**-2.0
         constant = shape * np.log(shape) - special.gammaln(shape)
-        return np.asarray(
-            constant + (shape - 1) * np.log(y) - shape * (np.log(mean) + y / mean)
-        )
+        by_mean = shape * (np.log(mean) + y / mean)
+        return np.asarray(constant + (shape - 1) * np.log(y) - by_mean)
 
     def scores(self, y: Array, mean: Array, sigma: Sigma) -> tuple[Array, Array]:
         shape, ratio = sigma**-2.0, y / mean
@@ -111,9 +110,8 @@ class Gamma(Family):
         return shape * (ratio - 1) / mean, -2 * shape * by_shape
 
     def cdf(self, y: Array, mean: Array, sigma: Sigma) -> Array:
-        return np.asarray(
-            special.gammainc(sigma**-2.0, np.maximum(y, 0) / (mean * sigma**2))
-        )
+        scaled = np.maximum(y, 0) / (mean * sigma**2)
+        return np.asarray(special.gammainc(sigma**-2.0, scaled))
 
     def variance(self, mean: Array, sigma: Sigma) -> Array | float:
         return (sigma * mean) ** 2
@@ -122,9 +120,8 @@ class Gamma(Family):
         return np.log(mean) / np.minimum(sigma, _WIDEST_LOG_SD)
 
     def restore(self, stable: Array, sigma: Sigma) -> Array:
-        return np.asarray(
-            np.exp(np.clip(stable * np.minimum(sigma, _WIDEST_LOG_SD), -300, 300))
-        )
+        log = stable * np.minimum(sigma, _WIDEST_LOG_SD)
+        return np.asarray(np.exp(np.clip(log, -300, 300)))
 
     def reach(self, sigma: float) -> float:
         # The left tail of log(y) is only exponential.

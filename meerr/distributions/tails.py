@@ -25,9 +25,8 @@ def censored_normal(values: Array, side: Array) -> tuple[float, float]:
         z = sides * (limits - mean) / sd
         beyond = tail_mean(z)
         step = (np.sum(seen - mean) / sd + counts @ (sides * beyond)) / len(values)
-        square = (np.sum((seen - mean) ** 2) / sd**2 + counts @ (1 + z * beyond)) / len(
-            values
-        )
+        total = np.sum((seen - mean) ** 2) / sd**2 + counts @ (1 + z * beyond)
+        square = total / len(values)
         mean, sd = mean + sd * step, sd * float(np.sqrt(square - step**2))
         if abs(step) + abs(square - 1) < _CLOSE:
             break

@@ -114,11 +114,10 @@ class WorkingDensity:
     def moments(self, tilt: Array) -> tuple[Array, Array]:
         """Return the log normaliser (n,) and the basis means (n, K) at each tilt."""
         alike = tilt.min() == tilt.max()
-        tilt, row = (
-            (tilt[:1], np.zeros(len(tilt), int))
-            if alike
-            else np.unique(tilt, return_inverse=True)
-        )
+        if alike:
+            tilt, row = tilt[:1], np.zeros(len(tilt), int)
+        else:
+            tilt, row = np.unique(tilt, return_inverse=True)
         _, log_weights, basis = self.splines.quadrature
         base, line = basis @ self.coefficients + log_weights, basis @ self.splines.line
         log_total, means = np.empty(len(tilt)), np.empty((len(tilt), basis.shape[1]))

@@ -24,9 +24,8 @@ def evaluate_center(center: CenterFunction, frame: pd.DataFrame) -> Array:
     frame = frame.reset_index(drop=True)
     try:
         value = center(frame.copy())
-        if isinstance(value, pd.Series) and value.index.sort_values().equals(
-            frame.index
-        ):
+        is_series = isinstance(value, pd.Series)
+        if is_series and value.index.sort_values().equals(frame.index):
             value = value.sort_index()
         out = np.asarray(value, dtype=float)
     except (KeyError, AttributeError, ValueError, TypeError) as error:
@@ -61,7 +60,7 @@ def center_on_training(
     frame = design.frame().iloc[design.order]
     values = evaluate_center(center, frame)
     require_finite_center(values, frame.index)
-    readings = design.measurements.devices[0].readings
+    readings = design.measurements.readers[0].readings
     inverses = [_inverse(reading, design.table) for reading in readings]
     if design.problem.several or any(inverse is None for inverse in inverses):
         return values, None
@@ -77,9 +76,8 @@ def center_on_training(
             with np.errstate(all="ignore"):
                 out[part] = evaluate_center(center, moved)
         # Where the centre is undefined, as log(W) below 0, nothing is covered.
-        return np.where(
-            np.isfinite(out), out, values.min() - 10 * np.ptp(design.problem.y)
-        )
+        far = values.min() - 10 * np.ptp(design.problem.y)
+        return np.where(np.isfinite(out), out, far)
 
     again = at(np.arange(len(values)), design.problem.measured.readings.mean)
     same = np.abs(again - values).max() <= 1e-3 * design.problem.y.std()

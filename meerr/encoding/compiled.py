@@ -19,7 +19,7 @@ from meerr.formula.measurement import AdditivePart, Part
 from meerr.formula.specification import Specification
 from meerr.formula.terms import Terms
 from meerr.latent.base import Latents
-from meerr.measurement.base import Device
+from meerr.measurement.base import Reader
 from meerr.measurement.kinds import MEASUREMENTS
 from meerr.outcomes.base import OutcomeReader
 from meerr.outcomes.censored import CensoredReader
@@ -43,7 +43,7 @@ class Compiled:
 
     specification: Specification
     latents: Latents
-    devices: list[Device]
+    readers: list[Reader]
     outcome: OutcomeReader
     predictor: MeanFormula
     dispersion: LinearPredictor | None
@@ -55,29 +55,26 @@ class Compiled:
     ) -> "Compiled":
         """Resolve every name."""
         validation = _validation_columns(spec, options)
-        devices = [
-            _device_kind(part)
+        readers = [
+            _reader_kind(part)
             .compile(part, scope, validation.get(part.latent))
             .in_role(part is spec.outcome.measurement)
             for part in spec.measurements
         ]
-        of_outcome = devices[-1] if spec.outcome.measurement else None
-        kinds = [
-            k
-            for k in OUTCOMES
-            if k is not CensoredReader or not scope.is_own("censored")
-        ]
-        reader = next(kind for kind in kinds if kind.serves(spec.outcome, family))
-        outcome = reader.compile(spec, scope, family, of_outcome)
-        return cls._with_terms(spec, options, scope, devices, outcome)
+        of_outcome = readers[-1] if spec.outcome.measurement else None
+        shadowed = CensoredReader if scope.is_own("censored") else None
+        kinds = [kind for kind in OUTCOMES if kind is not shadowed]
+        chosen = next(kind for kind in kinds if kind.serves(spec.outcome, family))
+        outcome = chosen.compile(spec, scope, family, of_outcome)
+        return cls._with_terms(spec, options, scope, readers, outcome)
 
     def learnt(self, tables: list[Table], options: Options, scope: Scope) -> "Compiled":
-        """Let the devices and the outcome learn, and give the terms their levels."""
-        devices = [device.learn(tables) for device in self.devices]
-        outcome = self.outcome.learn(tables[0], devices)
-        if all(new.scale is old.scale for new, old in zip(devices, self.devices)):
-            return replace(self, devices=devices, outcome=outcome)
-        return self._with_terms(self.specification, options, scope, devices, outcome)
+        """Let the readers and the outcome learn, and give the terms their levels."""
+        readers = [reader.learn(tables) for reader in self.readers]
+        outcome = self.outcome.learn(tables[0], readers)
+        if all(new.scale is old.scale for new, old in zip(readers, self.readers)):
+            return replace(self, readers=readers, outcome=outcome)
+        return self._with_terms(self.specification, options, scope, readers, outcome)
 
     @classmethod
     def _with_terms(
@@ -85,35 +82,27 @@ class Compiled:
         spec: Specification,
         options: Options,
         scope: Scope,
-        devices: list[Device],
+        readers: list[Reader],
         outcome: OutcomeReader,
     ) -> "Compiled":
-        latents = Latents(
-            tuple(device.scale for device in devices[: len(spec.latents)])
-        )
+        latents = Latents(tuple(each.scale for each in readers[: len(spec.latents)]))
         predictor: MeanFormula
         if isinstance(spec.mean, Terms):
-            predictor = LinearPredictor(
-                spec.mean, scope, latents, intercept=outcome.has_intercept
-            )
+            intercept = outcome.has_intercept
+            predictor = LinearPredictor(spec.mean, scope, latents, intercept=intercept)
         else:
-            predictor = WrittenPredictor(
-                spec.mean, scope, latents, options.parameters or {}
-            )
-        dispersion = (
-            LinearPredictor(spec.dispersion, scope, latents)
-            if spec.dispersion
-            else None
-        )
+            parameters = options.parameters or {}
+            predictor = WrittenPredictor(spec.mean, scope, latents, parameters)
+        of_sigma = spec.dispersion
+        dispersion = LinearPredictor(of_sigma, scope, latents) if of_sigma else None
         if dispersion and not dispersion.matrix.separable:
             raise InputError(
                 "In sigma_formula, a latent variable meets a column only through : "
                 "or *, as in X:female, and stands in no offset."
             )
-        working = (
-            TermMatrix(spec.working, scope, latents.names) if spec.working else None
-        )
-        return cls(spec, latents, devices, outcome, predictor, dispersion, working)
+        of_x = spec.working
+        working = TermMatrix(of_x, scope, latents.names) if of_x else None
+        return cls(spec, latents, readers, outcome, predictor, dispersion, working)
 
     @property
     def _working_columns(self) -> list[str]:
@@ -123,9 +112,7 @@ class Compiled:
     @property
     def instruments(self) -> list[str]:
         """The columns that only the latent part has."""
-        return [
-            name for name in self._working_columns if name not in self.predictor.columns
-        ]
+        return [n for n in self._working_columns if n not in self.predictor.columns]
 
     @property
     def covariates(self) -> list[str]:
@@ -134,12 +121,12 @@ class Compiled:
             self.predictor.columns,
             self._working_columns,
             self.dispersion.columns if self.dispersion else [],
-            *(device.covariate_columns for device in self.devices),
+            *(reader.covariate_columns for reader in self.readers),
         )
 
     @property
     def _censored(self) -> list[CensoredVariable]:
-        readings = (reading for device in self.devices for reading in device.readings)
+        readings = (reading for reader in self.readers for reading in reader.readings)
         variables = *self.outcome.variables, *readings
         return [each for each in variables if isinstance(each, CensoredVariable)]
 
@@ -150,17 +137,17 @@ class Compiled:
 
     def check_names(self, options: Options, scope: Scope, family: Family) -> None:
         """Refuse a known value that nothing uses, and warn of a hidden column."""
-        for device in self.devices:
-            if device.name in scope.columns and device.name != device.validation:
+        for reader in self.readers:
+            if reader.name in scope.columns and reader.name != reader.validation:
                 warn(
-                    f"The column {device.name!r} is not used: {device.name} names the "
+                    f"The column {reader.name!r} is not used: {reader.name} names the "
                     "latent variable. If it holds true values, pass "
-                    f"validation={device.name!r}."
+                    f"validation={reader.name!r}."
                 )
         usable = {*scope.used, "sigma", *family.estimated_shapes}
         usable.update(["df"] if options.family == "t" else [])
         for name in options.known.keys() - usable:
-            unknowns = _distinct(*(device.unknowns for device in self.devices))
+            unknowns = _distinct(*(reader.unknowns for reader in self.readers))
             raise InputError(
                 f"known= has {name!r}, which is neither sigma nor a name in the "
                 "formula." + suggest(name, [*usable, *unknowns])
@@ -173,21 +160,20 @@ class Compiled:
 
         Returns the rows that are kept, and a mask of them.
         """
-        readings = _distinct(*(device.reading_columns for device in self.devices))
+        readings = _distinct(*(reader.reading_columns for reader in self.readers))
         stated = options.error_corr if isinstance(options.error_corr, list) else []
         sizes = _distinct(
-            *(device.size_columns for device in self.devices),
+            *(reader.size_columns for reader in self.readers),
             [value for _, _, value in stated if isinstance(value, str)],
         )
         of_readings = set(readings)
         sizes = [name for name in sizes if name not in of_readings]
         needed = _distinct(self.outcome.columns, self.covariates, sizes)
-        truths = [device.validation for device in self.devices if device.validation]
+        truths = [reader.validation for reader in self.readers if reader.validation]
         names = _distinct(needed, readings, truths)
         if external is not None:  # what only the substudy has is missing here
-            lacking = [
-                n for n in (*readings, *truths) if n in external and n not in frame
-            ]
+            lacking = {n for n in (*readings, *truths) if n not in frame}
+            lacking &= set(external.names)
             names = [name for name in names if name not in lacking]
         self._check_units(frame)
         used = set(names)
@@ -196,14 +182,13 @@ class Compiled:
         for variable in self._censored:
             variable.screen(table.take(np.flatnonzero(wanted)))
         complete = table.complete(needed)
-        for device in self.devices:
-            complete &= device.has_reading(table)
+        for reader in self.readers:
+            complete &= reader.has_reading(table)
         lost = wanted & ~complete
         keep = wanted & complete
         if lost.any() and (options.missing == "raise" or keep.sum() < _FEWEST_ROWS):
-            gaps = [
-                n for n in (*needed, *readings) if not table.complete([n])[lost].all()
-            ]
+            wanting = *needed, *readings
+            gaps = [n for n in wanting if not table.complete([n])[lost].all()]
             remedy = ", or pass missing='drop'." if keep.sum() >= _FEWEST_ROWS else "."
             raise InputError(
                 f"Values of {listing(gaps)} are missing in {table.rows(lost)}, leaving "
@@ -242,42 +227,38 @@ class Compiled:
     def read_external(self, frame: Columns, training: Table) -> Table:
         """Read a substudy's readings and true values, keeping the complete rows."""
         names, absent, studied = [], [], []
-        for device in self.devices:
-            present = [r for r in device.readings if all(n in frame for n in r.columns)]
-            truth = [n for n in [device.validation] if n is not None and n in frame]
-            latent = device is not self.outcome.device
+        for reader in self.readers:
+            present = [r for r in reader.readings if all(n in frame for n in r.columns)]
+            truth = [n for n in [reader.validation] if n is not None and n in frame]
+            latent = reader is not self.outcome.reader
             filled = (frame.get(n).notna().any() for r in present for n in r.columns)
             if latent and not any(filled):
-                if truth or not _stands_alone(device, training):
-                    raise _absence(device, frame)
-                absent.append(device)
+                if truth or not _stands_alone(reader, training):
+                    raise _absence(reader, frame)
+                absent.append(reader)
                 continue
             names += [name for reading in present for name in reading.columns] + truth
             # A gap in a variable that the study cannot inform must not cost the row.
-            studied += [device] * (latent and bool(device.unknowns or truth))
-        own = self.outcome.device
+            studied += [reader] * (latent and bool(reader.unknowns or truth))
+        own = self.outcome.reader
         if absent and not studied and not (own and own.unknowns):
             raise _absence(next((d for d in absent if d.unknowns), absent[0]), frame)
-        needed = _distinct(*(d.substudy_columns for d in self.devices))
+        needed = _distinct(*(d.substudy_columns for d in self.readers))
         marked = self._marked() - set(training.columns)
-        table = read_like(
-            frame, [n for n in _distinct(names, needed) if n not in marked], training
-        )
-        table = table.with_columns(
-            read_training(frame, marked.intersection(names), marked).columns
-        )
+        plain = [name for name in _distinct(names, needed) if name not in marked]
+        table = read_like(frame, plain, training)
+        categories = read_training(frame, marked.intersection(names), marked)
+        table = table.with_columns(categories.columns)
         keep = table.complete(needed)
-        for device in studied:
-            keep &= device.has_reading(table)
+        for reader in studied:
+            keep &= reader.has_reading(table)
         return table.take(np.flatnonzero(keep))
 
     def _marked(self) -> set[str]:
         """Return the columns that the formula declares to be categories."""
         spec = self.specification
         marked = {*self.cell_columns, *(expression.label for expression in spec.strata)}
-        marked.update(
-            name for device in self.devices for name in device.category_columns
-        )
+        marked.update(*(reader.category_columns for reader in self.readers))
         for expression in (*spec.outcome.parts, *spec.covariate_expressions):
             for node in ast.walk(expression.tree):
                 if isinstance(node, ast.Call) and called(node) in CATEGORY_FUNCTIONS:
@@ -290,27 +271,27 @@ class Compiled:
 
         for variable in (*self.outcome.variables, *self.predictor.variables):
             require_one_unit(frame, present(variable.columns), strictly=False)
-        for device in self.devices:
-            device.check_units(frame)
+        for reader in self.readers:
+            reader.check_units(frame)
 
 
-def _stands_alone(device: Device, training: Table) -> bool:
+def _stands_alone(reader: Reader, training: Table) -> bool:
     """Whether a variable's error is stated, or shows in the study's own rows."""
-    read = np.sum([training.complete(r.columns) for r in device.readings], axis=0)
-    shown = (read > 1).any() or device.validation in training.columns
-    return bool(not device.unknowns or shown)
+    read = np.sum([training.complete(r.columns) for r in reader.readings], axis=0)
+    shown = (read > 1).any() or reader.validation in training.columns
+    return bool(not reader.unknowns or shown)
 
 
-def _absence(device: Device, frame: Columns) -> InputError:
-    for name in device.reading_columns:
+def _absence(reader: Reader, frame: Columns) -> InputError:
+    for name in reader.reading_columns:
         if name not in frame:
             return InputError(f"external=: {frame.absence(name)}")
     return InputError(
-        f"external= has no value of {listing(device.reading_columns)}. Fill them in."
+        f"external= has no value of {listing(reader.reading_columns)}. Fill them in."
     )
 
 
-def _device_kind(part: Part) -> type[Device]:
+def _reader_kind(part: Part) -> type[Reader]:
     return next(kind for kind in MEASUREMENTS if kind.serves(part))
 
 

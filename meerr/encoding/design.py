@@ -1,6 +1,6 @@
 """The training rows as a `Problem`, with the frozen encoding that made them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -139,13 +139,12 @@ class Design:
     @property
     def additive(self) -> dict[int, tuple[Classical, Additive]]:
         """The measurements that are the true value plus an error, by position."""
-        pairs = enumerate(
-            zip(self.measurements.devices, self.problem.measurement.variables)
-        )
+        variables = self.problem.measurement.variables
+        pairs = enumerate(zip(self.measurements.readers, variables))
         return {
-            k: (device, variable)
-            for k, (device, variable) in pairs
-            if isinstance(device, Classical) and isinstance(variable, Additive)
+            k: (reader, variable)
+            for k, (reader, variable) in pairs
+            if isinstance(reader, Classical) and isinstance(variable, Additive)
         }
 
     @property
@@ -156,9 +155,7 @@ class Design:
     @property
     def has_categories_of_latent(self) -> bool:
         """Whether the mean cuts a noisy variable into categories."""
-        called = {
-            name for e in self.specification.mean_expressions for name in e.functions
-        }
+        called = {f for e in self.specification.mean_expressions for f in e.functions}
         return self.problem.jumps and not called.isdisjoint({"cut", "qcut"})
 
     @property
@@ -177,6 +174,12 @@ class Design:
         outcome = self.problem.outcome
         plain = type(outcome.family) in GENERALISED_LINEAR
         return not plain or outcome.dispersion is not None
+
+    def curve_coefficients(self, latents: Sequence[str]) -> list[str]:
+        """Return the coefficients of the terms that are curves in some variables."""
+        terms, is_curve = self.predictor.terms, self.predictor.is_curve
+        curves = (term for term in terms if any(is_curve(term, x) for x in latents))
+        return [name for term in curves for name in terms[term]]
 
     def as_typed(self, formula: str) -> str:
         """Return a variant of the formula with the outcome as the user wrote it."""
@@ -205,12 +208,8 @@ class Design:
         observations, outcome = self.schema.bind(
             table, values, Sampling.simple(len(table)), training=False
         )
-        return replace(
-            self.problem,
-            observations=observations,
-            outcome=outcome,
-            measurement=measurement,
-        )
+        rows = replace(self.problem, observations=observations, outcome=outcome)
+        return replace(rows, measurement=measurement)
 
     def interpolation_error(self, theta: Array) -> float:
         """Return how far the tabulated mean is from the formula's, in outcome sds."""
@@ -224,11 +223,7 @@ class Design:
         with np.errstate(all="ignore"):
             exact = self.predictor.exactly(table, t, self.coordinates.unwhiten @ beta)
             means = part.outcome.response(np.array([exact, part.mean.at(beta, t)]))
-            sigma = float(
-                np.sqrt(
-                    part.scatter(theta) / part.outcome.usual_precision
-                    + part.typical_noise
-                )
-            )
+            scatter = part.scatter(theta) / part.outcome.usual_precision
+            sigma = float(np.sqrt(scatter + part.typical_noise))
             gaps = np.diff(part.family.stabilize(means, sigma), axis=0)
             return float(np.sqrt(np.mean(gaps**2)))

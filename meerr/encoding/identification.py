@@ -16,20 +16,20 @@ from meerr.distributions.family import Family
 from meerr.distributions.links import IDENTITY
 from meerr.errors import InputError, listing
 from meerr.formula.specification import Specification
-from meerr.measurement.base import Device
+from meerr.measurement.base import Reader
 
 SPARE_ROWS = 6  # beyond the coefficients; with fewer, the two variances are guesswork
 _STRONG_INSTRUMENT = 10  # Staiger and Stock's rule for the F statistic
 
 
 def check_combination(
-    spec: Specification, options: Options, family: Family, devices: list[Device]
+    spec: Specification, options: Options, family: Family, readers: list[Reader]
 ) -> None:
     """Refuse parts and options that do not go together, naming what does."""
-    for device in devices:
-        others = [other for other in devices if other is not device]
-        device.check_company(others, family, spec.dispersion is not None)
-    names = [name for device in devices for name in device.unknowns]
+    for reader in readers:
+        others = [other for other in readers if other is not reader]
+        reader.check_company(others, family, spec.dispersion is not None)
+    names = [name for reader in readers for name in reader.unknowns]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise InputError(
             f"The unknown {listing(repeated)} stands in two measurement parts. Give "
@@ -182,9 +182,8 @@ def has_one_slope(problem: Problem) -> bool:
 def _straight(problem: Problem) -> bool:
     """Whether the predictor is a straight line in X at arbitrary coefficients."""
     mean = problem.curve_mean
-    beta = (
-        np.cos(np.arange(problem.p)) if mean.start is None else mean.start * 1.01 + 0.01
-    )
+    start = mean.start
+    beta = np.cos(np.arange(problem.p)) if start is None else start * 1.01 + 0.01
     x = np.linspace(*problem.splines.support, 9)
     eta = mean.loadings(beta)[:: max(1, problem.n // 200)] @ mean.curves(x).T
     return bool(np.abs(np.diff(eta, 2)).max() <= 1e-7 * np.abs(np.diff(eta)).max())

@@ -13,9 +13,7 @@ from meerr.errors import InputError, listing
 
 def _names(design: Design) -> Array:
     layout = design.problem.layout
-    names = np.array(
-        [label for block in layout.blocks for label in block.labels], object
-    )
+    names = np.array([name for block in layout.blocks for name in block.labels], object)
     if design.problem.outcome.dispersion is not None:
         names[layout.span("sigma")] = "sigma:Intercept"
     if design.problem.several:
@@ -45,13 +43,10 @@ def _in_user_units(design: Design, theta: Array) -> tuple[Array, Array]:
     jacobian = outer * inner
     for variable in design.problem.measurement.variables:
         # The error's size was held in the pivot's units while the power moved.
-        error, power = (
-            layout.span(variable.block(kind)) for kind in ("error", "power")
-        )
+        error = layout.span(variable.block("error"))
+        power = layout.span(variable.block("power"))
         order = np.where(roots[error], 1, 2)
-        jacobian[error, power] += (order * values[error] * np.log(variable.pivot))[
-            :, None
-        ]
+        jacobian[error, power] += np.c_[order * values[error] * np.log(variable.pivot)]
     return outer @ values, jacobian
 
 
@@ -61,9 +56,8 @@ def _reported_order(design: Design, reported: Array) -> Array:
     order = np.arange(len(layout))
     for variable in design.problem.measurement.variables:
         own = layout.marks(variable.block("bias"), variable.block("slope"))
-        order[own] = order[own][
-            np.argsort(layout.each("written_at")[own], kind="stable")
-        ]
+        as_written = np.argsort(layout.each("written_at")[own], kind="stable")
+        order[own] = order[own][as_written]
     return order[reported[order]]
 
 
@@ -93,10 +87,8 @@ def parameter_ranges(design: Design) -> pd.DataFrame:
     if problem.outcome.dispersion is not None:
         lower = layout.put(lower, "sigma", -np.inf)
     for pair in problem.measurement.pairs:
-        lower, upper = (
-            layout.put(lower, pair.block, -1),
-            layout.put(upper, pair.block, 1),
-        )
+        lower = layout.put(lower, pair.block, -1)
+        upper = layout.put(upper, pair.block, 1)
     bounded = np.isfinite(lower) & (layout.estimated | layout.marks("sigma"))
     table = pd.DataFrame({"lower": lower, "upper": upper}, _names(design))[bounded]
     return table[~table.index.duplicated()]
@@ -119,6 +111,5 @@ def read_start(design: Design, given: Any) -> Array | None:
             f"start_params needs a finite number for each of {listing(names, 20)}, in "
             "that order or by name."
         )
-    return np.asarray(
-        np.linalg.solve(design.coordinates.unwhiten, values[: len(names)])
-    )
+    unwhiten = design.coordinates.unwhiten
+    return np.asarray(np.linalg.solve(unwhiten, values[: len(names)]))

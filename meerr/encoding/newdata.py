@@ -17,7 +17,7 @@ from meerr.data.table import Table, read_like
 from meerr.encoding.design import Design
 from meerr.encoding.layouts import new_subjects
 from meerr.errors import InputError, warn
-from meerr.measurement.base import Device
+from meerr.measurement.base import Reader
 
 _EXTRAPOLATION_SDS = 2  # beyond the training range
 
@@ -54,11 +54,8 @@ def new_columns(
             raise InputError(
                 f"The model was made without {option}=. Leave it out here too."
             )
-        value = (
-            np.full(len(frame), value)
-            if np.isscalar(value) and not isinstance(value, str)
-            else value
-        )
+        if np.isscalar(value) and not isinstance(value, str):
+            value = np.full(len(frame), value)
         attached, named = attach(frame, {option: value})
         frame = frame.with_columns({name: attached.get(named[option])})
     for option in ("offset", "exposure"):
@@ -84,24 +81,21 @@ def open_batch(design: Design, data: Any, error_sd: StatedSds | None = None) -> 
 def _read_batch(design: Design, frame: Columns, stated: StatedSds | None) -> Batch:
     measurements = design.measurements
     needed = list(design.schema.compiled.covariates)
-    for k, device in enumerate(measurements.devices):
-        columns = device.size_columns
-        optional = k == len(measurements.latents) and not all(
-            n in frame for n in columns
-        )
-        if device.per_row and not optional and (stated is None or stated[k] is None):
+    for k, reader in enumerate(measurements.readers):
+        columns = reader.size_columns
+        given = all(name in frame for name in columns)
+        optional = k == len(measurements.latents) and not given
+        if reader.per_row and not optional and (stated is None or stated[k] is None):
             needed += columns
     stated_columns = (each.stated for each in measurements.correlations)
-    needed += [
-        name for name in stated_columns if isinstance(name, str) and name in frame
-    ]
-    devices = measurements.latents
-    readings = [name for device in devices for name in _readings(design, device, frame)]
+    needed += [n for n in stated_columns if isinstance(n, str) and n in frame]
+    readers = measurements.latents
+    readings = [name for reader in readers for name in _readings(design, reader, frame)]
     cells = design.schema.compiled.cell_columns
     table = read_like(frame, dict.fromkeys([*needed, *readings]), design.table, cells)
     complete = table.complete(needed)
-    for device in devices:
-        complete &= device.has_reading(table)
+    for reader in readers:
+        complete &= reader.has_reading(table)
     positions = np.flatnonzero(complete)
     if not len(positions):
         return Batch(design.problem.take(positions), positions, frame.index)
@@ -136,13 +130,11 @@ def _warn_of_extrapolation(design: Design, batch: Batch) -> None:
             )
 
 
-def _readings(design: Design, device: Device, frame: Columns) -> list[str]:
+def _readings(design: Design, reader: Reader, frame: Columns) -> list[str]:
     """Return the reading columns present. Replicates may be absent, not misspelt."""
-    unused = {
-        n.strip().casefold() for n in frame.names if n not in design.table.columns
-    }
-    present = [r for r in device.readings if all(name in frame for name in r.columns)]
-    for name in device.reading_columns:
+    unused = {n.strip().casefold() for n in {*frame.names} - {*design.table.columns}}
+    present = [r for r in reader.readings if all(name in frame for name in r.columns)]
+    for name in reader.reading_columns:
         if name not in frame and (not present or name.casefold() in unused):
             raise InputError(frame.absence(name))
     return [name for reading in present for name in reading.columns]
@@ -157,10 +149,10 @@ def read_outcome(design: Design, data: Any) -> Array:
             "Predictions cannot be scored against outcomes that are censored. Use "
             "predict_interval, and compare on rows of your choice."
         )
-    device = outcome.device
-    names = outcome.columns if device is None else _readings(design, device, frame)
+    reader = outcome.reader
+    names = outcome.columns if reader is None else _readings(design, reader, frame)
     table = read_like(frame, names, design.table)
-    present = table.complete(names) if device is None else device.has_reading(table)
+    present = table.complete(names) if reader is None else reader.has_reading(table)
     y = np.full(len(table), np.nan)
     with np.errstate(all="ignore"):
         y[present] = outcome.read(table.take(np.flatnonzero(present))).y

@@ -13,7 +13,7 @@ from meerr.encoding.design import Design
 from meerr.encoding.training import Origin, encode
 from meerr.errors import InputError, collecting_warnings
 from meerr.formula.specification import restate_error
-from meerr.measurement.base import Device
+from meerr.measurement.base import Reader
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,8 @@ def on_rows(design: Design, rows: Array) -> Design:
 def reweighted(blueprint: Blueprint, factors: Array, external: Array | None) -> Design:
     """Return the model with each row's weight multiplied, and some external rows."""
     options, name = blueprint.options, own_name("weights")
-    table = blueprint.table.with_columns(
-        {name: factors * blueprint.table.columns.get(name, 1)}
-    )
+    weights = factors * blueprint.table.columns.get(name, 1)
+    table = blueprint.table.with_columns({name: weights})
     other = blueprint.external
     return replace(
         blueprint,
@@ -93,11 +92,10 @@ def with_error(design: Design, sizes: dict[str, str]) -> Design:
     known = {k: v for k, v in design.options.known.items() if k not in unused}
     blueprint = Blueprint.of(design)
     # A substudy may be left with nothing to inform.
-    others = [d for d in design.measurements.devices if d.name not in sizes]
-    own = [d for d in design.measurements.devices if d.name in sizes]
-    unknown = any(d.unknowns for d in others) or any(
-        set(d.unknowns) - unused for d in own
-    )
+    others = [d for d in design.measurements.readers if d.name not in sizes]
+    own = [d for d in design.measurements.readers if d.name in sizes]
+    unknown = any(d.unknowns for d in others)
+    unknown |= any(set(d.unknowns) - unused for d in own)
     return replace(
         blueprint,
         formula=formula,
@@ -107,15 +105,15 @@ def with_error(design: Design, sizes: dict[str, str]) -> Design:
     ).build()
 
 
-def with_rates(design: Design, device: Device, rates: Mapping[str, Any]) -> Design:
+def with_rates(design: Design, reader: Reader, rates: Mapping[str, Any]) -> Design:
     """Return the model with a category's rates stated, and its true values unused."""
-    blueprint, source = Blueprint.of(design), device.part.source
+    blueprint, source = Blueprint.of(design), reader.part.source
     names = {name: f"assumed_{name}" for name in rates}
     stated = ", ".join(f"{name}={own}" for name, own in names.items())
-    if "positive" in device.part.options:
-        stated += f", positive={device.part.options['positive'].label}"
-    part = f"{source.split('~')[0].text} ~ misclassified({device.name}, {stated})"
-    others = [d for d in design.measurements.devices if d is not device]
+    if "positive" in reader.part.options:
+        stated += f", positive={reader.part.options['positive'].label}"
+    part = f"{source.split('~')[0].text} ~ misclassified({reader.name}, {stated})"
+    others = [d for d in design.measurements.readers if d is not reader]
     validation = {d.name: d.validation for d in others if d.validation} or None
     options = replace(design.options, validation=validation)
     if validation is None:
@@ -135,17 +133,14 @@ def in_clusters(design: Design, groups: object) -> Design:
     if design.options.cluster is not None:
         raise InputError("The model already has cluster=. Leave cov_kwds out.")
     frame = design.source
-    if not isinstance(groups, str) and getattr(groups, "__len__", int)() == len(
-        design.table
-    ):
+    size = getattr(groups, "__len__", int)()
+    if not isinstance(groups, str) and size == len(design.table):
         frame = Columns.of(design.frame())
     frame, named = attach(frame, {"cluster": groups})
     reserved = [*design.options.reserved, *named["reserved"]]
     options = replace(design.options, cluster=named["cluster"], reserved=reserved)
     if isinstance(groups, str) and groups in design.table.columns:
-        options = replace(
-            options, reserved=[name for name in reserved if name != groups]
-        )
+        options = replace(options, reserved=[n for n in reserved if n != groups])
     blueprint = Blueprint.of(design)
     origin = replace(blueprint.origin, coordinates=None, units=None)
     return replace(blueprint, options=options, origin=origin).build(frame)

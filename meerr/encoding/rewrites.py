@@ -31,9 +31,8 @@ def with_offsets(
     source = spec.outcome.expression.source
     trees: list[ast.expr] = [ast.Name(offset, ast.Load())] if offset else []
     if exposure:
-        trees.append(
-            ast.Call(ast.Name("log", ast.Load()), [ast.Name(exposure, ast.Load())], [])
-        )
+        column = ast.Name(exposure, ast.Load())
+        trees.append(ast.Call(ast.Name("log", ast.Load()), [column], []))
     if not trees:
         return spec
     if not isinstance(spec.mean, Terms):
@@ -77,24 +76,22 @@ def without_exact(spec: Specification, scope: Scope) -> tuple[Specification, lis
 
 def needs_power(part: AdditivePart) -> bool:
     """Whether the part has a Box-Cox transform."""
-    read = part.kind == "classical" and any(
-        "boxcox" in r.functions for r in part.readings
-    )
+    called = {name for reading in part.readings for name in reading.functions}
+    read = part.kind == "classical" and "boxcox" in called
     return read or part.scale == "boxcox"
 
 
-def estimate_power(device: Classical, tables: list[Table], weights: Array) -> float:
+def estimate_power(reader: Classical, tables: list[Table], weights: Array) -> float:
     """Find the power at which the replicates' scatter does not depend on their level.
 
-    The device's readings have the power 1, so that they are the raw ones less 1.
+    The readings have the power 1, so that they are the raw ones less 1.
     """
-    part = device.part
-    raw = np.hstack([device.values(table) for table in tables]) + 1
+    part = reader.part
+    raw = np.hstack([reader.values(table) for table in tables]) + 1
     weights = np.append(weights, np.ones(raw.shape[1] - len(weights)))
     df = np.isfinite(raw).sum(axis=0) - 1
-    if np.count_nonzero(df > 0) < 10 or any(
-        called(r.tree) != "boxcox" for r in part.readings
-    ):
+    all_boxcox = all(called(r.tree) == "boxcox" for r in part.readings)
+    if np.count_nonzero(df > 0) < 10 or not all_boxcox:
         raise part.source.error(
             "The Box-Cox power is estimated from replicates in at least 10 rows, as "
             "in boxcox(w1) + boxcox(w2) ~ boxcox(X) + N(0, s). Or state it: "
@@ -113,8 +110,8 @@ def estimate_power(device: Classical, tables: list[Table], weights: Array) -> fl
     if not len(crossings):
         raise FitError(
             f"No Box-Cox power from {_POWERS[0]:g} to {_POWERS[-1]:g} makes the error "
-            f"of {device.name} even. Let its sd depend on it, as in N(0, exp(a + "
-            f"b*{device.name}))."
+            f"of {reader.name} even. Let its sd depend on it, as in N(0, exp(a + "
+            f"b*{reader.name}))."
         )
     k = min(crossings, key=lambda k: abs(_POWERS[k] - 0.5))
     return float(optimize.brentq(equation, *_POWERS[k : k + 2], xtol=1e-12))
@@ -139,7 +136,5 @@ def with_power(spec: Specification, part: AdditivePart, power: float) -> Specifi
         power=Expression.of_tree(value, part.source),
         power_estimated=part.power is None,
     )
-    latents = tuple(
-        settled if each.latent == part.latent else each for each in spec.latents
-    )
+    latents = tuple(settled if p.latent == part.latent else p for p in spec.latents)
     return replace(spec.rewritten(of_latent), latents=latents)

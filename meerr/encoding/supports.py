@@ -38,9 +38,7 @@ class Supports:
             )
         else:
             theta = estimate_measurement(measurement, layout, self.sampling).theta
-            located = [
-                variable.extent(layout, theta) for variable in measurement.latents
-            ]
+            located = [each.extent(layout, theta) for each in measurement.latents]
             middle = np.array([np.median(w) for w, _ in located])
             stir = np.array(
                 [
@@ -57,9 +55,8 @@ class Supports:
         def supported(k: int, variable: Measurement) -> Measurement:
             if k == len(supports):
                 return variable
-            return replace(
-                variable, support=(float(supports[k][0]), float(supports[k][1]))
-            )
+            lower, upper = map(float, supports[k])
+            return replace(variable, support=(lower, upper))
 
         # With only the outcome latent, nothing is ever asked of them.
         return measurement.each(supported), next(iter(splines), Splines(np.arange(2.0)))
@@ -75,26 +72,21 @@ class Supports:
         layout: Layout,
     ) -> Splines:
         if np.ptp(w) == 0:
-            label = self.compiled.devices[k].label
+            label = self.compiled.readers[k].label
             raise InputError(f"The measurement {label} is the same in every row.")
         predictors = [
-            self.compiled.predictor,
-            *filter(None, [self.compiled.dispersion]),
+            *filter(None, [self.compiled.predictor, self.compiled.dispersion])
         ]
+        terms = (v for predictor in predictors for v in predictor.variables)
         mixed = any(
-            variable.name in v.expression.variables and v.columns
-            for predictor in predictors
-            for v in predictor.variables
+            variable.name in v.expression.variables and v.columns for v in terms
         )
         rows = np.repeat(np.arange(len(w)), 2) if mixed else np.zeros(_PROBES, int)
         table = self.table.only(self.compiled.covariates).take(rows)
 
         def defined(lower: float, upper: float) -> bool:
-            own = (
-                np.resize([lower, upper], len(rows))
-                if mixed
-                else np.linspace(lower, upper, len(rows))
-            )
+            own = np.linspace(lower, upper, len(rows))
+            own = np.resize([lower, upper], len(rows)) if mixed else own
             t = np.tile(middle, (len(rows), 1))
             t[:, k] = own
             probes = np.append(middle[k], np.linspace(lower, upper, _PROBES))
@@ -105,8 +97,9 @@ class Supports:
             # poly() or scale() of another variable cannot be learnt from a constant.
             stirred = t + np.outer(np.cos(np.arange(len(rows))), stir)
             stirred[:, k] = own
-            return all(
+            each = (
                 p.defined(table, t) or p.defined(table, stirred) for p in predictors
             )
+            return all(each)
 
         return self.compiled.latents[k].splines(w, sd, defined, variable.margin)

@@ -90,49 +90,44 @@ class _Training:
         )
         self.scope.settled = origin.states or {}
         if external is not None:
-            read = (
-                n for p in spec.measurements for r in p.readings for n in r.variables
-            )
+            written = (r for part in spec.measurements for r in part.readings)
+            read = (name for reading in written for name in reading.variables)
             self.scope.columns.update(name for name in read if name in external)
         spec = rewrites.with_offsets(spec, options.offset, options.exposure)
         spec, self.exact = rewrites.without_exact(spec, self.scope)
         compiled = Compiled.of(spec, options, self.scope, family)
         self.family = compiled.outcome.family
         compiled.check_names(options, self.scope, self.family)
-        identification.check_combination(spec, options, self.family, compiled.devices)
+        identification.check_combination(spec, options, self.family, compiled.readers)
 
         self.columns = design = SamplingColumns(frame, options, origin.dialect.version)
         table, self.kept = compiled.read(frame, options, design.wanted, external)
         self.sampling, columns = design.of_rows(self.kept, origin.units)
         if self.sampling.weighted and origin.dialect.version > 3:
             self.scope.weights = self.sampling.weights
-        self.table = replace(
-            table.with_columns(columns), units=origin.column_units or table.units
-        )
-        self.external = (
-            None if external is None else compiled.read_external(external, self.table)
-        )
-        self.tables = (
-            [self.table] if self.external is None else [self.table, self.external]
-        )
+        units = origin.column_units or table.units
+        self.table = replace(table.with_columns(columns), units=units)
+        self.external = None
+        if external is not None:
+            self.external = compiled.read_external(external, self.table)
+        self.tables = [each for each in (self.table, self.external) if each is not None]
         self.compiled = self._with_powers(compiled)
 
     def _with_powers(self, compiled: Compiled) -> Compiled:
         """Settle each Box-Cox power, and resolve the formula again."""
         spec = compiled.specification
-        for device in compiled.devices[: len(spec.latents)]:
-            if not isinstance(device, Classical) or not rewrites.needs_power(
-                device.part
+        for reader in compiled.readers[: len(spec.latents)]:
+            if not isinstance(reader, Classical) or not rewrites.needs_power(
+                reader.part
             ):
                 continue
             if "boxcox" in self.scope.captured:  # the caller's own function
                 continue
-            power = device.scale.power
-            if device.part.power is None:
-                power = rewrites.estimate_power(
-                    device, self.tables, self.sampling.weights
-                )
-            spec = rewrites.with_power(spec, device.part, power)
+            power = reader.scale.power
+            if reader.part.power is None:
+                weights = self.sampling.weights
+                power = rewrites.estimate_power(reader, self.tables, weights)
+            spec = rewrites.with_power(spec, reader.part, power)
         if spec is compiled.specification:
             return compiled
         return Compiled.of(spec, self.options, self.scope, self.family)
@@ -166,17 +161,10 @@ class _Training:
         )
 
         current = self.origin.dialect.version > 2
-        context = (
-            Context.learn(self.compiled, values, w) if current else Context.none(len(w))
-        )
-        schema = Schema(
-            self.compiled,
-            outcome,
-            measurements,
-            self.link,
-            coordinates,
-            context,
-        )
+        context = Context.none(len(w))
+        context = Context.learn(self.compiled, values, w) if current else context
+        compiled, link = self.compiled, self.link
+        schema = Schema(compiled, outcome, measurements, link, coordinates, context)
         observations, model = schema.bind(table, values, self.sampling, training=True)
         layout = self._whole_layout(layout, coordinates)
 
@@ -187,9 +175,8 @@ class _Training:
         if measurement.of_outcome and measurement.variables[-1].is_calibrated:
             known = estimate_measurement(measurement, layout, self.sampling).theta
             noise = measurement.variables[-1].locate(layout, known)[1] ** 2
-            problem = replace(
-                problem, typical_noise=float(np.median(noise) or noise.mean())
-            )
+            typical = float(np.median(noise) or noise.mean())
+            problem = replace(problem, typical_noise=typical)
             if not problem.typical_noise + layout.value(layout.start, "sigma"):
                 raise InputError(
                     "With sigma known to be 0, the outcome's errors cannot be 0 too."
@@ -218,18 +205,17 @@ class _Training:
         )
 
     def _measurements(self) -> tuple[Measurements, MeasurementModel]:
-        devices = self.compiled.devices
-        names = [device.name for device in devices]
+        readers = self.compiled.readers
+        names = [reader.name for reader in readers]
         stated = stated_correlations(self.options.error_corr, names, self.exact)
-        measurements = Measurements(
-            tuple(devices), self.compiled.outcome.device is not None
-        )
+        of_outcome = self.compiled.outcome.reader is not None
+        measurements = Measurements(tuple(readers), of_outcome)
         measurements = measurements.with_correlations(stated, self.tables)
         measurement = self._as_selected(measurements.read(self.table))
         if self.external is None:
             return measurements, measurement
         external = measurements.read_external(self.external)
-        informative = zip(devices, external.variables)
+        informative = zip(readers, external.variables)
         if not any(d.unknowns and v.readings.repeats for d, v in informative):
             raise InputError(
                 "external= has nothing to inform. It needs replicates, or the true "
@@ -245,29 +231,25 @@ class _Training:
         if not self.sampling.states_validation:
             return measurement
         selected = bool(np.ptp(self.sampling.chances(validated)) > 0)
-        return measurement.each(
-            lambda _, variable: replace(variable, selected=selected)
-        )
+        return measurement.each(lambda _, each: replace(each, selected=selected))
 
     def _measurement_blocks(
         self, measurements: Measurements, measurement: MeasurementModel
     ) -> list[Block]:
         blocks = []
-        devices, seen = measurements.devices, pooled(measurement).variables
-        for device, own, whole in zip(devices, measurement.variables, seen):
-            blocks += device.blocks(own, whole.readings, len(devices) == 1)
+        readers, seen = measurements.readers, pooled(measurement).variables
+        for reader, own, whole in zip(readers, measurement.variables, seen):
+            blocks += reader.blocks(own, whole.readings, len(readers) == 1)
         return blocks + [correlation.block for correlation in measurements.correlations]
 
     def _sigma_block(self, values: OutcomeValues, measurements: Measurements) -> Block:
         known = self.options.known
-        variance = measurements.devices[0].sigma_start(values.y)
+        variance = measurements.readers[0].sigma_start(values.y)
         variance = known.get("sigma", 1.0) ** 2 if variance is None else variance
-        role: Role = (
-            "in_score" if self.family.has_scale and "sigma" not in known else "fixed"
-        )
-        return replace(
-            Block.single("sigma", "sigma", variance, role, positive=True), as_sd=True
-        )
+        estimated = self.family.has_scale and "sigma" not in known
+        role: Role = "in_score" if estimated else "fixed"
+        block = Block.single("sigma", "sigma", variance, role, positive=True)
+        return replace(block, as_sd=True)
 
     def _first_stage(
         self, measurement: MeasurementModel, layout: Layout
@@ -291,9 +273,8 @@ class _Training:
             if not older and overrules_readings(variable, layout, theta, sampling):
                 found = Validated.of(variable, sampling).quantiles(levels)
             else:
-                found = quantiles(
-                    variable, layout, theta, sampling.weights, levels, older
-                )
+                weights = sampling.weights
+                found = quantiles(variable, layout, theta, weights, levels, older)
             return np.asarray(scale.to_latent(found))
 
         for variable, scale in zip(measurement.latents, self.compiled.latents.scales):
@@ -303,9 +284,8 @@ class _Training:
         self, measurement: MeasurementModel, layout: Layout, theta: Array
     ) -> Array:
         """Return the measurements within their supports, as the mean takes them."""
-        columns = [
-            np.clip(v.extent(layout, theta)[0], *v.support) for v in measurement.latents
-        ]
+        latents = measurement.latents
+        columns = [np.clip(v.extent(layout, theta)[0], *v.support) for v in latents]
         for column, variable in zip(columns, measurement.latents):
             current = self.origin.dialect.version > 3
             if current and overrules_readings(variable, layout, theta, self.sampling):
@@ -313,11 +293,8 @@ class _Training:
                 rank = np.argsort(np.argsort(variable.readings.mean, kind="stable"))
                 levels = rank / (len(rank) - 1)
                 column[:] = Validated.of(variable, self.sampling).quantiles(levels)
-        return (
-            columns[0]
-            if len(columns) == 1
-            else np.reshape(columns, (-1, len(self.table))).T
-        )
+        x = np.reshape(columns, (-1, len(self.table))).T
+        return x[:, 0] if len(columns) == 1 else x
 
     def _coordinates(
         self,
@@ -330,9 +307,7 @@ class _Training:
     ) -> Coordinates:
         compiled, table = self.compiled, self.table
         dispersion = compiled.dispersion
-        of_dispersion = (
-            None if dispersion is None else dispersion.learn(table, w, splines)
-        )
+        of_dispersion = dispersion.learn(table, w, splines) if dispersion else None
         if compiled.working:
             compiled.working.learn(table, None)
         if self.origin.coordinates is not None:
@@ -345,34 +320,28 @@ class _Training:
         whitening = Whitening.learn(
             compiled.working.of_covariates(table) if compiled.working else own
         )
-        located = (
-            variable.locate(layout, theta)[0] for variable in measurement.latents
-        )
-        useless = all(
-            Explained.by(own, each).pvalue > _USEFUL_COVARIATES for each in located
-        )
+        located = (each.locate(layout, theta)[0] for each in measurement.latents)
+        pvalues = (Explained.by(own, each).pvalue for each in located)
+        useless = all(pvalue > _USEFUL_COVARIATES for pvalue in pvalues)
         if measurement.first.conditional or (useless and not compiled.working):
             # Covariates that say nothing about X would only add noise to predictions.
             whitening = whitening.without_columns()
         if dispersion is not None and of_dispersion is not None:
-            of_dispersion = unwhitening(
-                of_dispersion, [f"sigma:{n}" for n in dispersion.names]
-            )
-        supports = np.reshape(
-            [variable.support for variable in measurement.latents], (-1, 2)
-        )
+            labels = [f"sigma:{name}" for name in dispersion.names]
+            of_dispersion = unwhitening(of_dispersion, labels)
+        supports = np.reshape([each.support for each in measurement.latents], (-1, 2))
         return Coordinates(splines, unwhiten, whitening, of_dispersion, supports)
 
     def _check_errors(
         self, measurement: MeasurementModel, layout: Layout, theta: Array, own: Array
     ) -> None:
-        for variable, device in zip(measurement.latents, self.compiled.devices):
-            bounded = isinstance(device, Classical) and not variable.conditional
+        for variable, reader in zip(measurement.latents, self.compiled.readers):
+            bounded = isinstance(reader, Classical) and not variable.conditional
             stated = not variable.size_is_open(layout)
             if bounded and stated and not variable.readings.validated.all():
-                causes = device.doubts(self.table, self.table.only([]))
+                causes = reader.doubts(self.table, self.table.only([]))
                 identification.check_error_size(
-                    *variable.locate(layout, theta), own, device.left_side, causes
+                    *variable.locate(layout, theta), own, reader.left_side, causes
                 )
         if len(measurement.variables) > 1 and measurement.is_calibrated:
             identification.check_error_covariance(measurement, layout, theta, own)
@@ -382,9 +351,8 @@ class _Training:
 
         def free(name: str, labels: list[str]) -> Block:
             role: Role = "in_score"
-            return Block(
-                name, tuple(labels), np.zeros(len(labels)), (role,) * len(labels)
-            )
+            count = len(labels)
+            return Block(name, tuple(labels), np.zeros(count), (role,) * count)
 
         sigma, *measuring = of_measurement.blocks
         blocks = [free("mean", self.compiled.predictor.names), sigma]
@@ -401,17 +369,15 @@ class _Training:
             error = problem.layout[problem.measured.block("error")]
             instruments = self.compiled.instruments
             strength = _instrument_strength(problem) if instruments else None
-            warning = identification.check_error_identified(
-                problem, error.labels[0], strength
-            )
+            (name,) = error.labels
+            warning = identification.check_error_identified(problem, name, strength)
             if instruments and identification.has_one_slope(problem):
                 layout = problem.layout.with_role(error.name, "first_stage")
                 problem = replace(problem, layout=layout, instrumented=True)
         saved = self.origin.coordinates
         if saved is not None and saved.roles is not None:
-            blocks = (
-                replace(b, roles=saved.roles[b.name]) for b in problem.layout.blocks
-            )
+            roles = saved.roles
+            blocks = (replace(b, roles=roles[b.name]) for b in problem.layout.blocks)
             problem = replace(problem, layout=Layout(tuple(blocks)))
         return problem, (warning,) if warning else ()
 

@@ -100,6 +100,11 @@ class Fit(ABC):
         return NormalPredictor(self)
 
     @classmethod
+    def serves(cls, design: Design) -> bool:
+        """Whether a variant stands in for the method of its name."""
+        return not unmet(design.problem, cls.needs[:1])
+
+    @classmethod
     def refusal(cls, design: Design) -> str | None:
         """Say why the method cannot fit a design, if it cannot."""
         return unmet(design.problem, cls.needs) or cls.limit(design)

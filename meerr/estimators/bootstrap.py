@@ -17,8 +17,9 @@ from meerr.encoding.design import Design
 from meerr.encoding.reuse import Blueprint, reweighted
 from meerr.errors import FitError, InputError, MeerrError, collecting_warnings
 from meerr.estimators.base import Settings
-from meerr.estimators.default import Checked, fit_by
+from meerr.estimators.default import Checked
 from meerr.estimators.record import BOOTSTRAP, Record
+from meerr.estimators.rules import fit_by
 from meerr.inference.matched import first_of_set
 
 # The weight of a cluster that is not drawn, where it has a coefficient of its own.
@@ -48,9 +49,8 @@ class _Units:
         problem, sampling = design.problem, design.problem.sampling
         leader = first_of_set(problem.outcome.times, sampling)
         unit = sampling.unit_of_row() if leader is None else leader
-        stratum = (
-            np.zeros(problem.n, int) if sampling.stratum is None else sampling.stratum
-        )
+        stratum = sampling.stratum
+        stratum = np.zeros(problem.n, int) if stratum is None else stratum
         rank = np.unique(stratum * problem.n + unit, return_inverse=True)[1]
         seen = np.bincount(stratum[np.unique(rank, return_index=True)[1]])
         sizes = seen if sampling.units is None or leader is not None else sampling.units
@@ -84,11 +84,9 @@ class _Resampler:
         """Return one resample's estimates, or why it has none."""
         rng, external = generator(self.settings.seed, number), self.blueprint.external
         factors = np.maximum(self.units.draw(rng), self.least)
-        rows = (
-            None
-            if external is None
-            else rng.integers(len(external), size=len(external))
-        )
+        rows = None
+        if external is not None:
+            rows = rng.integers(len(external), size=len(external))
         try:
             with collecting_warnings([]):
                 record = self._fit(reweighted(self.blueprint, factors, rows))

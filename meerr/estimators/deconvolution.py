@@ -67,17 +67,15 @@ class _Shifts:
                 shift = own @ gaps / own.sum()
                 later -= shift
                 column[:] = own * (gaps - shift) / own.mean()
-        return cls(
-            values, Influence.of_rows(columns), (present[1:] / present.sum(axis=0)).T
-        )
+        exposure = present[1:] / present.sum(axis=0)
+        return cls(values, Influence.of_rows(columns), exposure.T)
 
 
 def _with_values(problem: Problem, k: int, values: Array) -> Problem:
     mean, within_ss = about_their_mean(values)
     variable = problem.measurement.variables[k]
-    return problem.with_variable(
-        k, variable.with_readings(mean=mean, within_ss=within_ss)
-    )
+    variable = variable.with_readings(mean=mean, within_ss=within_ss)
+    return problem.with_variable(k, variable)
 
 
 def _values(
@@ -94,13 +92,13 @@ def _values(
 
 def _check_usual(design: Design, k: int) -> bool:
     """Say whether the usual value differs from X, refusing a model that hides it."""
-    device, layout = design.measurements.devices[k], design.problem.layout
+    reader, layout = design.measurements.readers[k], design.problem.layout
     variable = design.problem.measurement.variables[k]
-    transformed = device.scale.label != device.name
-    called = {name for r in device.readings for name in r.expression.functions}
+    transformed = reader.scale.label != reader.name
+    called = {name for r in reader.readings for name in r.expression.functions}
     if not transformed and called <= {"censored"}:
         return False
-    even = variable.sd_profile(layout, layout.start) is None and not device.per_row
+    even = variable.sd_profile(layout, layout.start) is None and not reader.per_row
     if not (transformed and even and variable.distribution.closed_under_averaging):
         raise InputError(
             "usual=True needs one normal error, and the readings' transform on the "
@@ -111,18 +109,17 @@ def _check_usual(design: Design, k: int) -> bool:
 
 def deconvolved(design: Design, k: int, usual: bool, shift: bool) -> Deconvolved:
     """Estimate one latent variable's distribution from its readings alone."""
-    problem, device = design.problem, design.measurements.devices[k]
+    problem, reader = design.problem, design.measurements.readers[k]
     if problem.error_in_score:
         raise InputError(
-            f"The distribution of {device.name} needs the error's size. State it, as "
+            f"The distribution of {reader.name} needs the error's size. State it, as "
             "in N(0, 0.3), or give replicates, validation= or external=."
         )
     usual = usual and _check_usual(design, k)
     shifts = None
-    if shift and k in design.additive and len(device.readings) > 1:
-        shifts = _Shifts.of(
-            device.values(design.table)[:, design.order], problem.weights
-        )
+    if shift and k in design.additive and len(reader.readings) > 1:
+        readings = reader.values(design.table)[:, design.order]
+        shifts = _Shifts.of(readings, problem.weights)
         problem = _with_values(problem, k, shifts.values)
     first, layout = first_stage(problem), problem.layout
     variable, theta = problem.measurement.variables[k], first.theta

@@ -1,12 +1,9 @@
-"""``method="auto"``: the efficient score where the data support it, or else less.
-
-`RULES` is the whole of the choice, and the manual quotes it.
-"""
+"""What the default can ask of a design, and do with it, for its table of rules."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -30,7 +27,6 @@ from meerr.estimators.record import (
 from meerr.estimators.registry import ESTIMATORS, applicable, estimator_of, last_resort
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.semiparametric.fit import Semiparametric
-from meerr.estimators.semiparametric.scope import sharpness
 from meerr.estimators.separation import refuse_separation
 from meerr.estimators.two_phase import TwoPhase
 from meerr.resources import Overworked, work_limit
@@ -39,14 +35,11 @@ LARGE_SHARE = 0.1  # of a population
 # The efficient score is left below the first p-value. From the second down to the
 # first, its limits widen by a growing share of its distance from the corrected score.
 _LEAVE = 0.01
-_DOUBT = 0.15
+DOUBT = 0.15
 _USUAL_COST = 2.0  # the corrected score's variance over the efficient score's
 # By chance the two differ most where the corrected score is furthest off, so leaving
 # for their difference alone takes more evidence.
 _LEAVE_FOR_DIFFERENCE = 0.002
-# Beyond this `sharpness` the efficient score is slow, and the least overdispersion
-# would outweigh what it assumes.
-_SHARP = 10.0
 # A ratio of standard errors. An efficient score so imprecise is far from its model,
 # and its checks have lost their power too.
 _LESS_PRECISE = 1.5
@@ -127,10 +120,9 @@ class _Verdict:
             findings = [f for f in findings if f.matters and f.name != "mean form"]
         causes = {f"the check of the {f.name} fails": f.pvalue for f in findings}
         cause, pvalue = min(causes.items(), key=lambda c: c[1], default=("", 1.0))
-        quick = is_least_squares(problem) or (
-            not is_large(problem.n) and exact_polynomial(problem)
-        )
-        agreement = checks.agreement if pvalue < _DOUBT or quick else None
+        small = not is_large(problem.n)
+        quick = is_least_squares(problem) or (small and exact_polynomial(problem))
+        agreement = checks.agreement if pvalue < DOUBT or quick else None
         if agreement is None:
             return cls(cause, pvalue, False, None)
         # The more precision that leaving would cost, the more evidence it takes.
@@ -158,12 +150,6 @@ class Default(Generic[C]):
         self.problem = design.problem
         self.settings = settings
         self._check = check
-
-    def choose(self) -> C:
-        """Follow the first rule that holds and can be followed."""
-        taken = (rule.follow(self) for rule in RULES)
-        checks: C = next(each for each in taken if each is not None)
-        return self._overruled(checks) or checks
 
     def _run(self, method: str) -> Record:
         return Record.run(self.design, method, self.settings)
@@ -257,21 +243,18 @@ class Default(Generic[C]):
         if bias is not None:
             doubt = np.linalg.solve(self.design.coordinates.unwhiten, bias)
             choice = replace(choice, doubt=doubt.tolist())
-            names, covariance = (
-                self.design.predictor.names,
-                record.estimates.covariance.copy(),
-            )
+            names = self.design.predictor.names
+            covariance = record.estimates.covariance.copy()
             covariance.loc[names, names] += np.outer(bias, bias)
-            record = replace(
-                record, estimates=replace(record.estimates, covariance=covariance)
-            )
+            estimates = replace(record.estimates, covariance=covariance)
+            record = replace(record, estimates=estimates)
         return self.efficient.reported_as(replace(record, choice=choice))
 
     def keep_in_doubt(self, cause: str) -> C:
         """Keep it, allowing for a share of its distance from the corrected score."""
         pvalue, agreement = self.verdict.pvalue, self.verdict.agreement
         assert agreement is not None
-        share = min(float(np.log(_DOUBT / pvalue) / np.log(_DOUBT / _LEAVE)), 1.0)
+        share = min(float(np.log(DOUBT / pvalue) / np.log(DOUBT / _LEAVE)), 1.0)
         return self.keep(cause, np.sqrt(share) * agreement.difference)
 
     def next_best(self, refusal: str) -> C:
@@ -317,150 +300,21 @@ class Default(Generic[C]):
             return self._chosen(exact, cause)
         return self._chosen(rough, "its approximation makes no difference here")
 
-    def _overruled(self, checks: C) -> C | None:
+    def overruled(self, checks: C) -> C | None:
         """Return the two-phase fit, if the validated rows reject the error's model."""
         design, validated = self.design, self.problem.measurement.validated
-        if (
-            validated.sum() < _ROWS_PER_COEFFICIENT * self.problem.p
-            or TwoPhase.refusal(design)
-            or design.has_richer_outcome
-            or stated(design)
-        ):
+        few = validated.sum() < _ROWS_PER_COEFFICIENT * self.problem.p
+        modelled = design.has_richer_outcome or stated(design)
+        if few or modelled or TwoPhase.refusal(design):
             return None
         found = [f for f in checks.of_errors if f.name.startswith("error")]
         worst = min(found, key=lambda finding: finding.pvalue, default=None)
         if worst is None or not worst.pvalue < _LEAVE_FOR_DIFFERENCE:
             return None
         cause = f"the check of the {worst.name} fails (p = {worst.pvalue:.1g})"
-        left = {
-            f.name: f.pvalue for f in checks.findings if f.name != "validation sample"
-        }
+        left = {finding.name: finding.pvalue for finding in checks.findings}
+        left.pop("validation sample", None)
         try:
             return self._chosen(self._run(TwoPhase.name), cause, left)
         except MeerrError:
             return None
-
-
-@dataclass(frozen=True)
-class Rule:
-    """A row of the table: a condition, what the default then does, and what it says."""
-
-    when: str  # the condition, in the manual's words
-    holds: Callable[[Default[Any]], object]  # whose value fills any {} in the cause
-    then: Callable[[Default[Any], str], Any]  # None passes to the next rule
-    cause: str
-
-    def follow(self, default: Default[C]) -> C | None:
-        """Return the fit that this rule takes, if it takes one."""
-        found = self.holds(default)
-        return self.then(default, self.cause.format(found)) if found else None
-
-
-RULES = (
-    Rule(
-        "rows are validated, and a model of the error is lacking or cannot serve",
-        Default.needs_no_model,
-        Default.two_phase,
-        "the validated rows make a model of the error needless",
-    ),
-    Rule(
-        "least squares has more error-free coefficients than a quarter of √n",
-        Default.is_crowded,
-        Default.corrected,
-        "it allows for the error that so many coefficients absorb",
-    ),
-    Rule(
-        "one error sd moves a count's mean by over ten of the count's sds",
-        lambda d: sharpness(d.problem) > _SHARP,
-        Default.corrected,
-        "the counts are so large that their own scatter is lost in the error's",
-    ),
-    Rule(
-        "the mean cuts a latent variable into categories",
-        lambda d: d.design.has_categories_of_latent,
-        Default.corrected,
-        "it compares the categories whatever the true curve within them",
-    ),
-    Rule(
-        "the efficient score does not serve the model",
-        lambda d: Semiparametric.refusal(d.design),
-        Default.next_best,
-        "{}",
-    ),
-    Rule(
-        "the efficient score would take more than a few seconds",
-        lambda d: d.attempt is Overworked,
-        Default.corrected,
-        'method="semiparametric" would be slow for this model',
-    ),
-    Rule(
-        "it has no root",
-        lambda d: isinstance(d.attempt, FitError),
-        Default.corrected,
-        "the efficient score has no root",
-    ),
-    Rule(
-        "the model names a richer distribution for the outcome",
-        lambda d: d.design.has_richer_outcome,
-        Default.keep,
-        "the model names a distribution for the outcome",
-    ),
-    Rule(
-        "the corrected score does not serve the model",
-        lambda d: Moments.refusal(d.design),
-        Default.keep,
-        "the corrected score {}",
-    ),
-    Rule(
-        "the efficient score did not converge, and `maxiter` was not given",
-        lambda d: not d.efficient.record.fit.converged and d.settings.maxiter is None,
-        Default.corrected,
-        "the efficient score did not converge",
-    ),
-    Rule(
-        "it did not converge",
-        lambda d: not d.efficient.record.fit.converged,
-        Default.keep,
-        "no other estimator converged",
-    ),
-    Rule(
-        "only the efficient score can use something that was stated",
-        lambda d: " or ".join(stated(d.design)),
-        Default.keep,
-        "no other method can use {}",
-    ),
-    Rule(
-        "a check rejects the efficient score",
-        lambda d: d.verdict.leave and d.verdict.cause,
-        Default.corrected_instead,
-        "{}",
-    ),
-    Rule(
-        f"every check has p of {_DOUBT} or more",
-        lambda d: d.verdict.pvalue >= _DOUBT,
-        Default.keep,
-        "the data support its assumptions",
-    ),
-    Rule(
-        "the corrected score has no root",
-        lambda d: d.verdict.agreement is None,
-        Default.keep,
-        "the corrected score has no root",
-    ),
-    Rule(
-        "a check comes near to rejecting it",
-        lambda d: f"{d.verdict.pvalue:.2g}",
-        Default.keep_in_doubt,
-        "no check rejects it. One comes near (p = {}), so the standard errors allow "
-        "for a bias too small to be sure of",
-    ),
-)
-
-
-def fit_by(
-    design: Design, method: str, settings: Settings, check: Callable[[Record], C]
-) -> C:
-    """Fit a design by any method, the default among them, and ``check`` the fit."""
-    if method == Default.name:
-        return Default(design, settings, check).choose()
-    return check(Record.run(design, method, settings))

@@ -89,9 +89,8 @@ class _AtLimit(NormalPredictor):
             return np.array([self._hazard_shift(eta, r) for r in _beyond(problem).T])
 
         def gap(shift: float, rows: Array) -> float:
-            residual = outcome.residuals(
-                problem.y, outcome.response(eta + shift * rows)
-            )
+            mean = outcome.response(eta + shift * rows)
+            residual = outcome.residuals(problem.y, mean)
             return float(problem.weights[rows] @ residual[rows])
 
         reach, shifts = 10 * (np.ptp(eta) + eta.std()), np.full(2, np.nan)
@@ -119,9 +118,8 @@ class _AtLimit(NormalPredictor):
             expected = PartialLikelihood(outcome.times, part.y, part.weights).expected
 
         def gap(shift: float) -> float:
-            return float(
-                part.weights @ ((part.y - expected(eta + shift * rows)) * rows)
-            )
+            excess = part.y - expected(eta + shift * rows)
+            return float(part.weights @ (excess * rows))
 
         if not gap(-_HAZARD_REACH) > 0 > gap(_HAZARD_REACH):
             return np.nan

@@ -50,9 +50,8 @@ class Direct(Uncorrected):
         likeness = np.abs(np.atleast_2d(np.corrcoef(raw[:, varied].T)))
         self._keep = varied[~(np.tril(likeness, -1) > 1 - 1e-10).any(axis=1)]
         self.smoother = Smoother.pool(self.standard(raw), problem.y, problem.weights)
-        self.bandwidth = (
-            saved["bandwidth"] if saved else self.smoother.choose_bandwidth(problem.y)
-        )
+        choose = self.smoother.choose_bandwidth
+        self.bandwidth = saved["bandwidth"] if saved else choose(problem.y)
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list["Direct"]:
@@ -102,7 +101,6 @@ class _Smoothed(UncorrectedPredictor):
         rates = self._smoother.of(asymmetry(self.residuals, alpha, side))
         wide = np.maximum(3 * self.bandwidth, 1.0)
         n = self.problem.n
-        rate = (
-            rates.by_cell(wide) if is_large(n) else rates.leave_out(np.arange(n), wide)
-        )
+        every = np.arange(n)
+        rate = rates.by_cell(wide) if is_large(n) else rates.leave_out(every, wide)
         return np.asarray(self.problem.weights * self.residuals * rate)

@@ -1,6 +1,7 @@
 """Raking: weights for a second phase that reproduce the first phase's totals."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -54,17 +55,11 @@ class Raking:
         white = Whitening.learn(columns[drawn])(columns)
         columns = by_row(uncertain, with_constant(white))
         ease = np.where(odds > 0, odds / odds.max(), 1.0)
-        found = newton(
-            lambda x: _Dual(columns[rows], base, ease, first @ columns, x),
-            np.zeros(columns.shape[1]),
-            30,
-        )
+        dual = partial(_Dual, columns[rows], base, ease, first @ columns)
+        found = newton(dual, np.zeros(columns.shape[1]), 30)
         if not found.converged:  # no positive weights can match so many totals
-            return (
-                cls.solve(given[:, :-1], rows, first, chances)
-                if given.size
-                else unraked
-            )
+            fewer = given[:, :-1]
+            return cls.solve(fewer, rows, first, chances) if given.size else unraked
         return cls(columns, rows, first, ease, found.point.weights)
 
     def phases(self, own: Array, spent: Array) -> tuple[Array, Array]:

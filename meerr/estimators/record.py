@@ -285,9 +285,8 @@ def _correction(fit: Fit, kind: str) -> SmallSample:
         fitted = problem.outcome.response(mean.predictor(beta))
         weights = weights / problem.family.variance(fitted, 1.0)
         weights = weights * problem.outcome.precision
-    return SmallSample(
-        kind, problem.p, leverage(problem.mean_gradient(mean, beta), weights)
-    )
+    gradient = problem.mean_gradient(mean, beta)
+    return SmallSample(kind, problem.p, leverage(gradient, weights))
 
 
 def _by_refitting(fit: Fit) -> Array | None:

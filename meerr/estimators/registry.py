@@ -22,24 +22,19 @@ _BUILT_IN: tuple[type[Fit], ...] = (
     *(Naive, Direct),
 )
 ESTIMATORS = {estimator.name: estimator for estimator in _BUILT_IN}
-# Each stands in for the method of its name, where the model has what it needs first.
-VARIANTS: tuple[type[Fit], ...] = DetectedRows, CorrectedLikelihood, ConditionalScore
+# The first that serves a design stands in for the method of its name.
+VARIANTS = Share, DetectedRows, CorrectedLikelihood, ConditionalScore
 
 
 def estimator_of(design: Design, method: str) -> type[Fit]:
     """Return the estimator that a method's name means for a design."""
-    if method == Share.name and Share.serves(design):
-        return Share
-    named = (each for each in VARIANTS if each.name == method)
-    suited = (each for each in named if not unmet(design.problem, each.needs[:1]))
+    suited = (each for each in VARIANTS if each.name == method and each.serves(design))
     return next(suited, ESTIMATORS[method])
 
 
 def applicable(design: Design) -> list[str]:
     """Return the methods that can fit a design."""
-    return [
-        name for name in ESTIMATORS if not estimator_of(design, name).refusal(design)
-    ]
+    return [m for m in ESTIMATORS if not estimator_of(design, m).refusal(design)]
 
 
 def way_out(design: Design, *methods: str) -> str:

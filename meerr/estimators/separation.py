@@ -49,9 +49,7 @@ def refuse_endless(design: Design, problem: Problem | None = None) -> None:
     signed = np.unique(signed.round(9), axis=0)
     if not len(signed):
         return
-    result = linprog(
-        -signed.sum(axis=0), A_ub=-signed, b_ub=np.zeros(len(signed)), bounds=(-1, 1)
-    )
+    result = linprog(-signed.sum(0), -signed, np.zeros(len(signed)), bounds=(-1, 1))
     if not result.success or -result.fun < 1e-4:
         return
     direction = (free @ result.x)[: problem.p]
@@ -110,11 +108,8 @@ def _separating_direction(problem: Problem) -> Array | None:
     """
     family, y = problem.family, problem.y
     linear = problem.mean.start is None and problem.link.forward is not None
-    if (
-        not family.discrete
-        or not linear
-        or Offer.DISTRIBUTION not in problem.outcome.offers
-    ):
+    modelled = Offer.DISTRIBUTION in problem.outcome.offers
+    if not (family.discrete and linear and modelled):
         return None
     mean = problem.at_face_value()
     fit = problem.regress(mean)

@@ -128,7 +128,7 @@ class Simex(Fit):
         path = np.array([unwhiten @ level.beta for level in levels])
         no_error = np.array([-1.0])
         found = [
-            extrapolate(each, self.settings.extrapolant, no_error) for each in path.T
+            extrapolate(own, self.settings.extrapolant, no_error) for own in path.T
         ]
         values, gradients = (np.concatenate(part) for part in zip(*found))
         whiten = np.linalg.inv(unwhiten)
@@ -183,9 +183,8 @@ class Simex(Fit):
 
         def change(theta: Array) -> Array:
             means = self._noisier(theta, multiple, _SLOPE_DRAWS)
-            return np.asarray(
-                inverse @ np.mean([own.score(m, beta) for m in means], axis=0)
-            )
+            score = np.mean([own.score(mean, beta) for mean in means], axis=0)
+            return np.asarray(inverse @ score)
 
         slopes = self.first.slopes(change).reshape(-1, problem.p)
         return _Level(beta, influence, slopes, converged)

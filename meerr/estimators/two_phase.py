@@ -125,9 +125,8 @@ class TwoPhase(Fit):
         """Return the rows and their mean, at true values (n, variables)."""
         d = len(problem.measurement.latents)
         if problem.measurement.of_outcome:
-            problem = replace(
-                problem, observations=replace(problem.observations, y=truth[:, d])
-            )
+            observations = replace(problem.observations, y=truth[:, d])
+            problem = replace(problem, observations=observations)
         x = problem.defined_argument(truth[:, :d], problem.layout.start)
         return problem, problem.mean.bound(x)
 
@@ -173,9 +172,8 @@ class TwoPhase(Fit):
         ]
         features = problem.observations.features
         own = whitened(readings[k])
-        y = problem.outcome.as_predictors(problem) * (
-            not problem.measurement.of_outcome
-        )
+        seen = not problem.measurement.of_outcome
+        y = problem.outcome.as_predictors(problem) * seen
         columns = np.hstack([own, y, features, *readings[:k], *readings[k + 1 :]])
         for part in (y, features, own):
             if own.shape[1] * part.shape[1] > self._room:
@@ -256,10 +254,8 @@ class TwoPhase(Fit):
         """Mark the coefficients whose columns change with the true values."""
         rows = self.problem.take(self.rows)
         whiten = np.linalg.inv(self.problem.mean.unwhiten)
-        own, other = (
-            self._completed(rows, truth)[1].gradient(self.alone.beta) @ whiten
-            for truth in (self._truth, self._truth[::-1])
-        )
+        means = (self._completed(rows, x)[1] for x in (self._truth, self._truth[::-1]))
+        own, other = (mean.gradient(self.alone.beta) @ whiten for mean in means)
         return np.asarray(
             np.ptp(own - other, axis=0)
             > 1e-6 * np.ptp(own, axis=0) + 1e-9 * np.abs(own).max(axis=0)
@@ -292,10 +288,8 @@ class TwoPhase(Fit):
 
     def _spread(self, influence: Array, fit: Regression, raking: Raking) -> Influence:
         """Turn the validated rows' influence into that of all rows."""
-        own = by_row(
-            raking.weights.mean() / raking.weights,
-            influence.reshape(len(self.rows), -1),
-        )
+        weights = raking.weights
+        own = by_row(weights.mean() / weights, influence.reshape(len(weights), -1))
         spent = leverage(self._with_level(fit.gradient), fit.weights)
         total = raking.influence(own, spent)
         if not self._sampled.any():
@@ -311,10 +305,7 @@ class TwoPhase(Fit):
         if (sampled := self._sampled).any():
             # A population's own fit has those rows' pull, which no sample has shown.
             far = by_row(np.sqrt(sampled), self._of_far_rows()) / self.problem.n
-            external = {
-                **terms.external,
-                "far rows": np.asarray(np.linalg.qr(far, "r")),
-            }
+            external = {**terms.external, "far rows": np.array(np.linalg.qr(far, "r"))}
             terms = Influence(terms.rows, external)
         for _, column in nuisance.values():
             terms = terms.beside(self._spread(column, fit, self._raking))
@@ -322,12 +313,8 @@ class TwoPhase(Fit):
 
     def companions(self) -> dict[str, tuple[Array, Influence]]:
         plain = self._unraked
-        return {
-            "validated": (
-                self.alone.beta,
-                self._spread(self.alone.influence, self.alone, plain),
-            )
-        }
+        influence = self._spread(self.alone.influence, self.alone, plain)
+        return {"validated": (self.alone.beta, influence)}
 
     @property
     def takes_leverage(self) -> bool:

@@ -89,11 +89,8 @@ class Expression:
             if piece[0] in "'\"" or (piece in _SPELLINGS and piece not in columns):
                 return _SPELLINGS.get(piece, piece)
             name, dot, rest = piece.partition(".")
-            if (
-                piece[0] == "`"
-                or (dot and piece in columns)
-                or piece in _DOTTED_FUNCTIONS
-            ):
+            is_name = (dot and piece in columns) or piece in _DOTTED_FUNCTIONS
+            if piece[0] == "`" or is_name:
                 name, dot, rest = piece.strip("`"), "", ""
             elif name.isascii():
                 return piece

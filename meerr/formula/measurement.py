@@ -92,9 +92,8 @@ def parse_measurement(
     left, right = part.sides(_EXAMPLE)
     readings = _readings(left, columns)
     if _names_kind(part, kinds):
-        return _of_kind(
-            part, readings, Expression.parse(right, columns), columns, outcome_names
-        )
+        kind = Expression.parse(right, columns)
+        return _of_kind(part, readings, kind, columns, outcome_names)
     terms, error = _terms(right, columns)
     if _is_berkson(readings, terms, columns, outcome_names):
         return _berkson(part, readings[0], terms, error, columns, outcome_names)
@@ -120,9 +119,8 @@ def parse_measurement(
 def is_measurement(part: Source, kinds: Collection[str]) -> bool:
     """Tell a measurement part from a latent part, by its error or its kind."""
     named = rf"(?<![\w.])(?:{'|'.join(_DISTRIBUTIONS)})\s*\("
-    return bool(re.search(rf"{named}|\+\s*\w+\(\s*0\s*,", part.text)) or _names_kind(
-        part, kinds
-    )
+    additive = re.search(rf"{named}|\+\s*\w+\(\s*0\s*,", part.text)
+    return bool(additive) or _names_kind(part, kinds)
 
 
 def _names_kind(part: Source, kinds: Collection[str]) -> bool:

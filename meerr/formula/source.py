@@ -78,9 +78,7 @@ class Source:
 
     def split(self, separator: str) -> list["Source"]:
         """Split at a separator that stands outside all brackets and quotes."""
-        cuts = [
-            at for at, mark, depth in self.marks() if mark == separator and not depth
-        ]
+        cuts = [at for at, own, depth in self.marks() if own == separator and not depth]
         starts = [self.start, *(at + 1 for at in cuts)]
         return [self.cut(a, b) for a, b in zip(starts, [*cuts, self.stop])]
 

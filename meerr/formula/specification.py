@@ -105,10 +105,8 @@ def parse(
     written = Expression.parse(right, present) if written_out else None
     factors = [written] if written else [t.factor for t in tokens if t.factor]
     names = list(dict.fromkeys(name for factor in factors for name in factor.variables))
-    shared = {
-        *names,
-        *({outcome.expression.label, *outcome.expression.variables} - present),
-    }
+    of_outcome = {outcome.expression.label, *outcome.expression.variables}
+    shared = {*names, *(of_outcome - present)}
     parts = [parse_measurement(part, present, shared, kinds) for part in measuring]
     parts = [
         replace(p, wrappers=_wrappers(p.latent, factors), mean_is_constant=not names)
@@ -143,30 +141,21 @@ def restate_error(
     ``sizes`` has text such as ``"sd=0.3"`` by latent variable.
     """
     text = specification.text
-    parts = [
-        p
-        for p in specification.measurements
-        if p.latent in sizes and isinstance(p, AdditivePart)
-    ]
+    parts = [p for p in specification.measurements if isinstance(p, AdditivePart)]
+    parts = [part for part in parts if part.latent in sizes]
     for part in sorted(parts, key=lambda part: -part.source.start):
         right = part.source.split("~")[1]
-        outer = [
-            (at, mark) for at, mark, depth in right.marks() if depth == (mark == "(")
-        ]
+        outer = [(at, m) for at, m, depth in right.marks() if depth == (m == "(")]
         start, stop = next(
             (start, stop)
             for (start, mark), (stop, _) in zip(outer, outer[1:])
             if mark == "("
             and re.search(rf"\b{part.error.distribution}\s*$", text[:start])
         )
-        options = "".join(
-            f", {name}={e.label}" for name, e in part.error.options.items()
-        )
+        options = "".join(f", {n}={e.label}" for n, e in part.error.options.items())
         text = f"{text[:start]}(0, {sizes[part.latent]}{options}{text[stop:]}"
     replaced = [part.error.size for part in parts]
-    kept = [
-        e for e in specification.expressions if not any(e is old for old in replaced)
-    ]
+    kept = [e for e in specification.expressions if id(e) not in map(id, replaced)]
     unused = {name for size in replaced for name in size.variables} - {"sigma"}
     return text, unused.difference(*(e.variables for e in kept))
 

@@ -73,9 +73,8 @@ def _equations(text: str, names: list[str]) -> Iterator[Array]:
         else:
             raise ValueError
 
-    yield from equations(
-        ast.parse(f"({re.sub('==?', '==', plain)},)", mode="eval").body
-    )
+    listed = f"({re.sub('==?', '==', plain)},)"
+    yield from equations(ast.parse(listed, mode="eval").body)
 
 
 def _combine(left: Array, operator: ast.operator, right: Array) -> Array:

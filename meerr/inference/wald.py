@@ -71,9 +71,8 @@ class WaldInference:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
-        return pd.Series(
-            two_sided(self.tvalues.to_numpy(float), self._df), self._params.index
-        )
+        pvalues = two_sided(self.tvalues.to_numpy(float), self._df)
+        return pd.Series(pvalues, self._params.index)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the sandwich covariance of the estimates.

@@ -49,9 +49,8 @@ def empirical(predictor: Predictor, request: Request) -> Calibrated:
     if (drift := predictor.drift(request)) is not None:
         variance = with_fitted_center(scores, alpha, drift, problem.sampling).variance
         return Calibrated(predictor, shape, Threshold(zeta, variance))
-    return Calibrated(
-        predictor, shape, ranked(scores, alpha, zeta, problem.sampling, problem.n)
-    )
+    threshold = ranked(scores, alpha, zeta, problem.sampling, problem.n)
+    return Calibrated(predictor, shape, threshold)
 
 
 def conformal(predictor: Predictor, request: Request) -> Calibrated:
@@ -75,9 +74,8 @@ def conformal(predictor: Predictor, request: Request) -> Calibrated:
     else:
         scores = request.about(request.center.values[held]).score(other.y)
     zeta = order_statistic(scores, alpha, other.weights)
-    return Calibrated(
-        predictor, shape, ranked(scores, alpha, zeta, other.sampling, problem.n)
-    )
+    threshold = ranked(scores, alpha, zeta, other.sampling, problem.n)
+    return Calibrated(predictor, shape, threshold)
 
 
 def _refit(predictor: Predictor, rows: Array) -> Predictor:

@@ -42,24 +42,19 @@ def transferred(predictor: Predictor, request: Request) -> Calibrated:
     residual = (worse.y - seen.mean) * np.sqrt(optimism)
 
     # The share of the error's part in the residuals that the new device leaves.
-    left = (average(new.blur, weights) + 1e-300) / (
-        average(seen.blur, weights) + 1e-300
-    )
+    after, before = (average(each.blur, weights) + 1e-300 for each in (new, seen))
+    left = after / before
     square = float(average(residual**2, weights))
     intrinsic, of_intrinsic = predictor.intrinsic_square()
-    noise, new_noise = (
-        _outcome_noise(each, predictor.theta) for each in (worse, target)
-    )
+    noise, new_noise = (_outcome_noise(p, predictor.theta) for p in (worse, target))
     intrinsic = min(max(intrinsic, 0.0), max(square - noise, 0.0))
     new_square = intrinsic + new_noise + left * max(square - noise - intrinsic, 0.0)
     # Heavy tails are the outcome's own, so a better device shortens them less.
     z = special.ndtri(1 - request.alpha / (1 + (request.shape.side == "both")))
     tail = np.quantile(sided(residual, request.shape.side), 1 - request.alpha) ** 2
     ratio = max(new_square / square, 1 - z**2 * (square - new_square) / (tail + 1e-300))
-    of_log = (
-        variance(of_intrinsic, whole.sampling)
-        * ((1 - left) / (2 * ratio * square)) ** 2
-    )
+    rate = (1 - left) / (2 * ratio * square)
+    of_log = variance(of_intrinsic, whole.sampling) * rate**2
     of_log = min(of_log, 0.25)
     # A width that is itself uncertain covers less on average, as t does against z.
     ratio *= (1 + z**2 * of_log / 2) ** 2
@@ -80,9 +75,8 @@ def transferred(predictor: Predictor, request: Request) -> Calibrated:
     shape = request.shape.settled(quantile)
     zeta = quantile(shape)
     own = ranked(scores(shape)[: rows.n], request.alpha, zeta, rows.sampling, whole.n)
-    return Calibrated(
-        predictor, shape, Threshold(zeta, own.variance + whole.n * of_log * zeta**2)
-    )
+    threshold = Threshold(zeta, own.variance + whole.n * of_log * zeta**2)
+    return Calibrated(predictor, shape, threshold)
 
 
 def _outcome_noise(problem: Problem, theta: Array) -> float:

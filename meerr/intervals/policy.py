@@ -55,9 +55,8 @@ class Calibration:
         self._predictor = self._own.predictor if self.used == "efficient" else predictor
         # An equation gives each number of readings a width of its own.
         mixed = np.count_nonzero(self._seen) > 1
-        self._by_own_count = (
-            mixed and predictor.follows_device and self.used == "efficient"
-        )
+        by_equation = predictor.follows_device and self.used == "efficient"
+        self._by_own_count = mixed and by_equation
         commonest = int(self._seen.argmax())
         self.count = commonest if self._by_own_count else None
         self.main = self.for_count(commonest)
@@ -159,11 +158,8 @@ class Calibration:
         if seen and self.request.error_sd is None and not self._by_own_count:
             return self._own
         used = self.used
-        if (
-            self.check is not None
-            and used != "efficient"
-            and not self._predictor.transfers
-        ):
+        left = self.check is not None and used != "efficient"
+        if self.check and left and not self._predictor.transfers:
             used = "efficient"
             warn(
                 f"{_rejection(self.check)} These rows have a new number of readings. "

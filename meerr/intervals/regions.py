@@ -120,10 +120,8 @@ class Quantiles(Interval):
             cell = np.clip(below - 1, 0, len(part.y) - 2)
             rows = np.arange(len(cell))
             left, right = scores[rows, cell], scores[rows, cell + 1]
-            y = (
-                part.y[cell]
-                + (deviation - left) / (right - left) * np.diff(part.y)[cell]
-            )
+            share = (deviation - left) / (right - left)
+            y = part.y[cell] + share * np.diff(part.y)[cell]
             out[part.index] = part.shift + part.scale * y
         return out
 

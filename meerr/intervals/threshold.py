@@ -105,9 +105,8 @@ def ranked(
     if sampling.is_simple:
         of_level = alpha * (1 - alpha) / len(scores)
     else:
-        of_level = variance(
-            Influence.of_mean(scores <= zeta, sampling.weights), sampling
-        )
+        covered = Influence.of_mean(scores <= zeta, sampling.weights)
+        of_level = variance(covered, sampling)
     return Threshold(zeta, n * of_level * sparsity(scores, alpha, sampling) ** 2)
 
 
@@ -122,9 +121,8 @@ def with_fitted_center(
     zeta = smooth_quantile(scores, alpha, sampling.weights)
     covered = Influence.of_mean(scores <= zeta, sampling.weights)
     of_level = variance(covered + Influence.of_rows(drift), sampling)
-    return Threshold(
-        zeta, len(scores) * of_level * sparsity(scores, alpha, sampling) ** 2
-    )
+    slope = sparsity(scores, alpha, sampling)
+    return Threshold(zeta, len(scores) * of_level * slope**2)
 
 
 def asymmetry(residuals: Array, alpha: float, side: Side = "both") -> Array:

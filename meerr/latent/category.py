@@ -16,20 +16,17 @@ MOST_LEVELS = 20
 
 
 @dataclass(frozen=True)
-class Category(Latent):
+class Discrete(Latent):
     """A variable with two or more levels."""
 
     listed: tuple[Any, ...] = ()
 
     @classmethod
-    def of(cls, name: str, columns: list[Any], label: str) -> "Category":
+    def of(cls, name: str, columns: list[Any], label: str) -> "Discrete":
         """Take the levels of some columns, in their own order if they have one."""
         series = [pd.Series(column).dropna() for column in columns]
-        ordered = [
-            s.cat.remove_unused_categories().cat.categories
-            for s in series
-            if s.dtype == "category"
-        ]
+        typed = (each for each in series if each.dtype == "category")
+        ordered = [s.cat.remove_unused_categories().cat.categories for s in typed]
         seen = sorted_levels(value for each in series for value in each.unique())
         first = [sorted_levels([level])[0] for level in ordered[0]] if ordered else []
         levels = first if set(first) == set(seen) else seen

@@ -103,9 +103,8 @@ class LogSpline:
             cells = Cells.suiting(w, usual, lower, upper)
         middles = (cells.places[1:] + cells.places[:-1]) / 2
         spread = cells.readings.std() * reliability**0.5
-        return cls(
-            cells, (middles - cells.readings.mean()) / spread, covariates, weights
-        )
+        line = (middles - cells.readings.mean()) / spread
+        return cls(cells, line, covariates, weights)
 
     @property
     def edges(self) -> Array:
@@ -202,12 +201,8 @@ class Likelihood(OfLikelihood):
     def _spread(self, masses: Array) -> Array:
         """Return the total over rows of the sufficient statistics' covariance."""
         model = self.model
-        basis, line, z, weights = (
-            model.basis,
-            model.line,
-            model.covariates,
-            model.weights,
-        )
+        basis, line = model.basis, model.line
+        z, weights = model.covariates, model.weights
         masses = np.broadcast_to(masses, self._posterior.shape)
         means = np.hstack([masses @ basis, by_row(masses @ line, z)])
         crossed = by_row(line, basis).T @ (masses.T @ by_row(weights, z))
@@ -235,9 +230,8 @@ class Likelihood(OfLikelihood):
 
     def under(self, penalty: float) -> "Likelihood":
         """Return the maximum under another penalty."""
-        at = partial(
-            Likelihood, replace(self.model, penalty=penalty), self._of_readings
-        )
+        model = replace(self.model, penalty=penalty)
+        at = partial(Likelihood, model, self._of_readings)
         return newton(at, self.x, _ITERATIONS, close=1e-4, whitened=False).point
 
 

@@ -28,9 +28,8 @@ def overrules_readings(
     if validated.sum() < _ROWS_PER_CELL:
         return False
     truth = variable.readings.truth[validated]
-    errors = (
-        replace(variable, selected=True).locate(layout, theta)[0][validated] - truth
-    )
+    read = replace(variable, selected=True).locate(layout, theta)[0]
+    errors = read[validated] - truth
     weights = (sampling.weights / sampling.chances(validated))[validated]
     level = (truth - truth.mean()) / (truth.std() + 1e-300)
     terms = by_row(weights * errors, with_constant(level))
@@ -71,9 +70,8 @@ class Validated:
         """Return the shares at or below some values, and the influence on them."""
         below = (self.truth[:, None] <= edges) * 1.0
         shares = self.weights @ below / self.weights.sum()
-        in_cell = by_row(
-            self.weights, np.eye(self.cell.max() + 1)[self.cell[self.rows]]
-        )
+        member = np.eye(self.cell.max() + 1)[self.cell[self.rows]]
+        in_cell = by_row(self.weights, member)
         by_cell = (in_cell / in_cell.sum(axis=0)).T @ below
         rows = by_row(self.sampling.weights, by_cell[self.cell] - shares)
         rows[self.rows] += by_row(self.weights, below - by_cell[self.cell[self.rows]])

@@ -54,9 +54,8 @@ class Additive(Measurement):
     ) -> tuple[Array, Array]:
         """Return the measurement and its error's sd, given one reading's."""
         readings = self.readings
-        return (readings.mean - offset) / slope, sd / (
-            abs(slope) * np.sqrt(readings.count)
-        )
+        of_mean = sd / (abs(slope) * np.sqrt(readings.count))
+        return (readings.mean - offset) / slope, of_mean
 
     def _reading_of(self, w: Array, offset: Array | float, slope: float) -> Array:
         return w * slope + offset
@@ -151,9 +150,8 @@ class Additive(Measurement):
         # A validated row stands for others like it, and a replicate for itself.
         inflation = validated * stage.validated_weights / stage.weights
         inflation /= inflation[validated].mean() if validated.any() else 1
-        squares = (
-            readings.within_ss + inflation * np.where(validated, residuals, 0) ** 2
-        )
+        about_truth = inflation * np.where(validated, residuals, 0) ** 2
+        squares = readings.within_ss + about_truth
         df = readings.count - 1 + inflation * (1 - spent / max(validated.sum(), 1))
         if df.sum() < 2:
             raise FitError(

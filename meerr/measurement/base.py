@@ -27,7 +27,7 @@ Fact = tuple[str, str]  # a line of the summary
 
 
 @dataclass(frozen=True, kw_only=True)
-class Device(ABC):
+class Reader(ABC):
     """A measurement part with its names resolved. It reads any rows as in training."""
 
     part: Part
@@ -47,15 +47,11 @@ class Device(ABC):
     @classmethod
     def compile(cls, part: Part, scope: Scope, validation: str | None) -> Self:
         """Resolve the part's names."""
-        return cls(
-            part=part,
-            scale=Continuous(part.latent),
-            validation=validation,
-            readings=reading_variables(part, scope),
-        )
+        scale, readings = Continuous(part.latent), reading_variables(part, scope)
+        return cls(part=part, scale=scale, validation=validation, readings=readings)
 
-    def in_role(self, of_outcome: bool) -> "Device":
-        """Return the device that measures a covariate, or else the outcome."""
+    def in_role(self, of_outcome: bool) -> "Reader":
+        """Return the reader for a covariate, or else for the outcome."""
         return self
 
     @property
@@ -115,7 +111,7 @@ class Device(ABC):
         return []
 
     def check_company(
-        self, others: "list[Device]", family: Family, dispersed: bool
+        self, others: "list[Reader]", family: Family, dispersed: bool
     ) -> None:
         """Refuse other parts, a family or a ``sigma_formula`` that do not suit it."""
         if others:
@@ -134,9 +130,8 @@ class Device(ABC):
 
     def has_reading(self, table: Table) -> Array:
         """Mark the rows that have at least one reading."""
-        return np.asarray(
-            np.any([table.complete(r.columns) for r in self.readings], axis=0)
-        )
+        present = [table.complete(reading.columns) for reading in self.readings]
+        return np.asarray(np.any(present, axis=0))
 
     def values(self, table: Table, *, learn: bool = False) -> Array:
         """Return every reading, (readings, n), with NaN where one is missing."""

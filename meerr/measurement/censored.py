@@ -13,7 +13,7 @@ from meerr.data.table import Table
 from meerr.distributions.tails import censored_normal, tail_mean
 from meerr.errors import InputError
 from meerr.formula.measurement import AdditivePart, Part
-from meerr.measurement.base import Device, Fact
+from meerr.measurement.base import Fact, Reader
 from meerr.measurement.classical import Classical, first_two
 from meerr.measurement.limits import ExactIfDetected, Limited
 from meerr.terms.censoring import CensoredVariable, is_censored, require_some_detected
@@ -47,7 +47,7 @@ class Censored(Classical):
         own = "common", "guess", "share"
         return Classical(**{k: v for k, v in vars(self).items() if k not in own})
 
-    def in_role(self, of_outcome: bool) -> Device:
+    def in_role(self, of_outcome: bool) -> Reader:
         """Leave an outcome's limits to the kind of outcome."""
         limited = any(isinstance(r, CensoredVariable) for r in self.readings)
         if of_outcome or not limited:
@@ -86,9 +86,8 @@ class Censored(Classical):
         present = np.isfinite(values)
         require_some_detected(side[present], self.label)
         common = [-np.inf, np.inf]
-        for k, (limit, innermost) in enumerate(
-            [(lower, np.nanmax), (upper, np.nanmin)]
-        ):
+        ends = (lower, np.nanmax), (upper, np.nanmin)
+        for k, (limit, innermost) in enumerate(ends):
             if np.isnan(limit).any() and np.isfinite(limit).any():
                 common[k] = float(innermost(limit))
             elif learnt.variance and len(np.unique(limit)) > _MOST_LIMITS:
@@ -106,9 +105,8 @@ class Censored(Classical):
             guess=censored_normal(values[present], side[present]),
             share=float(np.mean(beyond[present])),
         )
-        current = any(
-            isinstance(r, CensoredVariable) and r.version > 3 for r in self.readings
-        )
+        censored = (r for r in self.readings if isinstance(r, CensoredVariable))
+        current = any(reading.version > 3 for reading in censored)
         for cause in learnt.costly_limits(table) if current else ():
             # With so little left the fit is refused anyway, and for a false cause.
             spread = learnt.read(table, values, None).readings.mean.var()
@@ -126,10 +124,8 @@ class Censored(Classical):
         values = self.values(table)
         detected = (np.isfinite(values) & (self._bounds(table, values)[0] == 0)).any(0)
         for name, members in classes_of(covariates) if self.variance else ():
-            if (
-                members.sum() * detected.mean() > _EXPECTED
-                and not detected[members].any()
-            ):
+            expected = members.sum() * detected.mean()
+            if expected > _EXPECTED and not detected[members].any():
                 yield (
                     f"{self.label} is detected in none of the {members.sum():,} "
                     f"{name}, so nothing shows their {self.name}, and their "
@@ -165,10 +161,8 @@ class Censored(Classical):
         if self.variance:
             # The score must know what a row could have shown. Moving a limit inward
             # loses a little, and biases nothing.
-            lower, upper = (
-                np.fmax(lower, self.common[0]),
-                np.fmin(upper, self.common[1]),
-            )
+            lower = np.fmax(lower, self.common[0])
+            upper = np.fmin(upper, self.common[1])
         below, above = (side < 0) | (values < lower), (side > 0) | (values > upper)
         seen = np.where(below | above, np.nan, values)
         count, detected = (np.isfinite(each).sum(axis=0) for each in (values, seen))

@@ -20,7 +20,7 @@ from meerr.errors import InputError, listing
 from meerr.formula.measurement import AdditivePart, Part
 from meerr.latent.continuous import Continuous
 from meerr.measurement.additive import Additive, about_their_mean
-from meerr.measurement.base import Device, Fact, constant, reading_variables
+from meerr.measurement.base import Fact, Reader, constant, reading_variables
 from meerr.measurement.coefficients import Term, compile_term
 from meerr.measurement.replicates import false_replicates
 from meerr.numerics.text import number
@@ -36,7 +36,7 @@ _RULES = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Classical(Device):
+class Classical(Reader):
     """Reads measurements with an additive error."""
 
     part: AdditivePart
@@ -67,7 +67,7 @@ class Classical(Device):
         if "sigma" not in scope.known:
             origins.pop("sigma", None)
         power = 1.0 if part.power is None else constant(part.power, scope)
-        device = cls(
+        reader = cls(
             part=part,
             scale=Continuous(part.latent, part.scale, power),
             validation=validation,
@@ -81,8 +81,8 @@ class Classical(Device):
                 n: o for n, o in origins.items() if o is not None and o != "column"
             },
         )
-        device.check_terms()
-        return device
+        reader.check_terms()
+        return reader
 
     @property
     def tied(self) -> bool:
@@ -114,9 +114,8 @@ class Classical(Device):
     @property
     def subject(self) -> str:
         """What a message calls this error."""
-        return (
-            "A multiple of sigma" if self.tied else f"A {self.distribution.name} error"
-        )
+        error = f"A {self.distribution.name} error"
+        return "A multiple of sigma" if self.tied else error
 
     def check_terms(self) -> None:
         """Refuse terms that cannot mean what they say."""
@@ -148,7 +147,7 @@ class Classical(Device):
             )
 
     def check_company(
-        self, others: list[Device], family: Family, dispersed: bool
+        self, others: list[Reader], family: Family, dispersed: bool
     ) -> None:
         normal = self.distribution.closed_under_averaging
         if others and (self.tied or not normal or not self.ordinary):
@@ -215,9 +214,8 @@ class Classical(Device):
                 raise self.part.error.source.error(
                     "A known ratio of the two sds is written N(0, 0.5*sigma)."
                 )
-            return replace(
-                self, variance=float(self._sd(size.values(table), table)) ** 2
-            )
+            multiple = float(self._sd(size.values(table), table))
+            return replace(self, variance=multiple**2)
         if size.unknowns:
             return self._with_rough_size()
         stated = size.variable.learn(table)
@@ -326,20 +324,15 @@ class Classical(Device):
             )
 
         starts = [0.0 if term.unknown else 1.0 for term in self.bias]
-        bias = coefficients(
-            "bias", self.bias, starts, np.abs(readings.bias_columns).max(axis=0)
-        )
+        sizes = np.abs(readings.bias_columns).max(axis=0)
+        bias = coefficients("bias", self.bias, starts, sizes)
         largest = np.abs(readings.mean).max(keepdims=True) / abs(self.slope_factor)
         slope = coefficients("slope", [self.slope], [self.slope_factor], largest)
-        blocks = [
-            bias,
-            replace(slope, unit=self.slope_factor),
-            *self._size_blocks(own, estimated),
-        ]
+        slope = replace(slope, unit=self.slope_factor)
+        blocks = [bias, slope, *self._size_blocks(own, estimated)]
         if own.power is not None:
-            blocks.append(
-                Block.single(own.block("power"), "boxcox", own.power, "first_stage")
-            )
+            power = Block.single(own.block("power"), "boxcox", own.power, "first_stage")
+            blocks.append(power)
         return blocks
 
     def _size_blocks(self, own: Measurement, estimated: Role) -> list[Block]:
@@ -349,17 +342,15 @@ class Classical(Device):
         )
         as_sd = self.part.error.kind != "var"
         # A single reading's error cannot vary more than the reading does.
-        most = (
-            self.spread ** (0.5 if as_sd else 1) if estimated == "in_score" else np.inf
-        )
+        whole = self.spread ** (0.5 if as_sd else 1)
+        most = whole if estimated == "in_score" else np.inf
         return [replace(block, as_sd=as_sd, most=most)]
 
     def sigma_start(self, y: Array) -> float | None:
         if not self.tied:
             return None
-        return _START_SHARE * min(
-            self.spread / (self.variance + 1e-300), float(y.var())
-        )
+        most = min(self.spread / (self.variance + 1e-300), float(y.var()))
+        return _START_SHARE * most
 
     def _source(self, estimated_from: str) -> str:
         """Say where the size of the error came from."""

@@ -1,6 +1,6 @@
 """The kinds of measurement. The first that serves a part reads it."""
 
-from meerr.measurement.base import Device
+from meerr.measurement.base import Reader
 from meerr.measurement.berkson import Berkson
 from meerr.measurement.censored import Censored
 from meerr.measurement.classical import Classical
@@ -8,7 +8,7 @@ from meerr.measurement.misclassified import Misclassified
 from meerr.measurement.proxy import Proxy
 from meerr.measurement.varying_sd import VaryingSd
 
-MEASUREMENTS: list[type[Device]] = [
+MEASUREMENTS: list[type[Reader]] = [
     Censored,
     Berkson,
     VaryingSd,

@@ -42,9 +42,8 @@ class _Tails(ReadingDensity):
         cells = int(_STEPS_PER_SD * (stop - start) / self.sd) + 2
         edges = np.linspace(start, stop, cells + 1)
         z = ((edges[1:] + edges[:-1]) / 2 - x[:, None]) / self.sd
-        one = (
-            np.exp(-(z**2) / 2) * (edges[1] - edges[0]) / (self.sd * np.sqrt(2 * np.pi))
-        )
+        step = (edges[1] - edges[0]) / self.sd
+        one = np.exp(-(z**2) / 2) * step / np.sqrt(2 * np.pi)
         below = special.ndtr((lower - x[:, None]) / self.sd)
         above = special.ndtr((x[:, None] - upper) / self.sd)
         total, parts = np.ones((len(x), 1)), []
@@ -110,9 +109,8 @@ class Limited(Measurement):
             rows = np.flatnonzero(detail[:, beyond] == detail[:, COUNT])
             tail = special.ndtr(sign * (detail[rows, limit] - mean) / spread)
             even = (np.arange(len(rows)) + 0.5) / max(len(rows), 1)
-            w[rows] = mean + sign * spread * special.ndtri(
-                np.maximum(tail, 1e-9) * even
-            )
+            z = special.ndtri(np.maximum(tail, 1e-9) * even)
+            w[rows] = mean + sign * spread * z
         return w, sd
 
     def placed_at(self, w: Array, layout: Layout, theta: Array) -> "Limited":
@@ -135,12 +133,8 @@ class Limited(Measurement):
 
             def terms(variance: float) -> Array:
                 c = np.clip(room / np.sqrt(variance), 1e-3, 30)
-                lost = (
-                    c
-                    * np.sqrt(2 / np.pi)
-                    * np.exp(-(c**2) / 2)
-                    / special.erf(c / 2**0.5)
-                )
+                density = np.sqrt(2 / np.pi) * np.exp(-(c**2) / 2)
+                lost = c * density / special.erf(c / 2**0.5)
                 return np.asarray(weights * (squares - variance * (1 - lost)))
 
             least = squares.mean() / 10 if len(rows) >= 10 else 0
@@ -152,9 +146,8 @@ class Limited(Measurement):
             variance = optimize.brentq(
                 lambda v: terms(v).sum(), least, 1000 * least, xtol=1e-12 * least
             )
-            slope = (terms(variance) - terms(1.0001 * variance)).sum() / (
-                1e-4 * variance
-            )
+            fall = (terms(variance) - terms(1.0001 * variance)).sum()
+            slope = fall / (1e-4 * variance)
             shares = np.zeros(len(stage.weights))
             shares[rows] = terms(variance) / slope
             stage.set_if_free(self.block("error"), variance, shares)

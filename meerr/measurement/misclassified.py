@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array, average
+from meerr._arrays import Array
 from meerr.core.measurement import Measurement, Readings
 from meerr.core.offers import Offer
 from meerr.core.parameters import Block, Layout, Role
@@ -18,9 +18,9 @@ from meerr.distributions.family import Family
 from meerr.errors import InputError, listing, suggest, warn
 from meerr.formula.expression import Expression
 from meerr.formula.measurement import Part
-from meerr.latent.category import Category
+from meerr.latent.category import Discrete
 from meerr.measurement import rates
-from meerr.measurement.base import Device, Fact, constant
+from meerr.measurement.base import Fact, Reader, constant
 from meerr.measurement.positive import positive_position
 from meerr.terms.scope import Scope
 from meerr.terms.variable import Variable
@@ -61,14 +61,12 @@ class Misread(Measurement):
 
     def locate(self, layout: Layout, theta: Array) -> tuple[Array, Array]:
         readings = self.readings
-        return np.where(self.exact, readings.truth, readings.mean), np.zeros(
-            len(readings.mean)
-        )
+        w = np.where(self.exact, readings.truth, readings.mean)
+        return w, np.zeros(len(w))
 
     def predictors(self) -> Array:
-        return np.hstack(
-            [np.eye(self.levels + 1)[codes, :-1] for codes in self._codes.T]
-        )
+        marks = np.eye(self.levels + 1)[:, :-1]
+        return np.hstack([marks[codes] for codes in self._codes.T])
 
     def _by_cell(self, function: Any, layout: Layout, theta: Array) -> Array:
         """Apply a function of matrices and codes to the rows of each cell."""
@@ -94,9 +92,8 @@ class Misread(Measurement):
     def estimate(self, stage: Stage) -> Array:
         if (free := stage.free(self.block("rates"))).any():
             cell, layout = self.readings.detail[:, 0], self.rates
-            matrices = np.empty(
-                (layout.cells, layout.readings, self.levels, self.levels)
-            )
+            shape = layout.cells, layout.readings, self.levels, self.levels
+            matrices = np.empty(shape)
             shares = np.zeros((len(cell), *matrices.shape))
             unseen, validated = np.zeros(matrices.shape), self.readings.validated
             for k in range(layout.cells):
@@ -119,9 +116,8 @@ class Misread(Measurement):
                 f"{self.name}, so nothing shows how it is read. Validate such rows, or "
                 "merge it with another."
             )
-        return rates.from_truth(
-            codes, truth, stage.validated_weights[rows], self.levels
-        )
+        weights = stage.validated_weights[rows]
+        return rates.from_truth(codes, truth, weights, self.levels)
 
     def _unseen(self, matrices: Array, rows: Array, stage: Stage) -> Array:
         readings = self.readings
@@ -134,9 +130,7 @@ class Misread(Measurement):
 
     def settled(self, layout: Layout, theta: Array) -> tuple[Layout, Array]:
         if layout.has_role(self.block("rates"), "fixed") and not self.may_be_absent:
-            shares = average(
-                self.unbiased_weights(layout, theta), np.ones(len(self._codes))
-            )
+            shares = self.unbiased_weights(layout, theta).mean(axis=0)
             if shares.min() <= 0:
                 raise InputError(
                     "The stated rates would leave the level "
@@ -176,10 +170,10 @@ def _level(expression: Expression, scope: Scope) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Misclassified(Device):
+class Misclassified(Reader):
     """Reads the levels, and any stated rates."""
 
-    scale: Category
+    scale: Discrete
     stated: Any = None  # a matrix as the user gave it, or (sensitivity, specificity)
     by: tuple[str, ...] = ()
     cells: tuple[tuple[Any, ...], ...] = ((),)
@@ -199,12 +193,8 @@ class Misclassified(Device):
                 f"misclassified() takes {listing(_OPTIONS)}, not "
                 f"{name}=.{suggest(name, _OPTIONS)}"
             )
-        if set(options) - {"positive"} not in (
-            {"sensitivity", "specificity"},
-            {"matrix"},
-            {"by"},
-            set(),
-        ):
+        usable = {"sensitivity", "specificity"}, {"matrix"}, {"by"}, set[str]()
+        if set(options) - {"positive"} not in usable:
             raise part.source.error(
                 "Give both sensitivity= and specificity=, or matrix=. Rates that "
                 "differ by= other columns are estimated, not stated."
@@ -224,7 +214,7 @@ class Misclassified(Device):
         plain = super().compile(part, scope, validation)
         return replace(
             plain,
-            scale=Category(part.latent),
+            scale=Discrete(part.latent),
             stated=stated,
             by=by,
             named=_level(options["positive"], scope) if "positive" in options else None,
@@ -251,7 +241,7 @@ class Misclassified(Device):
         return [f"rates of {self.name}"] * (self.stated is None)
 
     def check_company(
-        self, others: list[Device], family: Family, dispersed: bool
+        self, others: list[Reader], family: Family, dispersed: bool
     ) -> None:
         """Accept any. Each estimator says what it can do with them."""
 
@@ -271,16 +261,13 @@ class Misclassified(Device):
 
     def learn(self, tables: list[Table]) -> Self:
         raw = self._raw(tables[0])
-        scale = Category.of(
-            self.name, [*raw, *self._unread(raw, tables[0])], self.label
-        )
+        columns = [*raw, *self._unread(raw, tables[0])]
+        scale = Discrete.of(self.name, columns, self.label)
         learnt = replace(self, scale=scale)._with_positive()
         if not self.by:
             return learnt
         seen = dict.fromkeys(self._settings(tables[0]))
-        cells = tuple(
-            sorted(seen, key=lambda cell: [(isinstance(v, str), v) for v in cell])
-        )
+        cells = tuple(sorted(seen, key=lambda c: [(isinstance(v, str), v) for v in c]))
         return replace(learnt, cells=cells)
 
     def _unread(self, raw: list[pd.Series], table: Table) -> list[pd.Series]:
@@ -324,7 +311,7 @@ class Misclassified(Device):
             return doubted
         if self.of_outcome:
             order = levels[1 - position], levels[position]
-            return replace(self, scale=Category(self.name, order))
+            return replace(self, scale=Discrete(self.name, order))
         return replace(self, positive=position)
 
     def _named_position(self, levels: list[Any]) -> int:
@@ -422,17 +409,14 @@ class Misclassified(Device):
                     "these add up to less than 1. If they are rates of error, give one "
                     "minus each."
                 )
-            matrix = np.array(
-                [[specificity, 1 - specificity], [1 - sensitivity, sensitivity]]
-            )
+            by_truth = [specificity, 1 - specificity], [1 - sensitivity, sensitivity]
+            matrix = np.array(by_truth)
             matrix = matrix if self.positive else matrix[::-1, ::-1]
         else:
             axes = [[level_named(v, levels) for v in axis] for axis in self.stated.axes]
             # pd.crosstab calls its margins "All".
             own = [[v for v in axis if v != "All" or v in levels] for axis in axes]
-            if any(
-                len(axis) != len(levels) or set(axis) != set(levels) for axis in own
-            ):
+            if any(len(a) != len(levels) or set(a) != set(levels) for a in own):
                 raise error(
                     "matrix= needs a row and a column for each of "
                     f"{listing(levels, 20)}."
@@ -505,17 +489,12 @@ class Misclassified(Device):
                 )
 
     def facts(self, source: str, size: float, reliability: float) -> list[Fact]:
-        facts = [
-            ("Measured by", self.label),
-            ("Levels", ", ".join(map(str, self.scale.levels))),
-        ]
+        levels = ", ".join(map(str, self.scale.levels))
+        facts = [("Measured by", self.label), ("Levels", levels)]
         if self.current and len(self.scale.levels) == 2:
             facts.append(("Positive level", str(self.scale.levels[self.positive])))
         if self.stated is None:
             return [*facts, ("Rates from", source or "the readings' agreement")]
         right = ", ".join(f"{share:.3g}" for share in np.diag(self._matrix()))
-        return [
-            *facts,
-            ("Rates from", "the formula"),
-            ("Read rightly, by level", right),
-        ]
+        facts.append(("Rates from", "the formula"))
+        return [*facts, ("Read rightly, by level", right)]

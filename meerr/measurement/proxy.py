@@ -14,8 +14,8 @@ from meerr.data.table import Table, level_named, sorted_levels
 from meerr.distributions.family import Family
 from meerr.errors import InputError
 from meerr.formula.measurement import Part
-from meerr.latent.category import Category
-from meerr.measurement.base import Device, Fact
+from meerr.latent.category import Discrete
+from meerr.measurement.base import Fact, Reader
 from meerr.measurement.positive import question_outcome
 from meerr.terms.factors import Factor
 from meerr.terms.functions import CATEGORY_FUNCTIONS
@@ -58,7 +58,7 @@ class Proxied(Measurement):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Proxy(Device):
+class Proxy(Reader):
     """Reads numbers and labels, all of which a row must have."""
 
     factors: tuple[Factor, ...] = ()
@@ -76,18 +76,16 @@ class Proxy(Device):
             )
         factors = tuple(Factor(reading, scope, []) for reading in part.readings)
         coded = bool(part.wrappers) and part.wrappers <= set(CATEGORY_FUNCTIONS)
-        return replace(
-            super().compile(part, scope, validation),
-            factors=factors,
-            coded=coded and scope.dialect.version > 3,
-        )
+        coded &= scope.dialect.version > 3
+        plain = super().compile(part, scope, validation)
+        return replace(plain, factors=factors, coded=coded)
 
     @property
     def category_columns(self) -> list[str]:
         return [str(self.validation)] * self.coded
 
     def check_company(
-        self, others: list[Device], family: Family, dispersed: bool
+        self, others: list[Reader], family: Family, dispersed: bool
     ) -> None:
         """Accept any, since nothing is assumed."""
 
@@ -111,7 +109,7 @@ class Proxy(Device):
         truth = table.columns[self.validation]
         if not isinstance(truth, pd.Categorical):
             return self
-        scale = Category.of(self.name, [truth], str(self.validation))
+        scale = Discrete.of(self.name, [truth], str(self.validation))
         if self.of_outcome:
             question_outcome(scale.levels, str(self.validation))
         return replace(self, scale=scale)
@@ -146,9 +144,7 @@ class Proxy(Device):
     def read(self, table: Table, values: Array, relative_sd: float | None) -> Proxied:
         readings = Readings.plain(values[0], self.truth(table), values[1:].T)
         levels = self.scale.levels
-        return Proxied(
-            name=self.name, readings=readings, count=len(levels) if levels else None
-        )
+        return Proxied(name=self.name, readings=readings, count=len(levels) or None)
 
     def facts(self, source: str, size: float, reliability: float) -> list[Fact]:
         return [("Proxy", self.label), ("Model of the error", "none")]

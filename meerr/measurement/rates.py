@@ -59,17 +59,15 @@ def likelihoods(matrices: Array, codes: Array) -> Array:
     ``matrices`` is (readings, levels, levels), and a missing reading has the code -1.
     """
     padded = np.dstack([matrices, np.ones(matrices.shape[:2])])
-    return np.asarray(
-        np.prod([own[:, read].T for own, read in zip(padded, codes.T)], axis=0)
-    )
+    each = [own[:, read].T for own, read in zip(padded, codes.T)]
+    return np.asarray(np.prod(each, axis=0))
 
 
 def separation(matrices: Array, present: Array) -> Array:
     """Return the mean normalised likelihood at each true level, for some readings."""
     levels = range(matrices.shape[-1])
-    patterns = np.array(
-        list(itertools.product(*(levels if p else [-1] for p in present)))
-    )
+    choices = (levels if each else [-1] for each in present)
+    patterns = np.array(list(itertools.product(*choices)))
     own = likelihoods(matrices, patterns)
     return np.asarray(own.T @ _normalised(own))
 
@@ -141,19 +139,16 @@ def from_agreement(codes: Array, weights: Array, levels: int) -> tuple[Array, Ar
         counts = np.einsum("nk,nrl->rkl", expected, read) + _LEAST_RATE
         matrices = counts / counts.sum(axis=-1, keepdims=True)
         prior = expected.sum(axis=0) / mass.sum()
-        before, posterior = (
-            posterior,
-            _normalised(prior * likelihoods(matrices, patterns)),
-        )
+        before = posterior
+        posterior = _normalised(prior * likelihoods(matrices, patterns))
         if np.abs(posterior - before).max() < _SETTLED:
             break
     # Scores in the logs of all rates, whose sums to 1 make them redundant.
     residual = read[:, :, None] - matrices * read.sum(axis=-1)[:, :, None, None]
     by_rate = posterior[:, None, :, None] * residual
     scores = np.hstack([by_rate.reshape(len(mass), -1), posterior - prior])
-    moves = scores @ np.linalg.pinv(
-        scores.T @ by_row(mass, scores), 1e-9, hermitian=True
-    )
+    information = scores.T @ by_row(mass, scores)
+    moves = scores @ np.linalg.pinv(information, 1e-9, hermitian=True)
     logs = moves[:, :-levels].reshape(by_rate.shape)
     shares = matrices * (logs - (matrices * logs).sum(axis=-1, keepdims=True))
     return matrices, by_row(weights, shares[row.ravel()])

@@ -172,16 +172,14 @@ def _maximize(
         information = weighted.T @ scores + penalty
         information += np.diag(1e-8 * np.diag(information))
         score = weighted.sum(axis=0) - penalty @ point
-        return _Point(
-            -value if np.isfinite(score).all() else np.inf, score, information, weighted
-        )
+        loss = -value if np.isfinite(score).all() else np.inf
+        return _Point(loss, score, information, weighted)
 
     mean, variance = repeats.best.mean(), repeats.best.var()
     spline = splines.approximate(lambda t: -((t - mean) ** 2) / (2 * variance))
     start = np.append(constants, spline - spline.mean())
     found = newton(evaluate, start, _ITERATIONS, close=1e-3, whitened=False)
     weighted = found.point.weighted
-    shares = solve_scaled(
-        found.point.information, (weighted - weighted.mean(axis=0)).T
-    ).T
+    centered = weighted - weighted.mean(axis=0)
+    shares = solve_scaled(found.point.information, centered.T).T
     return found.x[:count], shares[:, :count]

@@ -14,7 +14,7 @@ from meerr.data.options import Correlations
 from meerr.data.table import Table
 from meerr.errors import InputError, InputTypeError, listing, suggest
 from meerr.formula.measurement import AdditivePart
-from meerr.measurement.base import Device
+from meerr.measurement.base import Reader
 
 _LEAST_PAIRED_ROWS = 3  # that can give a correlation
 
@@ -79,24 +79,23 @@ def _paired(first: Array, second: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Measurements:
-    """The devices of the latent covariates, then of a latent outcome."""
+    """The readers of the latent covariates, then of a latent outcome."""
 
-    devices: tuple[Device, ...]
+    readers: tuple[Reader, ...]
     of_outcome: bool
     correlations: tuple[Correlation, ...] = ()
 
     @property
-    def latents(self) -> tuple[Device, ...]:
-        """The latent covariates' devices."""
-        return self.devices[:-1] if self.of_outcome else self.devices
+    def latents(self) -> tuple[Reader, ...]:
+        """The latent covariates' readers."""
+        return self.readers[:-1] if self.of_outcome else self.readers
 
     def with_correlations(
         self, stated: Mapping[tuple[int, int], float | str], tables: list[Table]
     ) -> "Measurements":
         """Add the stated correlations, and those that the tables can estimate."""
-        additive = [
-            k for k, d in enumerate(self.devices) if isinstance(d.part, AdditivePart)
-        ]
+        parts = enumerate(reader.part for reader in self.readers)
+        additive = [k for k, part in parts if isinstance(part, AdditivePart)]
         pairs = list(itertools.combinations(additive, 2))
         if stated.keys() - set(pairs):
             raise InputError(
@@ -104,8 +103,8 @@ class Measurements:
             )
         informative = dict.fromkeys(pairs, 0)
         for table in tables if pairs else ():
-            values = [device.values(table) for device in self.devices]
-            validated = [table.complete([str(d.validation)]) for d in self.devices]
+            values = [reader.values(table) for reader in self.readers]
+            validated = [table.complete([str(d.validation)]) for d in self.readers]
             for j, k in pairs:
                 repeated = _paired(values[j], values[k])[0] > 1
                 informative[j, k] += int(np.sum(repeated | validated[j] & validated[k]))
@@ -114,7 +113,7 @@ class Measurements:
             value = stated.get((j, k))
             if value == 0 or (value is None and informative[j, k] < _LEAST_PAIRED_ROWS):
                 continue
-            label = f"corr({self.devices[j].name}, {self.devices[k].name})"
+            label = f"corr({self.readers[j].name}, {self.readers[k].name})"
             found.append(Correlation(j, k, label, value))
         return replace(self, correlations=tuple(found))
 
@@ -130,24 +129,23 @@ class Measurements:
         have: the outcome's readings, and an sd that is ``stated`` or the outcome's.
         """
         variables, values = [], []
-        for k, device in enumerate(self.devices):
+        for k, reader in enumerate(self.readers):
             typical = None
             if training is not None and self.of_outcome and k == len(self.latents):
                 seen = training.variables[k].readings
                 if not training.variables[k].is_calibrated:  # any row's will do
                     values.append(np.empty(0))
-                    variables.append(
-                        training.variables[k].take(np.zeros(len(table), int))
-                    )
+                    first = np.zeros(len(table), int)
+                    variables.append(training.variables[k].take(first))
                     continue
                 values.append(np.zeros((np.bincount(seen.count).argmax(), len(table))))
-                if not set(device.size_columns) <= set(table.columns):
+                if not set(reader.size_columns) <= set(table.columns):
                     typical = float(np.sqrt(np.mean(seen.relative_sd**2)))
             else:
-                values.append(device.values(table))
+                values.append(reader.values(table))
             if stated is not None and stated[k] is not None:
                 typical = 1.0
-            variable = device.read(table, values[k], typical)
+            variable = reader.read(table, values[k], typical)
             if training is not None:
                 variable = replace(variable, support=training.variables[k].support)
             variables.append(variable)
@@ -161,23 +159,21 @@ class Measurements:
     def read_external(self, table: Table) -> MeasurementModel:
         """Summarise a substudy's rows, which need no sd column and no outcome."""
         variables, values = [], []
-        for device in self.devices:
-            own = device.values(table)
+        for reader in self.readers:
+            own = reader.values(table)
             # One reading says nothing of the error, so it can stand for none.
             own[0, np.isnan(own).all(axis=0)] = 0.0
             values.append(own)
-            variables.append(device.read(table, own, 1.0))
-        pairs = [
-            _pair(each, table, variables, values, None) for each in self.correlations
-        ]
+            variables.append(reader.read(table, own, 1.0))
+        pairs = [_pair(c, table, variables, values, None) for c in self.correlations]
         return MeasurementModel(tuple(variables), tuple(pairs), self.of_outcome)
 
     def stated_sds(self, error_sd: object) -> StatedSds | None:
         """Return ``error_sd=`` with an entry for each measured variable."""
         if error_sd is None:
             return None
-        names = [device.name for device in self.devices]
-        if not all(isinstance(device.part, AdditivePart) for device in self.devices):
+        names = [reader.name for reader in self.readers]
+        if not all(isinstance(reader.part, AdditivePart) for reader in self.readers):
             raise InputError(
                 "error_sd= describes an additive error, which this model's readings "
                 "lack. Use predict_curve for the mean at true values."
@@ -198,9 +194,7 @@ class Measurements:
                 f"error_sd= names {name!r}, and the latent variables are "
                 f"{listing(names)}.{suggest(name, names)}"
             )
-        return tuple(
-            _checked_sd(given[name]) if name in given else None for name in names
-        )
+        return tuple(_checked_sd(given[n]) if n in given else None for n in names)
 
 
 def _checked_sd(value: object) -> float:

@@ -156,15 +156,13 @@ class VaryingSd(Classical):
 
     def read(self, table: Table, values: Array, relative_sd: float | None) -> Varying:
         fields = self._fields(table, values, relative_sd)
-        return Varying(
-            **fields, function=self._function, refuse=self.part.error.source.error
-        )
+        refuse = self.part.error.source.error
+        return Varying(**fields, function=self._function, refuse=refuse)
 
     def _size_blocks(self, own: Measurement, estimated: Role) -> list[Block]:
         blocks = super()._size_blocks(own, "fixed")
         if names := tuple(self.size.unknowns):
             roles = (estimated,) * len(names)
-            blocks.append(
-                Block(own.block("sd_constants"), names, np.ones(len(names)), roles)
-            )
+            starts = np.ones(len(names))
+            blocks.append(Block(own.block("sd_constants"), names, starts, roles))
         return blocks

@@ -13,7 +13,7 @@ from meerr.data.table import Table
 from meerr.distributions.family import Family
 from meerr.errors import InputError
 from meerr.formula.specification import LeftSide, Specification
-from meerr.measurement.base import Device, Fact
+from meerr.measurement.base import Fact, Reader
 from meerr.terms.scope import Scope
 from meerr.terms.variable import Variable
 
@@ -38,7 +38,7 @@ class OutcomeReader(ABC):
     variables: list[Variable]
     scope: Scope
     family: Family
-    device: Device | None  # of a latent outcome
+    reader: Reader | None  # of a latent outcome
 
     kind: ClassVar[type[Outcome]]
     has_intercept: ClassVar[bool] = True
@@ -50,7 +50,7 @@ class OutcomeReader(ABC):
 
     @classmethod
     def compile(
-        cls, spec: Specification, scope: Scope, family: Family, device: Device | None
+        cls, spec: Specification, scope: Scope, family: Family, reader: Reader | None
     ) -> Self:
         """Resolve the left side's names, refusing what does not go with this kind."""
         if spec.strata:
@@ -59,7 +59,7 @@ class OutcomeReader(ABC):
                 "pass strata=."
             )
         variables = [Variable(part, scope) for part in spec.outcome.parts]
-        return cls(spec.outcome, variables, scope, family, device)
+        return cls(spec.outcome, variables, scope, family, reader)
 
     @property
     def label(self) -> str:
@@ -75,8 +75,8 @@ class OutcomeReader(ABC):
         """Refuse what only shows beside the rows that leave the fit."""
         return
 
-    def learn(self, table: Table, devices: Sequence[Device]) -> Self:
-        """Fix transforms on the training rows, which the devices have learnt from."""
+    def learn(self, table: Table, readers: Sequence[Reader]) -> Self:
+        """Fix transforms on the training rows, which the readers have learnt from."""
         for variable in self.variables:
             variable.learn(table)
         return self

@@ -18,7 +18,7 @@ from meerr.errors import InputError
 from meerr.formula.expression import Expression
 from meerr.formula.specification import LeftSide, Specification
 from meerr.formula.terms import Terms
-from meerr.measurement.base import Device, Fact
+from meerr.measurement.base import Fact, Reader
 from meerr.outcomes.base import ColumnReader, OutcomeReader, OutcomeValues
 from meerr.outcomes.likelihood import Parametric
 from meerr.terms.censoring import (
@@ -106,7 +106,7 @@ class CensoredReader(OutcomeReader):
 
     @classmethod
     def compile(
-        cls, spec: Specification, scope: Scope, family: Family, device: Device | None
+        cls, spec: Specification, scope: Scope, family: Family, reader: Reader | None
     ) -> Self:
         written = _written(spec.outcome)
         plain = isinstance(spec.mean, Terms) and not spec.strata
@@ -115,16 +115,15 @@ class CensoredReader(OutcomeReader):
                 "A censored outcome has one reading, family='gaussian', and a mean "
                 "that is made of terms."
             )
-        if device is None:
-            return cls(
-                spec.outcome, [variable_of(written[0], scope)], scope, family, None
-            )
-        device.check_as_outcome(family)
-        if device.unknowns:
-            raise device.part.source.error(
+        if reader is None:
+            variable = variable_of(written[0], scope)
+            return cls(spec.outcome, [variable], scope, family, None)
+        reader.check_as_outcome(family)
+        if reader.unknowns:
+            raise reader.part.source.error(
                 "State the sd of a censored outcome's error."
             )
-        return cls(spec.outcome, device.readings, scope, family, device)
+        return cls(spec.outcome, reader.readings, scope, family, reader)
 
     def read(self, table: Table) -> OutcomeValues:
         (variable,) = self.variables
@@ -132,8 +131,8 @@ class CensoredReader(OutcomeReader):
         bounds = variable.bounds(table)
         return OutcomeValues(bounds.value, {"side": bounds.side})
 
-    def learn(self, table: Table, devices: Sequence[Device]) -> Self:
-        learnt = super().learn(table, devices)
+    def learn(self, table: Table, readers: Sequence[Reader]) -> Self:
+        learnt = super().learn(table, readers)
         require_some_detected(self.read(table).fields["side"], self.variables[0].label)
         return learnt
 

@@ -97,13 +97,10 @@ class Glm:
         fit = self._descend(mean, self._first_guess(mean) if beta is None else beta)
         # A location family's shapes do not enter least squares.
         shapes = [] if self.family.location else list(self.family.estimated_shapes)
-        free = [
-            s for s in shapes if problem.layout.has_role(shape_block(s), "in_score")
-        ]
+        layout = problem.layout
+        free = [s for s in shapes if layout.has_role(shape_block(s), "in_score")]
         for _ in range(_SHAPE_ROUNDS if free else 0):
-            found = {
-                shape_block(name): self._fit_shape(name, fit.mean) for name in free
-            }
+            found = {shape_block(s): self._fit_shape(s, fit.mean) for s in free}
             fit = self._descend(mean, fit.beta)
             fit.nuisance.update(found)
         return fit
@@ -150,9 +147,8 @@ class Glm:
 
         def curvature() -> Array:
             """Differentiate afresh: error in X leaves residuals that bend the loss."""
-            if (
-                problem.outcome.is_additive or problem.outcome.is_canonical
-            ) and not written:
+            plain = problem.outcome.is_additive or problem.outcome.is_canonical
+            if plain and not written:
                 return np.asarray(information)
             sigma = np.sqrt(scatter) if self.family.has_scale else 1.0
             step = 1e-5 * sigma / np.sqrt(np.diag(information).max() / len(y))

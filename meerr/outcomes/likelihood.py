@@ -112,9 +112,8 @@ class LikelihoodFit:
 
         def scores(moved: Array) -> tuple[Array, Array, Array]:
             beta, value = self.parts(moved)
-            return self._outcome.likelihood(
-                problem, mean.predictor(beta)[:, None], value
-            )
+            eta = mean.predictor(beta)[:, None]
+            return self._outcome.likelihood(problem, eta, value)
 
         def terms(moved: Array) -> Array:
             _, by_eta, by_value = scores(moved)
@@ -146,9 +145,8 @@ class LikelihoodFit:
 
             def point(log: Array) -> Differenced:
                 loss = self._loss(at(log)[0])
-                return Differenced(
-                    lambda u: by_row(problem.weights, at(u)[2]), log, loss
-                )
+                weights = problem.weights
+                return Differenced(lambda u: by_row(weights, at(u)[2]), log, loss)
 
             found = newton(point, np.log([rough]), _ITERATIONS, close=1e-20)
             value = float(np.exp(found.x[0]))
@@ -166,9 +164,8 @@ class LikelihoodFit:
         rough, value = outcome.start(problem)
         design = mean.gradient(np.zeros(p))
         if beta is None:
-            beta = np.linalg.lstsq(
-                design, rough - mean.predictor(np.zeros(p)), rcond=None
-            )[0]
+            offset = mean.predictor(np.zeros(p))
+            beta = np.linalg.lstsq(design, rough - offset, rcond=None)[0]
         if outcome.pivot(problem) and self._constant.any():
             level, value = outcome.settle(problem, mean.predictor(beta))
             beta = beta + level * self._constant

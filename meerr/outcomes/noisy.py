@@ -15,7 +15,7 @@ from meerr.distributions.family import Family
 from meerr.errors import InputError, listing
 from meerr.formula.measurement import AdditivePart
 from meerr.formula.specification import LeftSide, Specification
-from meerr.measurement.base import Device, Fact
+from meerr.measurement.base import Fact, Reader
 from meerr.outcomes.base import OutcomeReader, OutcomeValues
 from meerr.outcomes.glm import Glm
 from meerr.outcomes.plain import Plain
@@ -32,18 +32,16 @@ class Labelled(Plain):
     def regressor(self, problem: Problem) -> Glm:
         # A score between 0 and 1 has the likelihood of a share of successes.
         shares = self.family.name == "binomial"
-        return Glm(
-            replace(problem, outcome=replace(self, family=BinomialCounts()))
-            if shares
-            else problem
-        )
+        if shares:
+            problem = replace(problem, outcome=replace(self, family=BinomialCounts()))
+        return Glm(problem)
 
 
 @dataclass(frozen=True)
 class NoisyReader(OutcomeReader):
     """Takes the readings at face value. The measurement knows its error."""
 
-    device: Device
+    reader: Reader
 
     @classmethod
     def serves(cls, left: LeftSide, family: Family) -> bool:
@@ -51,34 +49,32 @@ class NoisyReader(OutcomeReader):
 
     @classmethod
     def compile(
-        cls, spec: Specification, scope: Scope, family: Family, device: Device | None
+        cls, spec: Specification, scope: Scope, family: Family, reader: Reader | None
     ) -> Self:
-        assert device is not None
-        device.check_as_outcome(family)
-        return super().compile(spec, scope, family, device)
+        assert reader is not None
+        reader.check_as_outcome(family)
+        return super().compile(spec, scope, family, reader)
 
-    def learn(self, table: Table, devices: Sequence[Device]) -> Self:
-        device = devices[-1]
-        if len(device.scale.levels) > 2 or (
-            device.scale.levels and self.family.name != "binomial"
-        ):
+    def learn(self, table: Table, readers: Sequence[Reader]) -> Self:
+        reader = readers[-1]
+        levels = reader.scale.levels
+        if len(levels) > 2 or (levels and self.family.name != "binomial"):
             raise InputError(
                 f"The outcome {self.label} has the levels "
-                f"{listing(device.scale.levels)}. Two levels can be fitted with "
+                f"{listing(reader.scale.levels)}. Two levels can be fitted with "
                 "family='binomial'; of more, single one out in the readings and in the "
                 "true values."
             )
-        return replace(self, device=device)
+        return replace(self, reader=reader)
 
     def read(self, table: Table) -> OutcomeValues:
-        y = self.device.face_values(self.device.values(table))
-        return OutcomeValues(
-            y if self._is_additive else np.clip(y, *self.family.support)
-        )
+        y = self.reader.face_values(self.reader.values(table))
+        y = y if self._is_additive else np.clip(y, *self.family.support)
+        return OutcomeValues(y)
 
     @property
     def _is_additive(self) -> bool:
-        return isinstance(self.device.part, AdditivePart)
+        return isinstance(self.reader.part, AdditivePart)
 
     @property
     def kind(self) -> type[Outcome]:  # type: ignore[override]
@@ -89,5 +85,5 @@ class NoisyReader(OutcomeReader):
             super().check(y, table)
 
     def facts(self, outcome: Outcome, y: Array) -> list[Fact]:
-        levels = self.device.scale.levels
+        levels = self.reader.scale.levels
         return [("Counted as 1", str(levels[1]))] if levels else []

@@ -111,13 +111,11 @@ class PartialLikelihood:
         accrued = by_row(risk, self._while_at_risk(by_row(hazard, means)))
         expected = accrued[:, 0]
         scores = accrued[:, 1:] - by_row(expected, design)
-        scores[events] += design[events] - by_row(
-            1 / self._ties, self._tied(means[:, 1:])
-        )
+        at_risk = by_row(1 / self._ties, self._tied(means[:, 1:]))
+        scores[events] += design[events] - at_risk
         information = design.T @ by_row(weights * expected, design)
         information -= means[:, 1:].T @ by_row(self._shared, means[:, 1:])
         value = weights[events] @ eta[events] - self._shared @ np.log(sums[:, 0])
         scores = take_rows(by_row(weights, scores), self._inverse)
-        return PartialPoint(
-            -2 * float(value), scores, information, expected[self._inverse]
-        )
+        loss = -2 * float(value)
+        return PartialPoint(loss, scores, information, expected[self._inverse])

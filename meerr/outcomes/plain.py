@@ -14,7 +14,7 @@ from meerr.distributions.family import Family
 from meerr.errors import listing
 from meerr.formula.expression import called
 from meerr.formula.specification import LeftSide
-from meerr.measurement.base import Device, Fact
+from meerr.measurement.base import Fact, Reader
 from meerr.measurement.positive import question_outcome
 from meerr.outcomes.base import OutcomeReader, OutcomeValues, whole
 from meerr.outcomes.glm import Glm
@@ -46,9 +46,9 @@ class PlainReader(OutcomeReader):
     def serves(cls, left: LeftSide, family: Family) -> bool:
         return left.kind == "value"
 
-    def learn(self, table: Table, devices: Sequence[Device]) -> Self:
+    def learn(self, table: Table, readers: Sequence[Reader]) -> Self:
         if not self._is_category(table):
-            return super().learn(table, devices)
+            return super().learn(table, readers)
         category = Factor(self.left.expression, self.scope, [])
         category.learn(table, None)
         levels = category.levels or []

@@ -47,11 +47,9 @@ class RiskSets(PartialLikelihood):
 
         scores = -spent(before, self._while_at_risk(steps))
         own = self._tied(by_row(1 - self._fraction, steps))
-        scores[events] += (
-            by_row(used, risks.design[self._order[events]])
-            - by_row(1 / self._ties, self._tied(means[:, 1:]))
-            - spent((at_event - before)[events], own)
-        )
+        scores[events] += by_row(used, risks.design[self._order[events]])
+        scores[events] -= by_row(1 / self._ties, self._tied(means[:, 1:]))
+        scores[events] -= spent((at_event - before)[events], own)
         return by_row(self._weights, scores)[self._inverse]
 
     def steps(self, before: Array, at_event: Array) -> tuple[Array, Array]:

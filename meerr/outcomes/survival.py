@@ -18,7 +18,7 @@ from meerr.distributions.hazards import Hazards
 from meerr.errors import InputError, listing
 from meerr.formula.specification import LeftSide, Specification
 from meerr.formula.terms import Terms
-from meerr.measurement.base import Device, Fact
+from meerr.measurement.base import Fact, Reader
 from meerr.numerics.newton import newton
 from meerr.outcomes.base import ROUND_OFF, ColumnReader, OutcomeReader, OutcomeValues
 from meerr.outcomes.partial_likelihood import PartialLikelihood
@@ -125,7 +125,7 @@ class SurvivalReader(OutcomeReader):
 
     @classmethod
     def compile(
-        cls, spec: Specification, scope: Scope, family: Family, device: Device | None
+        cls, spec: Specification, scope: Scope, family: Family, reader: Reader | None
     ) -> Self:
         if spec.outcome.kind != "Surv" or not isinstance(family, Hazards):
             raise InputError(
@@ -134,11 +134,9 @@ class SurvivalReader(OutcomeReader):
             )
         if not isinstance(spec.mean, Terms):
             raise InputError(f"family={family.name!r} takes terms, not parameters=.")
-        variables, strata = (
-            [Variable(each, scope) for each in expressions]
-            for expressions in (spec.outcome.parts, spec.strata)
-        )
-        return cls(spec.outcome, variables, scope, family, device, strata)
+        variables = [Variable(each, scope) for each in spec.outcome.parts]
+        strata = [Variable(each, scope) for each in spec.strata]
+        return cls(spec.outcome, variables, scope, family, reader, strata)
 
     @property
     def strata_columns(self) -> list[str]:
@@ -209,9 +207,8 @@ class SurvivalReader(OutcomeReader):
 
     def unseen(self, n: int, read: ColumnReader, training: Outcome) -> OutcomeValues:
         blank = np.full(n, np.nan)
-        return OutcomeValues(
-            blank, {"survival": Survival(blank, blank, np.zeros(n, int))}
-        )
+        survival = Survival(blank, blank, np.zeros(n, int))
+        return OutcomeValues(blank, {"survival": survival})
 
     def check(self, y: Array, table: Table) -> None:
         """Accept any events, which `read` has seen to."""
@@ -219,9 +216,8 @@ class SurvivalReader(OutcomeReader):
     def context(self, values: OutcomeValues, w: Array) -> Array:
         survival = values.fields["survival"]
         entry = np.nan_to_num(survival.entry, neginf=0)
-        return np.column_stack(
-            [entry, _of_strata(survival.baseline, w.reshape(len(w), -1))]
-        )
+        of_strata = _of_strata(survival.baseline, w.reshape(len(w), -1))
+        return np.column_stack([entry, of_strata])
 
     def informative(
         self, gradient: Array, values: OutcomeValues, names: list[str]
@@ -259,6 +255,5 @@ def _of_strata(stratum: Array, w: Array) -> Array:
         return np.asarray(np.eye(len(sizes))[stratum, 1:])
     centered = w - w.mean(axis=0)
     totals = np.column_stack([np.bincount(stratum, column) for column in centered.T])
-    return np.asarray(
-        (totals[stratum] - centered) / np.maximum(sizes - 1, 1)[stratum, None]
-    )
+    others = np.maximum(sizes - 1, 1)[stratum, None]
+    return np.asarray((totals[stratum] - centered) / others)

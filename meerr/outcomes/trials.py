@@ -12,7 +12,7 @@ from meerr.distributions.counts import BinomialCounts
 from meerr.distributions.family import Family
 from meerr.errors import InputError
 from meerr.formula.specification import LeftSide, Specification
-from meerr.measurement.base import Device
+from meerr.measurement.base import Reader
 from meerr.outcomes.base import ColumnReader, OutcomeReader, OutcomeValues, whole
 from meerr.outcomes.plain import Plain
 from meerr.terms.scope import Scope
@@ -50,21 +50,20 @@ class TrialsReader(OutcomeReader):
 
     @classmethod
     def compile(
-        cls, spec: Specification, scope: Scope, family: Family, device: Device | None
+        cls, spec: Specification, scope: Scope, family: Family, reader: Reader | None
     ) -> Self:
         if family.name != "binomial":
             raise InputError(
                 "One outcome is supported. cbind(yes, no) gives binomial counts, and "
                 "needs family='binomial'."
             )
-        return super().compile(spec, scope, BinomialCounts(), device)
+        return super().compile(spec, scope, BinomialCounts(), reader)
 
     def read(self, table: Table) -> OutcomeValues:
         yes, no = map(whole, self.numbers(table))
         counts = np.array([yes, no])
-        bad = ((counts < 0) | (counts != np.round(counts))).any(axis=0) | (
-            yes + no == 0
-        )
+        bad = ((counts < 0) | (counts != np.round(counts))).any(axis=0)
+        bad |= yes + no == 0
         if bad.any():
             raise InputError(
                 f"{self.label} needs whole numbers of successes and of failures, with "

@@ -14,7 +14,7 @@ from meerr.data.table import Table
 from meerr.distributions.family import Family
 from meerr.errors import InputError
 from meerr.formula.specification import LeftSide, Specification
-from meerr.measurement.base import Device
+from meerr.measurement.base import Reader
 from meerr.outcomes.base import OutcomeValues
 from meerr.outcomes.likelihood import Parametric
 from meerr.outcomes.survival import SurvivalReader, Timed
@@ -98,11 +98,11 @@ class WeibullReader(SurvivalReader):
 
     @classmethod
     def compile(
-        cls, spec: Specification, scope: Scope, family: Family, device: Device | None
+        cls, spec: Specification, scope: Scope, family: Family, reader: Reader | None
     ) -> Self:
         if spec.strata:
             raise InputError("strata() is for family='cox'. Here, write C(g) instead.")
-        return super().compile(spec, scope, family, device)
+        return super().compile(spec, scope, family, reader)
 
     def read(self, table: Table) -> OutcomeValues:
         values = super().read(table)

@@ -12,7 +12,7 @@ from meerr.checks.diagnostics import (
 from meerr.checks.finding import Finding
 from meerr.checks.guards import fit_warnings
 from meerr.checks.method import method_warnings
-from meerr.prediction.intervals import IntervalOptions, Rule
+from meerr.prediction.intervals import IntervalOptions, IntervalRule
 from meerr.resources import computing
 
 
@@ -24,7 +24,7 @@ class Analysis:
         self.record = checks.record
         self.design = self.record.design
         self.fit = self.record.fit
-        self._rules: dict[IntervalOptions, Rule] = {}
+        self._rules: dict[IntervalOptions, IntervalRule] = {}
 
     @property
     def findings(self) -> list[Finding]:
@@ -36,21 +36,18 @@ class Analysis:
         """What puts the fit in doubt."""
         with computing("meerr: checking"):
             names = self.design.predictor.names
-            return [
-                *fit_warnings(self.record),
-                *method_warnings(self.record),
-                *departure_warning(self.findings, names),
-            ]
+            doubts = *fit_warnings(self.record), *method_warnings(self.record)
+            return [*doubts, *departure_warning(self.findings, names)]
 
     def diagnostics(self) -> pd.DataFrame:
         """Return the checks as a table."""
         with computing("meerr: checking"):
             return diagnostics_table(self.findings)
 
-    def rule(self, options: IntervalOptions) -> Rule:
+    def rule(self, options: IntervalOptions) -> IntervalRule:
         """Calibrate intervals, once for each choice of options."""
         if options.center is not None:  # a function may not give the same twice
-            return Rule(self.record, options)
+            return IntervalRule(self.record, options)
         if options not in self._rules:
-            self._rules[options] = Rule(self.record, options)
+            self._rules[options] = IntervalRule(self.record, options)
         return self._rules[options]

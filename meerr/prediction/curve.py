@@ -78,9 +78,8 @@ def _simultaneous(
     rng = np.random.default_rng(0)
     draws = rng.standard_normal((directions.shape[1], _BAND_DRAWS))
     parts = slices(len(directions), 100)
-    largest = np.max(
-        [np.abs(directions[part] @ draws).max(axis=0) for part in parts], axis=0
-    )
+    each = [np.abs(directions[part] @ draws).max(axis=0) for part in parts]
+    largest = np.max(each, axis=0)
     if fitted.df < np.inf:
         largest /= np.sqrt(rng.chisquare(fitted.df, _BAND_DRAWS) / fitted.df)
     return float(np.quantile(largest, 1 - alpha))
@@ -134,9 +133,8 @@ def curve(
                 "reference= takes one value for each name, such as {'X': 3.0}."
             )
         base = base.take(np.arange(len(table)) % len(base))
-        level, slopes, _ = _averaged(
-            record, table.with_columns(base.columns), fitted.values, link
-        )
+        at_reference = table.with_columns(base.columns)
+        level, slopes, _ = _averaged(record, at_reference, fitted.values, link)
         estimate, gradient = estimate - level, gradient - slopes
         variance *= 0  # the rows' X cancel, unless it interacts with what is set
     variance += row_dot(gradient @ fitted.covariance, gradient)

@@ -78,7 +78,7 @@ class IntervalOptions:
         )
 
 
-class Rule:
+class IntervalRule:
     """Turns rows into regions."""
 
     def __init__(self, record: Record, options: IntervalOptions) -> None:
@@ -89,14 +89,13 @@ class Rule:
         if options.center is not None:
             center = OwnCenter(*center_on_training(self.design, options.center))
         shape = replace(SHAPES[options.shape], side=options.side)
-        request = Request(
-            options.alpha, shape, center, options.error_sd, seed=options.seed
-        )
+        error_sd, seed = options.error_sd, options.seed
+        request = Request(options.alpha, shape, center, error_sd, seed=seed)
         with computing("meerr: calibrating"):
             predictors = [fit.predictor for fit in record.fits]
             self.calibration = Calibration(predictors, request, options.calibration)
 
-    def announced(self) -> "Rule":
+    def announced(self) -> "IntervalRule":
         """Give the rule's warnings, and return it."""
         warn_of_level(self.options.alpha)
         for note in self.calibration.notes:
@@ -144,9 +143,8 @@ class Rule:
         for rows, region, zeta in self._regions(batch.problem, center, newdata is None):
             lower, upper = batch.problem.family.snap(*region.bounds(zeta))
             row, piece = np.nonzero(~np.isnan(lower) | (np.arange(lower.shape[1]) == 0))
-            pieces.append(
-                (batch.positions[rows[row]], lower[row, piece], upper[row, piece])
-            )
+            places = batch.positions[rows[row]]
+            pieces.append((places, lower[row, piece], upper[row, piece]))
         position, lower, upper = (np.concatenate(column) for column in zip(*pieces))
         order = np.argsort(position, kind="stable")
         columns = {"lower": lower[order], "upper": upper[order]}
@@ -168,28 +166,23 @@ class Rule:
             self._warn_of_noisier_rows(batch.problem)
         if function is None or not batch.problem.n:
             return batch, None
-        frame = (
-            design.frame()
-            if newdata is None
-            else new_columns(design, newdata).to_frame()
-        )
+        training = newdata is None
+        frame = design.frame() if training else new_columns(design, newdata).to_frame()
         center = evaluate_center(function, frame.iloc[batch.positions])
         require_finite_center(center, batch.labels[batch.positions])
         return batch, center
 
     def _warn_of_noisier_rows(self, problem: Problem) -> None:
         training = self.design.problem.measurement.variables
-        devices = self.design.measurements.devices
-        for device, old, variable in zip(
-            devices, training, problem.measurement.variables
-        ):
-            if not device.per_row or variable.stated_sd is not None or not problem.n:
+        readers = self.design.measurements.readers
+        variables = problem.measurement.variables
+        for reader, old, variable in zip(readers, training, variables):
+            if not reader.per_row or variable.stated_sd is not None or not problem.n:
                 continue
             seen, new = old.readings.relative_sd, variable.readings.relative_sd
             before, now = np.sqrt(np.mean(seen**2)), np.sqrt(np.mean(new**2))
-            if new.min() > seen.max() or (
-                len(new) >= _ENOUGH_ROWS and now > _NOISIER * before
-            ):
+            on_average = len(new) >= _ENOUGH_ROWS and now > _NOISIER * before
+            if new.min() > seen.max() or on_average:
                 warn(
                     f"These rows are noisier (error sd {now:.3g}) than the training "
                     f"rows ({before:.3g}), for whose mix the width was set, so they "
@@ -217,9 +210,8 @@ class Rule:
             with computing("meerr: calibrating"):
                 calibrated = self.calibration.for_count(int(count))
             group = np.flatnonzero(counts == count)
-            whole = (
-                training and len(group) == problem.n and calibrated.shape.from_moments
-            )
+            whole = training and len(group) == problem.n
+            whole &= calibrated.shape.from_moments
             size = len(group) if whole else _ROWS_AT_ONCE[calibrated.shape.from_moments]
             for part in slices(len(group), size):
                 rows = group[part]
@@ -235,11 +227,8 @@ class Rule:
     ) -> Region:
         predictor = calibrated.predictor
         whole = len(rows) == problem.n
-        as_fitted = (
-            training
-            and predictor.problem.n == problem.n
-            and self.options.error_sd is None
-        )
+        same_rows = training and predictor.problem.n == problem.n
+        as_fitted = same_rows and self.options.error_sd is None
         if whole and as_fitted:
             return calibrated.shape.region(predictor.fitted)
         return calibrated.shape.region(

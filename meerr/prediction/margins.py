@@ -122,9 +122,8 @@ class _Averages:
         values = np.unique(self.table.columns[name])
         pattern = np.zeros(len(values))
         for row in subsample(len(self.table), _PROBES):
-            rows = self.table.take(np.full(len(values), row)).with_columns(
-                {name: values}
-            )
+            rows = self.table.take(np.full(len(values), row))
+            rows = rows.with_columns({name: values})
             design = predictor_at(self._design, rows, self._values)[1]
             pattern += design @ np.sqrt(2 + np.arange(design.shape[1]))
         return np.asarray(values[np.sort(np.unique(pattern, return_index=True)[1])])
@@ -168,9 +167,8 @@ def _effects(design: Design, averages: _Averages, name: str) -> dict[str, Array]
             f"The mean only steps with {name}, so it has no derivative. Make a column "
             "of its categories, or use predict_curve with reference=."
         )
-    return dict(
-        zip(_step_labels(design, name, treads), averages.contrasts(name, treads))
-    )
+    labels = _step_labels(design, name, treads)
+    return dict(zip(labels, averages.contrasts(name, treads)))
 
 
 def marginal_effects(record: Record) -> MarginalEffects:
@@ -188,6 +186,5 @@ def marginal_effects(record: Record) -> MarginalEffects:
     found = np.array(list(effects.values()))
     effect, variance, gradient = found[:, 0], found[:, 1], found[:, 2:]
     se = np.sqrt(variance + row_dot(gradient @ fitted.covariance, gradient))
-    return MarginalEffects(
-        pd.Series(effect, effects), pd.Series(se, effects), fitted.df
-    )
+    margeff, margeff_se = pd.Series(effect, effects), pd.Series(se, effects)
+    return MarginalEffects(margeff, margeff_se, fitted.df)

@@ -34,11 +34,8 @@ def _means(fit: Fit, batch: Batch, as_fitted: bool) -> Array:
     if not batch.problem.n:
         return np.empty(0)
     with computing("meerr: predicting"):
-        mean = (
-            fit.predictor.fitted
-            if as_fitted
-            else fit.predictor.predictive(batch.problem)
-        ).mean
+        own = fit.predictor
+        mean = (own.fitted if as_fitted else own.predictive(batch.problem)).mean
     if (bad := ~np.isfinite(mean)).any():
         raise FitError(
             f"The prediction overflows in {batch.rows(bad)}. Check their values."
@@ -88,9 +85,8 @@ class Prediction:
         """
         analysis = self._analysis
         if obs:
-            rule = analysis.rule(
-                IntervalOptions.check(analysis.design, alpha)
-            ).announced()
+            options = IntervalOptions.check(analysis.design, alpha)
+            rule = analysis.rule(options).announced()
             with collecting_warnings([]):  # any about these rows were given already
                 return np.asarray(rule.intervals(self._newdata)[["lower", "upper"]])
         if (own := analysis.fit.intercept_limits(check_alpha(alpha))) is not None:
@@ -114,9 +110,8 @@ class Prediction:
             ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper`` and, except for
             Cox's model, ``obs_ci_lower`` and ``obs_ci_upper``.
         """
-        table = pd.DataFrame(
-            {"mean": self.predicted_mean, "mean_se": self.se_mean}, self._labels
-        )
+        columns = {"mean": self.predicted_mean, "mean_se": self.se_mean}
+        table = pd.DataFrame(columns, self._labels)
         table[["mean_ci_lower", "mean_ci_upper"]] = self.conf_int(alpha=alpha)
         if Offer.INTERVAL in self._analysis.design.problem.outcome.offers:
             table[["obs_ci_lower", "obs_ci_upper"]] = self.conf_int(True, alpha)
@@ -154,12 +149,10 @@ class MeanPredictions:
             if isinstance(fit.predictor.fitted, Distribution):
                 return residual / batch.in_user_order(fit.predictor.fitted.sd)
             family = problem.outcome.family_at(problem.layout, fit.theta)
-            variance = family.variance(
-                fit.predictor.fitted.mean, problem.outcome.precision**-0.5
-            )
-            scaled = residual / batch.in_user_order(
-                np.sqrt(variance) * np.ones(problem.n)
-            )
+            sigma = problem.outcome.precision**-0.5
+            variance = family.variance(fit.predictor.fitted.mean, sigma)
+            sd = np.sqrt(variance) * np.ones(problem.n)
+            scaled = residual / batch.in_user_order(sd)
         if not family.has_scale:
             return scaled
         return scaled / np.sqrt((scaled**2).sum() / (problem.n - problem.p))
@@ -287,24 +280,21 @@ class MeanPredictions:
         moments = np.empty((2, 0, len(latents)))
         with computing("meerr: predicting"):
             if batch.problem.n:
-                moments = np.array(
-                    fit.predictor.latent(batch.problem, latents.to_latent)
-                )
+                found = fit.predictor.latent(batch.problem, latents.to_latent)
+                moments = np.array(found)
             for k, scale in enumerate(latents.scales):
                 columns = list(scale.levels) or ["mean", "sd"]
                 values = np.empty((0, len(columns)))
                 if batch.problem.n:
-                    values = (
-                        fit.predictor.probabilities(batch.problem, k)
-                        if scale.levels
-                        else moments[:, :, k].T
-                    )
+                    if scale.levels:
+                        values = fit.predictor.probabilities(batch.problem, k)
+                    else:
+                        values = moments[:, :, k].T
                 tables[scale.name] = pd.DataFrame(
                     batch.in_user_order(values), batch.labels, columns
                 )
-        return (
-            pd.concat(tables, axis=1) if len(tables) > 1 else tables[latents.names[0]]
-        )
+        lone = len(tables) == 1
+        return tables[latents.names[0]] if lone else pd.concat(tables, axis=1)
 
     def predict_survival(
         self, at: Any, times: ArrayLike, alpha: float = 0.05
@@ -379,6 +369,5 @@ class MeanPredictions:
         20.0
         """
         with computing("meerr: predicting"):
-            return curve(
-                self._analysis.record, at, alpha, reference, exponentiate, simultaneous
-            )
+            record = self._analysis.record
+            return curve(record, at, alpha, reference, exponentiate, simultaneous)

@@ -71,9 +71,8 @@ def predictor_at(
     latents, predictor = design.latents, design.predictor
     columns = [s.to_measured(np.asarray(rows.columns[s.name])) for s in latents.scales]
     t = columns[0] if len(latents) == 1 else np.reshape(columns, (-1, len(rows))).T
-    return predictor.exactly(rows, t, coefficients), predictor.gradient(
-        rows, t, coefficients
-    )
+    eta = predictor.exactly(rows, t, coefficients)
+    return eta, predictor.gradient(rows, t, coefficients)
 
 
 def _standing_in(problem: Problem) -> tuple[Array, Array]:
@@ -107,9 +106,8 @@ def read_settings(
                 f"{argument} names {name!r}, and the mean's variables are "
                 f"{listing(usable, 12)}.{suggest(name, usable)}"
             )
-    categories = {
-        s.name: s.to_latent(np.empty(0)) for s in design.latents.scales if s.levels
-    }
+    scales = design.latents.scales
+    categories = {s.name: s.to_latent(np.empty(0)) for s in scales if s.levels}
     covariates = design.table.only(columns).with_columns(categories)
     table = read_like(frame, frame.names, covariates)
     if not len(table) or not table.complete(frame.names).all():
@@ -127,11 +125,8 @@ def bare_offsets(design: Design) -> list[Factor]:
     matrix = design.predictor.matrix
     terms = [factor for factor in matrix.factors if factor not in matrix.offsets]
     used = {name for factor in terms for name in factor.variable.columns}
-    return [
-        each
-        for each in matrix.offsets
-        if not each.has_latent and used.isdisjoint(each.variable.columns)
-    ]
+    plain = (each for each in matrix.offsets if not each.has_latent)
+    return [each for each in plain if used.isdisjoint(each.variable.columns)]
 
 
 def _warn_outside_range(design: Design, table: Table) -> None:

@@ -88,10 +88,8 @@ class _Running:
         return np.asarray(stratum * (len(self._times) + 1) + rank)
 
     def __call__(self, stratum: Array, time: Array) -> Array:
-        start, stop = (
-            np.searchsorted(self._keys, self._key(stratum, each), "right")
-            for each in (-np.inf, time)
-        )
+        start = np.searchsorted(self._keys, self._key(stratum, -np.inf), "right")
+        stop = np.searchsorted(self._keys, self._key(stratum, time), "right")
         return np.asarray(self._totals[stop] - self._totals[start])
 
 
@@ -198,9 +196,8 @@ def _curves(
     require_memory(16.0 * len(table) * len(times), "A table of survival this long")
     baseline = _weibull(record) if parametric else _cox(record)
     size = max(_CELLS_AT_ONCE // rows, 4)
-    blocks = [
-        *slices(len(times), size if parametric else min(size, _MOST_TIMES_AT_ONCE))
-    ]
+    size = size if parametric else min(size, _MOST_TIMES_AT_ONCE)
+    blocks = [*slices(len(times), size)]
     covariance = record.covariance(record.fit.influence)
     first = baseline(times[blocks[0]])
     found = np.empty((2, len(table), len(times)))

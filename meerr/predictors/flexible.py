@@ -5,7 +5,7 @@ It only shapes the intervals. Their width comes from ranked residuals.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -100,18 +100,16 @@ class FlexiblePredictor(NormalPredictor):
     @cached_property
     def _steepness(self) -> MeanSteepness:
         problem, state = self._probed, self._state
-        return MeanSteepness.measure(
-            problem.joint(state), problem.rows(state), problem.y
-        )
+        joint, rows = problem.joint(state), problem.rows(state)
+        return MeanSteepness.measure(joint, rows, problem.y)
 
     def density(self) -> State | None:
         return None if self._density is None else self._state
 
     def _integrated(self, problem: Problem) -> PredictiveDistribution:
         state, own = self._state, integrable(problem)
-        return PredictiveDistribution(
-            own.joint(state), own.rows(state), self._steepness
-        )
+        joint, rows = own.joint(state), own.rows(state)
+        return PredictiveDistribution(joint, rows, self._steepness)
 
     def predictive(self, problem: Problem) -> Distribution:
         if self._density is not None:
@@ -132,9 +130,8 @@ class FlexiblePredictor(NormalPredictor):
         """Return the outcome's mean at each row's points, and their probabilities."""
         points, shares = zip(*posterior.points(problem, theta))
         beta = problem.beta(theta)
-        etas = [
-            problem.mean.at(beta, problem.defined_argument(x, theta)) for x in points
-        ]
+        arguments = (problem.defined_argument(x, theta) for x in points)
+        etas = [problem.mean.at(beta, x) for x in arguments]
         return problem.outcome.response(np.transpose(etas)), np.transpose(shares)
 
     def plausible(self, problem: Problem) -> Iterator[tuple[Array, Array]] | None:
@@ -196,9 +193,7 @@ class FlexiblePredictor(NormalPredictor):
             return row_dot(*self._at_points(problem, theta, posterior))
 
         by_theta = self._rates(problem, lambda moved: means(moved, posterior))
-        by_posterior = posterior.rates(
-            lambda moved: means(theta, moved), problem.stretch
-        )
+        by_posterior = posterior.rates(partial(means, theta), problem.stretch)
         influence = self.fit.influence
         if posterior.calibration is not None:
             influence = influence.beside(self.calibration.influence)

@@ -1,7 +1,7 @@
 """Regressions of a true value on what every row has: a category's, or a number's."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -40,41 +40,32 @@ class _Multinomial(OfLikelihood):
 
     @property
     def scores(self) -> Array:
-        return np.reshape(
-            self._design[:, :, None] * self._gaps[:, None], (len(self._gaps), -1)
-        )
+        products = self._design[:, :, None] * self._gaps[:, None]
+        return np.reshape(products, (len(products), -1))
 
     @cached_property
     def information(self) -> Array:
         design, size = self._design, self.prior.shape[1] - 1
         total = np.empty((design.shape[1], size) * 2)
         for j, k in np.ndindex(size, size):
-            prior, posterior = (
-                p[:, j + 1] * ((j == k) - p[:, k + 1])
-                for p in (self.prior, self.posterior)
-            )
-            total[:, j, :, k] = design.T @ by_row(
-                self._weights * (prior - posterior), design
-            )
+            prior = self.prior[:, j + 1] * ((j == k) - self.prior[:, k + 1])
+            posterior = self.posterior[:, j + 1] * ((j == k) - self.posterior[:, k + 1])
+            weights = self._weights * (prior - posterior)
+            total[:, j, :, k] = design.T @ by_row(weights, design)
         return total.reshape(len(self.score), -1) + _RIDGE * np.eye(len(self.score))
 
 
 def _probabilities(design: Array, slopes: Array) -> Array:
-    return np.asarray(
-        special.softmax(np.pad(design @ slopes, ((0, 0), (1, 0))), axis=1)
-    )
+    log_odds = np.pad(design @ slopes, ((0, 0), (1, 0)))
+    return np.asarray(special.softmax(log_odds, axis=1))
 
 
 def _fit_levels(
     design: Array, likelihoods: Array, weights: Array
 ) -> tuple[Array, _Multinomial]:
     start = np.zeros(design.shape[1] * (likelihoods.shape[1] - 1))
-    found = newton(
-        lambda x: _Multinomial(design, likelihoods, weights, x),
-        start,
-        _ITERATIONS,
-        close=1e-6,
-    )
+    point = partial(_Multinomial, design, likelihoods, weights)
+    found = newton(point, start, _ITERATIONS, close=1e-6)
     return found.x.reshape(design.shape[1], -1), found.point
 
 
@@ -106,9 +97,8 @@ class Imputation:
         slopes, point = _fit_levels(design[row], np.eye(len(values))[level], own)
         scores = np.zeros((len(columns), slopes.size))
         np.add.at(scores, row, point.scores)
-        return cls(
-            whitening, slopes, values, None, solve_scaled(point.information, scores.T).T
-        )
+        pulls = solve_scaled(point.information, scores.T).T
+        return cls(whitening, slopes, values, None, pulls)
 
     @classmethod
     def of_truth(
@@ -117,9 +107,8 @@ class Imputation:
         """Fit validated rows. ``levels`` counts a category's."""
         values = np.arange(levels * 1.0) if levels else np.unique(truth)
         if levels or len(values) <= _FEW_VALUES:
-            return cls.of_levels(
-                columns, (truth[:, None] == values) * 1.0, weights, values
-            )
+            marks = (truth[:, None] == values) * 1.0
+            return cls.of_levels(columns, marks, weights, values)
         whitening = Whitening.learn(columns)
         design = with_constant(whitening(columns))
         weighted = by_row(weights, design)
@@ -127,9 +116,8 @@ class Imputation:
         slopes = pulls.T @ truth
         residual = truth - design @ slopes
         sd = float(np.sqrt(average(residual**2, weights)))
-        return cls(
-            whitening, slopes[:, None], values[[0, -1]], sd, by_row(residual, pulls)
-        )
+        shares = by_row(residual, pulls)
+        return cls(whitening, slopes[:, None], values[[0, -1]], sd, shares)
 
     def moved(self, step: Array) -> "Imputation":
         """Return the regression with other slopes."""
@@ -149,9 +137,8 @@ class Imputation:
         if self.sd is not None:
             return self.points(columns, (special.ndtri(levels), np.ones(1)))[0]
         below = np.cumsum(self.points(columns, (levels, levels))[1], axis=1)[:, :-1]
-        return np.asarray(
-            self.values[(levels[:, :, None] > below[:, None]).sum(axis=2)]
-        )
+        passed = (levels[:, :, None] > below[:, None]).sum(axis=2)
+        return np.asarray(self.values[passed])
 
 
 def imputed(
@@ -164,9 +151,8 @@ def imputed(
 ) -> Array:
     """Return every row's true value at its own probabilities ``at``, (n, M)."""
     if not count:
-        return Imputation.of_truth(known[rows], truth, weights, None).quantiles(
-            known, at
-        )
+        model = Imputation.of_truth(known[rows], truth, weights, None)
+        return model.quantiles(known, at)
     # In the order of their shares, the levels' names cannot matter.
     order = np.argsort(np.bincount(truth.astype(int), weights, count))
     places = np.argsort(order)[truth.astype(int)] * 1.0

@@ -109,16 +109,13 @@ class NormalPredictor(Predictor):
 
     def _rates(self, problem: Problem, means: Callable[[Array], Array]) -> Array:
         """Differentiate a function of ``theta`` in the parameters that are reported."""
-        layout, influence = (
-            problem.layout,
-            self.fit.influence[problem.layout.span("mean")],
-        )
+        layout = problem.layout
+        influence = self.fit.influence[layout.span("mean")]
         # The coefficients' unit is the spread of a row's influence on them.
         parts = influence.rows, *influence.external.values()
         unit = next((own.std() for own in parts if own.any()), 1.0)
-        steps = layout.put(
-            problem.stretch * layout.steps(self.theta), "mean", STEP * unit
-        )
+        steps = problem.stretch * layout.steps(self.theta)
+        steps = layout.put(steps, "mean", STEP * unit)
         return jacobian(means, self.theta, steps * self.fit.reported)
 
 

@@ -34,10 +34,8 @@ def _impute(
     variable, columns = problem.measurement.latents[k], _columns(problem, k, telling)
     rows = np.flatnonzero(variable.readings.validated)
     if len(rows):
-        weights = (
-            problem.weights[rows]
-            / problem.sampling.chances(variable.readings.validated)[rows]
-        )
+        chances = problem.sampling.chances(variable.readings.validated)
+        weights = (problem.weights / chances)[rows]
         found = Imputation.of_truth(
             columns[rows], variable.readings.truth[rows], weights, variable.levels
         )
@@ -46,9 +44,8 @@ def _impute(
         likelihoods, cells = variable.likelihoods(problem.layout, theta)
         given = np.hstack([problem.observations.features[:, telling], cells])
         shares = posterior_levels(given, likelihoods, people / people.mean())
-        found = Imputation.of_levels(
-            columns, shares, people, np.arange(shares.shape[1] * 1.0)
-        )
+        levels = np.arange(shares.shape[1] * 1.0)
+        found = Imputation.of_levels(columns, shares, people, levels)
     return found, Influence.of_rows(len(rows) * found.shares).among(rows, problem.n)
 
 
@@ -73,14 +70,11 @@ class Posterior:
         """Fit the training rows, each of which stands for so many ``people``."""
         latents = problem.measurement.latents
         imputed = [
-            k
-            for k, variable in enumerate(latents)
-            if all_imputed or not variable.is_calibrated
+            k for k, v in enumerate(latents) if all_imputed or not v.is_calibrated
         ]
         found = {k: _impute(problem, theta, k, people, telling) for k in imputed}
-        calibration = (
-            NormalCalibration.fit(problem, theta) if len(found) < len(latents) else None
-        )
+        any_left = len(found) < len(latents)
+        calibration = NormalCalibration.fit(problem, theta) if any_left else None
         imputations = {k: imputation for k, (imputation, _) in found.items()}
         influences = [influence for _, influence in found.values()]
         return cls(calibration, imputations, influences, telling)
@@ -95,9 +89,8 @@ class Posterior:
         """Yield values (n, d) with their probabilities (n,)."""
         base = [(np.zeros((problem.n, len(self.imputations))), 1.0)]
         if self.calibration is not None:
-            base = list(
-                normal_points(problem, *self.calibration.posterior(problem, theta))
-            )
+            mean, covariance = self.calibration.posterior(problem, theta)
+            base = list(normal_points(problem, mean, covariance))
         marginals = {k: self.marginal(problem, k) for k in self.imputations}
         choices = [range(values.shape[1]) for values, _ in marginals.values()]
         for (x, share), choice in itertools.product(base, itertools.product(*choices)):

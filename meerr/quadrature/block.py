@@ -35,7 +35,7 @@ class Run:
             yield cls(joint, rows, group, group.index[first:last], own)
 
 
-class Block:
+class RowBlock:
     """Tables of ``r`` rows by ``J`` nodes, each made when it is first asked for.
 
     Rows run along memory: they usually outnumber the nodes, and numpy is fastest on

@@ -84,9 +84,8 @@ def _group(
         return ErrorGroup(index, distribution, None, grid, blocks)
     node_map = NodeMap(joint, steepness, distribution, sd.min())
     reach = error_reach(joint, distribution) * sd.max() * widest_error(joint)
-    grid = Grid.on(
-        joint, *node_map.near(w, reach, bounded or joint.reading is not None)
-    )
+    bounded |= joint.reading is not None
+    grid = Grid.on(joint, *node_map.near(w, reach, bounded))
     wide = np.inf if y is None else WIDE
     # A block that will be narrowed can start out larger, and threads need large ones.
     rooms = (2 * BLOCK, 5 * BLOCK) if is_large(len(rows.w)) else (BLOCK, 2 * BLOCK)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from meerr._arrays import Array, as_slice, row_dot
-from meerr.quadrature.block import Block, Run
+from meerr.quadrature.block import RowBlock, Run
 from meerr.quadrature.groups import WIDE, error_reach
 
 OUT_OF_REACH = 1e3  # taken from a log density
@@ -35,26 +35,27 @@ class Integrand:
         run, width = self.run, nodes.stop - nodes.start
         if self.y is None or not run.group.node_map or width < WIDE:
             return nodes
-        log = self.log_density(Block(run, part, slice(nodes.start, nodes.stop, _PROBE)))
+        log = self.log_density(
+            RowBlock(run, part, slice(nodes.start, nodes.stop, _PROBE))
+        )
         log -= log.max(axis=1, keepdims=True)
         alive = ~(log.max(axis=0) < _NEGLIGIBLE)
         alive[:-1] |= alive[1:]
         return np.asarray(nodes.start + alive.repeat(_PROBE)[:width].nonzero()[0])
 
-    def posteriors(self) -> Iterator[Block]:
+    def posteriors(self) -> Iterator[RowBlock]:
         """Yield the blocks, each with its posterior."""
         for part, nodes in self.run.blocks:
-            block = Block(self.run, part, self.narrow(part, nodes))
+            block = RowBlock(self.run, part, self.narrow(part, nodes))
             block.weigh(self.log_density(block))
             yield block
 
-    def log_likelihood(self, block: Block) -> Array:
+    def log_likelihood(self, block: RowBlock) -> Array:
         """Return the rows' log density, up to the working density's normaliser."""
-        return np.asarray(
-            self.level[block.part] + block.peak + np.log(block.total.T[0])
-        )
+        level = self.level[block.part] + block.peak
+        return np.asarray(level + np.log(block.total.T[0]))
 
-    def log_density(self, block: Block) -> Array:
+    def log_density(self, block: RowBlock) -> Array:
         """Return the log of the joint density, less the `level`."""
         log = self.of_readings(block)
         if self.y is not None:
@@ -62,7 +63,7 @@ class Integrand:
             log += block.joint.family.logpdf(y, block.mean, block.sigma)
         return log
 
-    def of_readings(self, block: Block) -> Array:
+    def of_readings(self, block: RowBlock) -> Array:
         """Return the part of `log_density` that the outcome has no share in."""
         joint, rows, at, nodes = block.joint, block.rows, block.at, block.nodes
         tilt = rows.tilt[at]
@@ -118,7 +119,7 @@ class Integrand:
         log_likelihood, splines, scores = map(np.concatenate, zip(*parts))
         return log_likelihood, splines, scores
 
-    def _scores(self, block: Block) -> Array:
+    def _scores(self, block: RowBlock) -> Array:
         assert self.y is not None
         joint, grid = block.joint, block.group.grid
         y = self.y[block.part, None]
@@ -137,7 +138,7 @@ class Integrand:
         return np.column_stack(columns)
 
 
-def _by_error_sd(block: Block) -> list[Array]:
+def _by_error_sd(block: RowBlock) -> list[Array]:
     """Return the error sd's score, and what of it the density of X can mimic."""
     group, rows = block.group, block.rows
     if block.exact:

@@ -127,9 +127,8 @@ class NodeMap:
         local_sd = sd if joint.sd_profile is None else sd * joint.sd_profile(x)
         kernels = (distribution.sharpness / local_sd) ** 2 + steepness.speed**2
         precision = kernels + bend + knots**2
-        smooth = gaussian_filter1d(
-            maximum_filter1d(np.log(precision) / 2, 7), 3, mode="nearest"
-        )
+        envelope = maximum_filter1d(np.log(precision) / 2, 7)
+        smooth = gaussian_filter1d(envelope, 3, mode="nearest")
         density = np.exp(smooth) * joint.refine / SPACING
         steps = np.append(0, np.cumsum(np.diff(x) * (density[1:] + density[:-1]) / 2))
         if not steps[-1] < 1e12:
@@ -142,9 +141,8 @@ class NodeMap:
 
     def _position(self, x: Array) -> Array:
         inside = np.clip(x, self._x[0], self._x[-1])
-        return np.asarray(
-            np.interp(inside, self._x, self._steps) + (x - inside) / self._edge_step
-        )
+        beyond = (x - inside) / self._edge_step
+        return np.asarray(np.interp(inside, self._x, self._steps) + beyond)
 
     def near(self, w: Array, reach: float, bounded: bool) -> tuple[Array, Array]:
         """Return the nodes within ``reach`` of sorted values, and their weights."""

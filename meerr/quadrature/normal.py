@@ -13,7 +13,7 @@ from meerr.distributions.counts import Binomial
 from meerr.distributions.error import NormalError
 from meerr.distributions.families import Gaussian
 from meerr.distributions.links import IDENTITY, LINKS
-from meerr.quadrature.block import Block, Run
+from meerr.quadrature.block import RowBlock, Run
 from meerr.quadrature.groups import error_reach
 from meerr.quadrature.integrand import OUT_OF_REACH, Integrand
 
@@ -49,7 +49,7 @@ class NormalReadings(Integrand):
             reach = error_reach(run.joint, run.group.distribution) * sd
             self._lower, self._upper = w - reach, w + reach
 
-    def of_readings(self, block: Block) -> Array:
+    def of_readings(self, block: RowBlock) -> Array:
         log: Array = self._of_nodes[block.nodes] @ self._of_rows[:, block.part]
         if self.y is None:
             # A row must not feel nodes that only its neighbours brought along.
@@ -74,7 +74,7 @@ class NormalOutcomes(NormalReadings):
         self._of_nodes = np.column_stack([self._of_nodes, *of_nodes])
         self._of_rows = np.vstack([self._of_rows, *of_rows])
 
-    def log_density(self, block: Block) -> Array:
+    def log_density(self, block: RowBlock) -> Array:
         return self.of_readings(block)
 
     def expectations(self) -> tuple[Array, Array, Array]:
@@ -99,10 +99,10 @@ class LogisticOutcomes(NormalReadings):
         super().__init__(run, y)
         self._against = np.exp(-curve)[:, None], np.exp(-run.rows.loadings[self.at, 0])
 
-    def posteriors(self) -> Iterator[Block]:
+    def posteriors(self) -> Iterator[RowBlock]:
         of_nodes, of_rows = self._against
         for part, nodes in self.run.blocks:
-            block = Block(self.run, part, self.narrow(part, nodes))
+            block = RowBlock(self.run, part, self.narrow(part, nodes))
             block.weigh(self.of_readings(block))
             odds = of_nodes[block.nodes] * of_rows[part]
             odds += 1

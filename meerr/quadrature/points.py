@@ -51,12 +51,9 @@ def normal_points(
 ) -> Iterator[tuple[Array, float]]:
     """Yield values (n, d) and probabilities that integrate over each row's normal."""
     root, d = root_rows(covariance), mean.shape[1]
-    points, shares = (
-        standard_points(d) if covariance.any() else (np.zeros((1, d)), np.ones(1))
-    )
-    if (
-        problem.jumps and covariance.any()
-    ):  # Gauss's few nodes would put a step in the wrong place
+    certain = np.zeros((1, d)), np.ones(1)
+    points, shares = standard_points(d) if covariance.any() else certain
+    if problem.jumps and covariance.any():  # Gauss's few nodes would misplace a step
         shares = np.full(_EVEN_POINTS, 1 / _EVEN_POINTS)
         even = (np.cumsum(shares) - shares / 2)[:, None]
         points = special.ndtri(np.hstack([even, halton(d, _EVEN_POINTS)[:, 1:]]))
@@ -70,10 +67,8 @@ def expected_mean(
     """Return the predictor with each term at its expectation given the readings."""
     mean, covariance = calibration.posterior(problem, theta)
     if polynomial := Polynomial.of(problem):
-        return problem.curve_mean.with_curves(
-            polynomial.expected_curves(mean, covariance)
-        )
+        curves = polynomial.expected_curves(mean, covariance)
+        return problem.curve_mean.with_curves(curves)
     points = normal_points(problem, mean, covariance)
-    return problem.mean.averaged(
-        (problem.defined_argument(x, theta), s) for x, s in points
-    )
+    defined = ((problem.defined_argument(x, theta), share) for x, share in points)
+    return problem.mean.averaged(defined)

@@ -7,7 +7,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.joint import Joint, Rows
-from meerr.quadrature.block import Block, Run
+from meerr.quadrature.block import RowBlock, Run
 from meerr.quadrature.groups import ErrorGroup
 from meerr.quadrature.integrand import Integrand
 from meerr.quadrature.nodes import Grid
@@ -36,7 +36,9 @@ def integrands(
     return (quickest(run, None) for run in _runs(joint, rows, layout))
 
 
-def posteriors(joint: Joint, rows: Rows, layout: list[ErrorGroup]) -> Iterator[Block]:
+def posteriors(
+    joint: Joint, rows: Rows, layout: list[ErrorGroup]
+) -> Iterator[RowBlock]:
     """Yield the posterior of X given W and Z."""
     for integrand in integrands(joint, rows, layout):
         yield from integrand.posteriors()

@@ -11,7 +11,7 @@ from scipy.ndimage import convolve1d
 from meerr._arrays import Array, slices
 from meerr.core.joint import Joint, Rows
 from meerr.distributions.family import Family
-from meerr.quadrature.block import Block
+from meerr.quadrature.block import RowBlock
 from meerr.quadrature.groups import ErrorGroup, group_rows
 from meerr.quadrature.nodes import MeanSteepness
 from meerr.quadrature.posterior import posteriors, predicted
@@ -87,12 +87,11 @@ class PredictiveDistribution(Distribution):
     def _groups(self, fine: bool) -> list[ErrorGroup]:
         if fine not in self._layouts:
             steepness = self._steepness if fine else self._steepness.for_moments()
-            self._layouts[fine] = group_rows(
-                self.joint, self.rows, steepness, bounded=False
-            )
+            groups = group_rows(self.joint, self.rows, steepness, bounded=False)
+            self._layouts[fine] = groups
         return self._layouts[fine]
 
-    def _blocks(self, fine: bool) -> Iterator[Block]:
+    def _blocks(self, fine: bool) -> Iterator[RowBlock]:
         return posteriors(self.joint, self.rows, self._groups(fine))
 
     @cached_property
@@ -155,9 +154,8 @@ class PredictiveDistribution(Distribution):
             means = family.clip(family.restore(bins / _BINS_PER_SD, sigma))
             if family.location:
                 y = means
-                gaps = family.restore(
-                    np.arange(-margin, margin + 1) / _BINS_PER_SD, sigma
-                )
+                steps = np.arange(-margin, margin + 1)
+                gaps = family.restore(steps / _BINS_PER_SD, sigma)
                 kernel = np.exp(family.logpdf(gaps, np.zeros(1), sigma))
                 values = convolve1d(mass, kernel, axis=1, mode="constant")
             else:
@@ -166,9 +164,7 @@ class PredictiveDistribution(Distribution):
                 if family.discrete:
                     low, high = bins[[0, -1]] / _BINS_PER_SD
                     y = family.outcomes(low, high, sigma, 0.3)[0]
-                require_memory(
-                    3.0 * len(y) * len(means), "A set of such large outcomes"
-                )
+                require_memory(3 * y.size * means.size, "A set of such large outcomes")
                 values = mass @ np.exp(family.logpdf(y, means[:, None], sigma))
             yield Densities(block.index, shift, y, values, np.ones(len(shift)))
 
@@ -192,7 +188,7 @@ class PredictiveDistribution(Distribution):
             own = block.index
             yield Densities(own, shift[own], OWN_SCALE, values, scale[own])
 
-    def _binned(self, block: Block, margin: int) -> tuple[Array, Array, Array]:
+    def _binned(self, block: RowBlock, margin: int) -> tuple[Array, Array, Array]:
         """Share each node's mass between the two bins nearest its mean."""
         joint, count = self.joint, len(block.index)
         shift = np.zeros(count)

@@ -16,7 +16,7 @@ from meerr.estimators.record import BOOTSTRAP, Record
 from meerr.measurement.base import Fact
 from meerr.numerics.text import number
 from meerr.prediction.analysis import Analysis
-from meerr.prediction.intervals import IntervalOptions, Rule
+from meerr.prediction.intervals import IntervalOptions, IntervalRule
 from meerr.report.notes import fit_notes, rule_notes
 from meerr.report.summary import Facts, Summary
 
@@ -51,9 +51,8 @@ def model_facts(design: Design) -> list[Fact]:
     if sampling.units is not None and design.options.strata is not None:
         facts.append(("Strata", f"{len(sampling.units):,}"))
     if count := len(design.options.replicate_weights):
-        facts.append(
-            ("Replicate weights", f"{count:,}, {design.options.replicate_type}")
-        )
+        kind = design.options.replicate_type
+        facts.append(("Replicate weights", f"{count:,}, {kind}"))
     for name in ("sigma", *problem.family.estimated_shapes):
         if name in design.options.known:
             facts.append((f"{name} (known=)", number(design.options.known[name])))
@@ -76,9 +75,8 @@ def _fit_facts(record: Record) -> list[Fact]:
         if estimates.df < np.inf:
             facts.append(("Df of t", f"{estimates.df:,.0f}"))
     if own := fit.companions().get("validated"):
-        facts.append(
-            ("Readings' worth, in validated rows", f"{_worth(record, own[1]):,.0f}")
-        )
+        worth = _worth(record, own[1])
+        facts.append(("Readings' worth, in validated rows", f"{worth:,.0f}"))
     return facts
 
 
@@ -90,13 +88,7 @@ def _worth(record: Record, alone: Influence) -> float:
     design = record.design
     variances = np.diag(record.covariance(alone @ design.coordinates.unwhiten.T))
     ratios = pd.Series(variances / record.standard_errors**2, design.predictor.names)
-    terms = design.predictor.terms.items()
-    own = [
-        n
-        for term, names in terms
-        for n in names
-        if any(design.predictor.is_curve(term, x) for x in design.latents.names)
-    ]
+    own = design.curve_coefficients(design.latents.names)
     gain = ratios[own or ratios.index].mean() - 1
     return float(max(gain, 0) * design.problem.measurement.validated.sum())
 
@@ -105,10 +97,8 @@ def _estimated_from(design: Design, k: int) -> str:
     """Say what reveals the parameters of a measurement, if it has any to estimate."""
     problem = design.problem
     variable = pooled(problem.measurement).variables[k]
-    if (
-        problem.layout.has_role(variable.block("error"), "in_score")
-        or problem.instrumented
-    ):
+    in_score = problem.layout.has_role(variable.block("error"), "in_score")
+    if in_score or problem.instrumented:
         if design.instruments:
             return "instruments"
         return "curvature" if design.warnings else "known sigma"
@@ -124,9 +114,8 @@ def error_sizes(design: Design, theta: Array | None) -> pd.DataFrame:
     """Return each measured variable's root mean square error sd, and reliability."""
     problem = design.problem
     variables = problem.measurement.variables
-    table = pd.DataFrame(
-        np.nan, [v.name for v in variables], ["error_sd", "reliability"]
-    )
+    names = [variable.name for variable in variables]
+    table = pd.DataFrame(np.nan, names, ["error_sd", "reliability"])
     if theta is None:
         return table
     for k, variable in enumerate(variables):
@@ -138,18 +127,18 @@ def error_sizes(design: Design, theta: Array | None) -> pd.DataFrame:
 
 
 def _measurement(design: Design, k: int, sizes: pd.Series) -> Iterator[Fact]:
-    device = design.measurements.devices[k]
+    reader = design.measurements.readers[k]
     yield (
         "Latent variable" if k < len(design.latents) else "Latent outcome",
-        device.name,
+        reader.name,
     )
-    facts = device.facts(_estimated_from(design, k), *sizes)
+    facts = reader.facts(_estimated_from(design, k), *sizes)
     if validated := design.problem.measurement.variables[k].readings.validated.sum():
         facts.insert(2, ("Rows validated", f"{validated:,}"))
     yield from facts
-    sizes_shown = [expression.label for expression in device.part.sizes]
+    sizes_shown = [expression.label for expression in reader.part.sizes]
     values = design.scope.captured | design.options.known
-    for name, origin in device.origins.items():
+    for name, origin in reader.origins.items():
         if name not in sizes_shown and name in values:
             yield f"{name} ({origin})", number(float(values[name]))
 
@@ -171,7 +160,7 @@ def measurement_facts(design: Design, theta: Array | None) -> list[list[Fact]]:
     return [*blocks, stated]
 
 
-def rule_facts(rule: Rule) -> list[Fact]:
+def rule_facts(rule: IntervalRule) -> list[Fact]:
     """Describe a calibrated rule."""
     options, calibration = rule.options, rule.calibration
     threshold, n = calibration.main.threshold, rule.design.problem.n
@@ -183,9 +172,7 @@ def rule_facts(rule: Rule) -> list[Fact]:
     if options.side != "both":
         facts.append(("Limit", f"{options.side} only"))
     lower, upper = rule.zeta_limits(0.05)
-    limits = (
-        f"{number(lower)} to {number(upper)}" if np.isfinite(upper) else "undefined"
-    )
+    limits = f"{number(lower)} to {number(upper)}" if upper < np.inf else "undefined"
     facts += [
         (_ZETA_NAMES.get(options.shape, "Half-width ζ"), number(threshold.zeta)),
         ("Std. error of ζ", number(np.sqrt(threshold.variance / n)) or "undefined"),
@@ -224,9 +211,8 @@ def results_summary(analysis: Analysis, tidy: pd.DataFrame, alpha: float) -> Sum
     checks = analysis.diagnostics()
     # A wrong mean does the corrected score no harm, but a better one is worth knowing.
     harmless = (checks["bias"] == 0) & (checks.index != "mean form")
-    remedies = checks["remedy"].where(
-        (checks["pvalue"] < _WORTH_A_REMEDY) & ~harmless, ""
-    )
+    shown = (checks["pvalue"] < _WORTH_A_REMEDY) & ~harmless
+    remedies = checks["remedy"].where(shown, "")
     long = remedies.str.len() > _LONG_REMEDY if len(checks) else np.zeros(0, bool)
     checks["remedy"] = remedies.mask(long, "see below")
     blocks: list[Facts | pd.DataFrame] = [

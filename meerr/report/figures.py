@@ -60,16 +60,8 @@ class Plots:
         """
         held = {} if at is None else dict(at)
         with computing("meerr: plotting"):
-            return paper_figures.curve_figure(
-                self._analysis.record,
-                latent,
-                held,
-                alpha,
-                reference,
-                exponentiate,
-                simultaneous,
-                ax,
-            )
+            asked = latent, held, alpha, reference, exponentiate, simultaneous
+            return paper_figures.curve_figure(self._analysis.record, *asked, ax)
 
     def plot_survival(
         self, at: Any, alpha: float = 0.05, *, ax: Axes | None = None

@@ -33,23 +33,21 @@ _LEAST_ROWS = 20
 
 def measurement_label(design: Design, k: int, corrects: bool) -> str:
     """Name a variable's measurement, as it is plotted."""
-    label = design.measurements.devices[k].mean_label
+    label = design.measurements.readers[k].mean_label
     return label if corrects else label.removesuffix(", less its bias")
 
 
 def _typical_row(problem: Problem) -> int:
     """Return the row nearest the middle in its covariates and its precision."""
     readings = problem.measured.readings
-    columns = np.column_stack(
-        [problem.observations.features, readings.relative_sd, readings.count]
-    )
+    features = problem.observations.features
+    columns = np.column_stack([features, readings.relative_sd, readings.count])
     size = np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), 1)
-    return int(
-        np.argmin((((columns - np.median(columns, axis=0)) / size) ** 2).sum(axis=1))
-    )
+    gaps = (columns - np.median(columns, axis=0)) / size
+    return int(np.argmin((gaps**2).sum(axis=1)))
 
 
-def _points(problem: Problem, theta: Array, y: Array) -> plots.Points:
+def _points(problem: Problem, theta: Array, y: Array) -> plots.Scatter:
     """Return the rows as they were read, with a censored value at its limit."""
     measured, outcome = problem.measured, problem.outcome
     sides, sds = np.zeros((2, 2, problem.n))
@@ -60,7 +58,7 @@ def _points(problem: Problem, theta: Array, y: Array) -> plots.Points:
         sides[0] = np.sign(detail[:, ABOVE] - detail[:, BELOW])
     if isinstance(outcome, Tobit):
         sides[1] = outcome.side
-    return plots.Points(np.array([w, y]), sides, np.nan_to_num(sds))
+    return plots.Scatter(np.array([w, y]), sides, np.nan_to_num(sds))
 
 
 def fit_figure(analysis: Analysis, options: IntervalOptions, ax: Axes | None) -> Figure:
@@ -88,15 +86,10 @@ def fit_figure(analysis: Analysis, options: IntervalOptions, ax: Axes | None) ->
     label = design.outcome.label
     line = typical_at(grid)
     with computing("meerr: plotting"):
-        if (
-            problem.family.location
-            and np.ptp(problem.observations.features, axis=0).any()
-        ):
-            y = (
-                y
-                - fit.predictor.fitted.mean
-                + fit.predictor.predictive(typical_at(w)).mean
-            )
+        varied = np.ptp(problem.observations.features, axis=0).any()
+        if problem.family.location and varied:
+            residual = y - fit.predictor.fitted.mean
+            y = residual + fit.predictor.predictive(typical_at(w)).mean
             label += ", at typical covariates"
         curves = {f"{fit.name} fit": fit.predictor.predictive(line).mean}
         if fit.corrects:
@@ -125,11 +118,8 @@ def coverage_figure(
             f"{design.problem.outcome.description}. Use plot_curve() to see the fit."
         )
     batch = open_batch(design, data, options.error_sd)
-    y = (
-        batch.in_user_order(batch.problem.y)
-        if data is None
-        else read_outcome(design, data)
-    )
+    training = data is None
+    y = batch.in_user_order(batch.problem.y) if training else read_outcome(design, data)
     w = batch.in_user_order(batch.problem.locate(fit.theta)[0])
     usable = np.isfinite(y) & np.isfinite(w)
     weights = batch.in_user_order(batch.problem.weights)[usable]
@@ -142,9 +132,8 @@ def coverage_figure(
     def covered(alpha: float) -> tuple[Array, str]:
         rule = analysis.rule(replace(options, alpha=alpha)).announced()
         _, lower, upper = rule.intervals(data).to_numpy().T
-        return ((lower <= y) & (y <= upper))[
-            usable
-        ], f"{options.shape}, {rule.calibration.used}"
+        inside = (lower <= y) & (y <= upper)
+        return inside[usable], f"{options.shape}, {rule.calibration.used}"
 
     ylabel = f"share of {design.outcome.label} covered"
     effective = weights.sum() ** 2 / (weights @ weights)
@@ -185,6 +174,5 @@ def latent_figure(analysis: Analysis, ax: Axes | None) -> Figure:
         f"measured: {measurement_label(design, 0, True)}",
         f"fitted density of true {latent}",
     )
-    return plots.draw_latent(
-        plots.axes(ax, latent, "density"), rows.w, grid, density, labels
-    )
+    ax = plots.axes(ax, latent, "density")
+    return plots.draw_latent(ax, rows.w, grid, density, labels)

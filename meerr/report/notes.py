@@ -13,7 +13,7 @@ from meerr.estimators.base import Settings, Trust
 from meerr.estimators.default import stated
 from meerr.estimators.record import BOOTSTRAP, Record
 from meerr.inference.matched import first_of_set
-from meerr.prediction.intervals import Rule
+from meerr.prediction.intervals import IntervalRule
 
 _WIDE_LIMITS = 3.5  # standard errors, where 95% limits usually lie at 2
 
@@ -31,9 +31,8 @@ def fit_notes(record: Record, tidy: pd.DataFrame) -> Iterator[str]:
     yield from _per_sd(record)
     yield from _of_covariance(record)
     expressions = design.specification.mean_expressions
-    if design.scope.weights is not None and any(
-        "qcut" in e.functions for e in expressions
-    ):
+    binned = any("qcut" in each.functions for each in expressions)
+    if binned and design.scope.weights is not None:
         yield "qcut makes bins that hold equal shares of the weights."
     count = len(design.additive)
     if len(design.measurements.correlations) < count * (count - 1) // 2:
@@ -88,13 +87,13 @@ def _unused_arguments(record: Record) -> Iterator[str]:
 
 def _borrowed_variables(design: Design) -> Iterator[str]:
     """Say where a name got its value, if the data could have estimated it."""
-    for device, variable in design.additive.values():
-        name = device.size.label
-        if device.origins.get(name) == "your variable" and variable.readings.repeats:
+    for reader, variable in design.additive.values():
+        name = reader.size.label
+        if reader.origins.get(name) == "your variable" and variable.readings.repeats:
             yield (
                 f"The error's size is your variable {name} = "
                 f"{float(design.scope.captured[name]):.4g}. To estimate it instead, "
-                f"write N(0, {device.name}_error_sd)."
+                f"write N(0, {reader.name}_error_sd)."
             )
 
 
@@ -107,9 +106,8 @@ def _per_sd(record: Record) -> Iterator[str]:
             scales = {"scale", "standardize", "sd"} & set(expression.functions)
             if scales and expression.variables == (name,):
                 share = reliability(design.problem, record.fit.theta, k)
-                sd = np.sqrt(share) * design.problem.measure(record.fit.theta)[0][
-                    :, k
-                ].std(ddof=1)
+                w = design.problem.measure(record.fit.theta)[0][:, k]
+                sd = np.sqrt(share) * w.std(ddof=1)
                 label = design.latents[k].label
                 yield (
                     f"{variable.label} counts in sds of the readings. The sd of the "
@@ -119,7 +117,7 @@ def _per_sd(record: Record) -> Iterator[str]:
                 return
 
 
-def rule_notes(rule: Rule) -> Iterator[str]:
+def rule_notes(rule: IntervalRule) -> Iterator[str]:
     """Yield the calibration's notes, and say why limits of zeta are unusually wide."""
     yield from rule.calibration.notes
     threshold = rule.calibration.main.threshold

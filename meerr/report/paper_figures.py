@@ -136,17 +136,14 @@ def coefficient_figure(
     def limits(each: Record) -> Array:
         fitted = Coefficients.of(each)
         half = critical_value(alpha, fitted.df) * np.sqrt(np.diag(fitted.covariance))
-        values = np.array([fitted.values, fitted.values - half, fitted.values + half])[
-            :, shown
-        ]
+        values = np.array([fitted.values + k * half for k in (0, -1, 1)])[:, shown]
         return np.exp(values) if exponentiate else values
 
     tables = {"corrected" if record.fit.corrects else record.fit.name: limits(record)}
     if record.fit.corrects:
         tables["naive"] = limits(record.as_naive)
-    quantity = (
-        record.design.problem.outcome.ratio_name if exponentiate else "coefficient"
-    )
+    outcome = record.design.problem.outcome
+    quantity = outcome.ratio_name if exponentiate else "coefficient"
     if ax is None:
         ax = plots.panels(1, (6.4, 1.6 + 0.4 * len(names)))[0]
     ax = plots.axes(ax, f"{quantity}, with {100 * (1 - alpha):.6g}% limits", "")
@@ -188,9 +185,8 @@ def _outcome_panels(analysis: Analysis) -> Iterator[_Panel]:
     design, fit = analysis.design, analysis.fit
     if Offer.VALUE not in design.problem.outcome.offers:
         return
-    part = design.problem.take(
-        subsample(design.problem.n, _DIAGNOSED_ROWS)
-    ).unvalidated()
+    probed = subsample(design.problem.n, _DIAGNOSED_ROWS)
+    part = design.problem.take(probed).unvalidated()
     predicted = fit.predictor.predictive(part)
     residual = part.y - predicted.mean
     xlabel = f"predicted {design.outcome.label}"
@@ -245,9 +241,8 @@ def _error_panels(record: Record, k: int) -> Iterator[_Panel]:
     z = np.linspace(-40, 40, 16001)
     count = 1 if repeats.validated.mean() > 0.5 else 2
     mass = np.exp(variable.distribution.of_mean(count).logpdf(z))
-    expected = np.interp(
-        _levels(len(rows)), (np.cumsum(mass) - mass / 2) / mass.sum(), z
-    )
+    below = (np.cumsum(mass) - mass / 2) / mass.sum()
+    expected = np.interp(_levels(len(rows)), below, z)
     errors = np.sort(repeats.error[rows] / sd)
     xlabel = f"{variable.distribution.name} quantile"
     ylabel = (
@@ -274,11 +269,8 @@ def diagnostics_figure(analysis: Analysis, ax: Sequence[Axes] | None) -> Figure:
             "validated rows."
         )
     size = 4.3 * min(len(panels), 2), 3.2 * ((len(panels) + 1) // 2)
-    given = (
-        plots.panels(len(panels), size)
-        if ax is None
-        else list(np.ravel(np.array(ax, object)))
-    )
+    axes = plots.panels(len(panels), size) if ax is None else np.array(ax, object)
+    given = list(np.ravel(np.array(axes, object)))
     if len(given) < len(panels):
         raise InputError(
             f"This plot has {len(panels)} panels. Give so many axes, or leave ax out."
@@ -288,11 +280,8 @@ def diagnostics_figure(analysis: Analysis, ax: Sequence[Axes] | None) -> Figure:
         tested = name in pvalues and not (
             name.startswith("error") and analysis.design.problem.several
         )
-        own.set_title(
-            f"{name}, p = {pvalues[name]:.2g}" if tested else name,
-            fontsize="medium",
-            loc="left",
-        )
+        title = f"{name}, p = {pvalues[name]:.2g}" if tested else name
+        own.set_title(title, fontsize="medium", loc="left")
         figure = draw(plots.axes(own, xlabel, ylabel))
     return figure
 
@@ -308,9 +297,8 @@ def survival_figure(record: Record, at: Any, alpha: float, ax: Axes | None) -> F
         times = np.linspace(start, min(end, followed.time[problem.y > 0].max()), 120)
     table = survival(record, at, times, alpha)
     settings = Columns.of(at, "at", design.latents.names).to_frame()
-    bands = (
-        table[["estimate", "lower", "upper"]].to_numpy().reshape(len(settings), -1, 3)
-    )
+    bands = table[["estimate", "lower", "upper"]].to_numpy()
+    bands = bands.reshape(len(settings), -1, 3)
     curves = [
         plots.Curve(
             label=", ".join(f"{name} = {_shown(value)}" for name, value in row.items()),

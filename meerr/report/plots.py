@@ -32,10 +32,8 @@ def panels(count: int, size: tuple[float, float] = (6.4, 4.2)) -> list[Axes]:
             "Plots need matplotlib: install meerr's plot extra."
         ) from error
     figure = plt.figure(figsize=size, layout="constrained")
-    return [
-        figure.add_subplot(ceil_div(count, 2), min(count, 2), k + 1)
-        for k in range(count)
-    ]
+    shape = ceil_div(count, 2), min(count, 2)
+    return [figure.add_subplot(*shape, k + 1) for k in range(count)]
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -49,15 +47,14 @@ def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 
 def finish(ax: Axes) -> Figure:
     """Add the legend and return the figure."""
-    for text in ax.legend(
-        fontsize="small", framealpha=0.85, edgecolor="none"
-    ).get_texts():
+    legend = ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+    for text in legend.get_texts():
         text.set_parse_math(False)
     return ax.figure
 
 
 @dataclass(frozen=True)
-class Points:
+class Scatter:
     """The rows of a plot. Each field is (2, n): along the axis, then up it."""
 
     values: Array  # the limit, where a value is censored
@@ -66,13 +63,11 @@ class Points:
 
 
 def _draw_points(
-    ax: Axes, points: Points, grid: Array, band: tuple[Array, Array], label: str
+    ax: Axes, points: Scatter, grid: Array, band: tuple[Array, Array], label: str
 ) -> None:
     """Draw the detected rows and the band, then any limits and error bars."""
     shown = subsample(points.values.shape[1], 4000)
-    values, sides, sds = (
-        a[:, shown] for a in (points.values, points.sides, points.sds)
-    )
+    values, sides, sds = (each[:, shown] for each in vars(points).values())
     alpha = float(np.clip(12 / np.sqrt(len(shown)), 0.2, 0.7))
     ax.scatter(*values[:, ~sides.any(axis=0)], s=7, c=GREY, alpha=alpha, lw=0)
     ax.fill_between(grid, *band, color=BLUE, alpha=0.14, lw=0, label=label)
@@ -97,7 +92,7 @@ def _draw_points(
 
 def draw_fit(
     ax: Axes,
-    points: Points,
+    points: Scatter,
     grid: Array,
     curves: Mapping[str, Array],
     band: tuple[Array, Array],
@@ -106,9 +101,8 @@ def draw_fit(
     """Draw the data, the fitted curves and the prediction band."""
     _draw_points(ax, points, grid, band, band_label)
     limits = ax.get_ylim()
-    for (label, values), color, style in zip(
-        curves.items(), (BLUE, ORANGE), ("-", "--")
-    ):
+    looks = zip((BLUE, ORANGE), ("-", "--"))
+    for (label, values), (color, style) in zip(curves.items(), looks):
         ax.plot(grid, values, style, color=color, lw=2, label=label)
     ax.set_ylim(limits)
     return finish(ax)
@@ -121,9 +115,8 @@ def draw_coverage(
     noise = 2 * np.sqrt(nominal * (1 - nominal) / counts)
     upper = np.minimum(nominal + noise, 1)
     label = "nominal, ± 2 binomial sds"
-    ax.fill_between(
-        x, nominal - noise, upper, color=GREY, alpha=0.25, lw=0, label=label
-    )
+    lower = nominal - noise
+    ax.fill_between(x, lower, upper, color=GREY, alpha=0.25, lw=0, label=label)
     ax.plot(x, nominal, color=GREY, lw=1)
     ax.margins(y=0.2 if np.ptp(nominal) == 0 else 0.05)
     for (label, values), color in zip(observed.items(), (BLUE, ORANGE)):
@@ -175,21 +168,14 @@ def draw_path(
         ax.update_datalim([(x[0], 0)])
         ax.margins(y=0.15)
     else:
-        ax.fill_between(
-            x, *values[1:], color=BLUE, alpha=0.14, lw=0, label="confidence limits"
-        )
+        label = "confidence limits"
+        ax.fill_between(x, *values[1:], color=BLUE, alpha=0.14, lw=0, label=label)
     marks = {"fit failed": (failed, "x"), "ruled out by the data": (impossible, "^")}
     for label, (marked, style) in marks.items():
         if marked.any():
             foot = np.full(marked.sum(), 0.03)
-            ax.plot(
-                x[marked],
-                foot,
-                style,
-                color=ORANGE,
-                transform=ax.get_xaxis_transform(),
-                label=label,
-            )
+            along = ax.get_xaxis_transform()
+            ax.plot(x[marked], foot, style, color=ORANGE, transform=along, label=label)
     return finish(ax)
 
 
@@ -201,9 +187,8 @@ def _ratio_axis(ax: Axes, which: str) -> None:
     axis = ax.xaxis if which == "x" else ax.yaxis
     lower, upper = axis.get_view_interval()
     wide = upper / lower > 8
-    axis.set_major_locator(
-        ticker.LogLocator(subs=(1, 2, 5)) if wide else ticker.AutoLocator()
-    )
+    locator = ticker.LogLocator(subs=(1, 2, 5)) if wide else ticker.AutoLocator()
+    axis.set_major_locator(locator)
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_locator(ticker.NullLocator())
 
@@ -231,29 +216,15 @@ def draw_bands(
     style = "steps-post" if step else "default"
     for curve, color in zip(curves, itertools.cycle(_GROUPS)):
         label = band if alone else None
+        ends = curve.lower, curve.upper
         ax.fill_between(
-            grid,
-            curve.lower,
-            curve.upper,
-            step=step,
-            color=color,
-            alpha=0.16,
-            lw=0,
-            label=label,
+            grid, *ends, step=step, color=color, alpha=0.16, lw=0, label=label
         )
-        ax.plot(
-            grid, curve.values, color=color, lw=2, label=curve.label, drawstyle=style
-        )
+        ax.plot(grid, curve.values, color=color, lw=2, label=curve.label, ds=style)
         if curve.naive is not None:
             label, width = ("naive", 2) if alone else (None, 1)
-            ax.plot(
-                grid,
-                curve.naive,
-                "--",
-                color=ORANGE if alone else color,
-                lw=width,
-                label=label,
-            )
+            shade = ORANGE if alone else color
+            ax.plot(grid, curve.naive, "--", color=shade, lw=width, label=label)
     if not alone:
         ax.fill_between([], [], [], color=GREY, alpha=0.25, lw=0, label=band)
         if curves[0].naive is not None:
@@ -286,9 +257,8 @@ def draw_coefficients(
     ax: Axes, names: Sequence[str], tables: Mapping[str, Array], null: float
 ) -> Figure:
     """Draw estimates and their limits, (3, names) for each fit."""
-    for k, ((label, values), color, marker) in enumerate(
-        zip(tables.items(), (BLUE, ORANGE), "os")
-    ):
+    looks = zip((BLUE, ORANGE), "os")
+    for k, ((label, values), (color, marker)) in enumerate(zip(tables.items(), looks)):
         height = np.arange(len(names)) + 0.22 * (k - (len(tables) - 1) / 2)
         ax.hlines(height, values[1], values[2], color=color, lw=1.6)
         ax.plot(values[0], height, marker, color=color, ms=5, label=label)
@@ -306,9 +276,8 @@ def draw_trend(ax: Axes, x: Array, values: Array, level: float) -> Figure:
     errors = [2 * values[each].std() / np.sqrt(len(each)) for each in bins]
     middles = [np.median(x[each]) for each in bins]
     means = [values[each].mean() for each in bins]
-    ax.errorbar(
-        middles, means, errors, fmt="o", color=BLUE, ms=4, label="bin mean ± 2 se"
-    )
+    label = "bin mean ± 2 se"
+    ax.errorbar(middles, means, errors, fmt="o", color=BLUE, ms=4, label=label)
     ax.axhline(level, color=ORANGE, ls="--", label="model")
     ax.margins(y=0.25)
     return finish(ax)
@@ -316,15 +285,8 @@ def draw_trend(ax: Axes, x: Array, values: Array, level: float) -> Figure:
 
 def draw_quantiles(ax: Axes, expected: Array, observed: Array) -> Figure:
     """Draw a quantile-quantile plot."""
-    ax.plot(
-        expected,
-        observed,
-        ".",
-        color=BLUE,
-        ms=3,
-        label="data",
-        rasterized=len(expected) > 2000,
-    )
+    many = len(expected) > 2000
+    ax.plot(expected, observed, ".", color=BLUE, ms=3, label="data", rasterized=many)
     ax.plot(expected[[0, -1]], expected[[0, -1]], "--", color=ORANGE, label="model")
     return finish(ax)
 
@@ -346,9 +308,8 @@ def draw_densities(
     edges = np.linspace(grid[0], grid[-1], 41)
     heights = np.histogram(readings, edges, weights=weights)[0] / weights.sum()
     label = "mean reading, all rows" if len(curves) > 1 else "mean reading"
-    ax.stairs(
-        heights / np.diff(edges), edges, fill=True, color=GREY, alpha=0.3, label=label
-    )
+    heights = heights / np.diff(edges)
+    ax.stairs(heights, edges, fill=True, color=GREY, alpha=0.3, label=label)
     for (label, values), color in zip(curves.items(), itertools.cycle(_GROUPS)):
         ax.plot(grid, values, color=color, lw=2, label=label)
     return finish(ax)

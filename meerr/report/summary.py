@@ -82,9 +82,8 @@ class Summary:
                     label = j == 0 if is_table else j % 2 == 0
                     tag = "th" if label or (is_table and k == 0) else "td"
                     side = "left" if label else "right"
-                    row += (
-                        f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
-                    )
+                    text = html.escape(cell)
+                    row += f'<{tag} style="text-align:{side}">{text}</{tag}>'
                 rows.append(f"<tr>{row}</tr>")
             style = "margin:0 0 1em;table-layout:auto"
             parts.append(f'<table style="{style}">\n' + "\n".join(rows) + "\n</table>")

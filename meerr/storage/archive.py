@@ -91,9 +91,8 @@ def _array(data: bytes) -> Array:
     buffer = io.BytesIO(data)
     np.lib.format.read_magic(buffer)
     shape, _, dtype = np.lib.format.read_array_header_1_0(buffer)
-    if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize != len(
-        buffer.read()
-    ):
+    declared = math.prod(shape) * dtype.itemsize
+    if dtype.kind not in "biuf" or declared != len(buffer.read()):
         raise ValueError("an array does not hold the numbers that it declares")
     return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
 
@@ -131,9 +130,7 @@ def reading(path: object) -> Iterator[Contents]:
             if checked and members[_DIGEST] != _digest(members):
                 raise ValueError("its checksum is wrong")
             names = [name for name in members if name.endswith(".npy")]
-            arrays = {
-                name.removesuffix(".npy"): _array(members.pop(name)) for name in names
-            }
+            arrays = {n.removesuffix(".npy"): _array(members.pop(n)) for n in names}
             yield Contents(header, arrays)
         except MeerrError:
             raise

@@ -69,12 +69,8 @@ def _in_layout(problem: Problem, theta: Array) -> Array:
 
 def restore(contents: Contents, functions: Mapping[str, object]) -> Record:
     """Rebuild a record."""
-    origin = Origin(
-        trusted=False,
-        dialect=DIALECT,
-        coordinates=contents.coordinates,
-        dropped=int(contents.header["dropped"]),
-    )
+    dropped = int(contents.header["dropped"])
+    origin = Origin(False, DIALECT, contents.coordinates, dropped=dropped)
     design = contents.blueprint(functions, origin).build()
     fits = contents.fits
     for saved in fits:
@@ -89,6 +85,5 @@ def restore(contents: Contents, functions: Mapping[str, object]) -> Record:
             saved["theta_evaluated"] = saved["theta"]
     settings = Settings(start=contents.arrays.get("start"), cov_type="HC1", use_t=False)
     estimates = contents.estimates("HC1", np.inf)
-    return FitState(contents.header["method"], fits, settings, estimates).restore(
-        design
-    )
+    state = FitState(contents.header["method"], fits, settings, estimates)
+    return state.restore(design)

@@ -39,9 +39,8 @@ def _joined(
     """Invert `_by_block`, given the blocks' names in the file's order."""
     arrays = {name: array for name, array in saved.items() if "/" not in name}
     for name in {name.partition("/")[0] for name in saved.keys() - arrays.keys()}:
-        arrays[name] = layout.join(
-            {b: saved[f"{name}/{k}"] for k, b in enumerate(blocks)}
-        )
+        parts = {block: saved[f"{name}/{k}"] for k, block in enumerate(blocks)}
+        arrays[name] = layout.join(parts)
     return arrays
 
 

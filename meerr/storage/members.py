@@ -28,11 +28,8 @@ class Contents:
     def under(self, prefix: str) -> dict[str, Array]:
         """Return the arrays in one folder of the archive."""
         start = f"{prefix}/"
-        return {
-            n.removeprefix(start): a
-            for n, a in self.arrays.items()
-            if n.startswith(start)
-        }
+        names = (name for name in self.arrays if name.startswith(start))
+        return {name.removeprefix(start): self.arrays[name] for name in names}
 
     @property
     def fits(self) -> list[dict[str, Array]]:
@@ -83,9 +80,8 @@ class Contents:
             else:
                 levels, arrays[f"column{k}"] = list(column.categories), column.codes
             columns.append({"name": name, "levels": levels})
-        return cls(
-            {"columns": columns, "index": values.pack_index(table.labels)}, arrays
-        )
+        header = {"columns": columns, "index": values.pack_index(table.labels)}
+        return cls(header, arrays)
 
     def blueprint(
         self,

@@ -34,7 +34,6 @@ class PickledDesign:
 
 def _build(blueprint: Blueprint) -> Design:
     # Pickles up to format 3 hold a dialect without its functions.
-    origin = replace(
-        blueprint.origin, dialect=dialect_named(blueprint.origin.dialect.name)
-    )
+    dialect = dialect_named(blueprint.origin.dialect.name)
+    origin = replace(blueprint.origin, dialect=dialect)
     return replace(blueprint, origin=origin).build()

@@ -6,7 +6,7 @@ import numpy as np
 
 from meerr._arrays import Array, by_row
 from meerr.core.regression import Regression
-from meerr.core.whitening import Whitening, whitened
+from meerr.core.whitening import whitened
 from meerr.estimators.raking import ROWS_PER_COLUMN, Raking
 from meerr.estimators.two_phase import TwoPhase
 from meerr.predictors.imputation import Imputation
@@ -28,28 +28,21 @@ class RankedTwoPhase(TwoPhase):
     def _known(self, k: int) -> Array:
         """Return what all rows have that may predict one variable, the best first."""
         problem = self.problem
-        variables, features = (
-            problem.measurement.variables,
-            problem.observations.features,
-        )
+        variables = problem.measurement.variables
+        features = problem.observations.features
         readings = [
             v.readings.mean[:, None] if (p := v.predictors()) is None else p
             for v in variables
         ]
         own = whitened(readings[k])
-        y = problem.outcome.as_predictors(problem) * (
-            not problem.measurement.of_outcome
-        )
+        seen = not problem.measurement.of_outcome
+        y = problem.outcome.as_predictors(problem) * seen
         others = np.hstack([y, features, *readings[:k], *readings[k + 1 :]])
         columns = np.hstack([own, others])
-        crossed = [
-            by_row(column, part) for part in (y, features, own) for column in own.T[:3]
-        ]
+        crossed = [by_row(c, part) for part in (y, features, own) for c in own.T[:3]]
         for more in crossed:
             wider = np.hstack([columns, more])
-            if Whitening.learn(wider).rotation.shape[1] * ROWS_PER_COLUMN <= len(
-                self.rows
-            ):
+            if whitened(wider).shape[1] * ROWS_PER_COLUMN <= len(self.rows):
                 columns = wider
         return columns
 
@@ -61,9 +54,8 @@ class RankedTwoPhase(TwoPhase):
         rng, draws = np.random.default_rng(0), []
         for k, variable in enumerate(problem.measurement.variables):
             known = self._known(k)
-            model = Imputation.of_truth(
-                known[rows], self._truth[:, k], weights, variable.levels
-            )
+            truth = self._truth[:, k]
+            model = Imputation.of_truth(known[rows], truth, weights, variable.levels)
             draws.append(model.quantiles(known, rng.permuted(levels, axis=1)))
         yield from np.transpose(draws, (2, 1, 0))
 
@@ -74,22 +66,18 @@ class RankedTwoPhase(TwoPhase):
         for truth in self._imputed():
             rows, mean = self._completed(problem, truth)
             scores += rows.outcome.regressor(rows).scores(mean, alone.beta)
-        naive = problem.outcome.regressor(problem).scores(
-            problem.at_face_value(), alone.beta
-        )
+        regressor = problem.outcome.regressor(problem)
+        naive = regressor.scores(problem.at_face_value(), alone.beta)
         in_units = alone.inverse @ problem.mean.unwhiten.T
-        columns = [
-            by_row(1 / problem.weights, each @ in_units) for each in (scores, naive)
-        ]
+        columns = [by_row(1 / problem.weights, s @ in_units) for s in (scores, naive)]
         # The imputed influences come first, led by those that tell most of the true
         # ones.
         true = by_row(
             self._chances[self.rows] / problem.weights[self.rows],
             alone.scores @ in_units,
         )
-        likeness = [
-            np.corrcoef(a[self.rows], b)[0, 1] for a, b in zip(columns[0].T, true.T)
-        ]
+        pairs = zip(columns[0].T, true.T)
+        likeness = [np.corrcoef(a[self.rows], b)[0, 1] for a, b in pairs]
         order = np.argsort(-np.nan_to_num(likeness))
         ranked = np.hstack([each[:, order] for each in columns])
         return ranked[:, : max(len(self.rows) // ROWS_PER_COLUMN, 1)]

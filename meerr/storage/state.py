@@ -1,11 +1,10 @@
 """What a record holds beyond its design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from meerr._arrays import Array
 from meerr.encoding.design import Design
 from meerr.estimators.base import Fit, Settings
-from meerr.estimators.moments.share import Share
 from meerr.estimators.record import Choice, Record
 from meerr.estimators.registry import ESTIMATORS, VARIANTS
 from meerr.inference.wald import Estimates
@@ -30,29 +29,15 @@ class FitState:
         """Take the state out of a record."""
         fits = [fit.arrays() for fit in record.fits]
         method = record.fit.saved_as or record.fit.name
-        return cls(
-            method,
-            fits,
-            record.settings,
-            record.estimates,
-            record.choice,
-            record.failed_resamples,
-        )
+        choice, failed = record.choice, record.failed_resamples
+        return cls(method, fits, record.settings, record.estimates, choice, failed)
 
     def restore(self, design: Design) -> Record:
         """Put the state back with its design."""
-        others: list[type[Fit]] = [*VARIANTS, Share, WeightedMoments, RankedTwoPhase]
+        others: list[type[Fit]] = [*VARIANTS, WeightedMoments, RankedTwoPhase]
         estimator = (ESTIMATORS | {each.saved_as: each for each in others})[self.method]
         limited = design.with_iterations(self.settings.maxiter)
         with computing("meerr: loading"):
-            fits = [
-                estimator.restore(limited, each, self.settings) for each in self.fits
-            ]
-        return Record(
-            design,
-            fits,
-            self.settings,
-            self.estimates,
-            self.choice,
-            failed_resamples=self.failed_resamples,
-        )
+            fits = [estimator.restore(limited, own, self.settings) for own in self.fits]
+        record = Record(design, fits, self.settings, self.estimates, self.choice)
+        return replace(record, failed_resamples=self.failed_resamples)

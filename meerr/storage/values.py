@@ -39,19 +39,12 @@ def pack(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufU":
         return {"kind": "array", "items": value.tolist()}
     if isinstance(value, pd.DataFrame):
-        return {
-            "kind": "table",
-            "items": [pack(part) for part in value.to_dict("split").values()],
-        }
+        parts = value.to_dict("split").values()
+        return {"kind": "table", "items": [*map(pack, parts)]}
     if type(value) in (list, tuple, dict):
-        items = [
-            pack(item) for item in (value.items() if isinstance(value, dict) else value)
-        ]
-        return (
-            _PASS_AGAIN
-            if _PASS_AGAIN in items
-            else {"kind": type(value).__name__, "items": items}
-        )
+        items = [*map(pack, value.items() if isinstance(value, dict) else value)]
+        packed = {"kind": type(value).__name__, "items": items}
+        return _PASS_AGAIN if _PASS_AGAIN in items else packed
     if isinstance(value, np.ufunc) and vars(np).get(value.__name__, False) is value:
         return {"kind": "ufunc", "name": value.__name__}
     if isinstance(value, ModuleType) and value is np:
@@ -77,13 +70,10 @@ def unpack(name: str, data: Any, functions: Mapping[str, Any]) -> Any:
             raise ValueError(f"{data['name']!r} is not an element-wise function")
         return function
     if data["kind"] == "table":
-        index, columns, cells = (
-            unpack(name, item, functions) for item in data["items"]
-        )
+        index, columns, cells = (unpack(name, own, functions) for own in data["items"])
         return pd.DataFrame(cells, index, columns)
-    build: Any = {"array": np.array, "list": list, "tuple": tuple, "dict": dict}[
-        data["kind"]
-    ]
+    kinds: Any = {"array": np.array, "list": list, "tuple": tuple, "dict": dict}
+    build = kinds[data["kind"]]
     return build([unpack(name, item, functions) for item in data["items"]])
 
 
@@ -117,17 +107,11 @@ def _pack_family(family: Any) -> Any:
     link: Any = getattr(family, "link", None)
     parts = type(family).__module__, type(link).__module__
     if all(part.startswith("statsmodels") for part in parts):
-        name = next(
-            (n for n in _LINKS if n.lower() == type(link).__name__.lower()), None
-        )
+        name = {n.lower(): n for n in _LINKS}.get(type(link).__name__.lower())
         if name:
             power = link.power if name == "Power" else None
-            return {
-                "kind": "glm",
-                "name": type(family).__name__,
-                "link": name,
-                "power": power,
-            }
+            own = type(family).__name__
+            return {"kind": "glm", "name": own, "link": name, "power": power}
     return pack(family)
 
 
@@ -152,12 +136,8 @@ def _pack_working(model: Any) -> Any:
     name = getattr(getattr(model, "dist", None), "name", "")
     if type(getattr(stats, str(name), None)) is not type(getattr(model, "dist", 0)):
         return _PASS_AGAIN
-    return {
-        "kind": "scipy",
-        "name": name,
-        "args": pack(model.args),
-        "kwds": pack(model.kwds),
-    }
+    args, kwds = pack(model.args), pack(model.kwds)
+    return {"kind": "scipy", "name": name, "args": args, "kwds": kwds}
 
 
 def _unpack_working_models(data: list[Any], functions: Mapping[str, Any]) -> list[Any]:
@@ -180,9 +160,8 @@ def _unpack_working(data: Any, functions: Mapping[str, Any]) -> Any:
         return unpack("working_model", data, functions)
     from scipy import stats
 
-    if not isinstance(
-        distribution := getattr(stats, data["name"]), stats.rv_continuous
-    ):
+    distribution = getattr(stats, data["name"])
+    if not isinstance(distribution, stats.rv_continuous):
         raise ValueError(f"{data['name']!r} is not a distribution")
     return distribution(*unpack("", data["args"], {}), **unpack("", data["kwds"], {}))
 
@@ -204,9 +183,8 @@ def pack_index(index: pd.Index) -> list[dict[str, Any]]:
     levels = []
     for k, name in enumerate(index.names):
         level = index.get_level_values(k)
-        entry: dict[str, Any] = {
-            "name": name if isinstance(name, str | int | None) else str(name)
-        }
+        is_plain = isinstance(name, str | int | None)
+        entry: dict[str, Any] = {"name": name if is_plain else str(name)}
         if isinstance(level, pd.RangeIndex):
             entry["range"] = [level.start, level.stop, level.step]
         elif isinstance(level, pd.DatetimeIndex):
@@ -214,9 +192,8 @@ def pack_index(index: pd.Index) -> list[dict[str, Any]]:
             entry |= {"times": level.asi8.tolist(), "unit": level.unit, "zone": zone}
         else:
             plain = (pack(label) for label in level)
-            entry["labels"] = [
-                str(a) if isinstance(b, dict) else b for a, b in zip(level, plain)
-            ]
+            pairs = zip(level, plain)
+            entry["labels"] = [str(a) if isinstance(b, dict) else b for a, b in pairs]
         levels.append(entry)
     return levels
 
@@ -228,9 +205,8 @@ def unpack_index(data: list[dict[str, Any]]) -> pd.Index:
         if "range" in entry:
             level = pd.RangeIndex(*entry["range"])
         elif "times" in entry:
-            level = pd.DatetimeIndex(
-                np.array(entry["times"], f"datetime64[{entry['unit']}]")
-            )
+            times = np.array(entry["times"], f"datetime64[{entry['unit']}]")
+            level = pd.DatetimeIndex(times)
             if zone := entry["zone"]:
                 # Format 1 has the repr of a dateutil zone.
                 if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", zone):

@@ -111,10 +111,8 @@ def alzheimers_study(
     """
     frame = design_of(model).frame()
     column = Columns.of(frame).get(diagnosis)
-    if (
-        not column.isin([0, 1]).all()
-        or column.value_counts().reindex([0, 1]).fillna(0).min() < 6
-    ):
+    fewest = min((column == 0).sum(), (column == 1).sum())
+    if not column.isin([0, 1]).all() or fewest < 6:
         raise InputError(
             f"Column {diagnosis!r} must be 1 for a case and 0 otherwise, with at least "
             "6 of each and none missing. Recode it, or drop the rows without it."
@@ -140,9 +138,8 @@ def _diagnose(
     # Splitting within each diagnosis leaves both in both parts.
     for group in (np.flatnonzero(case), np.flatnonzero(~case)):
         train[rng.choice(group, round(2 * len(group) / 3), replace=False)] = True
-    fitted = cache(
-        lambda: type(model)(on_rows(design_of(model), np.flatnonzero(train)))
-    )
+    chosen = np.flatnonzero(train)
+    fitted = cache(lambda: type(model)(on_rows(design_of(model), chosen)))
     rows = []
     for status, rule in rules(fitted, methods, alpha, as_seed(rng)):
         measures = ["coverage", "length", "auc_interval", "auc_mean"]

@@ -53,21 +53,17 @@ def compare_methods(
     """
     design = design_of(model)
     if methods is None:
-        methods = [
-            "naive",
-            *(name for name in applicable(design) if ESTIMATORS[name].corrects),
-        ]
+        corrections = [name for name in applicable(design) if ESTIMATORS[name].corrects]
+        methods = ["naive", *corrections]
     names = [methods] if isinstance(methods, str) else list(methods)
     for name in names or [""]:
         require_choice("methods", name, ESTIMATORS)
     shared = check_alpha(alpha), as_seed(random_state)
-    table = run(
-        _fit, [(model, name, *shared) for name in names], "fitting", n_jobs, progress
-    )
+    tasks = [(model, name, *shared) for name in names]
+    table = run(_fit, tasks, "fitting", n_jobs, progress)
     position = table["parameter"].map(model.exog_names.index)
-    return table.iloc[np.argsort(position.to_numpy(), kind="stable")].reset_index(
-        drop=True
-    )
+    order = np.argsort(position.to_numpy(), kind="stable")
+    return table.iloc[order].reset_index(drop=True)
 
 
 def _fit(
@@ -80,7 +76,5 @@ def _fit(
         status["failed"] = not results.converged
         tidy = results.tidy(alpha)[["estimate", "std_error", "conf_low", "conf_high"]]
         table = tidy.reindex(model.exog_names).set_axis(_COLUMNS, axis=1)
-    return [
-        {"parameter": name, "method": method, **row} | status
-        for name, row in table.iterrows()
-    ]
+    each = table.iterrows()
+    return [{"parameter": name, "method": method, **row} | status for name, row in each]

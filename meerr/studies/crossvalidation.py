@@ -84,8 +84,7 @@ def _validate(
     alpha: float,
     seed: int,
 ) -> list[Row]:
-    training = cache(
-        lambda: type(model)(on_rows(design_of(model), np.flatnonzero(~held)))
-    )
+    kept = np.flatnonzero(~held)
+    training = cache(lambda: type(model)(on_rows(design_of(model), kept)))
     rows = score(training, frame[held], methods, alpha, seed, weights[held])
     return [{"split": split, "rows": int(held.sum())} | row for row in rows]

@@ -83,9 +83,8 @@ def plot_sensitivity(
     >>> table = meerr.studies.sensitivity(model, error_sd=[0, 5], method="moments")
     >>> figure = meerr.studies.plot_sensitivity(table, "X")
     """
-    require_choice(
-        "by", by, ["error_sd", "reliability", "sensitivity", "specificity", "matrix"]
-    )
+    choices = ["error_sd", "reliability", "sensitivity", "specificity", "matrix"]
+    require_choice("by", by, choices)
     needed = [by, "parameter", "estimate", "lower", "upper", "length", "failed"]
     if not isinstance(table, pd.DataFrame) or not set(needed) <= set(table.columns):
         raise InputError(
@@ -100,6 +99,5 @@ def plot_sensitivity(
     xlabel = "assumed " + by.replace("_", " ")
     ax = plots.axes(ax, xlabel, parameter if own else "prediction interval's length")
     impossible = rows.get("impossible", rows["failed"] & False).to_numpy()
-    return plots.draw_path(
-        ax, rows[by].to_numpy(), values, rows["failed"].to_numpy(), impossible
-    )
+    failed = rows["failed"].to_numpy()
+    return plots.draw_path(ax, rows[by].to_numpy(), values, failed, impossible)

@@ -97,11 +97,8 @@ def _paper_rows(
     simulation: str, mean_model: int, n: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     root3 = np.sqrt(3)
-    x = (
-        root3 * (2 * rng.beta(2, 2, n) - 1)
-        if simulation == "1"
-        else rng.normal(-1, 1, n)
-    )
+    bounded = simulation == "1"
+    x = root3 * (2 * rng.beta(2, 2, n) - 1) if bounded else rng.normal(-1, 1, n)
     z1, z2 = rng.uniform(size=n), rng.binomial(1, 0.8, n)
     flat, heavy = simulation in ("A2", "A3"), simulation in ("A1", "A3")
     error = rng.uniform(-root3, root3, n) if flat else rng.standard_normal(n)

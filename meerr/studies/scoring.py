@@ -135,11 +135,8 @@ def grouping(study: Any) -> list[str]:
         raise InputError(
             f"Expected the table of a study, with the columns {listing(needed)}."
         )
-    return list(
-        study.columns[: study.columns.get_loc("method") + 1].drop(
-            _DETAILS, errors="ignore"
-        )
-    )
+    leading = study.columns[: study.columns.get_loc("method") + 1]
+    return list(leading.drop(_DETAILS, errors="ignore"))
 
 
 def summarize(study: pd.DataFrame) -> pd.DataFrame:

@@ -73,12 +73,8 @@ def simulate(
             "scenarios takes Scenario objects, as from paper_scenario."
         )
     sizes = [check_count("n", size, 1) for size in np.ravel(np.array(n, object))]
-    shared = (
-        check_count("test_rows", test_rows, 1),
-        read_methods(methods),
-        check_alpha(alpha),
-        as_seed(random_state),
-    )
+    test_rows = check_count("test_rows", test_rows, 1)
+    shared = test_rows, read_methods(methods), check_alpha(alpha), as_seed(random_state)
     tasks = [
         (scenario, size, replication, *shared)
         for scenario in listed

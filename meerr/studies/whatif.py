@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -76,38 +77,36 @@ def sensitivity(
     2.0
     """
     design = design_of(model)
-    devices = {device.name: device for device in design.measurements.devices}
-    latent = next(iter(devices)) if latent is None else latent
-    require_choice("latent", latent, devices)
+    readers = {reader.name: reader for reader in design.measurements.readers}
+    latent = next(iter(readers)) if latent is None else latent
+    require_choice("latent", latent, readers)
     shared = model, latent, method, check_alpha(alpha)
-    if isinstance(category := devices[latent], Misclassified):
+    if isinstance(category := readers[latent], Misclassified):
         if error_sd is not None or reliability is not None:
             raise InputError(f"{latent} is a category. Vary its rates, not an sd.")
         cases = [(*shared, *case) for case in _rates(sensitivity, specificity, matrix)]
         if matrix is None:
             category.question_positive()
         return run(_assume_rates, cases, "refitting", n_jobs, progress)
-    parts = {device.name: (device, own) for device, own in design.additive.values()}
+    parts = {reader.name: (reader, own) for reader, own in design.additive.values()}
     rates = sensitivity, specificity, matrix
     if latent not in parts or any(given is not None for given in rates):
         raise InputError(
             "error_sd= and reliability= vary an additive error, and sensitivity=, "
             f"specificity= and matrix= vary misclassified(). {latent} has another kind."
         )
-    device, variable = parts[latent]
+    reader, variable = parts[latent]
     if error_sd is not None and reliability is not None:
         raise InputError("Give error_sd= or reliability=, not both.")
-    if device.per_row or Offer.VARIANCE not in variable.offers:
+    if reader.per_row or Offer.VARIANCE not in variable.offers:
         raise InputError(
             "This model has an sd for each row, which one assumed value would erase. "
             "Refit it with the column scaled, as in N(0, 1.2 * s)."
         )
     kind, values = "error_sd", error_sd
     if values is None:
-        kind, values = (
-            "reliability",
-            _RELIABILITIES if reliability is None else reliability,
-        )
+        kind = "reliability"
+        values = _RELIABILITIES if reliability is None else reliability
     tasks = [(*shared, kind, value) for value in check_numbers(kind, values).tolist()]
     return run(_assume, tasks, "refitting", n_jobs, progress)
 
@@ -138,10 +137,9 @@ def _assume_rates(
     shown: Row,
 ) -> list[Row]:
     design = design_of(model)
-    device = next(d for d in design.measurements.devices if d.name == latent)
-    rows = _refit(
-        model, lambda: with_rates(design, device, rates), method, alpha, False
-    )
+    reader = next(d for d in design.measurements.readers if d.name == latent)
+    restated = partial(with_rates, design, reader, rates)
+    rows = _refit(model, restated, method, alpha, False)
     return [shown | row for row in rows]
 
 
@@ -154,17 +152,14 @@ def _assume(
     value: float,
 ) -> list[Row]:
     design = design_of(model)
-    device, variable = next(
-        own for own in design.additive.values() if own[0].name == latent
-    )
-    share = max(device.error_share(value), 0)
-    sd = value if kind == "error_sd" else np.sqrt(share * device.spread)
-    reliability = variable.reliability(device.spread, sd**2)
+    reader, variable = next(p for p in design.additive.values() if p[0].name == latent)
+    share = max(reader.error_share(value), 0)
+    sd = value if kind == "error_sd" else np.sqrt(share * reader.spread)
+    reliability = variable.reliability(reader.spread, sd**2)
     assumed = {"error_sd": sd, "reliability": reliability, kind: value}
     sizes = {latent: f"{kind.removeprefix('error_')}={value!r}"}
-    rows = _refit(
-        model, lambda: with_error(design, sizes), method, alpha, reliability <= 0
-    )
+    restated = partial(with_error, design, sizes)
+    rows = _refit(model, restated, method, alpha, reliability <= 0)
     return [assumed | row for row in rows]
 
 
@@ -175,9 +170,8 @@ def _refit(
     alpha: float,
     impossible: bool,
 ) -> list[Row]:
-    table = pd.DataFrame(
-        np.nan, model.exog_names, ["estimate", "bse", "lower", "upper", "length"]
-    )
+    names = ["estimate", "bse", "lower", "upper", "length"]
+    table = pd.DataFrame(np.nan, model.exog_names, names)
     status: Row = {"impossible": impossible}
     with recording(status):
         design = restated()

@@ -23,7 +23,7 @@ _INNER = "`censored value"  # a name that no column can have
 
 
 @dataclass(frozen=True)
-class Bounds:
+class Censoring:
     """Some rows' values and limits, after any transform."""
 
     value: Array  # the limit, where a row is censored
@@ -48,11 +48,8 @@ class CensoredVariable(Variable):
 
     def __init__(self, expression: Expression, scope: Scope) -> None:
         scope.check(expression)
-        call, *others = (
-            node
-            for node in ast.walk(expression.tree)
-            if isinstance(node, ast.Call) and called(node) == "censored"
-        )
+        calls = (n for n in ast.walk(expression.tree) if isinstance(n, ast.Call))
+        call, *others = (node for node in calls if called(node) == "censored")
         given = {str(keyword.arg): keyword.value for keyword in call.keywords}
         sides = given.keys() & _SIDES.keys()
         odd = given.keys() - {*_SIDES, "limit"} or ("limit" in given and len(sides) > 1)
@@ -62,14 +59,9 @@ class CensoredVariable(Variable):
                 "one side, limit= may give the limit."
             )
         self._value = Variable(expression.part(call.args[0]), scope)
-        self._given = {
-            name: Variable(expression.part(tree), scope) for name, tree in given.items()
-        }
-        outer = expression.rewritten(
-            lambda node: (
-                ast.Name(_INNER, ast.Load()) if called(node) == "censored" else node
-            )
-        )
+        self._given = {n: Variable(expression.part(t), scope) for n, t in given.items()}
+        inner = ast.Name(_INNER, ast.Load())
+        outer = expression.rewritten(lambda n: inner if called(n) == "censored" else n)
         super().__init__(outer, scope, [_INNER])
         self.value_columns = self._value.columns
         self.cell_columns = [] if sides else self._value.columns
@@ -110,14 +102,14 @@ class CensoredVariable(Variable):
             side += _SIDES[name] * flag
         return side
 
-    def untransformed(self, table: Table) -> Bounds:
+    def untransformed(self, table: Table) -> Censoring:
         """Evaluate the call of ``censored`` alone."""
         if self.cell_columns:
             value, side = self._cells(table)
         else:
             value, side = self._value.numbers(table), self._flagged(table)
         if "limit" not in self._given:
-            return Bounds(value, side, np.where(side != 0, value, np.nan))
+            return Censoring(value, side, np.where(side != 0, value, np.nan))
         limit = self._given["limit"].numbers(table) * np.ones(len(table))
         beyond = (value - limit) * (self.stated_side or -1) > 1e-9 * np.abs(limit)
         if (bad := beyond & (side == 0)).any():
@@ -125,9 +117,9 @@ class CensoredVariable(Variable):
                 f"In {table.rows(bad)}, {self._value.label} is not marked as censored, "
                 "and yet lies beyond its limit. Correct the flag or limit=."
             )
-        return Bounds(np.where(side != 0, limit, value), side, limit)
+        return Censoring(np.where(side != 0, limit, value), side, limit)
 
-    def bounds(self, table: Table) -> Bounds:
+    def bounds(self, table: Table) -> Censoring:
         """Evaluate on complete rows."""
         own = self.untransformed(table)
         value = self._transformed(table, own.value)
@@ -137,7 +129,7 @@ class CensoredVariable(Variable):
             raise self.expression.source.error(
                 "Only an increasing transform may stand outside censored()."
             )
-        return Bounds(value, own.side, self._transformed(table, own.limit))
+        return Censoring(value, own.side, self._transformed(table, own.limit))
 
     def screen(self, table: Table) -> None:
         """Refuse rows that have a value or a flag, and not the other."""

@@ -63,9 +63,8 @@ class Factor:
         if np.isfinite(values).all():
             few = probe_rows(len(table))
             try:
-                again = self.values(
-                    table.take(few), x and {k: v[few] for k, v in x.items()}
-                )
+                own_x = x and {name: each[few] for name, each in x.items()}
+                again = self.values(table.take(few), own_x)
             except InputError:
                 again = np.full(1, np.nan)
             slack = 1e-9 * np.abs(values[few]).max()
@@ -95,11 +94,9 @@ class Factor:
         if order is None and isinstance(values.dtype, pd.CategoricalDtype):
             order = values.cat.categories
         try:
-            listed = (
-                [level_named(level, present) for level in order]
-                if order is not None
-                else present
-            )
+            listed = present
+            if order is not None:
+                listed = [level_named(level, present) for level in order]
         except TypeError:
             raise self.variable.expression.source.error(
                 "levels= must be a list."

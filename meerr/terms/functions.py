@@ -112,9 +112,8 @@ def formulaic_spline(name: str, **defaults: Any) -> Callable[..., Any]:
     ) -> Any:
         size = None if df is None else whole("df", df, 0)
         whole("degree", options.get("degree", 0), 0)
-        return TRANSFORMS[name](
-            _floats(x), size, *args, _state=_state, **defaults | options
-        )
+        options = defaults | options
+        return TRANSFORMS[name](_floats(x), size, *args, _state=_state, **options)
 
     return spline
 
@@ -148,9 +147,8 @@ def _factor(values: Any, given: Any = None, **options: Any) -> Category:
     """Mark a category. A flat list after it gives the levels, as in R."""
     if given is not None:
         flat = isinstance(given, list | tuple | np.ndarray) and np.ndim(given) == 1
-        return _category(
-            values, **{"levels" if flat else "contrasts": given}, **options
-        )
+        meaning = "levels" if flat else "contrasts"
+        return _category(values, **{meaning: given}, **options)
     return _category(values, **options)
 
 

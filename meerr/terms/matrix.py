@@ -71,11 +71,8 @@ class TermMatrix:
 
     def __init__(self, terms: Terms, scope: Scope, latents: list[str]) -> None:
         self._terms = terms
-        bare = (
-            _without_margins(terms)
-            if scope.dialect.version > 2 and "ns" not in scope.own_functions
-            else {}
-        )
+        as_in_r = scope.dialect.version > 2 and "ns" not in scope.own_functions
+        bare = _without_margins(terms) if as_in_r else {}
         self._factors = {
             e: Factor(bare.get(e, e), scope, latents) for e in terms.factors
         }

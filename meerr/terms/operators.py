@@ -92,11 +92,9 @@ def with_operators(expression: Expression, as_in_r: bool) -> Expression:
                 "A formula has no << or >>. Compare with < or >."
             )
         if type(node.op) in _LOGICAL:
-            return (
-                _call(_LOGICAL[type(node.op)], node.left, node.right)
-                if as_in_r
-                else node
-            )
+            if not as_in_r:
+                return node
+            return _call(_LOGICAL[type(node.op)], node.left, node.right)
         left = _call("`operand", node.left)
         if isinstance(node.op, ast.Pow):
             left = _call("`base", left)
@@ -109,13 +107,8 @@ def refuse_output_argument(
     call: ast.Call, function: Any, expression: Expression
 ) -> None:
     """Refuse the argument that a numpy function would write to, not read."""
-    inputs = (
-        function.nin
-        if isinstance(function, np.ufunc)
-        else 3
-        if function is np.clip
-        else None
-    )
+    inputs = 3 if function is np.clip else None
+    inputs = function.nin if isinstance(function, np.ufunc) else inputs
     named = any(keyword.arg in ("out", "where") for keyword in call.keywords)
     if inputs is not None and (len(call.args) > inputs or named):
         raise expression.source.error(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -135,11 +136,7 @@ class LinearPredictor(MeanFormula):
 
     def defined(self, table: Table, t: Array) -> bool:
         x = self._latents.by_name(t)
-        return all(
-            factor.defined(table, x)
-            for factor in self.matrix.factors
-            if factor.has_latent
-        )
+        return all(f.defined(table, x) for f in self.matrix.factors if f.has_latent)
 
     def learn(self, table: Table, t: Array, splines: Splines) -> Array:
         matrix = self.matrix
@@ -166,9 +163,8 @@ class LinearPredictor(MeanFormula):
                 if scale.levels and t.ndim > 1:  # a rare level must not be missed
                     rows = np.unique(t[:, k], return_index=True)[1]
                     sample = np.vstack([sample, t[rows]])
-            self._learn_curves(
-                np.append(sample, splines.knots) if t.ndim == 1 else sample
-            )
+            sample = np.append(sample, splines.knots) if t.ndim == 1 else sample
+            self._learn_curves(sample)
         return matrix.evaluate(matrix.products, table, x)
 
     def _raw_curves(self, t: Array) -> Array:
@@ -186,9 +182,8 @@ class LinearPredictor(MeanFormula):
         keep = values > 1e-11 * values.max(initial=0)
         vectors = vectors[keep] * np.sign(vectors[keep].sum(axis=1) + 0.1)[:, None]
         self._rotation = vectors.T / values[keep] / size[:, None]
-        weights = np.column_stack(
-            [self._center, size[:, None] * vectors.T * values[keep]]
-        )
+        axes = size[:, None] * vectors.T * values[keep]
+        weights = np.column_stack([self._center, axes])
         constant = np.eye(weights.shape[1])[0]
         parts = self.matrix.latent_parts
         self._mixing = np.array(
@@ -243,18 +238,16 @@ class LinearPredictor(MeanFormula):
             own = np.append(beta[mixed], 1) @ expanded[index]
             return np.asarray(own + (columns[index] * beta[~mixed]) @ plain)
 
-        return TabulatedMean(
-            unwhiten, None, curves, evaluate, np.arange(len(table)), 1.0
-        )
+        index = np.arange(len(table))
+        return TabulatedMean(unwhiten, None, curves, evaluate, index, 1.0)
 
     def exactly(self, table: Table, t: Array, coefficients: Array) -> Array:
         offset = self.matrix.offset(table, self._latents.by_name(t))
         return np.asarray(self.gradient(table, t, coefficients) @ coefficients + offset)
 
     def gradient(self, table: Table, t: Array, coefficients: Array) -> Array:
-        return self.matrix.evaluate(
-            self.matrix.products, table, self._latents.by_name(t)
-        )
+        x = self._latents.by_name(t)
+        return self.matrix.evaluate(self.matrix.products, table, x)
 
     def covariates(self, table: Table) -> Array:
         matrix = self.matrix
@@ -298,11 +291,8 @@ class WrittenPredictor(MeanFormula):
 
     def gradient(self, table: Table, t: Array, coefficients: Array) -> Array:
         steps = np.diag(1e-5 * np.abs(np.where(coefficients == 0, 1e-3, coefficients)))
-        rises = [
-            self.exactly(table, t, coefficients + h)
-            - self.exactly(table, t, coefficients - h)
-            for h in steps
-        ]
+        at = partial(self.exactly, table, t)
+        rises = [at(coefficients + h) - at(coefficients - h) for h in steps]
         return np.asarray(np.column_stack(rises) / (2 * np.diag(steps)))
 
     def defined(self, table: Table, t: Array) -> bool:

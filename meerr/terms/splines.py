@@ -17,12 +17,8 @@ State = dict[str, Any]
 
 def whole(name: str, value: float, least: int, most: int = MOST_COLUMNS) -> int:
     """Return a size as an integer, refusing one outside its limits."""
-    if (
-        np.ndim(value)
-        or isinstance(value, bool)
-        or value != int(value)
-        or value < least
-    ):
+    number = not np.ndim(value) and not isinstance(value, bool)
+    if not number or value != int(value) or value < least:
         raise ValueError(f"{name} must be one whole number, from {least} up")
     if value > most:
         unit = " design columns" if most == MOST_COLUMNS else ""
@@ -34,9 +30,8 @@ def _ends(x: Array, both: Sequence[float] | None, options: dict[str, Any]) -> Ar
     """Take the boundary knots out of the options, under either library's names."""
     lower, upper = (np.nanmin(x), np.nanmax(x)) if both is None else sorted(both)
     given = options.pop("lower_bound", None), options.pop("upper_bound", None)
-    return np.array(
-        [own if g is None else g for own, g in zip((lower, upper), given)], float
-    )
+    ends = [own if g is None else g for own, g in zip((lower, upper), given)]
+    return np.array(ends, float)
 
 
 def _inner_knots(x: Array, count: int, knots: Any, ends: Array) -> Array:

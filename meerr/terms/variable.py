@@ -40,11 +40,8 @@ class Variable:
         names = [name for name in expression.variables if name not in supplied]
         self.columns = [name for name in names if scope.is_column(name)]
         self.value_columns = self.columns  # without those of any flags or limits
-        self._names = {
-            name: scope.constant(name, expression)
-            for name in names
-            if name not in self.columns
-        }
+        constants = (name for name in names if name not in self.columns)
+        self._names = {name: scope.constant(name, expression) for name in constants}
         self._states: list[State] = []
         self._settled: list[State] = []
         self._ordered: list[str] = []
@@ -111,9 +108,8 @@ class Variable:
         if names.isdisjoint(self._supplied):
             if self._names[ast.unparse(node.func)] is qcut:
                 self._names["`weights"] = lambda: scope.weights
-                node.keywords.append(
-                    ast.keyword("_weights", ast.Name("`weights", ast.Load()))
-                )
+                weights = ast.Name("`weights", ast.Load())
+                node.keywords.append(ast.keyword("_weights", weights))
             return
         if not isinstance(first, ast.Name):
             raise self.expression.source.error(
@@ -151,10 +147,8 @@ class Variable:
 
     def raw(self, table: Table, supplied: Mapping[str, Any] | None = None) -> Any:
         """Return whatever the expression gives."""
-        values = {
-            **{name: table.columns[name] for name in self.columns},
-            **(supplied or {}),
-        }
+        values: dict[str, Any] = {name: table.columns[name] for name in self.columns}
+        values.update(supplied or {})
         if isinstance(self.expression.tree, ast.Name):
             return {**self._names, **values}[self.expression.tree.id]
         names = values
@@ -239,9 +233,8 @@ class Variable:
         if values.ndim:
             self.require_finite(values, table)
             few = probe_rows(len(table))
-            self.require_rowwise(
-                np.allclose(self.numbers(table.take(few)), values[few])
-            )
+            again = self.numbers(table.take(few))
+            self.require_rowwise(np.allclose(again, values[few]))
         return values
 
 

@@ -29,11 +29,8 @@ class Bounds:
         self, layout: Layout, block: str, lower: float, upper: float
     ) -> "Bounds":
         """Return the bounds with those of one block replaced."""
-        return replace(
-            self,
-            lower=layout.put(self.lower, block, lower),
-            upper=layout.put(self.upper, block, upper),
-        )
+        own = replace(self, lower=layout.put(self.lower, block, lower))
+        return replace(own, upper=layout.put(self.upper, block, upper))
 
     def range(self, layout: Layout, block: str) -> tuple[float, float]:
         """Return the bounds of a block of one parameter."""

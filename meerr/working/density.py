@@ -81,9 +81,8 @@ def fit_density(
     )
     theta = silent.layout.put(first.theta, "sigma", _VAST)
     start = State(theta, normal_guess(silent, theta)[0])
-    fit = maximize(
-        silent, start, Bounds.of(silent.layout), flexible=True, tolerance=_TOLERANCE
-    )
+    bounds = Bounds.of(silent.layout)
+    fit = maximize(silent, start, bounds, flexible=True, tolerance=_TOLERANCE)
 
     def influence() -> Influence:
         own = Influence.of_rows(fit.influence).among(index, problem.n)

@@ -80,9 +80,7 @@ class _Objective:
         self.flexible = flexible
         layout = problem.layout
         self.directions, rough = _spline_directions(problem.splines, flexible)
-        if (
-            problem.measured.conditional
-        ):  # X given W is known, so the density stays flat
+        if problem.measured.conditional:  # X given W is known, so this stays flat
             self.directions, rough = self.directions[:, :0], rough[:0]
         with_level = np.column_stack([self.directions, np.ones(problem.splines.size)])
         spline = np.linalg.lstsq(with_level, start.working.coefficients, rcond=None)[0]
@@ -103,9 +101,8 @@ class _Objective:
         theta = (self.theta if theta is None else theta).copy()
         theta[problem.layout.in_score], spline, slopes = np.split(x, self.cuts)
         coefficients = self.directions @ spline
-        state = State(
-            theta, WorkingDensity(splines, coefficients, slopes, self.flexible)
-        )
+        working = WorkingDensity(splines, coefficients, slopes, self.flexible)
+        state = State(theta, working)
         joint, rows = problem.joint(state), problem.rows(state)
         laid = self._laid_at
         if laid is None or needs_new_nodes(problem, laid, state, spare=self._spare):
@@ -120,9 +117,8 @@ class _Objective:
         by_tilt = (splines.line @ gap) * problem.working_covariates(theta).T
         scores = np.vstack([by_model, self.directions.T @ gap, by_tilt]).T
         total = float(problem.weights @ (seen.log_likelihood - log_total))
-        return _Point(
-            x, state, total, scores, scores.sum(axis=0), self._stiffness(scores, gap.T)
-        )
+        stiffness = self._stiffness(scores, gap.T)
+        return _Point(x, state, total, scores, scores.sum(axis=0), stiffness)
 
     def _stiffness(self, scores: Array, gap: Array) -> Array:
         # Where the density has mass and no row lies, the rows' scores do not vary.

@@ -10,7 +10,7 @@ from scipy import special
 import meerr
 from benchmarks.departures import SQUARE, draw
 from meerr.estimators import default as rules
-from meerr.estimators.default import RULES
+from meerr.estimators.rules import RULES
 from tests.helpers import (
     ERROR,
     ROOT,

@@ -10,7 +10,7 @@ from meerr.core.measurement import Measurement, ReadingDensity, Readings
 from meerr.core.offers import Offer
 from meerr.estimators.function import EstimatingFunction
 from meerr.estimators.registry import ESTIMATORS
-from meerr.measurement.base import Device
+from meerr.measurement.base import Reader
 from meerr.measurement.kinds import MEASUREMENTS
 from tests.helpers import (
     ERROR,
@@ -147,7 +147,7 @@ class Counted(Measurement):
         return PoissonDensity()
 
 
-class Counter(Device):
+class Counter(Reader):
     spelling = "Poisson"
 
     def read(self, table, values, relative_sd):

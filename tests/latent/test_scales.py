@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from meerr.latent.category import Category
+from meerr.latent.category import Discrete
 from meerr.latent.continuous import Continuous
 from tests.helpers import assert_close, refused
 
@@ -58,19 +58,19 @@ def test_range_stops_just_inside_where_the_mean_is_defined():
 
 def test_levels_keep_their_own_order_only_if_it_has_them_all():
     ordered = pd.Categorical(["lo", "hi"], ["lo", "unused", "hi"])
-    assert Category.of("G", [ordered, ["hi", None]], "g").levels == ("lo", "hi")
-    assert Category.of("G", [ordered, ["hi", "mid"]], "g").levels == ("hi", "lo", "mid")
+    assert Discrete.of("G", [ordered, ["hi", None]], "g").levels == ("lo", "hi")
+    assert Discrete.of("G", [ordered, ["hi", "mid"]], "g").levels == ("hi", "lo", "mid")
 
 
 def test_category_has_from_two_to_twenty_levels():
     for count in 2, 20:
-        assert len(Category.of("G", [range(count)], "g").levels) == count
+        assert len(Discrete.of("G", [range(count)], "g").levels) == count
     for count in 1, 21:
         with refused("2 to 20"):
-            Category.of("G", [range(count)], "g")
+            Discrete.of("G", [range(count)], "g")
 
 
 def test_levels_to_positions_and_back():
-    category = Category("G", ("b", "a", "c"))
+    category = Discrete("G", ("b", "a", "c"))
     assert_close(category.to_measured(["c", None, "b"]), [2, np.nan, 0])
     assert list(category.to_latent(np.array([-2, 0.6, 1.9, 7]))) == [*"bacc"]

@@ -64,9 +64,8 @@ class ConditionalScore(Stacked):
         """Return the size of the smallest risk set that the score can use."""
         if cls.polynomial(problem):
             return 0
-        noisy = problem.layout.first_stage.any() or (
-            problem.measure(problem.layout.start)[1].any()
-        )
+        layout = problem.layout
+        noisy = layout.first_stage.any() or problem.measure(layout.start)[1].any()
         return _LEAST_AT_RISK if noisy else 0
 
     @classmethod
@@ -125,12 +124,8 @@ class ConditionalScore(Stacked):
         mean = self.problem.curve_mean
         eta = points.predictors(mean.loadings(beta))
         risk = np.exp(eta - eta.mean())
-        both = np.column_stack(
-            [
-                row_dot(risk, points.weights),
-                mean.pull_back(beta, points.along_curves(risk)),
-            ]
-        )
+        slopes = mean.pull_back(beta, points.along_curves(risk))
+        both = np.column_stack([row_dot(risk, points.weights), slopes])
         design = mean.pull_back(beta, points.along_curves(np.ones(risk.shape)))
         return Risks(both, both, design)
 

@@ -50,8 +50,8 @@ class Moments(Fit):
     def solve(self, saved: Saved | None) -> None:
         problem = self.problem
         # Whether the people in each row are the sampling units.
-        self._grouped = (
-            grouped.is_grouped(problem) if saved is None else bool(saved.get("grouped"))
+        self._grouped = bool(
+            saved.get("grouped") if saved else grouped.is_grouped(problem)
         )
         share = float(saved.get("share", 1)) if saved else 1.0
         self.score = self.score_kind(problem, self.first.theta, share)
@@ -61,9 +61,8 @@ class Moments(Fit):
         else:
             theta = saved["theta"]
             converged = bool(saved["converged"])
-            self.root = ScoreRoot.at(
-                self.score.equations(theta), problem.beta(theta), converged
-            )
+            equations = self.score.equations(theta)
+            self.root = ScoreRoot.at(equations, problem.beta(theta), converged)
         self.converged = self.root.converged
         self.theta = layout.put(theta, "mean", self.root.beta)
         self.reported = layout.marks("mean") | layout.first_stage
@@ -167,9 +166,8 @@ class Moments(Fit):
 
     def intrinsic_square(self) -> tuple[float, Influence]:
         """Return the mean squared error of new rows, and the influence on it."""
-        return score.intrinsic_square(
-            self.root.equations, self.problem, self.theta, self.influence
-        )
+        equations, problem = self.root.equations, self.problem
+        return score.intrinsic_square(equations, problem, self.theta, self.influence)
 
     def _slopes(self, mean: Callable[[ScoreEquations], Array]) -> Array:
         """Differentiate the mean of some terms in the first stage."""
@@ -178,9 +176,8 @@ class Moments(Fit):
     @cached_property
     def _of_coefficients(self) -> Equations:
         problem, root = self.problem, self.root
-        terms = (
-            grouped.of_people(problem, root) if self._grouped else Influence(root.terms)
-        )
+        terms = Influence(root.terms)
+        terms = grouped.of_people(problem, root) if self._grouped else terms
         slopes = self._slopes(lambda own: own.terms(root.beta).mean(axis=0))
         return Equations(terms, root.inverse @ problem.layout.onto("mean"), slopes)
 
@@ -210,9 +207,8 @@ class Moments(Fit):
             )
             passed = root.inverse @ rates.T @ onto / self.problem.n
             own = replace(own, inverse=own.inverse + passed)
-        terms = Influence.of_mean(
-            crowding_of_scatter(self.problem) * self._squares, weights
-        )
+        squares = crowding_of_scatter(self.problem) * self._squares
+        terms = Influence.of_mean(squares, weights)
         return own + Equations(terms, onto, self._slopes(mean_square))
 
     def _of_shape(self, name: str) -> Equations:
@@ -240,9 +236,8 @@ class Moments(Fit):
         yield from doubts.partly_corrected(score.share)
         linear = is_least_squares(problem) and problem.measurement.is_calibrated
         if problem.crowded and linear and score.share == 1:
-            yield from doubts.little_signal(
-                problem, self.root.information, score.weights
-            )
+            information = self.root.information
+            yield from doubts.little_signal(problem, information, score.weights)
         if grouped.may_be_grouped(self.problem):
             yield (
                 "Each row is taken to have one true level. If the rows are totals of "

@@ -25,11 +25,8 @@ _FEWEST_BALANCED = 12  # rows, below which balance is no sign of a table
 def _people(problem: Problem) -> Array | None:
     """Return the size of each row, if the rows are counts that could be of people."""
     measurement, mean = problem.measurement, problem.mean
-    if (
-        measurement.of_outcome
-        or not all(variable.levels for variable in measurement.latents)
-        or not problem.sampling.is_simple
-    ):
+    categories = all(variable.levels for variable in measurement.latents)
+    if measurement.of_outcome or not categories or not problem.sampling.is_simple:
         return None
     if isinstance(problem.outcome, Trials):
         return problem.outcome.trials
@@ -66,9 +63,8 @@ def _cells(problem: Problem) -> Array | None:
     features = problem.observations.features[:, _covariates(problem)]
     group = np.unique(with_constant(features), axis=0, return_inverse=True)[1].ravel()
     readings = [v.readings.detail for v in problem.measurement.latents]
-    cells, counts = np.unique(
-        np.column_stack([group, *readings]), axis=0, return_counts=True
-    )
+    settings = np.column_stack([group, *readings])
+    cells, counts = np.unique(settings, axis=0, return_counts=True)
     owner = cells[:, 0].astype(int)
     split = np.bincount(owner)[owner] > 1
     return counts if split.mean() >= 0.5 else None
@@ -107,9 +103,8 @@ class OfPeople(FlexiblePredictor):
     @cached_property
     def _posterior(self) -> Posterior:
         problem, theta = self.problem, self.fit.first.theta
-        return Posterior.fit(
-            problem, theta, _sizes(problem), telling=_covariates(problem)
-        )
+        telling = _covariates(problem)
+        return Posterior.fit(problem, theta, _sizes(problem), telling=telling)
 
     @property
     def persons(self) -> Array:

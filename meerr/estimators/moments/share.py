@@ -41,27 +41,24 @@ class Share(Moments):
 
     saved_as = "share"
 
-    @staticmethod
-    def serves(design: Design) -> bool:
+    @classmethod
+    def serves(cls, design: Design) -> bool:
         """Whether the model is only the share of a misclassified outcome."""
         problem = design.problem
-        return (
-            design.predictor.names == ["Intercept"]
-            and not design.predictor.columns
-            and problem.measurement.of_outcome
-            and problem.measurement.variables[-1].levels == 2
-            and has_variance(problem)
-        )
+        mean, measurement = design.predictor, problem.measurement
+        level = mean.names == ["Intercept"] and not mean.columns
+        binary = measurement.of_outcome and measurement.variables[-1].levels == 2
+        return level and binary and has_variance(problem)
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> list[Moments]:
         fit = cls(design.problem, settings)
         stated = not design.problem.layout.first_stage.any()
         if stated and not np.ptp(fit.share_limits(_CONTRADICTED)):
-            device = design.measurements.devices[-1]
-            level = device.scale.levels[int(fit.unbounded < 0)]
+            reader = design.measurements.readers[-1]
+            level = reader.scale.levels[int(fit.unbounded < 0)]
             raise InputError(
-                f"The stated rates would leave {level!r} of {device.name} a share "
+                f"The stated rates would leave {level!r} of {reader.name} a share "
                 f"of {min(fit.unbounded, 1 - fit.unbounded):.2g}: it is read far less "
                 "often than mistakes alone would give. State smaller rates of error."
             )
@@ -180,10 +177,10 @@ class Share(Moments):
         return float(rows * (critical_value(alpha, problem.n - 1) / t) ** 2)
 
     def _described(self, design: Design) -> str:
-        device = design.measurements.devices[-1]
+        reader = design.measurements.readers[-1]
         lower, upper = self.share_limits(0.05)
         return (
-            f"The share with {device.name} = {device.scale.levels[1]!r} is "
+            f"The share with {reader.name} = {reader.scale.levels[1]!r} is "
             f"{np.clip(self.unbounded, 0, 1):.4g}, with 95% limits {lower:.4g} to "
             f"{upper:.4g}."
         )

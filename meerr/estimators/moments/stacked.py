@@ -88,9 +88,8 @@ class Stacked(EstimatingFunction):
         problem = self.problem.with_error_share(self.share)
         if self._polynomial:
             return AtPoints.complex(problem, theta, self._polynomial)
-        return AtPoints.of_kernel(
-            problem, theta, self._kernel, problem.curves_at(theta)
-        )
+        curves = problem.curves_at(theta)
+        return AtPoints.of_kernel(problem, theta, self._kernel, curves)
 
     @classmethod
     def limit(cls, design: Design) -> str | None:

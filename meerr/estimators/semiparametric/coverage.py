@@ -166,23 +166,20 @@ class Coverage:
 
     def _share(self, lower: Array, upper: Array, distribution: _Pairs) -> Array:
         covered = self._covered(lower, upper, distribution)
-        return self._by_basis(distribution.mass * covered) / self._by_basis(
-            distribution.mass
-        )
+        mass = distribution.mass
+        return self._by_basis(mass * covered) / self._by_basis(mass)
 
     def linearize(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Return each training row's term, and the mean's gradient at fixed ends."""
         estimate = self.estimate
         share = self._share(lower, upper, self._base)
         evaluation = estimate.root.evaluation
-        terms = estimate.discretization.spread(
-            evaluation.coefficients(share), evaluation.basis
-        )
+        coefficients = evaluation.coefficients(share)
+        terms = estimate.discretization.spread(coefficients, evaluation.basis)
         gradient = np.zeros(len(estimate.state.theta))
         for entry, distribution in zip(estimate.derivatives.sensitivities, self._moved):
-            rise = (
-                self._share(lower, upper, distribution) - share
-            ) / entry.perturbation.size
+            moved = self._share(lower, upper, distribution)
+            rise = (moved - share) / entry.perturbation.size
             change = entry.change * share + entry.adjoint * rise
             gradient[entry.perturbation.columns] += change.sum(axis=(1, 2))
         return terms[:, 0], gradient
@@ -209,9 +206,8 @@ class Coverage:
     def perturbed_predictions(self) -> list[PredictiveDistribution]:
         """The cells' predictions under each of the estimate's perturbations."""
         cells, states = self.cells, (each.state for each in self.estimate.perturbations)
-        return [
-            self.predictive.perturbed(cells.joint(s), cells.rows(s)) for s in states
-        ]
+        perturbed = self.predictive.perturbed
+        return [perturbed(cells.joint(state), cells.rows(state)) for state in states]
 
     @cached_property
     def cell_multipliers(self) -> list[Array]:

@@ -178,9 +178,8 @@ def find_start(problem: Integrable, beta: Array | None) -> Start:
         part = replace(part, layout=part.layout.with_role("mean", "fixed"))
     state, bounds = first_fit(part, first_stage(problem).theta, beta)
     fit = maximize(part, state, bounds, flexible=True, tolerance=_WORKING_TOLERANCE)
-    return Start(
-        part, fit.state, bounds, WorkingRows(rows, fit.influence, fit.leverage)
-    )
+    working = WorkingRows(rows, fit.influence, fit.leverage)
+    return Start(part, fit.state, bounds, working)
 
 
 def estimate(
@@ -191,12 +190,9 @@ def estimate(
     if problem.measured.conditional:
         working = WorkingRows.unused()
     elif working_model == "normal":
+        part, bounds = start.part, start.bounds
         fit = maximize(
-            start.part,
-            state,
-            start.bounds,
-            flexible=False,
-            tolerance=_WORKING_TOLERANCE,
+            part, state, bounds, flexible=False, tolerance=_WORKING_TOLERANCE
         )
         state = replace(state, working=_with_tails(fit.state.working))
         working = WorkingRows(working.rows, fit.influence, fit.leverage)
@@ -223,9 +219,8 @@ def _with_tails(normal: WorkingDensity) -> WorkingDensity:
     def excess(x: Array) -> Array:
         return np.asarray(-bend * np.maximum(np.abs(x - mode) - 3.5 * sd, 0) ** 2 / 2)
 
-    return replace(
-        normal, coefficients=normal.coefficients + splines.approximate(excess)
-    )
+    coefficients = normal.coefficients + splines.approximate(excess)
+    return replace(normal, coefficients=coefficients)
 
 
 def _fixed_density(

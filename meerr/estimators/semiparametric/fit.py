@@ -192,9 +192,8 @@ class Semiparametric(Fit):
         problem = replace(problem, splines=Splines(saved["knots"]), thrifty=thrifty)
         choice = int(saved["choice"])
         flexible = models[choice] == "auto"
-        working = WorkingDensity(
-            problem.splines, saved["spline"], saved["tilt"], flexible
-        )
+        spline, tilt = saved["spline"], saved["tilt"]
+        working = WorkingDensity(problem.splines, spline, tilt, flexible)
         nodes = Discretization.choose(problem, State(saved["theta_at_nodes"], working))
         state = State(saved["theta"], working)
         evaluated = State(saved["theta_evaluated"], working)

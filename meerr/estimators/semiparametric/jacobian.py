@@ -58,12 +58,8 @@ def _rows_needed(discretization: Discretization) -> int:
     The sharper the outcome, the more the rows' derivatives vary. Their variance grows
     as the number of nodes within a row's reach does.
     """
-    widths = [
-        nodes.stop - nodes.start
-        for group in discretization.groups
-        for _, nodes in group.blocks
-        if group.node_map is not None
-    ]
+    noisy = (group for group in discretization.groups if group.node_map is not None)
+    widths = [nodes.stop - nodes.start for group in noisy for _, nodes in group.blocks]
     return max(JACOBIAN_ROWS, _ROWS_PER_NODE * max(widths, default=0))
 
 

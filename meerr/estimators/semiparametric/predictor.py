@@ -69,9 +69,8 @@ class EfficientPredictor(Predictor):
         self, problem: Problem, to_latent: Callable[[Array], Array]
     ) -> tuple[Array, Array]:
         if isinstance(self.problem, Reduced) and problem.several:
-            return normal_latent(
-                self.problem.calibration, problem, self.theta, to_latent
-            )
+            calibration = self.problem.calibration
+            return normal_latent(calibration, problem, self.theta, to_latent)
         return self.predictive(problem).latent(to_latent)
 
     def plausible(self, problem: Problem) -> Iterator[tuple[Array, Array]] | None:
@@ -79,11 +78,8 @@ class EfficientPredictor(Predictor):
 
     def density(self) -> State | None:
         problem = self.problem
-        return (
-            None
-            if problem.several or problem.measured.conditional
-            else self.solved.state
-        )
+        lacking = problem.several or problem.measured.conditional
+        return None if lacking else self.solved.state
 
     def intrinsic_square(self) -> tuple[float, Influence]:
         problem, theta = self.problem, self.theta
@@ -106,9 +102,8 @@ class EfficientPredictor(Predictor):
     def linearize(self, problem: Problem) -> Linearized:
         problem = self.problem.with_rows_of(problem)
         gradient = np.zeros((problem.n, self.solved.width))
-        for each, rates in self._rates(
-            problem, self.solved.predictive(problem), lambda p: p.mean
-        ):
+        base = self.solved.predictive(problem)
+        for each, rates in self._rates(problem, base, lambda moved: moved.mean):
             gradient[:, each.columns] += rates
         return Linearized(gradient, self.solved.influence_on(np.eye(self.solved.width)))
 
@@ -173,12 +168,10 @@ class EfficientPredictor(Predictor):
 
         shape = request.shape.settled(root)
         own, cells, guess, step = prepare(shape)
-        moved = (
-            [] if center else [shape.region(p) for p in coverage.perturbed_predictions]
-        )
-        solution = efficient_threshold(
-            coverage, cells, moved, request.alpha, guess, step
-        )
+        perturbed = [] if center else coverage.perturbed_predictions
+        moved = [shape.region(prediction) for prediction in perturbed]
+        alpha = request.alpha
+        solution = efficient_threshold(coverage, cells, moved, alpha, guess, step)
         check = None
         if request.error_sd is None and request.count is None:
             covered = own.covers(y, solution.root, self.problem.family)
@@ -195,8 +188,8 @@ class EfficientPredictor(Predictor):
         solved, problem = self.solved, self.problem
         rows = np.arange(problem.n)
         probes = np.quantile(problem.measured.readings.mean, np.linspace(0.02, 0.98, 9))
-        features = np.column_stack(
-            [center.at(rows, np.full(problem.n, w)) for w in probes]
+        features = np.transpose(
+            [center.at(rows, np.full(len(rows), w)) for w in probes]
         )
         if problem.outcome.is_additive:
             features -= problem.rows(solved.state).loadings[:, :1]

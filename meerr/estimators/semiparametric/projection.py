@@ -76,9 +76,8 @@ def projection_grid(
     ridge = RIDGE_ROWS / n if joint.working.flexible else 0.0
     if group.node_map is None:
         w, weights = measurement_rule(joint, group.distribution, 0.0, 1.0)
-        return ProjectionGrid(
-            w, weights, Grid.on(joint, w, weights), steepness.window, ridge
-        )
+        grid = Grid.on(joint, w, weights)
+        return ProjectionGrid(w, weights, grid, steepness.window, ridge)
     w, weights = measurement_rule(joint, group.distribution, sd, 1.0)
     reach = max(group.distribution.reach, error_reach(joint, group.distribution))
     reach *= sd * widest_error(joint)
@@ -135,9 +134,8 @@ def with_outcomes(joint: Joint, row: Rows, lattice: ProjectionGrid) -> Projectio
     sigma = own.sigma * np.ones(len(own.mean))
     centers = np.clip(family.stabilize(own.mean, joint.sigma), *lattice.window)
     above = family.restore(family.stabilize(own.mean, sigma) + 1, sigma)
-    widths = family.stabilize(above, joint.sigma) - family.stabilize(
-        own.mean, joint.sigma
-    )
+    widths = family.stabilize(above, joint.sigma)
+    widths = widths - family.stabilize(own.mean, joint.sigma)
     reach = family.reach(float(np.median(sigma)))
     stable, weights = uneven_rule(centers, widths, 0.9 * SPACING / joint.refine, reach)
     step = 1e-4
@@ -174,9 +172,8 @@ def project(
     inverse, solver = _invert(gram, lattice.ridge)
     solved = inverse @ moments[:size, size:]
     covariance = moments[size:, size:] - solved.T @ moments[:size, size:]
-    return System(
-        gram, solver, solved[:, :-1], covariance[:-1, :-1], solved[:, -1], work
-    )
+    score, closeness = solved[:, :-1], solved[:, -1]
+    return System(gram, solver, score, covariance[:-1, :-1], closeness, work)
 
 
 def _score_count(joint: Joint, row: Rows) -> int:
@@ -241,9 +238,8 @@ def _moments(
     of_w /= of_w.sum()
     if joint.with_error_sd:
         nuisance = joint.working.nuisance_score(grid.x) @ row.tilt[0] ** np.arange(3)
-        by_sd = of_w * (
-            distribution.scale_score(z) - row.sd[0] ** 2 * nuisance[:, None]
-        )
+        mimicked = row.sd[0] ** 2 * nuisance[:, None]
+        by_sd = of_w * (distribution.scale_score(z) - mimicked)
     own = _Conditional.of(joint, row, grid)
     if probe:
         variance = family.variance(own.mean, own.sigma)
@@ -265,9 +261,8 @@ def _moments(
             # Zero, not a floor: the scores of impossible outcomes can be vast.
             possible = log > _LEAST_LOG_DENSITY
             density = np.exp(log, out=np.zeros(log.shape), where=possible)
-            by_mean, by_sigma, *others = joint.scores(
-                outcome, mean, sigma, grid.x[nodes]
-            )
+            x = grid.x[nodes]
+            by_mean, by_sigma, *others = joint.scores(outcome, mean, sigma, x)
             # A run of nodes meets only a few splines and a few measurements.
             splines, close = of_splines(nodes), of_readings(nodes)
             part = sums[:, :, close.start - window.start : close.stop - window.start]
@@ -277,9 +272,7 @@ def _moments(
             gradient = own.gradient.take(nodes, axis=1)
             part[size:at_sigma] += _product(density * by_mean * gradient[:, None], left)
             dispersion = grid.dispersion[nodes].T
-            part[at_sigma:at_others] += (
-                density * by_sigma * dispersion[:, None]
-            ) @ left
+            part[at_sigma:at_others] += density * by_sigma * dispersion[:, None] @ left
             for k, values in enumerate(others, at_others):
                 part[k] += (density * values) @ left
             if joint.with_error_sd:

@@ -52,10 +52,8 @@ def sharpness(problem: Problem) -> float:
     The integrals need nodes in proportion, and outcomes too.
     """
     largest = max(problem.y.max(), np.max(problem.outcome.precision))
-    if (
-        not problem.measurement.is_calibrated
-        or Offer.MEAN not in problem.outcome.offers
-    ):
+    has_mean = Offer.MEAN in problem.outcome.offers
+    if not problem.measurement.is_calibrated or not has_mean:
         return 0.0
     if not problem.family.discrete or largest < _FEW_COUNTS or problem.searched:
         return 0.0
@@ -64,10 +62,9 @@ def sharpness(problem: Problem) -> float:
     beta = problem.regress(problem.at_face_value()).beta
     w, errors = part.measure(theta)
     sd = sds_of(errors)
-    here, *others = (
-        part.outcome.response(part.mean.at(beta, part.defined_argument(x, theta)))
-        for x in (w, *(w + sd * unit for unit in np.eye(w.shape[1])))
-    )
+    places = w, *(w + sd * unit for unit in np.eye(w.shape[1]))
+    etas = (part.mean.at(beta, part.defined_argument(x, theta)) for x in places)
+    here, *others = map(part.outcome.response, etas)
     family = part.outcome.family_at(part.layout, theta)
     variance = family.variance(here, part.outcome_sd(theta)[:, 0])
     return float(np.sqrt(np.mean(np.sum((others - here) ** 2, axis=0) / variance)))
@@ -143,9 +140,8 @@ def working_models(design: Design) -> list[WorkingModel]:
     if design.problem.measured.conditional:
         return ["uniform"]
     older = design.scope.dialect.version < 4
-    if design.problem.measured.tied and (
-        older or straight_variables(design.problem).all()
-    ):
+    tied = design.problem.measured.tied
+    if tied and (older or straight_variables(design.problem).all()):
         # For a line, the efficient score under a normal is Deming's own estimator.
         given = ["normal" if model == "auto" else model for model in given]
     to_latent = design.latents[0].to_latent
@@ -166,6 +162,5 @@ def numbers_held(problem: Problem) -> float:
     middle = np.array([np.mean(v.support) for v in problem.measurement.latents])
     x = problem.argument(middle[None], problem.layout.start)
     curves = problem.curve_mean.curves(x).shape[1]
-    return float(
-        problem.n * (6 * curves + 6 * problem.p + 2 * problem.splines.size + 30)
-    )
+    each = 6 * curves + 6 * problem.p + 2 * problem.splines.size + 30
+    return float(problem.n * each)

@@ -255,9 +255,8 @@ def _context(
         noise = np.log(np.where(readings.relative_sd > 0, readings.relative_sd, 1.0))
         noise = noise - np.log(readings.count) / 2
     tilt = rows.tilt * probes.std()
-    setting = (
-        joint.reading.setting(rows.detail) if joint.reading else rows.detail[:, :0]
-    )
+    reading = joint.reading
+    setting = reading.setting(rows.detail) if reading else rows.detail[:, :0]
     columns = [*root @ rows.loadings.T, tilt, noise, *rows.dispersion.T, *setting.T]
     varied = [column for column in columns if column.max() - column.min() > _ALIKE]
     return np.array(varied or [np.zeros(problem.n)]).T

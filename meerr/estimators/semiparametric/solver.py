@@ -86,9 +86,8 @@ def is_spurious_root(problem: Integrable, start: State, root: Root) -> bool:
 
     def error(state: State) -> float:
         steepness = root.discretization.steepness
-        mean = PredictiveDistribution(
-            part.joint(state), part.rows(state), steepness
-        ).mean
+        joint, rows = part.joint(state), part.rows(state)
+        mean = PredictiveDistribution(joint, rows, steepness).mean
         stable = family.stabilize(family.clip(np.array([part.y, mean])), sigma)
         return float(np.mean(np.diff(stable, axis=0) ** 2))
 

@@ -1,6 +1,7 @@
 """Start values: the working likelihood's first maximum."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -122,21 +123,13 @@ def _play_off(problem: Integrable, candidates: list[Candidate]) -> Candidate:
     for iterations in (3, 6, 25):
         climbed = []
         for state, bounds in candidates:
-            fit = maximize(
-                part,
-                state,
-                bounds,
-                flexible=False,
-                tolerance=0.3,
-                iterations=iterations,
-            )
+            climb = partial(maximize, flexible=False, tolerance=0.3)
+            fit = climb(part, state, bounds, iterations=iterations)
             merit = fit.log_likelihood - size_penalty(part.beta(fit.state.theta))
             climbed.append((float(merit), fit.state, bounds))
         climbed.sort(key=lambda entry: -entry[0])
         cut = climbed[0][0] - 5 - 0.3 * part.n / iterations
-        candidates = [
-            (state, bounds) for merit, state, bounds in climbed if merit > cut
-        ]
+        candidates = [entry[1:] for entry in climbed if entry[0] > cut]
         if len(candidates) == 1:
             break
     return candidates[0]

@@ -57,7 +57,7 @@ def solve(
 
 
 @dataclass(frozen=True)
-class Solution:
+class Solved:
     """The root of the estimating equation, with what the check needs."""
 
     threshold: Threshold  # corrected for small samples
@@ -73,7 +73,7 @@ def efficient_threshold(
     alpha: float,
     guess: float,
     step: float,
-) -> Solution:
+) -> Solved:
     """Solve ``mean_i c'E*(B | O_i) = 1 - alpha``, and find the variance of the root.
 
     With ``psi`` that term, ``v* = var(psi + gradient' influence) / (dpsi/dzeta)**2``.
@@ -82,9 +82,8 @@ def efficient_threshold(
     """
     estimate = coverage.estimate
     problem = estimate.problem
-    root = solve(
-        lambda z: coverage(*region.bounds(z)), 1 - alpha, guess, step, region.least
-    )
+    level, least = 1 - alpha, region.least
+    root = solve(lambda z: coverage(*region.bounds(z)), level, guess, step, least)
     ends = np.array(region.bounds(root))
     terms, gradient = coverage.linearize(*ends)
     pull = np.array([-coverage.end_densities(ends[0]), coverage.end_densities(ends[1])])
@@ -101,11 +100,10 @@ def efficient_threshold(
         estimate.perturbations, perturbed or (), coverage.cell_multipliers
     ):
         moves.append(_movement(ends, other, root) / perturbation.size)
-        total[perturbation.columns] += (
-            np.sum(pull * moves[-1], axis=(0, 2)) @ multipliers
-        )
+        by_cell = np.sum(pull * moves[-1], axis=(0, 2))
+        total[perturbation.columns] += by_cell @ multipliers
     if not slope > 0:  # a discrete outcome can leave coverage flat
-        return Solution(Threshold(root, np.nan), root, terms, gradient)
+        return Solved(Threshold(root, np.nan), root, terms, gradient)
     influence = Influence.of_mean(terms, problem.weights) + estimate.influence_on(total)
     zeta_variance = variance(influence, problem.sampling) / slope**2
 
@@ -124,7 +122,7 @@ def efficient_threshold(
         allowance=allowance,
         influence=estimate.left_out(influence @ np.array([1 / slope])),
     )
-    return Solution(threshold, root, terms, gradient)
+    return Solved(threshold, root, terms, gradient)
 
 
 def _movement(ends: Array, region: Region, zeta: float) -> Array:
@@ -155,7 +153,7 @@ def _sigma_share(coverage: Coverage) -> float:
 
 
 def check_coverage(
-    estimate: Estimate, solution: Solution, covered: Array, rows: Array
+    estimate: Estimate, solution: Solved, covered: Array, rows: Array
 ) -> Check:
     """Test, on some rows, that ``1{covered} - c'E*(B | O)`` has mean zero."""
     sampling = estimate.problem.sampling

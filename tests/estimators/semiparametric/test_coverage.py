@@ -9,7 +9,7 @@ from meerr.resources import computing
 from tests.helpers import ERROR, assert_close, fit, line, rng
 
 
-def test_shared_ends_give_each_pairs_own_probability():
+def test_each_pair_has_the_probability_of_its_own_cells_end():
     data = line()
     data["y"] = rng(1).poisson(np.exp(1 + 0.5 * data["x"] + 0.3 * data["a"]))
     results = fit("y ~ X + a" + ERROR, data, "semiparametric", family="poisson")
@@ -18,5 +18,7 @@ def test_shared_ends_give_each_pairs_own_probability():
             Request(0.1, Constant())
         )
         ends = np.floor(coverage.predictive.mean) + 2
-        quick = coverage._below(ends, slice(None), coverage._base)
+        quick = coverage._covered(
+            -np.inf + ends[:, None], ends[:, None], coverage._base
+        )
     assert_close(quick, stats.poisson.cdf(ends[coverage._cell], coverage._base.mean))

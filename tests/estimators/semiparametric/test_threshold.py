@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from meerr.estimators.semiparametric.coverage import Coverage
-from meerr.estimators.semiparametric.threshold import Solution, check_coverage, solve
+from meerr.estimators.semiparametric.threshold import Solved, check_coverage, solve
 from meerr.intervals.shapes import Constant
 from meerr.resources import computing
 from tests.derivatives import assert_errors_follow_the_weights, assorted, jacobian
@@ -66,7 +66,7 @@ def test_probabilities_add_up_and_are_the_rows_mean_term(name):
 @pytest.mark.parametrize("misses", [4, 15, 30])
 def test_check_is_a_binomial_test_where_nothing_is_estimated(misses):
     solved, rows = fitted("normal")._analysis.fit.solved, np.arange(150)
-    solution = Solution(None, 1.0, np.full(150, 0.9), np.zeros(len(solved.state.theta)))
+    solution = Solved(None, 1.0, np.full(150, 0.9), np.zeros(len(solved.state.theta)))
     check, share = check_coverage(solved, solution, rows >= misses, rows), misses / 150
     z = max(abs(misses - 15) - 0.5, 0) / np.sqrt(150 * max(0.09, share * (1 - share)))
     assert_close(
