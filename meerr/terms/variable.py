@@ -44,6 +44,7 @@ class Variable:
         self._names = {name: scope.constant(name, expression) for name in constants}
         self._states: list[State] = []
         self._settled: list[State] = []
+        self._states_in_use = scope.states
         self._ordered: list[str] = []
         self._supplied = supplied
         if isinstance(expression.tree, ast.Name):
@@ -97,7 +98,6 @@ class Variable:
         k, settled = len(self._states), scope.settled.get(self.label)
         self._settled.append({} if relearns or settled is None else settled[k])
         self._states.append(dict(self._settled[k]))
-        scope.states.setdefault(self.label, self._states)
         self._names[f"`state {k}"] = self._states[k]
         return f"`state {k}"
 
@@ -147,6 +147,8 @@ class Variable:
 
     def raw(self, table: Table, supplied: Mapping[str, Any] | None = None) -> Any:
         """Return whatever the expression gives."""
+        # A formula may be resolved several times, and the last to be used counts.
+        self._states_in_use[self.label] = self._states
         values: dict[str, Any] = {name: table.columns[name] for name in self.columns}
         values.update(supplied or {})
         if isinstance(self.expression.tree, ast.Name):

@@ -40,6 +40,24 @@ def test_external_rows_are_drawn_too():
     assert_close(results.bse / sandwich.bse, 1, 0.15)
 
 
+@pytest.mark.parametrize(
+    "measurement",
+    [
+        "boxcox(U) + boxcox(U2) ~ boxcox(X) + N(0, s)",
+        "U ~ X + N(0, 0.1) | label ~ misclassified(G, sensitivity=1, specificity=0.9)",
+    ],
+)
+def test_a_centre_stays_where_the_formula_is_resolved_twice(measurement):
+    data = line(300).assign(label=lambda d: d["a"] > 0)
+    data = data.assign(U=np.exp(data["W"] / 4), U2=np.exp(data["W2"] / 4))
+    data["y"] = 50 * (data["U"] + data["U2"]) + rng(2).normal(0, 4, 300)
+    mean = "y ~ center(X)" + " + G" * ("G" in measurement)
+    results, sandwich = both(f"{mean} | {measurement}", data, "naive", 100)
+    assert results.bse["Intercept"] == pytest.approx(
+        sandwich.bse["Intercept"], rel=0.25
+    )
+
+
 def test_a_basis_keeps_its_meaning_while_cut_points_move():
     data = line(400)
     results, sandwich = both("y ~ scale(X) + poly(a, 2)" + ERROR, data, draws=150)
