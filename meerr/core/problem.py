@@ -210,6 +210,8 @@ class Problem:
 
     def mean_gradient(self, mean: BoundMean, beta: Array) -> Array:
         """Return the gradient of the outcome's mean in the coefficients, (n, p)."""
+        if self.outcome.is_additive:
+            return mean.gradient(beta)
         eta = mean.predictor(beta)
         return self.link.chain(eta, self.outcome.response(eta), mean.gradient(beta))
 

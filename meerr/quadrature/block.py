@@ -34,6 +34,14 @@ class Run:
             own = [(slice(p.start - first, p.stop - first), n) for p, n in blocks]
             yield cls(joint, rows, group, group.index[first:last], own)
 
+    @lazy
+    def splines(self) -> slice:
+        """The splines that are not 0 at all of the run's nodes."""
+        first = min(nodes.start for _, nodes in self.blocks)
+        last = max(nodes.stop for _, nodes in self.blocks)
+        used = np.flatnonzero(self.group.grid.basis[first:last].any(axis=0))
+        return slice(used[0], used[-1] + 1)
+
 
 class RowBlock:
     """Tables of ``r`` rows by ``J`` nodes, each made when it is first asked for.

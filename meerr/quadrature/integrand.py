@@ -110,8 +110,8 @@ class Integrand:
         return row_dot(curves.T, run.rows.loadings[self.at])
 
     def expectations(self) -> tuple[Array, Array, Array]:
-        """Return the log likelihood, and the means of the splines and scores."""
-        basis = self.run.group.grid.basis
+        """Return the log likelihood, and the means of the run's splines and scores."""
+        basis = self.run.group.grid.basis[:, self.run.splines]
         parts = [
             (self.log_likelihood(block), block.expect(basis), self._scores(block))
             for block in self.posteriors()

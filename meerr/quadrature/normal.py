@@ -82,7 +82,8 @@ class NormalOutcomes(NormalReadings):
         if joint.departures or joint.with_error_sd:
             return super().expectations()
         curve, y, count = self._curve[:, None], self._seen, grid.curves.shape[1]
-        table = np.hstack([grid.curves, grid.curves * curve, curve**2, grid.basis])
+        basis = grid.basis[:, self.run.splines]
+        table = np.hstack([grid.curves, grid.curves * curve, curve**2, basis])
         log_likelihood, means = self.expect(table)
         curves, scores, basis = np.split(means, [count, 2 * count + 1])
         scores[-1] += y * (y - 2 * scores[0])

@@ -91,12 +91,12 @@ def expectations(
     width = curves + max(rows.dispersion.shape[1], 1)
     width += joint.further_scores + joint.with_error_sd
     log_likelihood = np.empty(n)
-    basis = np.empty((n, joint.working.splines.size), order="F")
+    basis = np.zeros((n, joint.working.splines.size), order="F")
     scores = np.empty((n, width + joint.with_error_sd), order="F")
 
     def record(integrand: Integrand) -> None:
-        at = integrand.at
-        log_likelihood[at], basis[at], scores[at] = integrand.expectations()
+        at, own = integrand.at, basis[:, integrand.run.splines]
+        log_likelihood[at], own[at], scores[at] = integrand.expectations()
 
     _visit(record, joint, rows, layout, y)
     return Expectations(log_likelihood, basis, scores[:, :width], scores[:, width:])

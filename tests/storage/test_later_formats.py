@@ -1,4 +1,4 @@
-"""Files of formats 2 and 3 open, and give what they gave when they were written."""
+"""Files of formats 2 to 4 open, and give what they gave when they were written."""
 
 import json
 from pathlib import Path
@@ -13,7 +13,7 @@ from tests.helpers import assert_close
 FIXTURES = Path(__file__).parent
 RECORDED = {
     f"{file.parent.name}/{name}": figures
-    for file in sorted(FIXTURES.glob("format_[23]/recorded*.json"))
+    for file in sorted(FIXTURES.glob("format_[234]/recorded*.json"))
     for name, figures in json.loads(file.read_text()).items()
 }
 
