@@ -126,3 +126,37 @@ REGRESSIONS = [
         ("AER/DoctorVisits", "visits", "illness", "age"),
     ),
 ]
+
+# With ten or more other covariates. Only the benchmark of intervals uses them.
+WIDE = _listed(
+    "gaussian",
+    (
+        *("wooldridge/wage2", "wage", "IQ"),
+        "hours + KWW + educ + exper + tenure + age + married + black + south + urban",
+    ),
+    (
+        *("mosaicData/SaratogaHouses", "price", "livingArea"),
+        "lotSize + age + landValue + pctCollege + bedrooms + fireplaces + bathrooms"
+        " + rooms + heating + centralAir",
+    ),
+    (
+        *("wooldridge/card", "wage", "KWW"),
+        "educ + exper + black + south + smsa + smsa66 + nearc2 + nearc4 + momdad14"
+        " + sinmom14",
+    ),
+    (
+        *("modeldata/ames", "Sale_Price", "Gr_Liv_Area"),
+        "Lot_Frontage + Year_Built + Year_Remod_Add + Total_Bsmt_SF + Fireplaces"
+        " + Garage_Cars + Wood_Deck_SF + Open_Porch_SF + Mas_Vnr_Area + Central_Air",
+    ),
+    (
+        *("wooldridge/gpa2", "colgpa", "sat"),
+        "tothrs + athlete + verbmath + hsize + hsizesq + hsrank + hsperc + female"
+        " + white + black",
+    ),
+    (
+        *("causaldata/nhefs_complete", "wt82", "wt71"),
+        "sex + age + race + school + ht + smokeintensity + smokeyrs + exercise"
+        " + active + qsmk",
+    ),
+)

@@ -1,13 +1,14 @@
 """The ways to find a threshold, for any fit."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from meerr._arrays import Array
 from meerr.errors import FitError, InputError, warn
 from meerr.intervals.device import transferred
-from meerr.intervals.predictor import Calibrated, Predictor
+from meerr.intervals.predictor import AsIfNew, Calibrated, Predictor
 from meerr.intervals.request import Request
 from meerr.intervals.shapes import Shape
 from meerr.intervals.threshold import (
@@ -15,6 +16,7 @@ from meerr.intervals.threshold import (
     least_alpha,
     order_statistic,
     ranked,
+    require_scores,
     rows_needed,
     smooth_quantile,
     with_fitted_center,
@@ -36,6 +38,8 @@ def _settle_in_sample(predictor: Predictor, request: Request) -> Shape:
 
 def empirical(predictor: Predictor, request: Request) -> Calibrated:
     """Take the quantile of the training scores, each as if its row were left out."""
+    if (own := predictor.as_if_new(request)) is not None:
+        return _ranked_as_new(predictor, request, own)
     if request.error_sd is not None or request.count is not None:
         return transferred(predictor, request)
     problem, alpha = predictor.problem, request.alpha
@@ -50,6 +54,26 @@ def empirical(predictor: Predictor, request: Request) -> Calibrated:
         variance = with_fitted_center(scores, alpha, drift, problem.sampling).variance
         return Calibrated(predictor, shape, Threshold(zeta, variance))
     threshold = ranked(scores, alpha, zeta, problem.sampling, problem.n)
+    return Calibrated(predictor, shape, threshold)
+
+
+def _ranked_as_new(predictor: Predictor, request: Request, own: AsIfNew) -> Calibrated:
+    alpha, count = request.alpha, len(own.sampling.weights)
+    require_scores(count, alpha)
+    # Copies of a row bring no more evidence than the row does.
+    copied = alpha + (1 - alpha) * (1 / (own.rows.n + 1) - 1 / (count + 1))
+
+    @cache
+    def scores(shape: Shape) -> Array:
+        return shape.region(own.prediction).score(own.rows.y)
+
+    def quantile(shape: Shape) -> float:
+        level = max(copied, 1 / (own.rows.n + 1))
+        return smooth_quantile(scores(shape), level, own.rows.weights)
+
+    shape = request.shape.settled(quantile)
+    zeta, n = quantile(shape), predictor.problem.n
+    threshold = ranked(scores(shape)[:count], alpha, zeta, own.sampling, n)
     return Calibrated(predictor, shape, threshold)
 
 
@@ -68,7 +92,7 @@ def conformal(predictor: Predictor, request: Request) -> Calibrated:
     other = problem.take(np.flatnonzero(held)).unvalidated()
     shape = request.shape
     if request.center is None:
-        predictor = _refit(predictor, np.flatnonzero(~held))
+        predictor = _refit(predictor, np.flatnonzero(~held)).for_request(request)
         shape = _settle_in_sample(predictor, request)
         scores = shape.region(predictor.predictive(other)).score(other.y)
     else:

@@ -32,7 +32,7 @@ def transferred(predictor: Predictor, request: Request) -> Calibrated:
     rows = whole.take(index)
     copies = int(np.clip(_NOISY_ROWS // rows.n, 1, 4))
     source = np.tile(np.arange(rows.n), copies)
-    worse, target = _noisier(rows.take(source), predictor.theta, request)
+    worse, target = noisier(rows.take(source), predictor.theta, request)
     seen, new = (distribution(predictor.predictive(each)) for each in (worse, target))
     weights = worse.weights
     held_out = predictor.held_out(Constant()) ** 2
@@ -84,7 +84,7 @@ def _outcome_noise(problem: Problem, theta: Array) -> float:
     return float(average(noise * np.ones(problem.n), problem.weights))
 
 
-def _noisier(
+def noisier(
     problem: Problem, theta: Array, request: Request
 ) -> tuple[Problem, Problem]:
     """Add noise where the new device is worse.

@@ -31,6 +31,7 @@ class Calibration:
     ) -> None:
         if request.error_sd is not None:
             predictors = [predictor.for_another_device() for predictor in predictors]
+        predictors = [predictor.for_request(request) for predictor in predictors]
         self.request = request
         self._asked = asked
         self._predictor = predictor = predictors[0]

@@ -1,7 +1,7 @@
 """What predictions and intervals ask of a fit. The kinds are in `meerr.predictors`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Protocol
@@ -12,6 +12,7 @@ from meerr._arrays import Array
 from meerr.core.first_stage import FirstStage
 from meerr.core.influence import Influence
 from meerr.core.joint import State
+from meerr.core.observations import Sampling
 from meerr.core.problem import Problem
 from meerr.errors import InputError
 from meerr.intervals.request import Request
@@ -60,6 +61,15 @@ class Linearized:
     influence: Influence
 
 
+@dataclass(frozen=True)
+class AsIfNew:
+    """Training rows, perhaps in several copies, each predicted without its own unit."""
+
+    rows: Problem
+    prediction: Prediction
+    sampling: Sampling  # of one copy
+
+
 class Predictor(ABC):
     """Turns a fit into predictions for any rows.
 
@@ -73,12 +83,15 @@ class Predictor(ABC):
         Whether it can serve rows that were measured in another way.
     transfers : bool
         Whether its ranked residuals can, through `intrinsic_square`.
+    is_light : bool
+        Whether its means and sds take only a few numbers for each row.
     """
 
     has_distribution = False
     has_equation = False
     follows_device = False
     transfers = False
+    is_light = True
 
     def __init__(self, fit: Fitted) -> None:
         self.fit = fit
@@ -111,6 +124,21 @@ class Predictor(ABC):
             "This fit has no estimating equation for the width, which "
             "calibration='efficient' needs. Use calibration='empirical'."
         )
+
+    def for_request(self, request: Request) -> "Predictor":
+        """Return the predictor that serves a shape and a device."""
+        return self
+
+    def as_if_new(self, request: Request) -> AsIfNew | None:
+        """Return rows to rank, as the request's device would read them, if it can."""
+        return None
+
+    def arrays(self) -> dict[str, Array]:
+        """Return what it has learnt beyond the fit, for a file."""
+        return {}
+
+    def restore(self, saved: Mapping[str, Array]) -> None:  # noqa: B027
+        """Take back its `arrays`."""
 
     def drift(self, request: Request) -> Array | None:
         """Return each row's influence on coverage through the centre, if known."""

@@ -36,6 +36,7 @@ class Request:
     error_sd: StatedSds | None = None
     count: int | None = None
     seed: int = 0
+    learns: bool = True  # whether a distribution may be learnt; not for older files
 
     def about(self, center: Array) -> Band:
         """Return the regions about a user's centre."""

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from meerr._arrays import Array
-from meerr.intervals.regions import Band, LevelSet, Quantiles, Region, Side
+from meerr.intervals.regions import Band, Interval, LevelSet, Quantiles, Region, Side
 from meerr.quadrature.predictive import Densities, Distribution
 
 _MOST_ROUNDS = 8  # between a threshold and the shape that depends on it
@@ -22,6 +22,30 @@ class Means:
 
 
 Prediction = Means | Distribution
+
+
+class Invertible(Distribution):
+    """A distribution that gives its own quantiles, with no table of its density."""
+
+    @abstractmethod
+    def deviate(self, y: Array) -> Array:
+        """Return the standard normal deviates at the outcomes' probabilities."""
+
+    @abstractmethod
+    def outcome(self, deviate: float) -> Array:
+        """Return each row's quantile at the probability of a normal deviate."""
+
+
+@dataclass(frozen=True)
+class _OwnQuantiles(Interval):
+    of: Invertible
+    side: Side
+
+    def deviation(self, y: Array) -> Array:
+        return self.of.deviate(y)
+
+    def outcome(self, deviation: float) -> Array:
+        return self.of.outcome(deviation)
 
 
 def distribution(prediction: Prediction) -> Distribution:
@@ -78,6 +102,8 @@ class EqualTails(Shape):
     from_moments = False
 
     def region(self, prediction: Prediction) -> Region:
+        if isinstance(prediction, Invertible):
+            return _OwnQuantiles(prediction, self.side)
         return Quantiles(list(distribution(prediction).densities()), self.side)
 
 

@@ -54,7 +54,7 @@ def _cumulative(scores: Array, weights: Array) -> tuple[Array, Array, Array, flo
 
 def order_statistic(scores: Array, alpha: float, weights: Array | None = None) -> float:
     """Return the score of rank ``ceil((n + 1)(1 - alpha))``, or its weighted form."""
-    _require_scores(len(scores), alpha)
+    require_scores(len(scores), alpha)
     weights = np.ones(len(scores)) if weights is None else weights
     ordered, _, total, new = _cumulative(scores, weights)
     rank = np.searchsorted(total, (total[-1] + new) * (1 - alpha) - 1e-9)
@@ -63,7 +63,7 @@ def order_statistic(scores: Array, alpha: float, weights: Array | None = None) -
 
 def smooth_quantile(scores: Array, alpha: float, weights: Array | None = None) -> float:
     """Interpolate at rank ``(n + 1)(1 - alpha)``, to cover as stated on average."""
-    _require_scores(len(scores), alpha)
+    require_scores(len(scores), alpha)
     if weights is None or not np.ptp(weights):
         return float(np.quantile(scores, 1 - alpha, method="weibull"))
     ordered, own, total, new = _cumulative(scores, weights)
@@ -71,7 +71,8 @@ def smooth_quantile(scores: Array, alpha: float, weights: Array | None = None) -
     return float(np.interp(1 - alpha, levels, ordered))
 
 
-def _require_scores(n: int, alpha: float) -> None:
+def require_scores(n: int, alpha: float) -> None:
+    """Refuse a level that so few scores cannot give a bound for."""
     if n < rows_needed(alpha):
         raise InputError(
             f"A bound from ranked residuals at alpha={alpha:g} needs "

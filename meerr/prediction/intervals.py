@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from meerr._arrays import Array, slices, undefined_rows
 from meerr.arguments import Seed, as_seed, check_alpha, critical_value, warn_of_level
 from meerr.core.measurement import StatedSds
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.encoding.center import (
     CenterFunction,
@@ -28,10 +30,11 @@ from meerr.intervals.predictor import Calibrated
 from meerr.intervals.regions import SIDES, Interval, Region, Side
 from meerr.intervals.request import OwnCenter, Request
 from meerr.intervals.shapes import SHAPES
+from meerr.prediction.evenness import WorstFifth, worst_fifth
 from meerr.resources import computing
 
 ErrorSd = float | Mapping[str, float] | None
-_ROWS_AT_ONCE = {True: 125_000, False: 4000}  # by whether the shape needs only moments
+_ROWS_AT_ONCE = {True: 125_000, False: 4000}  # by whether a row takes few numbers
 # New rows count as noisier if there are enough to tell, and their sd is so much larger.
 _ENOUGH_ROWS = 30
 _NOISIER = 1.3
@@ -90,7 +93,8 @@ class IntervalRule:
             center = OwnCenter(*center_on_training(self.design, options.center))
         shape = replace(SHAPES[options.shape], side=options.side)
         error_sd, seed = options.error_sd, options.seed
-        request = Request(options.alpha, shape, center, error_sd, seed=seed)
+        learns = self.design.scope.dialect.version > 3
+        request = Request(options.alpha, shape, center, error_sd, None, seed, learns)
         with computing("meerr: calibrating"):
             predictors = [fit.predictor for fit in record.fits]
             self.calibration = Calibration(predictors, request, options.calibration)
@@ -150,14 +154,33 @@ class IntervalRule:
         columns = {"lower": lower[order], "upper": upper[order]}
         return pd.DataFrame(columns, batch.labels[position[order]])
 
-    def covered_share(self) -> float:
-        """Return the share of training rows inside the regions that they are given."""
+    @cached_property
+    def covered(self) -> Array:
+        """Marks the training rows inside the regions that they are given."""
         problem = self.design.problem
         batch, center = self._open(None)
         covered = np.empty(problem.n)
         for rows, region, zeta in self._regions(batch.problem, center, training=True):
             covered[rows] = region.covers(problem.y[rows], zeta, problem.family)
-        return float(np.average(covered, weights=problem.weights))
+        return covered
+
+    @cached_property
+    def worst_fifth(self) -> WorstFifth | None:
+        """The least covered fifth of training rows, by a reading or by their mean."""
+        design, problem = self.design, self.design.problem
+        seen = Offer.VALUE in problem.outcome.offers and self.options.error_sd is None
+        if not seen or (problem.family.support[1] == 1 and not self.counts_trials):
+            return None
+        readings = zip(design.measurements.readers, problem.measurement.latents)
+        orders = {r.mean_label: v.readings.mean for r, v in readings if not v.levels}
+        with computing("meerr: predicting"):
+            orders["predicted mean"] = self._record.fit.predictor.fitted.mean
+        return worst_fifth(self.covered, orders, self.options.alpha, problem.sampling)
+
+    @property
+    def counts_trials(self) -> bool:
+        """Whether the outcomes are shares of some trials."""
+        return bool(np.ndim(self.design.problem.outcome.precision))
 
     def _open(self, newdata: Any) -> tuple[Batch, Array | None]:
         design, function = self.design, self.options.center
@@ -210,9 +233,9 @@ class IntervalRule:
             with computing("meerr: calibrating"):
                 calibrated = self.calibration.for_count(int(count))
             group = np.flatnonzero(counts == count)
-            whole = training and len(group) == problem.n
-            whole &= calibrated.shape.from_moments
-            size = len(group) if whole else _ROWS_AT_ONCE[calibrated.shape.from_moments]
+            light = calibrated.shape.from_moments and calibrated.predictor.is_light
+            whole = light and training and len(group) == problem.n
+            size = len(group) if whole else _ROWS_AT_ONCE[light]
             for part in slices(len(group), size):
                 rows = group[part]
                 with computing("meerr: predicting"):

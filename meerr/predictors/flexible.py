@@ -1,9 +1,10 @@
 """The outcome's distribution given the readings, for a fit that assumed none.
 
-It only shapes the intervals. Their width comes from ranked residuals.
+It gives the predicted means. Where it can, it leaves the shapes of intervals to a
+distribution that is learnt from the outcomes too.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Protocol
@@ -20,10 +21,13 @@ from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.support import unmet
 from meerr.intervals.calibrations import empirical
-from meerr.intervals.predictor import Calibrated, Fitted, Linearized
+from meerr.intervals.predictor import Calibrated, Fitted, Linearized, Predictor
 from meerr.intervals.request import Request
 from meerr.intervals.shapes import Shape
 from meerr.intervals.threshold import asymmetry
+from meerr.learnt.fit import law_of
+from meerr.learnt.places import OfPredictor, OfReading, Places
+from meerr.predictors.learnt import LearntPredictor
 from meerr.predictors.normal import NormalPredictor
 from meerr.predictors.posterior import Posterior
 from meerr.quadrature.mixture import Mixture
@@ -67,6 +71,32 @@ class FlexiblePredictor(NormalPredictor):
 
     def intrinsic_square(self) -> tuple[float, Influence]:
         return self.fit.intrinsic_square()
+
+    @cached_property
+    def _learnt(self) -> LearntPredictor | None:
+        problem = self.problem
+        if (law := law_of(problem)) is None:
+            return None
+        places: Places
+        if self.follows_device and not problem.several:
+            places = OfReading.of(problem, self.calibration.normal, self.theta)
+        else:
+            places = OfPredictor(partial(self._posterior.predictors, theta=self.theta))
+        return LearntPredictor(self, places, law)
+
+    def for_request(self, request: Request) -> Predictor:
+        # Another device for several variables has no one reading to draw again.
+        movable = request.error_sd is None or not self.problem.several
+        wanted = request.learns and request.shape.needs_distribution and movable
+        return (wanted and self._learnt) or self
+
+    def arrays(self) -> dict[str, Array]:
+        learnt = vars(self).get("_learnt")
+        return learnt.arrays() if learnt else {}
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        assert self._learnt is not None
+        self._learnt.restore(saved)
 
     @cached_property
     def _density(self) -> FittedDensity | None:
@@ -128,11 +158,8 @@ class FlexiblePredictor(NormalPredictor):
         self, problem: Problem, theta: Array, posterior: Posterior
     ) -> tuple[Array, Array]:
         """Return the outcome's mean at each row's points, and their probabilities."""
-        points, shares = zip(*posterior.points(problem, theta))
-        beta = problem.beta(theta)
-        arguments = (problem.defined_argument(x, theta) for x in points)
-        etas = [problem.mean.at(beta, x) for x in arguments]
-        return problem.outcome.response(np.transpose(etas)), np.transpose(shares)
+        _, eta, shares = posterior.predictors(problem, theta)
+        return problem.outcome.response(eta), shares
 
     def plausible(self, problem: Problem) -> Iterator[tuple[Array, Array]] | None:
         if self._density is not None:

@@ -100,6 +100,13 @@ class Posterior:
                 shares *= probabilities[:, j]
             yield x, shares
 
+    def predictors(self, problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
+        """Return the `points` (J, n, d), their linear predictors and shares (n, J)."""
+        points, shares = zip(*self.points(problem, theta))
+        arguments = (problem.defined_argument(x, theta) for x in points)
+        etas = [problem.mean.at(problem.beta(theta), x) for x in arguments]
+        return np.array(points), np.transpose(etas), np.transpose(shares)
+
     def rates(self, function: Callable[["Posterior"], Array], stretch: float) -> Array:
         """Differentiate a function in the calibration, and then in each imputation."""
         rates = []

@@ -187,7 +187,10 @@ def rule_facts(rule: IntervalRule) -> list[Fact]:
         stated = (number(sd) for sd in options.error_sd if sd is not None)
         facts.append(("For error sd", ", ".join(stated)))
     elif Offer.VALUE in rule.design.problem.outcome.offers:
-        facts.append(("Covered, of training rows", f"{rule.covered_share():.3f}"))
+        share = average(rule.covered, rule.design.problem.weights)
+        facts.append(("Covered, of training rows", f"{share:.3f}"))
+    if worst := rule.worst_fifth:
+        facts.append(("Covered, in the worst fifth", f"{worst.coverage:.3f}"))
     return facts
 
 

@@ -117,9 +117,26 @@ def _per_sd(record: Record) -> Iterator[str]:
                 return
 
 
+def _unevenness(rule: IntervalRule) -> Iterator[str]:
+    worst = rule.worst_fifth
+    if worst is None or not worst.is_low or rule.options.shape != "constant":
+        return
+    shape = "adaptive" if rule.counts_trials else "quantile"
+    remedy = f'use shape="{shape}"'
+    if not rule.calibration.main.predictor.has_distribution:
+        remedy += ', with method="moments" if it serves the model'
+    elif rule.options.center:
+        remedy += " in place of center="
+    yield (
+        f"One width covers only {worst.coverage:.0%} of the training rows in "
+        f"{worst.place}. For intervals that follow the outcome's spread, {remedy}."
+    )
+
+
 def rule_notes(rule: IntervalRule) -> Iterator[str]:
-    """Yield the calibration's notes, and say why limits of zeta are unusually wide."""
+    """Yield the calibration's notes, and say if widths or their limits are unusual."""
     yield from rule.calibration.notes
+    yield from _unevenness(rule)
     threshold = rule.calibration.main.threshold
     error = np.sqrt(threshold.variance / rule.design.problem.n)
     if np.ptp(rule.zeta_limits(0.05)) / 2 > _WIDE_LIMITS * error:

@@ -23,6 +23,7 @@ LAYERS = [
     "intervals",
     "corrected",
     "working",
+    "learnt",
     "predictors",
     "estimators",
     "checks",

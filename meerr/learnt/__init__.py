@@ -1,0 +1,1 @@
+"""A predictive distribution that is learnt from the rows, for intervals alone."""
