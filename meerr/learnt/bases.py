@@ -1,13 +1,13 @@
 """The functions of the true value and of the covariates, of which channels are made."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from meerr._arrays import Array, weighted_quantiles
 
-_DAMPING = 0.0
 _MANY_VALUES = 7  # from which a covariate gets a curve
 
 
@@ -37,20 +37,26 @@ class Bends:
         # Where knots are close, the rows are many, and a curve may turn faster.
         bending = through(knots[1:-1], 2) * np.gradient(knots)[1:-1, None] ** 1.5
         values = np.linalg.pinv(bending)
-        values -= np.vander(knots, 2) @ np.polyfit(x, cls(knots, values)(x), 1)
-        rows = cls(knots, values)(x)
-        _, sizes, turned = np.linalg.svd(rows / len(x) ** 0.5, full_matrices=False)
-        damping = (sizes / (sizes[0] + 1e-300)) ** _DAMPING
-        size = np.linalg.norm(sizes * damping) + 1e-12
-        return cls(knots, values @ turned.T * damping / size)
+        rows = _straight_beyond(through, x) @ values
+        line = np.polyfit(x, rows, 1)
+        size = np.sqrt(np.sum((rows - np.vander(x, 2) @ line) ** 2) / len(x))
+        return cls(knots, (values - np.vander(knots, 2) @ line) / (size + 1e-12))
 
-    def __call__(self, x: Array) -> Array:
-        """Evaluate them in a last axis. Beyond the knots they go on straight."""
-        spline = CubicSpline(self.knots, self.values, bc_type="natural")
-        inside = np.clip(x, self.knots[0], self.knots[-1])
-        out, beyond = spline(inside), np.nonzero(x != inside)
-        out[beyond] += (x - inside)[beyond][:, None] * spline(inside[beyond], 1)
-        return np.asarray(out)
+    @cached_property
+    def _spline(self) -> CubicSpline:
+        return CubicSpline(self.knots, self.values, bc_type="natural")
+
+    def __call__(self, x: Array, reach: float = 0.0) -> Array:
+        """Evaluate them in a last axis. They level off at ``reach`` past the knots."""
+        near = np.clip(x, self.knots[0] - reach, self.knots[-1] + reach)
+        return _straight_beyond(self._spline, near)
+
+
+def _straight_beyond(spline: CubicSpline, x: Array) -> Array:
+    inside = np.clip(x, spline.x[0], spline.x[-1])
+    out, beyond = spline(inside), np.nonzero(x != inside)
+    out[beyond] += (x - inside)[beyond][:, None] * spline(inside[beyond], 1)
+    return np.asarray(out)
 
 
 def takes_a_curve(column: Array) -> bool:

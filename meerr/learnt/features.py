@@ -1,6 +1,7 @@
 """The columns and curves that the channels are made of, and the priors on them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from meerr.learnt.likelihood import Terms
 
 _X_KNOTS = 10
 _Z_KNOTS = 6
+_X_REACH = 0.3  # in sds, by which true values may lie beyond the knots
 _MOST_COVARIATES = 16  # that get more than a line in the location
+_FOREMOST = 4  # that get still more
 # The curves of X, before its bends.
 _ONE, _LINE, _SQUARE, _SOFT = [0], [1], [2], [3]
 
@@ -51,7 +54,7 @@ class Features:
         size = np.sqrt(average((z @ slopes) ** 2, weights))
         index = slopes / size if len(varied) > 1 and size else 0 * slopes
         z = np.column_stack([z, z @ index])
-        curved = [k for k in (*leading, len(slopes)) if takes_a_curve(z[:, k])]
+        curved = [k for k in (len(slopes), *leading) if takes_a_curve(z[:, k])]
         of_x = Bends.of(x, weights, _X_KNOTS, 0.5)
         of_z = [Bends.of(z[:, k], weights, _Z_KNOTS, 0.2) for k in curved]
         return cls(
@@ -60,22 +63,23 @@ class Features:
             *(np.array([b.knots for b in of_z]), np.array([b.values for b in of_z])),
         )
 
+    @cached_property
+    def _bends(self) -> list[Bends]:
+        """Those of X, and then of each curved covariate."""
+        of_z = map(Bends, self.z_knots, self.z_values)
+        return [Bends(self.x_knots, self.x_values), *of_z]
+
     def curves(self, x: Array) -> Array:
         """Return the functions of X, in a last axis."""
         x = (x - self.center[0]) / self.unit[0]
         plain = np.stack([np.ones(x.shape), x, x * x / 2, softened(x)], axis=-1)
-        near = np.clip(x, self.x_knots[0] - 0.3, self.x_knots[-1] + 0.3)
-        return np.concatenate(
-            [plain, Bends(self.x_knots, self.x_values)(near)], axis=-1
-        )
+        return np.concatenate([plain, self._bends[0](x, _X_REACH)], axis=-1)
 
     def columns(self, z: Array) -> Array:
         """Return a constant, the lines, the softened lines and index, and the bends."""
         z = (z - self.center[1:]) / self.unit[1:]
         both = np.column_stack([z, z @ self.index])
-        each = zip(self.z_knots, self.z_values, both.T[self.curved])
-        # A bend is not followed beyond the training rows.
-        bends = [Bends(k, v)(np.clip(own, k[0], k[-1])) for k, v, own in each]
+        bends = [own(both[:, k]) for own, k in zip(self._bends[1:], self.curved)]
         soft = softened(both[:, [*self.leading, -1]])
         return with_constant(np.hstack([z, soft, *bends]))
 
@@ -87,6 +91,7 @@ class Features:
         index = [1 + q + count] * bool(self.index.any())
         each = np.arange(len(self.curved) * (_Z_KNOTS - 2)) + 2 + q + count
         bends = each.reshape(-1, _Z_KNOTS - 2)
+        foremost = each[: _FOREMOST * (_Z_KNOTS - 2)]
         of_x = 4 + np.arange(_X_KNOTS - 2)
         groups: dict[str, list[tuple[Any, Any, float]]] = {
             "location": [
@@ -97,6 +102,7 @@ class Features:
                 *((own, _ONE, 0.1) for own in bends),
                 (soft, _SOFT, 0.05),
                 (index, _SOFT, 0.15),
+                (foremost, _SOFT, 0.03),
             ],
             "scale": [
                 (one, _ONE, -1),
@@ -104,15 +110,21 @@ class Features:
                 (one, of_x, -0.17),
                 (soft, _ONE, 0.07),
                 (index, _ONE, 0.15),
-                (each, _ONE, 0.03),
+                (soft[:_FOREMOST], _SOFT, 0.05),
+                (foremost, _ONE, 0.03),
             ],
-            "skew": [(one, _ONE, -0.4), (one, _SOFT, 0.1), (index, _ONE, 0.1)],
+            "skew": [
+                (one, _ONE, -0.4),
+                (one, _SOFT, 0.1),
+                (index, _ONE, 0.1),
+                (one, of_x, -0.15),
+                (soft[:_FOREMOST], _ONE, 0.05),
+            ],
             "tail": [(one, _ONE, -0.25)],
             "density": [
                 (one, _LINE + _SQUARE, -2),
                 (one, of_x, -0.5),
                 (lines, _LINE, 0.3),
-                (each, _LINE, 0.05),
             ]
             * learns_density,
         }
@@ -123,5 +135,5 @@ class Features:
                 pairs = [(channel, c, k, len(sds)) for c in columns for k in curves]
                 found += pairs
                 sds += [sd] * bool(pairs)
-        channels_, columns_, curves_, groups_ = np.transpose(found)
-        return Terms(channels_, columns_, curves_, groups_, np.array(sds, float))
+        where = np.transpose(found)
+        return Terms(where[0], where[1], where[2], where[3], np.array(sds, float))

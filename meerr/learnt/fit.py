@@ -1,7 +1,7 @@
 """The learnt distribution, fitted to a problem's rows."""
 
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, fields
+from dataclasses import asdict, astuple, dataclass, fields
 
 import numpy as np
 
@@ -122,7 +122,7 @@ class Learnt:
         vector, precisions = self.maximum.vector, self.maximum.precisions
         law = np.array(astuple(self.model.law))
         own = {"law": law, "vector": vector, "precisions": precisions}
-        return vars(self.features) | own
+        return asdict(self.features) | own
 
     @classmethod
     def restore(

@@ -17,7 +17,7 @@ from meerr.core.observations import Sampling
 from meerr.learnt.laws import Law
 from meerr.resources import report_step
 
-ITERATIONS = 30
+ITERATIONS = 12
 _CLOSE = 0.05  # a gain in log likelihood
 _FAITH = 1.0  # in a prior's usual sd, in parameters' worth
 _MOST_LEVERAGE = 0.8
