@@ -17,7 +17,7 @@ from meerr.core.observations import Sampling
 from meerr.learnt.laws import Law
 from meerr.resources import report_step
 
-ITERATIONS = 12
+_ITERATIONS = 12
 _CLOSE = 0.05  # a gain in log likelihood
 _FAITH = 1.0  # in a prior's usual sd, in parameters' worth
 _MOST_LEVERAGE = 0.8
@@ -112,15 +112,15 @@ class Maximum:
     @cached_property
     def information(self) -> Array:
         """The scores' outer product, without the priors."""
-        return np.asarray(self.scores.T @ by_row(self.weights, self.scores))
+        rooted = by_row(np.sqrt(self.weights), self.scores)
+        return np.asarray(rooted.T @ rooted)
 
     @cached_property
     def covariance(self) -> Array:
         """That of Laplace's approximation to the posterior."""
         total = self.information + np.diag(self.precisions)
-        return np.asarray(
-            linalg.cho_solve(linalg.cho_factor(total), np.eye(len(total)))
-        )
+        root = linalg.lapack.dtrtri(np.linalg.cholesky(total), lower=1)[0]
+        return np.asarray(root.T @ root)
 
     @property
     def gradient(self) -> Array:
@@ -150,7 +150,7 @@ def maximize(
     y: Array,
     weights: Array,
     start: tuple[Array, Array],
-    iterations: int = ITERATIONS,
+    iterations: int = _ITERATIONS,
 ) -> Maximum:
     """Climb from a vector and its precisions, with the scores' outer product."""
     # Unequal weights leave fewer rows' worth of evidence than they add up to.
