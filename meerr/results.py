@@ -220,6 +220,9 @@ class Results(WaldInference, MeanPredictions, Plots):
         shape : {"constant", "shortest", "adaptive", "quantile", "set"}
             One width about the mean; one width about the best centre; a width in
             proportion to the predictive sd; equal tails; or highest-density sets.
+            After the corrected score or the two-phase fit, all but "constant" follow
+            a distribution that is learnt from the rows. "quantile" is the one to try
+            first on real outcomes.
         side : {"both", "upper", "lower"}
             With "upper" or "lower", all of ``alpha`` lies beyond that limit, and the
             other is the end of the outcome's support.

@@ -30,6 +30,8 @@ _ALIKE = 0.15  # two estimators of one standard error
 _ROUGHLY = 2.5 * _ALIKE
 _REDRAWN = 30  # data sets, which give an sd to 13%
 _MUCH_WORSE = 1.3  # a ratio of standard errors
+_SHAPES = "quantile", "adaptive", "constant"
+_HIDDEN = "a censored outcome", "error bars on the outcome"
 _NOT_AVERAGED = contrasts, quantities.means, quantities.parameters
 
 
@@ -297,6 +299,35 @@ def no_worse_than_the_validated_rows(model: TrueModel) -> Faults:
     own = estimates(model, both.fit(model.method)[0], [contrasts])
     rival = estimates(model, alone.fit("two_phase")[0], [contrasts])
     yield from _worse(own, rival, "the validated rows alone", FAR)
+
+
+def _has_a_plain_outcome(recipe: Recipe) -> bool:
+    unseen = recipe.names["outcome"] in _HIDDEN or recipe.has("noisy_outcome")
+    barred = any(map(recipe.has, ("survival", "trials", "yes_or_no", "grouped")))
+    return is_consistent(recipe) and not unseen and not barred
+
+
+@holds_for(_has_a_plain_outcome)
+def intervals_cover_new_rows(model: TrueModel) -> Faults:
+    """A 90% interval of any shape holds that share of fresh outcomes."""
+    shape = _SHAPES[model.recipe.seed % len(_SHAPES)]
+    fresh = TrueModel(model.recipe, 1)
+    rows = fresh.study.data[fresh.rows["used"]]
+    found = surface.outcome_of(
+        lambda results, _: results.predict_interval(rows, 0.1, shape=shape),
+        model.fitted[0],
+        model,
+    )
+    if isinstance(found, meerr.MeerrError):
+        return
+    weights = fresh.used["weight"]
+    covered = np.average(rows["y"].between(found["lower"], found["upper"]), 0, weights)
+    # The training rows and the fresh ones each bring this much chance.
+    units = weights.groupby(fresh.used["unit"]).sum()
+    error = np.sqrt(2 * 0.9 * 0.1 * (units @ units)) / units.sum()
+    gap = 0.9 - covered if (rows["y"] % 1 == 0).all() else abs(0.9 - covered)
+    if not gap < FAR * error:
+        yield f"shape={shape!r} covers {covered:.3f}"
 
 
 def _same(own: Any, other: Any) -> bool:

@@ -21,11 +21,14 @@ _GRID = 48  # values of X, over which its density is normalised
 _PILE = 0.02  # a share of the rows at an extreme, that makes it a bound
 _FEWEST_PILED = 5
 _ROWS_AT_ONCE = 4000
+_ROWS_A_COLUMN = 5  # with fewer, one step does not undo a row's pull on the fit
 
 
 def law_of(problem: Problem) -> type[Law] | None:
-    """Return the kind of law that suits the outcome, if any does."""
-    family = problem.family
+    """Return the kind of law that suits the outcome, if any can be learnt."""
+    family, rows = problem.family, problem.observations
+    if _ROWS_A_COLUMN * (rows.features.shape[1] + rows.context.shape[1]) > problem.n:
+        return None
     seen = {Offer.VALUE, Offer.MEAN} <= problem.outcome.offers
     if not seen or problem.measurement.of_outcome or family.support[1] < np.inf:
         return None
