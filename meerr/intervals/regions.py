@@ -81,12 +81,13 @@ class Band(Interval):
     center: Array
     width: Array | float = 1.0
     side: Side = "both"
+    within: tuple[float, float] = (-np.inf, np.inf)
 
     def deviation(self, y: Array) -> Array:
         return np.asarray((y - self.center) / self.width)
 
     def outcome(self, deviation: float) -> Array:
-        return self.center + deviation * self.width
+        return np.clip(self.center + deviation * self.width, *self.within)
 
 
 def _interpolate(part: Densities, table: Array, y: Array, *, extend: bool) -> Array:

@@ -91,8 +91,8 @@ class Adaptive(Shape):
     name = "adaptive"
 
     def region(self, prediction: Prediction) -> Region:
-        sd = distribution(prediction).sd
-        return Band(prediction.mean, sd, self.side)
+        whole = distribution(prediction)
+        return Band(whole.mean, whole.sd, self.side, whole.limits)
 
 
 class EqualTails(Shape):
@@ -124,7 +124,7 @@ class Shortest(Shape):
         center = np.empty(len(prediction.mean))
         for part in distribution(prediction).densities():
             center[part.index] = _best_window(part, self.half_width)
-        return Band(center)
+        return Band(center, within=distribution(prediction).limits)
 
     def settled(self, solve: Callable[[Shape], float]) -> Shape:
         shape = self

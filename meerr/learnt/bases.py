@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from meerr._arrays import Array, weighted_quantiles
 
+_ALL = np.array([-np.inf, np.inf])
 _MANY_VALUES = 7  # from which a covariate gets a curve
 
 
@@ -46,10 +47,15 @@ class Bends:
     def _spline(self) -> CubicSpline:
         return CubicSpline(self.knots, self.values, bc_type="natural")
 
-    def __call__(self, x: Array, reach: float = 0.0) -> Array:
-        """Evaluate them in a last axis. They level off at ``reach`` past the knots."""
-        near = np.clip(x, self.knots[0] - reach, self.knots[-1] + reach)
-        return _straight_beyond(self._spline, near)
+    def __call__(self, x: Array, reach: float = 0.0, seen: Array = _ALL) -> Array:
+        """Evaluate them in a last axis.
+
+        Few rows lie past the knots, so there they level off, at ``reach``. Outside the
+        range that was ``seen`` they go on along their last slope.
+        """
+        ends = self.knots[0] - reach, self.knots[-1] + reach
+        outside = x - np.clip(x, min(seen[0], ends[0]), max(seen[1], ends[1]))
+        return _straight_beyond(self._spline, np.clip(x, *ends) + outside)
 
 
 def _straight_beyond(spline: CubicSpline, x: Array) -> Array:

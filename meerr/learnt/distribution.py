@@ -50,6 +50,10 @@ class LearntDistribution(Invertible):
         # A row that is sure to be at a bound still needs a width.
         return np.asarray(np.sqrt(variance + (1e-3 * self.law.unit) ** 2))
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.law.floor, self.law.ceiling
+
     def _cdf(self, y: Array, rows: Array | slice = slice(None)) -> Array:
         each = self.law.cdf(y[:, None], self.channels[:, rows])
         return row_dot(each, self.shares[rows])
@@ -66,7 +70,7 @@ class LearntDistribution(Invertible):
     def outcome(self, deviate: float) -> Array:
         each = self.law.quantile(deviate, self.channels)
         search = self._least_count if self.law.discrete else self._root
-        return np.clip(search(deviate, each), self.law.floor, self.law.ceiling)
+        return np.clip(search(deviate, each), *self.limits)
 
     def _root(self, deviate: float, each: Array) -> Array:
         """Search between the points' own quantiles, by Newton's method or by halves."""
@@ -113,12 +117,16 @@ class LearntDistribution(Invertible):
     def _densities(self) -> list[Densities]:
         return list(self._tabulated())
 
+    @cached_property
+    def _doublings(self) -> Array:
+        """The power of two, up to which a row's counts are tabulated."""
+        return np.asarray(np.ceil(np.log2(np.abs(self.mean) + 12 * self.sd + 5)))
+
     def _tabulated(self) -> Iterator[Densities]:
-        index = np.arange(len(self.shares))
-        if self.law.discrete:  # rows of like size share their counts
-            index = np.argsort(self.mean)
-        for part in slices(len(index), _ROWS_AT_ONCE):
-            rows = index[part]
+        # Counts of like size share a table, which owes nothing to the other rows.
+        size = self._doublings * self.law.discrete
+        groups = (np.flatnonzero(size == each) for each in np.unique(size))
+        for rows in (g[part] for g in groups for part in slices(len(g), _ROWS_AT_ONCE)):
             shift, y, scale = self._places(rows)
             at = shift[:, None] + scale[:, None] * y
             log = self.law.logpdf(at[:, :, None], self.channels[:, rows, None])
@@ -141,9 +149,13 @@ class LearntDistribution(Invertible):
         """Return the shift, the values and the scale at which to tabulate some rows."""
         mean, sd = self.mean[rows], self.sd[rows]
         if self.law.discrete:
-            top = np.max(mean + 12 * sd) + 5
+            top = 2 ** self._doublings[rows[0]]
             counts = np.round(np.linspace(0, np.sqrt(top), _MOST_COUNTS) ** 2)
             return 0 * mean, np.unique(counts), np.ones(len(rows))
+        if self.law.is_logged and np.isinf(self.limits).all():
+            location = row_dot(self.channels[0, rows], self.shares[rows])
+            middle = np.exp(np.minimum(self.law.center + self.law.unit * location, 100))
+            return 0 * mean, np.exp(self.law.unit * OWN_SCALE), middle
         shift, heaviest = mean, np.full(len(rows), _HEAVY)
         for bound, mass in self._masses(rows):
             shift = np.where(mass > heaviest, bound, shift)

@@ -34,6 +34,7 @@ class Features:
     curved: Array  # of those that get a curve, where q stands for the index
     x_knots: Array
     x_values: Array
+    x_range: Array
     z_knots: Array  # (curved, K)
     z_values: Array
 
@@ -59,7 +60,7 @@ class Features:
         of_z = [Bends.of(z[:, k], weights, _Z_KNOTS, 0.2) for k in curved]
         return cls(
             *(center, unit, index, leading, np.array(curved, int)),
-            *(of_x.knots, of_x.values),
+            *(of_x.knots, of_x.values, np.array([x.min(), x.max()])),
             *(np.array([b.knots for b in of_z]), np.array([b.values for b in of_z])),
         )
 
@@ -73,7 +74,8 @@ class Features:
         """Return the functions of X, in a last axis."""
         x = (x - self.center[0]) / self.unit[0]
         plain = np.stack([np.ones(x.shape), x, x * x / 2, softened(x)], axis=-1)
-        return np.concatenate([plain, self._bends[0](x, _X_REACH)], axis=-1)
+        bends = self._bends[0](x, _X_REACH, self.x_range)
+        return np.concatenate([plain, bends], axis=-1)
 
     def columns(self, z: Array) -> Array:
         """Return a constant, the lines, the softened lines and index, and the bends."""

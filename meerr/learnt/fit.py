@@ -21,16 +21,32 @@ _GRID = 48  # values of X, over which its density is normalised
 _PILE = 0.02  # a share of the rows at an extreme, that makes it a bound
 _FEWEST_PILED = 5
 _ROWS_AT_ONCE = 4000
+_FEWEST_ROWS = 100  # of independent rows' worth, below which learning adds only noise
 _ROWS_A_COLUMN = 5  # with fewer, one step does not undo a row's pull on the fit
+
+
+def _are_enough(problem: Problem) -> bool:
+    """Whether the rows are many, for their covariates and as independent evidence."""
+    rows, weights = problem.observations, problem.weights
+    readings = [each.readings.mean for each in problem.measurement.latents]
+    columns = np.column_stack([rows.features, rows.context])
+    if _ROWS_A_COLUMN * columns.shape[1] > problem.n:
+        return False
+    columns = np.column_stack([columns, *np.nan_to_num(readings)])
+    residuals = problem.y - least_squares(columns, problem.y, weights)
+    own = (weights * residuals)[:, None]
+    # The design effect of the clusters, and then that of the weights.
+    effect = np.sum(problem.sampling.totals(own) ** 2) / (np.sum(own**2) + 1e-300)
+    return bool(problem.n >= _FEWEST_ROWS * max(effect, 1) * np.mean(weights**2))
 
 
 def law_of(problem: Problem) -> type[Law] | None:
     """Return the kind of law that suits the outcome, if any can be learnt."""
-    family, rows = problem.family, problem.observations
-    if _ROWS_A_COLUMN * (rows.features.shape[1] + rows.context.shape[1]) > problem.n:
-        return None
+    family = problem.family
     seen = {Offer.VALUE, Offer.MEAN} <= problem.outcome.offers
     if not seen or problem.measurement.of_outcome or family.support[1] < np.inf:
+        return None
+    if not _are_enough(problem):
         return None
     if family.support[0] == -np.inf:
         return Skewed

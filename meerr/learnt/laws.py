@@ -29,6 +29,7 @@ class Law(ABC):
 
     channels: ClassVar[tuple[str, ...]]
     discrete: ClassVar[bool] = False
+    is_logged: ClassVar[bool] = False
 
     def standard(self, y: Array) -> Array:
         """Return the outcomes in the location's units."""
@@ -116,6 +117,8 @@ class Skewed(Law):
 
 class LogSkewed(Skewed):
     """The same for the log of a positive outcome."""
+
+    is_logged = True
 
     def standard(self, y: Array) -> Array:
         return super().standard(np.log(np.maximum(y, 1e-300)))

@@ -131,7 +131,21 @@ class Maximum:
         """Return each row's vector had its unit been left out, by one Newton step."""
         pulls = by_row(self.weights, self.scores @ self.covariance)
         kept = 1 - np.minimum(row_dot(pulls, self.scores), _MOST_LEVERAGE)
-        return self.vector - sampling.own_totals(by_row(1 / kept, pulls))
+        pulls, unit = by_row(1 / kept, pulls), sampling.unit_of_row()
+        for cluster in np.flatnonzero(np.bincount(unit) > 1):
+            pulls[unit == cluster] = self._pull_of(unit == cluster)
+        return np.asarray(self.vector - pulls)
+
+    def _pull_of(self, rows: Array) -> Array:
+        """Return the step that several rows cause, with the others' information."""
+        root = np.sqrt(self.weights[rows])
+        scores = by_row(root, self.scores[rows])
+        if len(scores) > len(self.vector):
+            others = self.information - scores.T @ scores + np.diag(self.precisions)
+            return np.linalg.solve(others, root @ scores)
+        pulls = scores @ self.covariance
+        kept = np.eye(len(root)) - pulls @ scores.T
+        return np.asarray(np.linalg.solve(kept, root) @ pulls)
 
 
 def _with_priors_estimated(now: Maximum, terms: Terms) -> Maximum:

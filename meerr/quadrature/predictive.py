@@ -22,6 +22,8 @@ _WIDEST_KERNEL = 30  # in sds
 # Where a row's density is tabulated if its sd is its own, in predictive sds.
 OWN_SCALE = 0.75 * np.sinh(np.linspace(-3.6, 3.6, 73))
 _LEAST_MASS = 1e-6  # of a node that still shapes the density
+_MOST_BINS = 1000  # for counts, if they are even
+_KNEE = 100  # a place from which bins that widen are each 2% of their count
 _DRAWS = 4
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -54,6 +56,11 @@ class Distribution(ABC):
     @abstractmethod
     def blur(self) -> Array:
         """The part of the outcome's variance that comes from not knowing X."""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Bounds on the outcome, that its family may not know of."""
+        return -np.inf, np.inf
 
     @abstractmethod
     def densities(self) -> Iterator[Densities]:
@@ -158,6 +165,10 @@ class PredictiveDistribution(Distribution):
                 gaps = family.restore(steps / _BINS_PER_SD, sigma)
                 kernel = np.exp(family.logpdf(gaps, np.zeros(1), sigma))
                 values = convolve1d(mass, kernel, axis=1, mode="constant")
+            elif bins[-1] - bins[0] > len(bins):  # so they widen
+                y = np.unique(np.round(means))
+                kernel = np.exp(family.logpdf(y, means[:, None], sigma).clip(-300, 0))
+                values = (mass / (kernel @ np.gradient(y))) @ kernel
             else:
                 wider = np.arange(bins[0] - margin, bins[-1] + margin) / _BINS_PER_SD
                 y = family.restore(wider, sigma)
@@ -201,6 +212,10 @@ class PredictiveDistribution(Distribution):
         position = self.family.stabilize(block.mean - shift[:, None], joint.sigma)
         position *= _BINS_PER_SD
         mass = block.weight / block.total
+        # A mean such as exp(X**2) gives counts of all sizes, too many for even bins.
+        widening = self.family.discrete and np.ptp(position[mass > 1e-9]) > _MOST_BINS
+        if widening:
+            position = _KNEE * np.arcsinh(position / _KNEE)
         present = position[mass > 1e-9]
         first, last = np.floor(present.min()) - margin, np.floor(present.max()) + margin
         require_memory(count * (last - first) * 6, "The predictive density")
@@ -211,4 +226,6 @@ class PredictiveDistribution(Distribution):
         cell += width * np.arange(count)[:, None]
         binned = np.bincount(cell.ravel(), (mass - upper).ravel(), count * width)
         binned += np.bincount(cell.ravel() + 1, upper.ravel(), count * width)
-        return shift, first + np.arange(width), binned.reshape(count, width)
+        bins = first + np.arange(width)
+        bins = _KNEE * np.sinh(bins / _KNEE) if widening else bins
+        return shift, bins, binned.reshape(count, width)

@@ -128,8 +128,9 @@ def _unevenness(rule: IntervalRule) -> Iterator[str]:
     elif rule.options.center:
         remedy += " in place of center="
     yield (
-        f"One width covers only {worst.coverage:.0%} of the training rows in "
-        f"{worst.place}. For intervals that follow the outcome's spread, {remedy}."
+        f"One width for {100 * (1 - rule.options.alpha):g}% covers only "
+        f"{worst.coverage:.0%} of the training rows in {worst.place}. For intervals "
+        f"that follow the outcome's spread, {remedy}."
     )
 
 

@@ -63,3 +63,29 @@ def test_list_of_working_models_keeps_the_shortest(data):
     for shape in ("constant", "shortest"):
         least = min(r.calibrate(shape=shape).zeta for r in each)
         assert_close(chosen.calibrate(shape=shape).zeta, least)
+
+
+def test_counts_whose_log_mean_is_convex_get_their_quantiles():
+    draw = np.random.default_rng(0)
+    x = draw.normal(size=3000)
+    y = draw.poisson(np.exp(1 + 0.6 * x + 0.3 * x**2))
+    data = pd.DataFrame({"W": draw.normal(x, 0.6), "y": y})
+    formula = "y ~ X + I(X^2) | W ~ X + N(0, 0.6)"
+    results = fit(formula, data[:400], "semiparametric", family="poisson")
+    new = data[400:].query("-3 < W < 3")
+    rule = results.calibrate(0.1, shape="quantile", calibration="empirical")
+    limits = rule.predict_interval(new)
+    assert coverage(limits, new["y"]) == pytest.approx(0.9, abs=0.045)
+
+
+def test_bins_that_widen_give_the_quantiles_of_even_ones(monkeypatch):
+    draw = np.random.default_rng(0)
+    x = draw.normal(size=400)
+    data = pd.DataFrame({"W": draw.normal(x, 0.3), "y": draw.poisson(np.exp(5 + x))})
+    found = []
+    for most in 10, 10_000:
+        monkeypatch.setattr("meerr.quadrature.predictive._MOST_BINS", most)
+        formula = "y ~ X | W ~ X + N(0, 0.3)"
+        results = fit(formula, data, "semiparametric", family="poisson")
+        found.append(results.predict_interval(alpha=0.1, shape="quantile"))
+    np.testing.assert_allclose(*found, rtol=0.01, atol=1)

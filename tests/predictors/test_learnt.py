@@ -99,9 +99,53 @@ def test_every_shape_covers(name):
     assert results._analysis.record.fit.predictor.arrays()
 
 
-def test_no_limit_lies_beyond_a_pile():
+@pytest.mark.parametrize("shape", ["quantile", "adaptive", "shortest"])
+def test_no_limit_lies_beyond_a_pile(shape):
     results = quietly("piled ~ X + a" + ERROR, TRAIN, "moments")
-    assert results.predict_interval(NEW, shape="quantile")["lower"].min() == 0
+    assert results.predict_interval(NEW, shape=shape)["lower"].min() == 0
+
+
+def test_a_counts_set_owes_nothing_to_the_other_rows():
+    options = {"family": "poisson", "exposure": "size"}
+    results = quietly("count ~ X" + ERROR, TRAIN, "moments", **options)
+    beside = NEW[:41].assign(size=np.append(NEW["size"][:40], 1e6))
+    assert results.predict_set(beside).drop(40).equals(results.predict_set(NEW[:40]))
+
+
+def test_sets_for_a_very_skewed_amount_are_the_shortest():
+    train, new = (
+        d.assign(y=rng().gamma(0.5, np.exp(d["x"] / 2))) for d in (TRAIN, NEW)
+    )
+    results = quietly("y ~ X" + ERROR, train, "moments", family="gamma")
+    tails = results.predict_interval(new, 0.1, shape="quantile")
+    sets = results.predict_set(new, 0.1)
+    assert length(sets) < length(tails)
+    assert coverage(sets, new["y"]) == pytest.approx(0.9, abs=CHANCE)
+
+
+def test_a_curve_goes_on_past_the_training_range():
+    x = rng().uniform(-2, 2, 1000)
+    data = pd.DataFrame({"W": rng(1).normal(x, 0.1), "y": rng(2).normal(x**2, 0.3)})
+    results = quietly("y ~ X + I(X^2) | W ~ X + N(0, 0.1)", data, "moments")
+    centers = results.predict_interval({"W": [3, 4]}, shape="quantile")["center"]
+    assert np.diff(centers)[0] == pytest.approx(4, rel=0.3)  # the slope at 2
+
+
+@pytest.mark.parametrize(("count", "size"), [(15, 60), (120, 8)])
+def test_new_clusters_are_covered_when_a_covariate_is_the_clusters(count, size):
+    def clustered(count, size, seed):
+        rows, own = line(count * size, seed), rng(seed + 99).normal(size=(2, count))
+        unit = rows.index // size
+        return rows.assign(unit=unit, a=own[0, unit], y=rows["y"] + 2 * own[1, unit])
+
+    def covered(seed):
+        train = clustered(count, size, seed)
+        results = quietly(PLAIN, train, "moments", cluster="unit")
+        return coverage(results.predict_interval(new, 0.1, shape="quantile"), new["y"])
+
+    new = clustered(3000, 1, 50)
+    found = [covered(k) for k in range(12)]
+    assert np.mean(found) > 0.9 - 3 * np.hypot(stats.sem(found), 0.0055)
 
 
 def test_each_row_follows_its_own_sd():
