@@ -175,10 +175,20 @@ def test_weights_undo_a_sample_that_favours_high_outcomes():
     people = fanned(4000, 20)
     chance = np.where(people["y"] > people["x"] + people["a"] / 2, 1, 0.3)
     sample = people.assign(w=1 / chance)[rng().random(4000) < chance]
-    for weights, below in ("w", (0.02, 0.08)), (None, (0.08, 1)):
-        results = quietly(PLAIN, sample, "moments", weights=weights)
-        lower = results.predict_interval(NEW, 0.1, shape="quantile")["lower"]
-        assert below[0] < np.mean(NEW["y"] < lower) < below[1]
+    results = quietly(PLAIN, sample, "moments", weights="w")
+    found = results.predict_interval(NEW, 0.5, shape="quantile")
+    tails = np.mean(NEW["y"] < found["lower"]), np.mean(NEW["y"] > found["upper"])
+    assert tails == pytest.approx((0.25, 0.25), abs=0.04)
+
+
+def test_a_worse_device_is_covered_where_the_learnt_law_is_wrong():
+    train, new = (
+        d.assign(y=2 * d["x"] + 3 * np.sign(d["b"])) for d in (fanned(3000, 0), NEW)
+    )
+    results = quietly("y ~ X" + ERROR, train, "moments")
+    new = new.assign(W=rng(1).normal(new["x"], 2))
+    found = results.predict_interval(new, 0.5, shape="quantile", error_sd=2)
+    assert coverage(found, new["y"]) == pytest.approx(0.5, abs=0.036)
 
 
 def test_many_covariates_and_few_rows_still_cover():

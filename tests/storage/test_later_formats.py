@@ -27,6 +27,9 @@ def test_file_gives_its_recorded_figures(name, tmp_path):
     if "intervals" in recorded:
         with collecting_warnings([]):
             assert_close(results.predict_interval()[:3], recorded["intervals"], 1e-3)
+    if "quantiles" in recorded:
+        found = results.predict_interval(shape="quantile")
+        assert_close(found[:3], recorded["quantiles"], 1e-3)
     if "errors" in recorded:
         assert_close(results.get_prediction().se_mean[:3], recorded["errors"], 1e-4)
         assert (results.df_resid, results.converged) == (recorded["df"], True)
