@@ -158,7 +158,9 @@ class Measurement(ABC):
 
     def take(self, index: Array) -> Self:
         """Select rows."""
-        return replace(self, readings=self.readings.take(index))
+        sd = self.stated_sd
+        sd = sd[index] if isinstance(sd, np.ndarray) and sd.ndim else sd
+        return replace(self, readings=self.readings.take(index), stated_sd=sd)
 
     def estimate(self, stage: Stage) -> Array:
         """Estimate its own parameters. Return the validated rows' errors, else NaN."""

@@ -171,6 +171,17 @@ def test_one_replicate_of_two_gives_a_wider_interval_that_covers():
     assert coverage(one, NEW["y"]) == pytest.approx(0.9, abs=CHANCE)
 
 
+def test_many_rows_for_a_better_device_are_served_as_few_are(results):
+    many = pd.concat([NEW, NEW])
+    found, few = (
+        results.predict_interval(rows, shape="adaptive", error_sd=0.1)
+        for rows in (many, many[-5:])
+    )
+    assert_close(found[-5:], few)
+    large = quietly(PLAIN, fanned(4500, 0), "moments")
+    assert large.calibrate(shape="quantile", error_sd=0.1).zeta > 1.5
+
+
 def test_weights_undo_a_sample_that_favours_high_outcomes():
     people = fanned(4000, 20)
     chance = np.where(people["y"] > people["x"] + people["a"] / 2, 1, 0.3)
