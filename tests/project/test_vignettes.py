@@ -32,7 +32,7 @@ RESULTS = {
 }
 # A phrase whose numbers come from elsewhere: the paper, or a default of its studies.
 CITED = {
-    "11-choosing-an-interval": ["trained with an error sd of 0.3"],
+    "11-choosing-an-interval": ["NHANES 2017–2018"],
     "12-paper-simulations": ["their 90% intervals", "The paper has 100 data sets"],
     "13-alzheimers": [
         "Amyloid-beta 42",
