@@ -347,6 +347,14 @@ OUTCOMES = {
     ),
     "Cox": _cox(draw=_times(1.3, (0, 0), 2), weight=3),
     "Cox, with late entry": _cox(draw=_times(1.3, (-0.4, 0.5), 2)),
+    "conditional logistic": _logistic(
+        fit=None,
+        methods=MOMENTS | APPROXIMATE,
+        tags="survival cox matched",
+        needs="grouped",
+        bars="wild",
+        weight=10,
+    ),
     "Weibull": _weibull(
         draw=_times(1.3, (0, 0), 2),
         fit=ordinary.maximum_likelihood(_of_weibull),

@@ -48,7 +48,8 @@ def _with_the_reading(model: TrueModel) -> Iterator[tuple[str, Study]]:
     if model.recipe.has("identity"):
         yield "the outcome", replace(study, formula=f"I(y - w1){study.formula[1:]}")
     if model.recipe.has("independent"):
-        yield "weights=", study.changed(weights=w.rank().to_numpy())
+        if not model.recipe.has("matched"):  # whose rows take no weights of their own
+            yield "weights=", study.changed(weights=w.rank().to_numpy())
         yield "subset=", study.changed(subset=(w > w.quantile(0.3)).to_numpy())
 
 

@@ -11,6 +11,9 @@ def _take(values: Array | None, index: Array) -> Array | None:
     return None if values is None else values[index]
 
 
+LARGEST_SET = 30  # rows of a stratum, beyond which their scores are nearly independent
+
+
 @dataclass(frozen=True)
 class Replicates:
     """A survey's replicate weights."""

@@ -33,6 +33,9 @@ class OutcomeModel:
     description: ClassVar[str]  # completes "this is ..."
     # Whether the ordinary fit has a row for each observation, and so leverages.
     has_leverage: ClassVar[bool] = True
+    predicted_by: ClassVar[str] = "predict"  # the method that a user should call
+    weighs_rows: ClassVar[bool] = True  # whether each may have a weight of its own
+    title: ClassVar[str] = ""  # for a summary, if the family and link do not say it
 
     def take(self, index: Array) -> Self:
         """Select rows."""

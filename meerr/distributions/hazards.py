@@ -40,3 +40,9 @@ class WeibullHazards(Hazards):
     name = "weibull"
     estimated_shapes = {"shape": (0.001, 1000.0)}  # noqa: RUF012
     shape = 1.0
+
+
+class RelativeOdds(Hazards):
+    """The odds of being a case, against those of other rows in the same set."""
+
+    name = "conditional logistic"

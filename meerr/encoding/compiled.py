@@ -64,7 +64,7 @@ class Compiled:
         of_outcome = readers[-1] if spec.outcome.measurement else None
         shadowed = CensoredReader if scope.is_own("censored") else None
         kinds = [kind for kind in OUTCOMES if kind is not shadowed]
-        chosen = next(kind for kind in kinds if kind.serves(spec.outcome, family))
+        chosen = next(kind for kind in kinds if kind.serves(spec, family))
         outcome = chosen.compile(spec, scope, family, of_outcome)
         return cls._with_terms(spec, options, scope, readers, outcome)
 

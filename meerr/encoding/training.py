@@ -84,7 +84,7 @@ class _Training:
 
         further = [n for n in (external.names if external else []) if n not in frame]
         spec = parsed(formula, list(dict.fromkeys(frame.names)), options, further)
-        family, self.link = options.outcome_distribution()
+        family, link = options.outcome_distribution()
         self.scope = Scope(
             frame, options.known, variables, origin.trusted, origin.dialect
         )
@@ -97,6 +97,7 @@ class _Training:
         spec, self.exact = rewrites.without_exact(spec, self.scope)
         compiled = Compiled.of(spec, options, self.scope, family)
         self.family = compiled.outcome.family
+        self.link = compiled.outcome.link(link)
         compiled.check_names(options, self.scope, self.family)
         identification.check_combination(spec, options, self.family, compiled.readers)
 

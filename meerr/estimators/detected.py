@@ -24,7 +24,7 @@ from meerr.estimators.separation import refuse_endless
 from meerr.intervals.predictor import Predictor
 from meerr.intervals.shapes import Means
 from meerr.measurement.limits import ABOVE, BELOW
-from meerr.outcomes.partial_likelihood import PartialLikelihood
+from meerr.outcomes.survival import Cox
 from meerr.outcomes.weibull import Weibull
 from meerr.predictors.normal import NormalPredictor
 
@@ -107,7 +107,6 @@ class _AtLimit(NormalPredictor):
         index = np.append(detected, np.flatnonzero(rows))
         part, rows, eta = self.problem.take(index), rows[index], eta[index]
         outcome = part.outcome
-        assert outcome.times is not None
         if not part.y[rows].any():
             return np.nan
         expected: Callable[[Array], Array]
@@ -115,7 +114,8 @@ class _AtLimit(NormalPredictor):
             shape = part.layout.value(self.theta, outcome.block)
             expected = partial(outcome.expected, part, value=shape)
         else:
-            expected = PartialLikelihood(outcome.times, part.y, part.weights).expected
+            assert isinstance(outcome, Cox)
+            expected = outcome.risk_sets(part).expected
 
         def gap(shift: float) -> float:
             excess = part.y - expected(eta + shift * rows)

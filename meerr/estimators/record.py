@@ -101,6 +101,8 @@ class Record:
             raise np.linalg.LinAlgError
         labelled = labelled_estimates(design, best, covariance)
         df = degrees_of_freedom(problem.sampling, problem.p)
+        leader = first_of_set(problem.outcome.times, problem.sampling)
+        df = df if leader is None else min(df, len(np.unique(leader)) - 1.0)
         estimates = Estimates(*labelled, kind, df if settings.use_t else np.inf)
         return cls(design, fits, settings, estimates, small_sample=correction)
 

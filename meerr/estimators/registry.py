@@ -48,6 +48,8 @@ def way_out(design: Design, *methods: str) -> str:
 def last_resort(design: Design) -> str:
     """Say what would let some correction serve a model that none does."""
     problem, remedy = design.problem, ""
+    if not problem.outcome.weighs_rows:
+        return "Matched sets need an additive error, whose sd is stated or replicated."
     if problem.error_in_score:
         remedy = ", or state the error's sd, or write a second reading as a replicate"
     elif problem.measurement.is_calibrated and unmet(problem, [Offer.NOISE]):

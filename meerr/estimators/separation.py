@@ -88,8 +88,9 @@ def _refuse_endless_shape(problem: Problem) -> None:
 
 def _endless_hazard(design: Design, direction: Array) -> FitError:
     return FitError(
-        f"The hazard ratio of {_culprits(design, direction)} has no finite estimate, "
-        "as when a group has no events. Remove or merge such terms, or add rows."
+        f"The {design.problem.outcome.ratio_name} of {_culprits(design, direction)} "
+        "has no finite estimate, as when a group has no events. Remove or merge such "
+        "terms, or add rows."
     )
 
 

@@ -75,6 +75,8 @@ class TwoPhase(Fit):
     @classmethod
     def limit(cls, design: Design) -> str | None:
         problem = design.problem
+        if not problem.outcome.weighs_rows:
+            return f"weights each row, which {problem.outcome.description} does not"
         count, least = problem.measurement.validated.sum(), problem.p + SPARE_ROWS
         if count < least:
             return (

@@ -6,10 +6,9 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.influence import Influence
-from meerr.core.observations import Sampling, Survival
+from meerr.core.observations import LARGEST_SET, Sampling, Survival
 from meerr.inference.covariance import SmallSample
 
-_LARGEST_SET = 30  # rows, beyond which their scores are nearly independent
 _FEWEST_UNITS = 15
 
 
@@ -21,7 +20,7 @@ def first_of_set(times: Survival | None, sampling: Sampling) -> Array | None:
     if times is None or sampling.cluster is not None or sampling.replicates:
         return None
     _, first, stratum, sizes = np.unique(times.baseline, True, True, True)
-    small = sizes[stratum] <= _LARGEST_SET
+    small = sizes[stratum] <= LARGEST_SET
     leader = np.where(small, first[stratum], np.arange(len(stratum)))
     return leader if small.any() and len(np.unique(leader)) >= _FEWEST_UNITS else None
 

@@ -66,14 +66,9 @@ class Calibration:
         predictor, shape = self._predictor, self.request.shape
         problem = predictor.problem
         if Offer.INTERVAL not in problem.outcome.offers:
-            instead = (
-                "predict"
-                if Offer.MEAN in problem.outcome.offers
-                else "predict_survival"
-            )
             raise InputError(
                 f"There are no prediction intervals for {problem.outcome.description}. "
-                f"Use {instead}, or predict_curve."
+                f"Use {problem.outcome.predicted_by}, or predict_curve."
             )
         if self._asked == "conformal" and Offer.VALUE not in problem.outcome.offers:
             raise InputError(

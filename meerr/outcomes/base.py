@@ -11,6 +11,7 @@ from meerr._arrays import Array
 from meerr.core.problem import Outcome
 from meerr.data.table import Table
 from meerr.distributions.family import Family
+from meerr.distributions.links import Link
 from meerr.errors import InputError
 from meerr.formula.specification import LeftSide, Specification
 from meerr.measurement.base import Fact, Reader
@@ -45,7 +46,7 @@ class OutcomeReader(ABC):
 
     @classmethod
     @abstractmethod
-    def serves(cls, left: LeftSide, family: Family) -> bool:
+    def serves(cls, spec: Specification, family: Family) -> bool:
         """Whether this is the kind that the formula and the family name."""
 
     @classmethod
@@ -55,8 +56,8 @@ class OutcomeReader(ABC):
         """Resolve the left side's names, refusing what does not go with this kind."""
         if spec.strata:
             raise InputError(
-                "strata() in a formula is for family='cox'. For a survey's strata, "
-                "pass strata=."
+                "strata() in a formula is for family='cox' or 'binomial'. For a "
+                "survey's strata, pass strata=."
             )
         variables = [Variable(part, scope) for part in spec.outcome.parts]
         return cls(spec.outcome, variables, scope, family, reader)
@@ -70,6 +71,10 @@ class OutcomeReader(ABC):
     def columns(self) -> list[str]:
         """The columns that every training row must have."""
         return list(dict.fromkeys(name for v in self.variables for name in v.columns))
+
+    def link(self, asked: Link) -> Link:
+        """Return the map from the predictor to what this kind calls the mean."""
+        return asked
 
     def screen(self, table: Table, kept: Array) -> None:
         """Refuse what only shows beside the rows that leave the fit."""

@@ -101,7 +101,8 @@ class CensoredReader(OutcomeReader):
     kind = Tobit
 
     @classmethod
-    def serves(cls, left: LeftSide, family: Family) -> bool:
+    def serves(cls, spec: Specification, family: Family) -> bool:
+        left = spec.outcome
         return left.kind == "value" and any(map(is_censored, _written(left)))
 
     @classmethod

@@ -2,6 +2,7 @@
 
 from meerr.outcomes.base import OutcomeReader
 from meerr.outcomes.censored import CensoredReader
+from meerr.outcomes.matched import MatchedReader
 from meerr.outcomes.noisy import NoisyReader
 from meerr.outcomes.plain import PlainReader
 from meerr.outcomes.survival import SurvivalReader
@@ -11,6 +12,7 @@ from meerr.outcomes.weibull import WeibullReader
 OUTCOMES: list[type[OutcomeReader]] = [
     WeibullReader,
     SurvivalReader,
+    MatchedReader,
     CensoredReader,
     TrialsReader,
     NoisyReader,

@@ -14,7 +14,7 @@ from meerr.distributions.counts import BinomialCounts
 from meerr.distributions.family import Family
 from meerr.errors import InputError, listing
 from meerr.formula.measurement import AdditivePart
-from meerr.formula.specification import LeftSide, Specification
+from meerr.formula.specification import Specification
 from meerr.measurement.base import Fact, Reader
 from meerr.outcomes.base import OutcomeReader, OutcomeValues
 from meerr.outcomes.glm import Glm
@@ -44,8 +44,8 @@ class NoisyReader(OutcomeReader):
     reader: Reader
 
     @classmethod
-    def serves(cls, left: LeftSide, family: Family) -> bool:
-        return left.measurement is not None
+    def serves(cls, spec: Specification, family: Family) -> bool:
+        return spec.outcome.measurement is not None
 
     @classmethod
     def compile(

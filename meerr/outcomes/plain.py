@@ -13,7 +13,7 @@ from meerr.data.table import Table
 from meerr.distributions.family import Family
 from meerr.errors import listing
 from meerr.formula.expression import called
-from meerr.formula.specification import LeftSide
+from meerr.formula.specification import Specification
 from meerr.measurement.base import Fact, Reader
 from meerr.measurement.positive import question_outcome
 from meerr.outcomes.base import OutcomeReader, OutcomeValues, whole
@@ -43,8 +43,8 @@ class PlainReader(OutcomeReader):
     kind = Plain
 
     @classmethod
-    def serves(cls, left: LeftSide, family: Family) -> bool:
-        return left.kind == "value"
+    def serves(cls, spec: Specification, family: Family) -> bool:
+        return spec.outcome.kind == "value"
 
     def learn(self, table: Table, readers: Sequence[Reader]) -> Self:
         if not self._is_category(table):

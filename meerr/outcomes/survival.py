@@ -16,12 +16,13 @@ from meerr.data.table import Table
 from meerr.distributions.family import Family
 from meerr.distributions.hazards import Hazards
 from meerr.errors import InputError, listing
-from meerr.formula.specification import LeftSide, Specification
+from meerr.formula.specification import Specification
 from meerr.formula.terms import Terms
 from meerr.measurement.base import Fact, Reader
 from meerr.numerics.newton import newton
 from meerr.outcomes.base import ROUND_OFF, ColumnReader, OutcomeReader, OutcomeValues
-from meerr.outcomes.partial_likelihood import PartialLikelihood
+from meerr.outcomes.matched_sets import MatchedSets
+from meerr.outcomes.risk_sets import RiskSets
 from meerr.terms.scope import Scope
 from meerr.terms.variable import Variable
 
@@ -35,6 +36,8 @@ class Timed(Outcome):
 
     survival: Survival
 
+    predicted_by = "predict_survival"
+
     def take(self, index: Array) -> Self:
         return replace(super().take(index), survival=self.survival.take(index))
 
@@ -45,7 +48,7 @@ class Timed(Outcome):
     def values(self, y: Array) -> list[Array]:
         return [y, self.survival.time]
 
-    def open_sides(self, y: Array) -> Array:
+    def open_sides(self, y: Array) -> Array | None:
         return y - 1
 
     @property
@@ -66,16 +69,22 @@ class Cox(Timed):
 
     offers = frozenset({Offer.RISK_SETS})
     description = "Cox's model"
+    title = "cox, Efron's ties"
     has_leverage = False
+    corrects_risks: ClassVar[bool] = True  # whether sums of corrected risks serve
+
+    def risk_sets(self, problem: Problem) -> RiskSets | MatchedSets:
+        """Return the likelihood of the problem's rows."""
+        return RiskSets(self.survival, problem.y, problem.weights)
 
     def regressor(self, problem: Problem) -> "_PartialFit":
-        return _PartialFit(problem, self.survival)
+        return _PartialFit(problem, self.risk_sets(problem))
 
 
 class _PartialFit:
-    def __init__(self, problem: Problem, survival: Survival) -> None:
+    def __init__(self, problem: Problem, likelihood: RiskSets | MatchedSets) -> None:
         self._problem = problem
-        self._likelihood = PartialLikelihood(survival, problem.y, problem.weights)
+        self._likelihood = likelihood
 
     def score(self, mean: BoundMean, beta: Array) -> Array:
         problem = self._problem
@@ -112,31 +121,11 @@ class _PartialFit:
 
 
 @dataclass(frozen=True)
-class SurvivalReader(OutcomeReader):
-    """Reads the times, the event and the strata."""
+class StratifiedReader(OutcomeReader):
+    """Reads the strata, each of which has a baseline risk of its own."""
 
     strata: list[Variable] = field(default_factory=list)
-    kind: ClassVar[type[Outcome]] = Cox
     has_intercept = False
-
-    @classmethod
-    def serves(cls, left: LeftSide, family: Family) -> bool:
-        return left.kind == "Surv" or family.name == "cox"
-
-    @classmethod
-    def compile(
-        cls, spec: Specification, scope: Scope, family: Family, reader: Reader | None
-    ) -> Self:
-        if spec.outcome.kind != "Surv" or not isinstance(family, Hazards):
-            raise InputError(
-                "Surv(time, event) and family='cox' or 'weibull' go together. Give "
-                "both."
-            )
-        if not isinstance(spec.mean, Terms):
-            raise InputError(f"family={family.name!r} takes terms, not parameters=.")
-        variables = [Variable(each, scope) for each in spec.outcome.parts]
-        strata = [Variable(each, scope) for each in spec.strata]
-        return cls(spec.outcome, variables, scope, family, reader, strata)
 
     @property
     def strata_columns(self) -> list[str]:
@@ -157,6 +146,43 @@ class SurvivalReader(OutcomeReader):
             codes = pd.factorize(labels, sort=True)[0]
             baseline = pd.factorize(baseline * (codes.max() + 1) + codes, sort=True)[0]
         return baseline
+
+    def unseen(self, n: int, read: ColumnReader, training: Outcome) -> OutcomeValues:
+        blank = np.full(n, np.nan)
+        survival = Survival(blank, blank, np.zeros(n, int))
+        return OutcomeValues(blank, {"survival": survival})
+
+    def context(self, values: OutcomeValues, w: Array) -> Array:
+        survival = values.fields["survival"]
+        entry = np.nan_to_num(survival.entry, neginf=0)
+        of_strata = _of_strata(survival.baseline, w.reshape(len(w), -1))
+        return np.column_stack([entry, of_strata])
+
+
+@dataclass(frozen=True)
+class SurvivalReader(StratifiedReader):
+    """Reads the times and the event."""
+
+    kind: ClassVar[type[Outcome]] = Cox
+
+    @classmethod
+    def serves(cls, spec: Specification, family: Family) -> bool:
+        return spec.outcome.kind == "Surv" or family.name == "cox"
+
+    @classmethod
+    def compile(
+        cls, spec: Specification, scope: Scope, family: Family, reader: Reader | None
+    ) -> Self:
+        if spec.outcome.kind != "Surv" or not isinstance(family, Hazards):
+            raise InputError(
+                "Surv(time, event) and family='cox' or 'weibull' go together. Give "
+                "both."
+            )
+        if not isinstance(spec.mean, Terms):
+            raise InputError(f"family={family.name!r} takes terms, not parameters=.")
+        variables = [Variable(each, scope) for each in spec.outcome.parts]
+        strata = [Variable(each, scope) for each in spec.strata]
+        return cls(spec.outcome, variables, scope, family, reader, strata)
 
     def strata_of(self, table: Table, training: Table) -> Array:
         """Return the training strata that some rows lie in."""
@@ -205,19 +231,8 @@ class SurvivalReader(OutcomeReader):
         survival = Survival(entry, time, self._baseline(table))
         return OutcomeValues(event, {"survival": survival})
 
-    def unseen(self, n: int, read: ColumnReader, training: Outcome) -> OutcomeValues:
-        blank = np.full(n, np.nan)
-        survival = Survival(blank, blank, np.zeros(n, int))
-        return OutcomeValues(blank, {"survival": survival})
-
     def check(self, y: Array, table: Table) -> None:
         """Accept any events, which `read` has seen to."""
-
-    def context(self, values: OutcomeValues, w: Array) -> Array:
-        survival = values.fields["survival"]
-        entry = np.nan_to_num(survival.entry, neginf=0)
-        of_strata = _of_strata(survival.baseline, w.reshape(len(w), -1))
-        return np.column_stack([entry, of_strata])
 
     def informative(
         self, gradient: Array, values: OutcomeValues, names: list[str]

@@ -11,7 +11,7 @@ from meerr.data.table import Table
 from meerr.distributions.counts import BinomialCounts
 from meerr.distributions.family import Family
 from meerr.errors import InputError
-from meerr.formula.specification import LeftSide, Specification
+from meerr.formula.specification import Specification
 from meerr.measurement.base import Reader
 from meerr.outcomes.base import ColumnReader, OutcomeReader, OutcomeValues, whole
 from meerr.outcomes.plain import Plain
@@ -45,8 +45,8 @@ class TrialsReader(OutcomeReader):
     kind = Trials
 
     @classmethod
-    def serves(cls, left: LeftSide, family: Family) -> bool:
-        return left.kind == "cbind"
+    def serves(cls, spec: Specification, family: Family) -> bool:
+        return spec.outcome.kind == "cbind"
 
     @classmethod
     def compile(

@@ -13,7 +13,7 @@ from meerr.core.problem import Problem
 from meerr.data.table import Table
 from meerr.distributions.family import Family
 from meerr.errors import InputError
-from meerr.formula.specification import LeftSide, Specification
+from meerr.formula.specification import Specification
 from meerr.measurement.base import Reader
 from meerr.outcomes.base import OutcomeValues
 from meerr.outcomes.likelihood import Parametric
@@ -93,7 +93,7 @@ class WeibullReader(SurvivalReader):
     has_intercept = True
 
     @classmethod
-    def serves(cls, left: LeftSide, family: Family) -> bool:
+    def serves(cls, spec: Specification, family: Family) -> bool:
         return family.name == "weibull"
 
     @classmethod

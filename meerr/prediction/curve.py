@@ -116,8 +116,9 @@ def curve(
     link = design.problem.link if reference is None else IDENTITY
     if reference is None and Offer.MEAN not in design.problem.outcome.offers:
         raise InputError(
-            "A survival model's curve is of hazard ratios. Say against what, as in "
-            f"reference={{{_an_example(design)!r}: 0}}, with exponentiate=True."
+            f"This model's curve is of {design.problem.outcome.ratio_name}s. Say "
+            f"against what, as in reference={{{_an_example(design)!r}: 0}}, with "
+            "exponentiate=True."
         )
     if exponentiate and link is not IDENTITY:
         raise InputError(

@@ -36,7 +36,7 @@ def model_facts(design: Design) -> list[Fact]:
     family = f"{problem.family.name}, {problem.link.name} {link}"
     facts = [
         ("Dep. variable", outcome.label),
-        ("Family", "cox, Efron's ties" if problem.family.name == "cox" else family),
+        ("Family", problem.outcome.title or family),
         ("Rows used", f"{len(design.table):,}"),
         ("Rows dropped", f"{design.dropped:,}"),
     ]

@@ -265,7 +265,7 @@ def diagnostics_figure(analysis: Analysis, ax: Sequence[Axes] | None) -> Figure:
         panels += _error_panels(analysis.record, k)
     if not panels:
         raise InputError(
-            "There is nothing to plot: Cox's model is checked through replicates or "
+            "There is nothing to plot: this model is checked through replicates or "
             "validated rows."
         )
     size = 4.3 * min(len(panels), 2), 3.2 * ((len(panels) + 1) // 2)

@@ -21,11 +21,18 @@ from meerr.encoding.design import Design
 from meerr.estimators.base import Saved
 from meerr.estimators.moments.stacked import Stacked
 from meerr.estimators.regression_calibration import RegressionCalibration
+from meerr.outcomes.matched_sets import MatchedSets
 from meerr.outcomes.risk_sets import Risks, RiskSets
+from meerr.outcomes.survival import Cox
 
 # A kernel's risks may be negative, and only larger sets are sure of a positive total.
 _LEAST_AT_RISK = 50
 _MANY_LOST = 0.25  # of the events
+
+
+def _outcome(problem: Problem) -> Cox:
+    assert isinstance(problem.outcome, Cox)
+    return problem.outcome
 
 
 def at_own_event(
@@ -74,8 +81,9 @@ class ConditionalScore(Stacked):
         if reason := super().limit(design):
             return reason
         if least := cls._least_at_risk(problem):
-            assert problem.outcome.times is not None
-            sizes = RiskSets(problem.outcome.times, problem.y, problem.weights).sizes
+            if not _outcome(problem).corrects_risks:
+                return "corrects matched sets only for lines in X, with a normal error"
+            sizes = _outcome(problem).risk_sets(problem).sizes
             if (usable := np.count_nonzero(sizes >= least)) <= problem.p:
                 return (
                     f"corrects a curve in Cox's model only at events with {least} rows "
@@ -93,10 +101,8 @@ class ConditionalScore(Stacked):
         return found if found and np.sum(found.powers, axis=1).max() <= 1 else None
 
     @cached_property
-    def _sets(self) -> RiskSets:
-        problem = self.problem
-        assert problem.outcome.times is not None
-        return RiskSets(problem.outcome.times, problem.y, problem.weights)
+    def _sets(self) -> RiskSets | MatchedSets:
+        return _outcome(self.problem).risk_sets(self.problem)
 
     def points(self, theta: Array) -> AtPoints | None:
         return None if self._polynomial else super().points(theta)
@@ -131,7 +137,8 @@ class ConditionalScore(Stacked):
 
     def notes(self, design: Design) -> Iterator[str]:
         kind = "conditional" if self._polynomial else "corrected"
-        yield f"The {kind} score needs no model of the true values or of the censoring."
+        rest = "censoring" if _outcome(self.problem).corrects_risks else "sets' risks"
+        yield f"The {kind} score needs no model of the true values or of the {rest}."
         sizes = self._sets.sizes
         if not self._polynomial and (lost := np.mean(sizes < self._least)) > _MANY_LOST:
             yield (
