@@ -28,6 +28,9 @@ def _centered(eta: Array, cases: int) -> Array:
 
     The likelihood ignores the shift, which keeps the recursion from underflow.
     """
+    if eta.shape[1] <= LARGEST_SET:  # where a rough shift does
+        last = np.partition(eta, -cases, axis=1)[:, [-cases]]
+        return np.asarray(np.clip(eta - last, -_FAR, _FAR))
     reach = np.log(eta.shape[1])
     low, high = -eta.max(axis=1) - reach, -eta.min(axis=1) + reach
     for _ in range(_HALVINGS):
