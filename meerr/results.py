@@ -100,7 +100,8 @@ class Results(WaldInference, MeanPredictions, Plots):
         self.method = analysis.fit.name
         self.nobs = design.problem.n
         self.converged = bool(analysis.fit.converged)
-        self.df_resid = degrees_of_freedom(design.problem.sampling, design.problem.p)
+        df = degrees_of_freedom(design.problem.sampling, design.problem.p)
+        self.df_resid = min(df, record.estimates.df)  # matched sets leave fewer
         has_intercept = "Intercept" in design.predictor.names
         self.df_model = float(design.problem.p - has_intercept)
         sizes = facts.error_sizes(design, record.measured_theta)
