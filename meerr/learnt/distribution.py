@@ -10,11 +10,10 @@ from scipy import special
 from meerr._arrays import Array, row_dot, slices
 from meerr.intervals.shapes import Invertible
 from meerr.learnt.laws import Law
-from meerr.quadrature.predictive import OWN_SCALE, Densities
+from meerr.quadrature.predictive import GOLDEN, OWN_SCALE, Densities
 
 _STEPS = 60  # of a search for quantiles, which nearly all end within eight
 _CLOSE = 1e-6  # in a normal deviate
-_GOLDEN = (5**0.5 - 1) / 2
 _ROWS_AT_ONCE = 64
 _MOST_COUNTS = 400  # at which a density is tabulated
 _HEAVY = 0.005  # a probability at a bound, from which a set must be able to hold it
@@ -64,7 +63,7 @@ class LearntDistribution(Invertible):
         below = self._cdf(y - 1) if law.discrete else upto * (y > law.floor)
         upto = np.where(y < law.ceiling, upto, 1)
         # Outcomes that have a mass of their own are spread evenly through it.
-        place = (np.arange(len(y)) + 0.5) * _GOLDEN % 1
+        place = (np.arange(len(y)) + 0.5) * GOLDEN % 1
         return _probit(below + place * (upto - below))
 
     def outcome(self, deviate: float) -> Array:

@@ -14,7 +14,7 @@ from meerr.learnt.distribution import LearntDistribution
 from meerr.learnt.features import Features
 from meerr.learnt.laws import Counts, Law, LogSkewed, Skewed
 from meerr.learnt.likelihood import Maximum, Model, Points, maximize, normalised
-from meerr.learnt.places import Placed, Places
+from meerr.learnt.places import Placed, Places, covariates_of
 from meerr.resources import require_memory
 
 _GRID = 48  # values of X, over which its density is normalised
@@ -27,9 +27,8 @@ _ROWS_A_COLUMN = 5  # with fewer, one step does not undo a row's pull on the fit
 
 def _are_enough(problem: Problem) -> bool:
     """Whether the rows are many, for their covariates and as independent evidence."""
-    rows, weights = problem.observations, problem.weights
+    columns, weights = covariates_of(problem), problem.weights
     readings = [each.readings.mean for each in problem.measurement.latents]
-    columns = np.column_stack([rows.features, rows.context])
     if _ROWS_A_COLUMN * columns.shape[1] > problem.n:
         return False
     columns = np.column_stack([columns, *np.nan_to_num(readings)])

@@ -133,7 +133,8 @@ class Maximum:
         kept = 1 - np.minimum(row_dot(pulls, self.scores), _MOST_LEVERAGE)
         pulls, unit = by_row(1 / kept, pulls), sampling.unit_of_row()
         for cluster in np.flatnonzero(np.bincount(unit) > 1):
-            pulls[unit == cluster] = self._pull_of(unit == cluster)
+            rows = unit == cluster
+            pulls[rows] = self._pull_of(rows)
         return np.asarray(self.vector - pulls)
 
     def _pull_of(self, rows: Array) -> Array:

@@ -17,7 +17,8 @@ _EVEN = np.linspace(0, 1, POINTS)
 _REACH = 4.0  # in sds
 
 
-def _covariates(problem: Problem) -> Array:
+def covariates_of(problem: Problem) -> Array:
+    """Return what the outcome's model sees of each row, beside its true values."""
     rows = problem.observations
     return np.hstack([rows.features, rows.context])
 
@@ -59,7 +60,7 @@ class OfReading(Places):
     ) -> "OfReading":
         """Take the training rows."""
         working = problem.observations.covariates
-        spanned = least_squares(_covariates(problem), working, problem.weights)
+        spanned = least_squares(covariates_of(problem), working, problem.weights)
         return cls(calibration, theta, not np.allclose(spanned, working, atol=1e-4))
 
     def __call__(self, problem: Problem) -> Placed:
@@ -79,7 +80,7 @@ class OfReading(Places):
         profile = variable.sd_profile(layout, theta)
         factor = profile(x.ravel()).reshape(x.shape) if profile else 1.0
         z = (w[:, None] - x) / (np.where(sd > 0, sd, np.inf)[:, None] * factor)
-        covariates = _covariates(problem)
+        covariates = covariates_of(problem)
         if self.instrumented:
             covariates = np.hstack([covariates, problem.observations.covariates])
         return Placed(x, -z * z / 2 - np.log(factor), covariates, mean, spread)
@@ -99,7 +100,7 @@ class OfPredictor(Places):
         mean = row_dot(eta, shares)
         sd = np.sqrt(row_dot((eta - mean[:, None]) ** 2, shares))
         latents = np.einsum("jnd,nj->nd", values, shares)
-        covariates = np.hstack([_covariates(problem), latents])
+        covariates = np.hstack([covariates_of(problem), latents])
         if not problem.measurement.is_calibrated and eta.shape[1] <= POINTS:
             return Placed(eta, np.log(shares + 1e-300), covariates, mean, sd)
         z = _REACH * (2 * _EVEN - 1)

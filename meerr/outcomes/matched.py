@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from meerr._arrays import Array, within_groups
+from meerr._arrays import Array
 from meerr.core.observations import Survival
 from meerr.core.problem import Outcome, Problem
 from meerr.data.table import Table
@@ -20,7 +20,7 @@ from meerr.measurement.base import Fact, Reader
 from meerr.outcomes.base import OutcomeValues
 from meerr.outcomes.matched_sets import MatchedSets
 from meerr.outcomes.plain import PlainReader
-from meerr.outcomes.survival import Cox, StratifiedReader
+from meerr.outcomes.survival import Cox, StratifiedReader, within_strata
 from meerr.terms.scope import Scope
 from meerr.terms.variable import Variable
 
@@ -109,8 +109,7 @@ class MatchedReader(StratifiedReader):
         self, gradient: Array, values: OutcomeValues, names: list[str]
     ) -> Array:
         member = values.fields["survival"].baseline
-        centered = within_groups(gradient, member)
-        centered *= np.abs(centered) > 1e-12 * np.abs(gradient)
+        centered = within_strata(gradient, member)
         centered *= _are_mixed(member, values.y)[member, None]
         if flat := [name for name, own in zip(names, centered.T) if not own.any()]:
             raise InputError(

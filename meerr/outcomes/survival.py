@@ -237,8 +237,7 @@ class SurvivalReader(StratifiedReader):
     def informative(
         self, gradient: Array, values: OutcomeValues, names: list[str]
     ) -> Array:
-        centered = within_groups(gradient, values.fields["survival"].baseline)
-        centered = np.where(np.abs(centered) > 1e-12 * np.abs(gradient), centered, 0)
+        centered = within_strata(gradient, values.fields["survival"].baseline)
         flat = [name for name, column in zip(names, centered.T) if not column.any()]
         if flat and self.strata:
             raise InputError(
@@ -250,6 +249,12 @@ class SurvivalReader(StratifiedReader):
 
     def facts(self, outcome: Outcome, y: Array) -> list[Fact]:
         return [("Events", f"{y.sum():,.0f}")]
+
+
+def within_strata(columns: Array, stratum: Array) -> Array:
+    """Centre columns in each stratum, with zeros where only round-off is left."""
+    centered = within_groups(columns, stratum)
+    return np.where(np.abs(centered) > 1e-12 * np.abs(columns), centered, 0)
 
 
 def _tied(entry: Array, time: Array) -> Array:

@@ -25,7 +25,7 @@ _LEAST_MASS = 1e-6  # of a node that still shapes the density
 _MOST_BINS = 1000  # for counts, if they are even
 _KNEE = 100  # a place from which bins that widen are each 2% of their count
 _DRAWS = 4
-_GOLDEN = (5**0.5 - 1) / 2
+GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class PredictiveDistribution(Distribution):
         """Yield a few evenly spread values of X, (n, 1), with their probabilities."""
         n = len(self.rows.w)
         # Neighbouring rows take different quantiles, so their errors cancel.
-        levels = np.add.outer(np.arange(n) * _GOLDEN % 1, np.arange(_DRAWS)) / _DRAWS
+        levels = np.add.outer(np.arange(n) * GOLDEN % 1, np.arange(_DRAWS)) / _DRAWS
         values = np.empty(levels.shape)
         for block in self._blocks(fine=False):
             below = np.cumsum(block.weight / block.total, axis=1)[:, :-1]
