@@ -157,3 +157,10 @@ def followed_by(first: T, second: T) -> T:
     """Return a record of arrays with another's rows stacked under its own."""
     pairs = zip(vars(first).values(), vars(second).values())
     return type(first)(*map(np.concatenate, pairs))
+
+
+def is_nested(inner: Array, outer: Array) -> bool:
+    """Whether each group of the first codes lies within one group of the second."""
+    of_inner = np.empty(inner.max(initial=-1) + 1, outer.dtype)
+    of_inner[inner] = outer
+    return bool((of_inner[inner] == outer).all())

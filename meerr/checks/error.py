@@ -11,6 +11,7 @@ from meerr.checks.repeats import Repeats, Response
 from meerr.core.influence import Influence
 from meerr.core.offers import Offer
 from meerr.core.whitening import least_squares
+from meerr.data.visits import holder
 from meerr.distributions.error import ErrorDistribution, StudentError
 from meerr.encoding.design import Design
 from meerr.estimators.record import Record
@@ -82,10 +83,11 @@ def _boxcox(design: Design, k: int) -> str:
     """Return the formula with a measurement on a Box-Cox scale, if it can be."""
     reader, _ = design.additive[k]
     names = reader.reading_columns
-    plain = len(names) == len(reader.readings) > 1 and not reader.bias
+    plain = len(names) == len(reader.readings) and reader.is_replicated
+    plain &= not reader.bias
     if not plain or reader.part.scale == "boxcox" or reader.validation:
         return ""
-    columns = [design.table.columns.get(name) for name in names]
+    columns = [holder(design.table, names).columns.get(name) for name in names]
     if not all(isinstance(c, np.ndarray) and np.fmin.reduce(c) > 0 for c in columns):
         return ""
     quoted = (name if name.isidentifier() else f"`{name}`" for name in names)

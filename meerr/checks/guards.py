@@ -13,6 +13,7 @@ from meerr.core.calibration import noise_weights
 from meerr.core.measurement import Readings
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
+from meerr.data.visits import holder
 from meerr.distributions.links import LINKS
 from meerr.encoding.design import Design
 from meerr.errors import MeerrError
@@ -33,7 +34,8 @@ def reliability(problem: Problem, theta: Array, k: int) -> float:
     """Return the share of the variance of a row's mean reading that is not error."""
     variable = problem.measurement.unvalidated().variables[k]
     w, sd = variable.locate(problem.layout, theta)
-    weights = problem.weights * noise_weights(w[:, None], sd[:, None] ** 2)
+    weights = problem.sampling.subject_weights
+    weights = weights * noise_weights(w[:, None], sd[:, None] ** 2)
     spread = average((w - average(w, weights)) ** 2, weights) * len(w) / (len(w) - 1)
     noise = average(sd**2, weights)
     return variable.reliability(float(spread), float(noise))
@@ -102,7 +104,7 @@ def _pile_at_the_bottom(
     if not piled or share < _PILE:
         return
     name = reader.reading_columns[0]
-    column = design.table.columns.get(name)
+    column = holder(design.table, [name]).columns.get(name)
     zeros = ""
     if isinstance(column, np.ndarray) and np.nanmin(column) == 0:
         zeros = (
@@ -202,17 +204,19 @@ def _impossible_means(fit: Fit) -> Iterator[str]:
 
 
 def _vague_latents(problem: Problem, theta: Array) -> Iterator[str]:
+    n = int(problem.sampling.leaders.sum())
+    units = "rows" if problem.sampling.subject is None else "subjects"
     for k, variable in enumerate(problem.measurement.latents):
         exact = variable.conditional or variable.readings.validated.any()
         if exact or np.isnan(variable.variance(problem.layout, theta)):
             continue
         share = reliability(problem, theta, k)
         # The relative standard error of the latent variable's variance is over a fifth.
-        if np.sqrt(2 / problem.n) * (1 - share) > 0.2 * share:
+        if np.sqrt(2 / n) * (1 - share) > 0.2 * share:
             yield (
-                f"With a reliability of {share:.2f} and {problem.n:,} rows, the data "
+                f"With a reliability of {share:.2f} and {n:,} {units}, the data "
                 f"barely show how {variable.name} varies, and the standard errors may "
-                "be too small. Add rows, replicates or validated values."
+                f"be too small. Add {units}, replicates or validated values."
             )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.data.table import Table
+from meerr.data.visits import holder
 from meerr.encoding.design import Design
 from meerr.terms.censoring import CensoredVariable
 
@@ -26,7 +27,8 @@ def fill_ins(design: Design) -> Iterator[str]:
     readings = (r for reader in design.measurements.readers for r in reader.readings)
     for variable in dict.fromkeys([*design.outcome.variables, *readings]):
         if isinstance(variable, CensoredVariable) and variable.may_be_filled_in:
-            yield from _fill_in(variable, design.table.present(variable.columns)[1])
+            table = holder(design.table, variable.columns)
+            yield from _fill_in(variable, table.present(variable.columns)[1])
 
 
 def _fill_in(variable: CensoredVariable, table: Table) -> Iterator[str]:

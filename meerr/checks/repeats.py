@@ -41,14 +41,15 @@ class Repeats:
             readings = variable.readings
             validated = readings.validated
             df = readings.count - 1 + validated
-            rows = np.flatnonzero((df > 0) & (readings.relative_sd > 0))
+            own = measurement is problem.measurement
+            shown = (df > 0) & (readings.relative_sd > 0)
+            rows = np.flatnonzero(shown & problem.sampling.leaders if own else shown)
             if len(rows) < LEAST_ROWS:
                 continue
             residual = variable.validation_residuals(problem.layout, theta)
             squares = readings.within_ss + np.where(validated, residual, 0) ** 2
             level = variable.level(problem.layout, theta)
             error = np.where(validated, residual, readings.contrast)
-            own = measurement is problem.measurement
             unit = readings.relative_sd[rows]
             if not squares.any():
                 return None

@@ -17,12 +17,12 @@ from meerr.checks.repeats import LEAST_ROWS
 from meerr.core.influence import Influence
 from meerr.core.problem import Problem
 from meerr.core.whitening import least_squares, whitened
+from meerr.data.visits import Visits
 from meerr.encoding.design import Design
 from meerr.estimators.base import Trust
 from meerr.estimators.record import Record
 from meerr.estimators.registry import way_out
 from meerr.inference.covariance import covariance, smallest_pvalue
-from meerr.measurement.classical import first_two
 
 _CHOSEN = 0.005  # the p-value below which validated rows count as chosen
 # The share of the variance of being read again that values must explain. Large
@@ -99,11 +99,12 @@ def check_repeated_rows(record: Record, k: int) -> Iterator[Finding]:
     design, problem = record.design, record.design.problem
     reader, variable = design.additive[k]
     again = variable.readings.count > 1
-    if min(again.sum(), (~again).sum()) < LEAST_ROWS:
+    subjects = again[problem.sampling.leaders]
+    if min(subjects.sum(), (~subjects).sum()) < LEAST_ROWS:
         return
     with np.errstate(all="ignore"):
-        values = reader.values(design.table)[:, design.order]
-    first, second = first_two(values)
+        values = reader.values(design.table)
+    first, second = Visits.of(design.table).first_two(values)[:, design.order]
     columns = _beyond_covariates(problem, _values(problem, [first]))
     share = again.mean()
     pvalue, explained = _test(
@@ -129,14 +130,17 @@ def _first_reading_alone(design: Design, k: int, first: Array, second: Array) ->
     slope = np.clip(np.mean(centered * second) / centered.var(), 0.05, 1)
     label = reader.scale.label
     part = f"{reader.readings[0].label} ~ {label} + N(0, reliability={slope:.3f})"
-    return design.as_typed(reader.part.source.replaced(part))
+    formula = design.as_typed(reader.part.source.replaced(part))
+    if design.options.subject is None:
+        return formula
+    return f"{formula}, with all but each subject's first reading set to NaN"
 
 
 def check_error_bias(record: Record, k: int) -> Iterator[Finding]:
     """Test that errors are unrelated to the truth, the outcome and the covariates."""
     problem = record.design.problem
     reader, variable = record.design.additive[k]
-    rows = np.flatnonzero(variable.readings.validated)
+    rows = np.flatnonzero(variable.readings.validated & problem.sampling.leaders)
     errors = variable.validation_residuals(problem.layout, record.fit.theta)[rows]
     if len(rows) < LEAST_ROWS or not errors.any() or k not in record.design.classical:
         return

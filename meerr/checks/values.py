@@ -10,6 +10,7 @@ from meerr._arrays import Array
 from meerr.checks.repeats import Repeats
 from meerr.core.offers import Offer
 from meerr.data.table import Table
+from meerr.data.visits import holder
 from meerr.encoding.design import Design
 from meerr.errors import listing
 from meerr.estimators.record import Record
@@ -29,11 +30,12 @@ _GROSS_SHARE = 0.3  # of all squared errors, that a few gross ones must hold
 
 def far_values(design: Design) -> Iterator[str]:
     """Warn of a few identical values far beyond the rest, which hide each other."""
-    table, compiled = design.table, design.schema.compiled
+    compiled = design.schema.compiled
     readings = (name for reader in compiled.readers for name in reader.reading_columns)
     truths = (reader.validation for reader in compiled.readers)
     names = *readings, *truths, *design.outcome.columns, *compiled.covariates
     for name in dict.fromkeys(names):
+        table = holder(design.table, [str(name)])
         column = table.columns.get(str(name))
         if not isinstance(column, np.ndarray):
             continue

@@ -79,7 +79,7 @@ def estimate_measurement(
     measurement: MeasurementModel, layout: Layout, sampling: Sampling
 ) -> FirstStage:
     """Pool the rows with those of any external study, and estimate."""
-    weights, n = sampling.weights, len(sampling.weights)
+    weights, n = sampling.subject_weights, len(sampling.weights)
     if not layout.first_stage.any():
         return FirstStage.skipped(layout, n)
     validated = measurement.partly_validated

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from meerr._arrays import Array, take_rows
 
@@ -47,6 +48,7 @@ class Sampling:
     sampled: Array | float = 0.0  # (strata,), the share of each one's population
     centers_lonely: bool = True  # whether a stratum of one unit adds no variance
     replicates: Replicates | None = None
+    subject: Array | None = None  # (n,), codes of the rows that share their readings
 
     @classmethod
     def simple(cls, n: int) -> "Sampling":
@@ -70,9 +72,24 @@ class Sampling:
             stratum=_take(self.stratum, index),
             cell=_take(self.cell, index),
             chance=_take(self.chance, index),
+            subject=_take(self.subject, index),
             replicates=self.replicates
             and replace(self.replicates, factors=self.replicates.factors[index]),
         )
+
+    @property
+    def subject_weights(self) -> Array:
+        """Weights under which each subject counts once, however many rows it has."""
+        if self.subject is None:
+            return self.weights
+        return np.asarray(self.weights / np.bincount(self.subject)[self.subject])
+
+    @property
+    def leaders(self) -> Array:
+        """Marks one row of each subject."""
+        if self.subject is None:
+            return np.ones(len(self.weights), bool)
+        return np.asarray(~pd.Index(self.subject).duplicated())
 
     @property
     def states_validation(self) -> bool:
@@ -88,8 +105,9 @@ class Sampling:
         """Return each row's chance of being validated."""
         if self.chance is not None:
             return self.chance
-        cell = self.validation_cells
-        shares = np.bincount(cell, validated) / np.maximum(np.bincount(cell), 1)
+        cell, once = self.validation_cells, self.leaders
+        counts = np.bincount(cell, once)
+        shares = np.bincount(cell, validated & once) / np.maximum(counts, 1)
         return np.asarray(shares[cell])
 
     def unit_of_row(self) -> Array:

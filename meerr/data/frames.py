@@ -16,6 +16,7 @@ import pandas as pd
 from meerr._arrays import Array
 from meerr.errors import InputError, InputTypeError, listing, suggest, warn
 
+SUBJECT = "(subject)"  # the column of codes that joins rows to their visits
 _TRANSPORT_ZERO = 16.0**-65
 _TITLE_ROWS = 10  # that are searched for a header which was read as data
 
@@ -30,6 +31,8 @@ class Columns:
     frame: pd.DataFrame | None = None  # the table itself, if it is pandas'
     added: Mapping[str, Any] = field(default_factory=dict)
     verbatim: bool = False  # whether these are a model's own columns, read before
+    visits: "Columns | None" = None  # where the readings are, if not in these rows
+    typed: "Columns | None" = None  # the user's table, if these rows summarise it
     _mentioned: set[str] = field(default_factory=set)
 
     @classmethod
@@ -85,6 +88,12 @@ class Columns:
         added = {**self.added, **columns}
         return replace(self, names=[*self.names, *names], added=added)
 
+    def only(self, names: Collection[str]) -> "Columns":
+        """Select columns, in the table's order."""
+        raw = {name: self._raw(name) for name in self.names if name in names}
+        fetch = list(raw.values()).__getitem__
+        return replace(self, names=list(raw), fetch=fetch, frame=None, added={})
+
     def _raw(self, name: str) -> Any:
         if name in self.added:
             return self.added[name]
@@ -134,6 +143,8 @@ class Columns:
 
     def absence(self, name: str) -> str:
         """Say that a column is missing, with the likeliest cause."""
+        if self.typed is not None and name not in self.typed:
+            return self.typed.absence(name)
         message = f"The data have no column {name!r}."
         for separator in ";\t|,":
             if any(name in _fields(header, separator) for header in self.names):

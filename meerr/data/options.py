@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from meerr._arrays import Array
+from meerr.data.frames import SUBJECT
 from meerr.distributions.families import FAMILIES, StudentT
 from meerr.distributions.family import Family
 from meerr.distributions.hazards import Hazards
@@ -62,7 +63,11 @@ class Options:
     lonely_psu: str = "fail"
     subject: str | None = None
     typed_outcome: str | None = None  # if trials= has rewritten it as counts
-    visit_columns: list[str] = field(default_factory=list)  # those that were widened
+    # What the table showed of subject=: the readings that a subject's rows only
+    # repeat, by their columns, and whether each row is an observation.
+    read_once: list[list[str]] = field(default_factory=list)
+    observed_by_row: bool = False
+    visit_columns: list[str] = field(default_factory=list)  # that format 3 widened
     reserved: list[str] = field(default_factory=list)
 
     @classmethod
@@ -130,14 +135,19 @@ class Options:
         return dict(vars(self))
 
     @property
-    def other_columns(self) -> list[str]:
-        """The columns that options refer to."""
+    def measurement_columns(self) -> list[str]:
+        """The columns of true values, and of the errors' correlations."""
         validation = self.validation
         names = [*validation.values()] if isinstance(validation, dict) else [validation]
         pairs = self.error_corr if isinstance(self.error_corr, list) else []
         correlations = [value for _, _, value in pairs]
-        values = [*names, *correlations, *self.reserved, self.subject]
-        return [value for value in values if isinstance(value, str)]
+        return [value for value in (*names, *correlations) if isinstance(value, str)]
+
+    @property
+    def other_columns(self) -> list[str]:
+        """The columns that options refer to."""
+        subject = [] if self.subject is None else [self.subject, SUBJECT]
+        return [*self.measurement_columns, *self.reserved, *subject]
 
     def outcome_distribution(self) -> tuple[Family, Link]:
         """Return the family and the map from predictor to mean."""

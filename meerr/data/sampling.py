@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array
+from meerr._arrays import Array, is_nested
 from meerr.core.observations import Replicates, Sampling
-from meerr.data.frames import Columns, as_series
+from meerr.data.frames import SUBJECT, Columns, as_series
 from meerr.data.options import Options
 from meerr.data.replicates import replicate_scale
 from meerr.data.table import Table, as_labels, as_numbers
@@ -61,6 +61,17 @@ def attach(frame: Columns, given: Mapping[str, Any]) -> tuple[Columns, dict[str,
             column = _as_mask(column)
         added[own_name(option)] = column
     return frame.with_columns(added), named | {"reserved": [*sources, *added]}
+
+
+def in_groups(
+    frame: Columns, options: Options, codes: Array
+) -> tuple[Columns, Options]:
+    """Make groups of rows the sampling units, unless the design names others."""
+    if options.cluster is not None or options.replicate_weights:
+        return frame, options
+    name = own_name("cluster")
+    options = replace(options, cluster=name, reserved=[*options.reserved, name])
+    return frame.with_columns({name: np.where(codes < 0, np.nan, codes)}), options
 
 
 def _lists_names(value: Any, frame: Columns) -> bool:
@@ -212,6 +223,10 @@ class SamplingColumns:
         if not self._current:
             sampling = replace(sampling, survey=False, in_domain=False)
         sampling = replace(sampling, centers_lonely=options.lonely_psu != "adjust")
+        if options.observed_by_row:
+            subject = pd.factorize(self._frame.get(SUBJECT).to_numpy()[kept])[0]
+            require_nested(subject, sampling, f"subject={options.subject!r}")
+            sampling = replace(sampling, subject=subject)
         if options.fpc is not None:
             columns[options.fpc] = as_numbers("fpc", self._frame.get(options.fpc))[kept]
             sampled = _sampled(columns[options.fpc], sampling)
@@ -267,6 +282,17 @@ class SamplingColumns:
                 "similar stratum, or pass lonely_psu='adjust'."
             )
         return units
+
+
+def require_nested(groups: Array, sampling: Sampling, label: str) -> None:
+    """Refuse groups of dependent rows that cut across the sampling units."""
+    cluster = sampling.cluster
+    if cluster is not None and not is_nested(groups, cluster):
+        raise InputError(
+            f"The rows of one group of {label} lie in several clusters or strata, but "
+            "they are not independent. Give cluster= and strata= one value for each "
+            "such group, or leave them out."
+        )
 
 
 def _require_freedom(units: int, strata: int) -> None:

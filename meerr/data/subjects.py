@@ -1,47 +1,107 @@
-"""A long table, with a row for each reading, made wide."""
+"""A long table, as the rows that are fitted and the visits that hold readings."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from meerr.data.frames import Columns
+from meerr._arrays import Array
+from meerr.data.frames import SUBJECT, Columns
 from meerr.data.table import as_labels
 from meerr.errors import InputError, listing
 
 
-def visit_name(column: str, visit: int) -> str:
-    """Return the name of the column that holds a subject's reading, counted from 0."""
-    return f"{column}[{visit + 1}]" if visit else column
+@dataclass(frozen=True)
+class LongTable:
+    """Rows that belong to subjects. Only the ``wanted`` ones speak for theirs."""
 
+    frame: Columns
+    codes: Array
+    subjects: pd.Index
+    wanted: Array
 
-def widen(
-    frame: Columns, subject: str, readings: Collection[str], others: Collection[str]
-) -> tuple[Columns, int]:
-    """Return a row for each subject, and the most readings that any has."""
-    if subject not in frame:
-        raise InputError(f"subject=: {frame.absence(subject)}")
-    codes, subjects = pd.factorize(as_labels(subject, frame.get(subject)), sort=True)
-    if (codes < 0).any():
-        rows = listing(frame.index[codes < 0][:5])
-        raise InputError(f"subject= is missing in row {rows}. Fill it in, or drop it.")
-    index, columns = pd.RangeIndex(len(subjects)), {}
-    for name in others:
-        groups = frame.get(name).reset_index(drop=True).groupby(codes)
-        if (varies := groups.nunique().to_numpy() > 1).any():
+    @classmethod
+    def of(
+        cls, frame: Columns, subject: str, wanted: Array | None = None
+    ) -> "LongTable":
+        """Find each row's subject in a column."""
+        if subject not in frame:
+            raise InputError(f"subject=: {frame.absence(subject)}")
+        labels = as_labels(subject, frame.get(subject))
+        codes, subjects = pd.factorize(labels, sort=True)
+        if (codes < 0).any():
+            rows = listing(frame.index[codes < 0][:5])
             raise InputError(
-                f"{name!r} differs between the rows of subject "
-                f"{listing(subjects[varies][:3])}, and only readings may. Give each "
-                "subject one value, such as that of the first visit."
+                f"subject= is missing in row {rows}. Fill it in, or drop it."
             )
-        columns[name] = groups.first()
-    long = pd.DataFrame({n: frame.get(n).reset_index(drop=True) for n in readings})
-    read = long.notna().any(axis=1).to_numpy()
-    long, codes = long[read], codes[read]
-    visits = long.groupby(codes).cumcount().to_numpy()
-    most = int(np.max(visits, initial=0)) + 1
-    for visit in range(most):
-        rows = long[visits == visit].set_axis(codes[visits == visit]).reindex(index)
-        columns.update({visit_name(name, visit): rows[name] for name in readings})
-    wide = pd.DataFrame(columns, index).set_axis(pd.Index(subjects, name=subject))
-    return Columns.of(wide), most
+        wanted = np.ones(len(codes), bool) if wanted is None else wanted
+        # A subject that is left out whole keeps its place in the sampling design.
+        wanted = wanted | (np.bincount(codes, wanted) == 0)[codes]
+        return cls(frame, codes, pd.Index(subjects, name=subject), wanted)
+
+    def _values(self, name: str) -> pd.Series:
+        """Return a column's wanted cells, labelled by their subjects' codes."""
+        return self.frame.get(name).set_axis(self.codes)[self.wanted]
+
+    def _uneven(self, name: str) -> Array:
+        return np.asarray(self._values(name).groupby(level=0).nunique() > 1)
+
+    def varies(self, name: str) -> bool:
+        """Whether a column differs between the rows of some subject."""
+        return bool(self._uneven(name).any())
+
+    def first(self, name: str) -> pd.Series:
+        """Return each subject's first value that is not missing."""
+        return self._values(name).groupby(level=0).first().set_axis(self.subjects)
+
+    def filled(self, name: str) -> pd.Series:
+        """Return a column with each subject's `first` value in all its rows."""
+        return self.first(name).iloc[self.codes].set_axis(self.frame.index)
+
+    def require_one_value(self, name: str, label: str, why: str) -> None:
+        """Refuse a column that varies within a subject."""
+        if (uneven := self._uneven(name)).any():
+            raise InputError(
+                f"{label} differs between the rows of subject "
+                f"{listing(self.subjects[uneven][:3])}, {why}. Give each subject one "
+                "value, such as that of the first visit."
+            )
+
+    def copies(self, columns: Sequence[str]) -> Array:
+        """Mark the rows that repeat an earlier row of their subject in some columns."""
+        cells = pd.concat([self._values(name) for name in columns], axis=1)
+        repeated = (
+            cells.set_axis(range(len(columns)), axis=1).reset_index().duplicated()
+        )
+        marks = np.zeros(len(self.codes), bool)
+        marks[self.wanted] = repeated.to_numpy() & cells.notna().all(axis=1).to_numpy()
+        return marks
+
+    def visits(
+        self, names: Collection[str], sizes: Iterable[str], once: list[list[str]]
+    ) -> Columns:
+        """Return the named columns, for each row as a visit.
+
+        A reading whose columns are listed in ``once`` counts only where it is new.
+        """
+        frame = self.frame
+        changed = {name: self.filled(name) for name in sizes if not self.varies(name)}
+        for columns in once:
+            if all(name in frame for name in columns):
+                first = frame.get(columns[0])
+                changed[columns[0]] = first.mask(self.copies(columns))
+        codes = np.where(self.wanted, self.codes, np.nan)
+        return frame.only(names).with_columns({**changed, SUBJECT: codes})
+
+    def by_subject(self, names: Iterable[str], visits: Columns) -> Columns:
+        """Return a row for each subject, with its first value of some columns."""
+        rows = pd.DataFrame({name: self.first(name) for name in names}, self.subjects)
+        rows[SUBJECT] = np.arange(len(rows), dtype=float)
+        return replace(Columns.of(rows), visits=visits, typed=self.frame)
+
+    def by_row(self, shared: Iterable[str], visits: Columns) -> Columns:
+        """Return the rows as they are, each with its subject's ``shared`` values."""
+        filled = {name: self.filled(name) for name in shared}
+        rows = self.frame.with_columns({**filled, SUBJECT: self.codes.astype(float)})
+        return replace(rows, visits=visits)

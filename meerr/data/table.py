@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Number
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array
-from meerr.data.frames import Columns
+from meerr.data.frames import SUBJECT, Columns
 from meerr.data.units import in_training_unit, units_of
 from meerr.errors import InputError, listing, warn
 
@@ -30,6 +31,7 @@ class Table:
     columns: dict[str, Array | pd.Categorical]
     labels: pd.Index
     units: Mapping[str, str] = field(default_factory=dict)
+    visits: "Table | None" = None  # where the readings are, if not in these rows
 
     @classmethod
     def empty(cls) -> "Table":
@@ -42,11 +44,12 @@ class Table:
     def take(self, index: Array) -> "Table":
         """Select rows by position."""
         columns = {name: column[index] for name, column in self.columns.items()}
-        return Table(columns, self.labels[index], self.units)
+        return Table(columns, self.labels[index], self.units, self.visits)
 
     def only(self, names: Iterable[str]) -> "Table":
         """Select columns."""
-        return replace(self, columns={name: self.columns[name] for name in names})
+        columns = {name: self.columns[name] for name in names}
+        return Table(columns, self.labels, self.units)
 
     def with_columns(self, columns: Mapping[str, Array | pd.Categorical]) -> "Table":
         """Return the table with more columns, or with some replaced."""
@@ -76,6 +79,25 @@ class Table:
         """Return the columns as a frame."""
         return pd.DataFrame(self.columns, index=self.labels)
 
+    def to_columns(self) -> Columns:
+        """Return the table as data that can be read again, exactly."""
+        visits = None if self.visits is None else self.visits.to_columns()
+        return replace(Columns.of(self.to_frame()), verbatim=True, visits=visits)
+
+
+def _with_visits(
+    table: Table, frame: Columns, read: Callable[[Columns, list[str]], Table]
+) -> Table:
+    """Read the same columns of a frame's visits, if it has any."""
+    if frame.visits is None:
+        return table
+
+    def coded(own: Table, source: Columns) -> Table:
+        return own.with_columns({SUBJECT: source.get(SUBJECT).to_numpy(float)})
+
+    visits = read(frame.visits, [n for n in table.columns if n in frame.visits])
+    return replace(coded(table, frame), visits=coded(visits, frame.visits))
+
 
 def read_training(
     frame: Columns, names: Iterable[str], categories: Collection[str]
@@ -94,7 +116,8 @@ def read_training(
             columns[name] = _categories(name, column)
         else:
             columns[name] = as_numbers(name, column)
-    return Table(columns, frame.index, units_of(frame, columns))
+    table = Table(columns, frame.index, units_of(frame, columns))
+    return _with_visits(table, frame, partial(read_training, categories=categories))
 
 
 def read_like(
@@ -106,18 +129,18 @@ def read_like(
     """
     columns = {}
     for name in names:
-        column, model = frame.get(name), training.columns.get(name)
+        column, like = frame.get(name), training.columns.get(name)
         if name in free:
             columns[name] = _categories(name, column)
-        elif isinstance(model, pd.Categorical):
-            codes = match_levels(
-                name, _blank_to_missing(column), list(model.categories)
-            )
-            columns[name] = pd.Categorical.from_codes(codes, dtype=model.dtype)
+        elif isinstance(like, pd.Categorical):
+            codes = match_levels(name, _blank_to_missing(column), list(like.categories))
+            columns[name] = pd.Categorical.from_codes(codes, dtype=like.dtype)
         else:
             values = as_numbers(name, column)
             columns[name] = in_training_unit(values, frame, name, training.units)
-    return Table(columns, frame.index, training.units)
+    table = Table(columns, frame.index, training.units)
+    model = training if training.visits is None else training.visits
+    return _with_visits(table, frame, partial(read_like, training=model, free=free))
 
 
 def match_levels(name: str, values: Any, levels: list[Any]) -> Array:

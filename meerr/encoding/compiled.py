@@ -12,6 +12,7 @@ from meerr.data.losses import warn_of_lost_class
 from meerr.data.options import Options
 from meerr.data.table import Table, read_like, read_training
 from meerr.data.units import require_one_unit
+from meerr.data.visits import Visits, holder, with_own_visits
 from meerr.distributions.family import Family
 from meerr.errors import InputError, listing, suggest, warn
 from meerr.formula.expression import called
@@ -180,7 +181,8 @@ class Compiled:
         in_order = _distinct([name for name in frame.names if name in used], names)
         table = read_training(frame, in_order, self._marked())
         for variable in self._censored:
-            variable.screen(table.take(np.flatnonzero(wanted)))
+            chosen = table.take(np.flatnonzero(wanted))
+            variable.screen(holder(chosen, variable.columns))
         complete = table.complete(needed)
         for reader in self.readers:
             complete &= reader.has_reading(table)
@@ -203,7 +205,7 @@ class Compiled:
             classes = {f"validated rows of {n!r}": table.complete([n]) for n in truths}
             classes |= self._limits(table, wanted)
             warn_of_lost_class(table, wanted, keep, classes, [*needed, *readings])
-        return _kept(table, keep), keep
+        return with_own_visits(_kept(table, keep)), keep
 
     def _limits(self, table: Table, wanted: Array) -> dict[str, Array]:
         """Mark the rows of each censored variable that hold a limit, or a value."""
@@ -249,10 +251,13 @@ class Compiled:
         table = read_like(frame, plain, training)
         categories = read_training(frame, marked.intersection(names), marked)
         table = table.with_columns(categories.columns)
+        if table.visits is not None and categories.visits is not None:
+            visits = table.visits.with_columns(categories.visits.columns)
+            table = replace(table, visits=visits)
         keep = table.complete(needed)
         for reader in studied:
             keep &= reader.has_reading(table)
-        return table.take(np.flatnonzero(keep))
+        return with_own_visits(table.take(np.flatnonzero(keep)))
 
     def _marked(self) -> set[str]:
         """Return the columns that the formula declares to be categories."""
@@ -277,7 +282,9 @@ class Compiled:
 
 def _stands_alone(reader: Reader, training: Table) -> bool:
     """Whether a variable's error is stated, or shows in the study's own rows."""
-    read = np.sum([training.complete(r.columns) for r in reader.readings], axis=0)
+    visits = Visits.of(training)
+    taken = [visits.table.complete(reading.columns) for reading in reader.readings]
+    read = visits.total(np.array(taken))
     shown = (read > 1).any() or reader.validation in training.columns
     return bool(not reader.unknowns or shown)
 

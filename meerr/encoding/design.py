@@ -14,7 +14,7 @@ from meerr.core.observations import Observations, Sampling
 from meerr.core.parameters import Role
 from meerr.core.problem import Outcome, Problem
 from meerr.core.whitening import Whitening
-from meerr.data.frames import Columns
+from meerr.data.frames import SUBJECT, Columns
 from meerr.data.options import Options
 from meerr.data.table import Table
 from meerr.distributions.families import GENERALISED_LINEAR
@@ -194,6 +194,13 @@ class Design:
             if isinstance(column, np.ndarray) and name in frame.columns:
                 frame[name] = column  # as fitted, whatever the caller has done since
         return frame
+
+    def with_visits(self, rows: pd.DataFrame) -> Columns:
+        """Join some rows of the `frame` to their subjects' visits."""
+        visits = self.table.visits
+        if visits is None or SUBJECT not in rows:
+            return Columns.of(rows)
+        return replace(Columns.of(rows), visits=visits.to_columns())
 
     def with_iterations(self, iterations: int | None) -> "Design":
         """Return the design with a limit on its solver's steps."""

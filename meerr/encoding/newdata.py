@@ -15,7 +15,7 @@ from meerr.data.frames import Columns
 from meerr.data.sampling import attach, own_name
 from meerr.data.table import Table, read_like
 from meerr.encoding.design import Design
-from meerr.encoding.layouts import new_subjects
+from meerr.encoding.subjects import new_subjects
 from meerr.errors import InputError, warn
 from meerr.measurement.base import Reader
 
@@ -65,7 +65,12 @@ def new_columns(
                 f"predict, add it to them as the column {own_name(option)!r}, or make "
                 "the model with a column's name."
             )
-    return new_subjects(frame, design.options, list(design.table.columns))
+    return _by_subject(design, frame)
+
+
+def _by_subject(design: Design, frame: Columns) -> Columns:
+    known = list(design.table.columns)
+    return new_subjects(design.specification, frame, design.options, known)
 
 
 def open_batch(design: Design, data: Any, error_sd: StatedSds | None = None) -> Batch:
@@ -142,7 +147,7 @@ def _readings(design: Design, reader: Reader, frame: Columns) -> list[str]:
 
 def read_outcome(design: Design, data: Any) -> Array:
     """Evaluate the outcome on new rows, with NaN where it is missing."""
-    frame = new_subjects(Columns.of(data), design.options, list(design.table.columns))
+    frame = _by_subject(design, Columns.of(data))
     outcome = design.outcome
     if Offer.LIKELIHOOD in design.problem.outcome.offers:
         raise InputError(

@@ -50,16 +50,12 @@ class Blueprint:
 
     def build(self, frame: Columns | None = None) -> Design:
         """Encode the table, or else ``frame``. Its warnings were given before."""
-        frame = _verbatim(self.table) if frame is None else frame
-        external = None if self.external is None else _verbatim(self.external)
+        frame = self.table.to_columns() if frame is None else frame
+        external = None if self.external is None else self.external.to_columns()
         with collecting_warnings([]):
             return encode(
                 self.formula, frame, self.options, self.variables, external, self.origin
             )
-
-
-def _verbatim(table: Table) -> Columns:
-    return replace(Columns.of(table.to_frame()), verbatim=True)
 
 
 def on_rows(design: Design, rows: Array) -> Design:
@@ -67,7 +63,7 @@ def on_rows(design: Design, rows: Array) -> Design:
     blueprint = Blueprint.of(design)
     origin = replace(blueprint.origin, coordinates=None, units=None, dropped=None)
     options = replace(design.options, strata=None, fpc=None)
-    frame = Columns.of(design.frame().iloc[rows])
+    frame = design.with_visits(design.frame().iloc[rows])
     return replace(blueprint, options=options, origin=origin).build(frame)
 
 
@@ -131,11 +127,14 @@ def with_rates(design: Design, reader: Reader, rates: Mapping[str, Any]) -> Desi
 def in_clusters(design: Design, groups: object) -> Design:
     """Return the model with ``cluster=groups``, given for all rows or those used."""
     if design.options.cluster is not None:
-        raise InputError("The model already has cluster=. Leave cov_kwds out.")
+        raise InputError(
+            "The model already has clusters. Leave cov_kwds out, or for other clusters "
+            "make the model with cluster=."
+        )
     frame = design.source
     size = getattr(groups, "__len__", int)()
     if not isinstance(groups, str) and size == len(design.table):
-        frame = Columns.of(design.frame())
+        frame = design.with_visits(design.frame())
     frame, named = attach(frame, {"cluster": groups})
     reserved = [*design.options.reserved, *named["reserved"]]
     options = replace(design.options, cluster=named["cluster"], reserved=reserved)

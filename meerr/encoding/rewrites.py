@@ -9,13 +9,14 @@ from scipy import optimize
 
 from meerr._arrays import Array
 from meerr.data.table import Table
+from meerr.data.visits import Visits
 from meerr.distributions.boxcox import boxcox
 from meerr.errors import FitError, MeerrError
 from meerr.formula.expression import Expression, called
 from meerr.formula.measurement import AdditivePart, Part
 from meerr.formula.specification import Specification
 from meerr.formula.terms import Terms
-from meerr.measurement.additive import about_their_mean, power_equation
+from meerr.measurement.additive import power_equation
 from meerr.measurement.base import constant
 from meerr.measurement.classical import Classical
 from meerr.terms.censoring import is_censored
@@ -87,9 +88,9 @@ def estimate_power(reader: Classical, tables: list[Table], weights: Array) -> fl
     The readings have the power 1, so that they are the raw ones less 1.
     """
     part = reader.part
-    raw = np.hstack([reader.values(table) for table in tables]) + 1
-    weights = np.append(weights, np.ones(raw.shape[1] - len(weights)))
-    df = np.isfinite(raw).sum(axis=0) - 1
+    each = [(Visits.of(table), reader.values(table) + 1) for table in tables]
+    df = np.concatenate([visits.count(raw) for visits, raw in each]) - 1
+    weights = np.append(weights, np.ones(len(df) - len(weights)))
     all_boxcox = all(called(r.tree) == "boxcox" for r in part.readings)
     if np.count_nonzero(df > 0) < 10 or not all_boxcox:
         raise part.source.error(
@@ -98,10 +99,11 @@ def estimate_power(reader: Classical, tables: list[Table], weights: Array) -> fl
             "boxcox(W, 0.3)."
         )
     repeated = df > 0
-    raw = raw[:, repeated] / np.nanmedian(raw)
+    middle = np.nanmedian(np.hstack([raw for _, raw in each]))
 
     def equation(power: float) -> float:
-        mean, within_ss = about_their_mean(boxcox(raw, power))
+        parts = [own.about_their_mean(boxcox(raw / middle, power)) for own, raw in each]
+        mean, within_ss = np.hstack(parts)[:, repeated]
         terms = power_equation(mean, within_ss, df[repeated], weights[repeated])
         return float(terms.sum())
 

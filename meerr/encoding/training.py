@@ -82,8 +82,7 @@ class _Training:
         self.options = options
         self.origin = origin
 
-        further = [n for n in (external.names if external else []) if n not in frame]
-        spec = parsed(formula, list(dict.fromkeys(frame.names)), options, further)
+        spec = parsed(formula, frame.names, options, external)
         family, link = options.outcome_distribution()
         self.scope = Scope(
             frame, options.known, variables, origin.trusted, origin.dialect
@@ -94,7 +93,9 @@ class _Training:
             read = (name for reading in written for name in reading.variables)
             self.scope.columns.update(name for name in read if name in external)
         spec = rewrites.with_offsets(spec, options.offset, options.exposure)
-        spec, self.exact = rewrites.without_exact(spec, self.scope)
+        self.exact: list[str] = []
+        if frame.visits is None:  # else a row does not hold its subject's reading
+            spec, self.exact = rewrites.without_exact(spec, self.scope)
         compiled = Compiled.of(spec, options, self.scope, family)
         self.family = compiled.outcome.family
         self.link = compiled.outcome.link(link)
@@ -126,7 +127,7 @@ class _Training:
                 continue
             power = reader.scale.power
             if reader.part.power is None:
-                weights = self.sampling.weights
+                weights = self.sampling.subject_weights
                 power = rewrites.estimate_power(reader, self.tables, weights)
             spec = rewrites.with_power(spec, reader.part, power)
         if spec is compiled.specification:

@@ -1,7 +1,7 @@
 """The distribution of a latent variable, with its sampling error."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -12,12 +12,13 @@ from meerr.core.influence import Influence
 from meerr.core.measurement import Measurement
 from meerr.core.parameters import STEP
 from meerr.core.problem import Problem
+from meerr.data.table import Table
+from meerr.data.visits import Visits
 from meerr.encoding.design import Design
 from meerr.errors import InputError
 from meerr.inference.covariance import covariance, degrees_of_freedom
 from meerr.latent.density import Likelihood, LogSpline, likelihoods
 from meerr.latent.validated import Validated, overrules_readings
-from meerr.measurement.additive import about_their_mean
 from meerr.numerics.jacobian import jacobian
 
 _STEP = 1e-3  # in standard errors
@@ -72,7 +73,7 @@ class _Shifts:
 
 
 def _with_values(problem: Problem, k: int, values: Array) -> Problem:
-    mean, within_ss = about_their_mean(values)
+    mean, within_ss = Visits.of(Table.empty()).about_their_mean(values)
     variable = problem.measurement.variables[k]
     variable = variable.with_readings(mean=mean, within_ss=within_ss)
     return problem.with_variable(k, variable)
@@ -116,10 +117,15 @@ def deconvolved(design: Design, k: int, usual: bool, shift: bool) -> Deconvolved
             "in N(0, 0.3), or give replicates, validation= or external=."
         )
     usual = usual and _check_usual(design, k)
+    if problem.sampling.subject is not None:
+        problem = problem.with_weights(problem.sampling.subject_weights)
+        sampling = replace(problem.sampling, subject=None)  # they now count once
+        observations = replace(problem.observations, sampling=sampling)
+        problem = replace(problem, observations=observations)
     shifts = None
-    if shift and k in design.additive and len(reader.readings) > 1:
-        readings = reader.values(design.table)[:, design.order]
-        shifts = _Shifts.of(readings, problem.weights)
+    if shift and k in design.additive and reader.is_replicated:
+        readings = Visits.of(design.table).side_by_side(reader.values(design.table))
+        shifts = _Shifts.of(readings[:, design.order], problem.weights)
         problem = _with_values(problem, k, shifts.values)
     first, layout = first_stage(problem), problem.layout
     variable, theta = problem.measurement.variables[k], first.theta

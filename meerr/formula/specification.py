@@ -66,10 +66,15 @@ class Specification:
         return sum(others, self.mean_expressions)
 
     @property
+    def observed_expressions(self) -> tuple[Expression, ...]:
+        """What is evaluated outside the measurement parts."""
+        return *self.outcome.parts, *self.covariate_expressions, *self.strata
+
+    @property
     def expressions(self) -> tuple[Expression, ...]:
         """Everything in the formula that has to be evaluated."""
         measured = (e for part in self.measurements for e in part.expressions)
-        return *self.outcome.parts, *self.covariate_expressions, *self.strata, *measured
+        return *self.observed_expressions, *measured
 
     def rewritten(self, change: Callable[[ast.expr], ast.expr]) -> "Specification":
         """Apply `Expression.rewritten` to the mean and the dispersion."""

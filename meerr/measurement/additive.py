@@ -182,12 +182,6 @@ class Additive(Measurement):
         stage.set(free, stage.theta[free], -terms / slope)
 
 
-def about_their_mean(values: Array) -> tuple[Array, Array]:
-    """Return each row's mean reading, and the sum of squares about it."""
-    mean = np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0)
-    return mean, np.nansum((values - mean) ** 2, axis=0)
-
-
 def power_equation(mean: Array, within_ss: Array, df: Array, weights: Array) -> Array:
     """Return terms that sum to 0 when the replicates' scatter is level in their mean.
 

@@ -13,6 +13,7 @@ from meerr.core.parameters import Block
 from meerr.data.frames import Columns
 from meerr.data.table import Table
 from meerr.data.units import require_one_unit
+from meerr.data.visits import Visits
 from meerr.distributions.family import Family
 from meerr.errors import InputError
 from meerr.formula.expression import Expression
@@ -36,6 +37,7 @@ class Reader(ABC):
     readings: list[Variable]
     origins: dict[str, str] = field(default_factory=dict)  # of each given constant
     per_row: bool = False  # whether the error's sd comes from a column
+    revisited: bool = False  # whether some subject was read at several visits
 
     spelling: ClassVar[str]  # as in ``w ~ spelling(X)``
 
@@ -70,9 +72,14 @@ class Reader(ABC):
         return " + ".join(reading.label for reading in self.readings)
 
     @property
+    def is_replicated(self) -> bool:
+        """Whether a true value may have several readings."""
+        return len(self.readings) > 1 or self.revisited
+
+    @property
     def mean_label(self) -> str:
         """What a plot calls the measurement."""
-        return f"mean of {self.label}" if len(self.readings) > 1 else self.label
+        return f"mean of {self.label}" if self.is_replicated else self.label
 
     @property
     def reading_columns(self) -> list[str]:
@@ -128,24 +135,33 @@ class Reader(ABC):
         together = *self.reading_columns, *self.size_columns, str(self.validation)
         require_one_unit(frame, [n for n in together if n in frame], strictly=False)
 
+    def _needs(self, reading: Variable, table: Table) -> list[str]:
+        """Return the columns without which a reading is missing at a visit."""
+        if table.visits is None:
+            return reading.columns
+        sizes = (name for name in self.size_columns if name in table.visits.columns)
+        return [*reading.columns, *sizes]
+
     def has_reading(self, table: Table) -> Array:
         """Mark the rows that have at least one reading."""
-        present = [table.complete(reading.columns) for reading in self.readings]
-        return np.asarray(np.any(present, axis=0))
+        visits = Visits.of(table)
+        present = [visits.table.complete(self._needs(r, table)) for r in self.readings]
+        return np.asarray(visits.total(np.array(present)) > 0)
 
     def values(self, table: Table, *, learn: bool = False) -> Array:
-        """Return every reading, (readings, n), with NaN where one is missing."""
-        values = np.full((len(self.readings), len(table)), np.nan)
+        """Return every reading, (readings, visits), with NaN where one is missing."""
+        visits = Visits.of(table).table
+        values = np.full((len(self.readings), len(visits)), np.nan)
         for row, reading in zip(values, self.readings):
-            present, part = table.present(reading.columns)
+            present, part = visits.present(self._needs(reading, table))
             if len(present):
                 row[present] = reading.learn(part) if learn else reading.numbers(part)
                 reading.require_finite(row[present], part)
         return values
 
-    def face_values(self, values: Array) -> Array:
+    def face_values(self, table: Table, values: Array) -> Array:
         """Return the one value for each row that its `values` amount to."""
-        return np.asarray(np.nanmean(values, axis=0))
+        return Visits.of(table).about_their_mean(values)[0]
 
     def truth(self, table: Table) -> Array:
         """Return the validated rows' true values on the measured scale, else NaN."""

@@ -6,6 +6,9 @@ from typing import Any
 from meerr._arrays import Array
 from meerr.core.offers import Offer
 from meerr.core.parameters import Layout
+from meerr.data.table import Table
+from meerr.data.visits import Visits
+from meerr.errors import InputError
 from meerr.measurement.additive import Additive
 from meerr.measurement.base import Fact
 from meerr.measurement.classical import Classical
@@ -66,6 +69,15 @@ class Berkson(Classical):
         if depends_on_truth(self.part):
             refuse_varying_sd(self.part)
         super()._check_size()
+
+    def read(self, table: Table, values: Array, relative_sd: float | None) -> Additive:
+        if table.visits is not None and Visits.of(table).count(values).max() > 1:
+            raise InputError(
+                f"With subject=, {self.label} is assigned once to each subject, but it "
+                "differs between the rows of one. If each row has its own true value, "
+                "use cluster= in place of subject=."
+            )
+        return super().read(table, values, relative_sd)
 
     def error_share(self, reliability: Any) -> Any:
         # It is X that has the greater variance.

@@ -10,11 +10,12 @@ from meerr._arrays import Array
 from meerr.core.measurement import Readings
 from meerr.data.losses import classes_of
 from meerr.data.table import Table
+from meerr.data.visits import Visits
 from meerr.distributions.tails import censored_normal, tail_mean
 from meerr.errors import InputError
 from meerr.formula.measurement import AdditivePart, Part
 from meerr.measurement.base import Fact, Reader
-from meerr.measurement.classical import Classical, first_two
+from meerr.measurement.classical import Classical
 from meerr.measurement.limits import ExactIfDetected, Limited
 from meerr.terms.censoring import CensoredVariable, is_censored, require_some_detected
 
@@ -66,20 +67,20 @@ class Censored(Classical):
 
     def _bounds(self, table: Table, values: Array) -> tuple[Array, Array, Array]:
         """Return each reading's side, and each row's lower and upper limit or NaN."""
-        side = np.zeros(values.shape)
-        lower, upper = np.full((2, len(table)), np.nan)
+        side, visits = np.zeros(values.shape), Visits.of(table)
+        lower, upper = np.full((2, len(visits.table)), np.nan)
         for k, reading in enumerate(self.readings):
-            rows, part = table.present(reading.columns)
+            rows, part = visits.table.present(reading.columns)
             if isinstance(reading, CensoredVariable) and len(rows):
                 own = reading.bounds(part)
                 side[k, rows] = own.side
                 of = np.where(own.side != 0, own.side, reading.stated_side or -1)
                 lower[rows] = np.fmax(lower[rows], np.where(of < 0, own.limit, np.nan))
                 upper[rows] = np.fmin(upper[rows], np.where(of > 0, own.limit, np.nan))
-        return side, lower, upper
+        return side, visits.largest(lower), -visits.largest(-upper)
 
     def learn(self, tables: list[Table]) -> Self:
-        table = tables[0]
+        table, visits = tables[0], Visits.of(tables[0])
         learnt = super().learn(tables)
         values = self.values(table)
         side, lower, upper = self._bounds(table, values)
@@ -98,7 +99,7 @@ class Censored(Classical):
         beyond = side != 0
         if learnt.variance:
             lower, upper = np.fmax(lower, common[0]), np.fmin(upper, common[1])
-        beyond |= (values < lower) | (values > upper)
+        beyond |= (values < visits.beside(lower)) | (values > visits.beside(upper))
         learnt = replace(
             learnt,
             common=(common[0], common[1]),
@@ -111,10 +112,10 @@ class Censored(Classical):
             # With so little left the fit is refused anyway, and for a false cause.
             spread = learnt.read(table, values, None).readings.mean.var()
             stated = learnt.variance if not learnt.unknowns else 0.0
-            pairs = np.count_nonzero((present & ~beyond).sum(axis=0) > 1)
-            if spread <= stated / len(values) or (
-                learnt.unknowns and len(values) > 1 and len(tables) == 1 and pairs < 10
-            ):
+            pairs = np.count_nonzero(visits.total(present & ~beyond) > 1)
+            alone = learnt.is_replicated and len(tables) == 1
+            most = max(len(values), visits.count(values).max())
+            if spread <= stated / most or (learnt.unknowns and alone and pairs < 10):
                 raise InputError(cause)
         return learnt
 
@@ -122,7 +123,8 @@ class Censored(Classical):
         yield from super().doubts(table, covariates)
         yield from self.costly_limits(table)
         values = self.values(table)
-        detected = (np.isfinite(values) & (self._bounds(table, values)[0] == 0)).any(0)
+        seen = np.isfinite(values) & (self._bounds(table, values)[0] == 0)
+        detected = Visits.of(table).total(seen) > 0
         for name, members in classes_of(covariates) if self.variance else ():
             expected = members.sum() * detected.mean()
             if expected > _EXPECTED and not detected[members].any():
@@ -163,23 +165,23 @@ class Censored(Classical):
             # loses a little, and biases nothing.
             lower = np.fmax(lower, self.common[0])
             upper = np.fmin(upper, self.common[1])
-        below, above = (side < 0) | (values < lower), (side > 0) | (values > upper)
+        visits = Visits.of(table)
+        low, high = visits.beside(lower), visits.beside(upper)
+        below, above = (side < 0) | (values < low), (side > 0) | (values > high)
         seen = np.where(below | above, np.nan, values)
-        count, detected = (np.isfinite(each).sum(axis=0) for each in (values, seen))
+        count, detected = visits.count(values), visits.count(seen)
         mean, sd = self.guess
-        likely = np.where(below, mean - sd * tail_mean((mean - lower) / sd), seen)
-        likely = np.where(above, mean + sd * tail_mean((upper - mean) / sd), likely)
-        first, second = first_two(seen)
+        likely = np.where(below, mean - sd * tail_mean((mean - low) / sd), seen)
+        likely = np.where(above, mean + sd * tail_mean((high - mean) / sd), likely)
+        first, second = visits.first_two(seen)
         middle = (first + second) / 2
         detail = [
-            *(lower, upper, count, below.sum(axis=0), above.sum(axis=0)),
-            np.nansum(seen, axis=0) / np.maximum(detected, 1),
+            *(lower, upper, count, visits.total(below), visits.total(above)),
+            visits.total(seen) / np.maximum(detected, 1),
             np.nan_to_num(np.sqrt(2) * np.minimum(middle - lower, upper - middle)),
         ]
         readings = replace(
-            Readings.plain(
-                np.nansum(likely, axis=0) / count, np.nan, np.transpose(detail)
-            ),
+            Readings.plain(visits.total(likely) / count, np.nan, np.transpose(detail)),
             count=count,
             contrast=(first - second) / np.sqrt(2),
         )

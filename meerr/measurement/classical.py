@@ -13,13 +13,14 @@ from meerr.core.parameters import STEP, Block, Role
 from meerr.data.frames import Columns
 from meerr.data.table import Table
 from meerr.data.units import require_one_unit, require_squared_unit
+from meerr.data.visits import Visits
 from meerr.distributions.boxcox import boxcox_by_power, inverse_boxcox
 from meerr.distributions.error import ERROR_DISTRIBUTIONS, ErrorDistribution
 from meerr.distributions.family import Family
 from meerr.errors import InputError, listing
 from meerr.formula.measurement import AdditivePart, Part
 from meerr.latent.continuous import Continuous
-from meerr.measurement.additive import Additive, about_their_mean
+from meerr.measurement.additive import Additive
 from meerr.measurement.base import Fact, Reader, constant, reading_variables
 from meerr.measurement.coefficients import Term, compile_term
 from meerr.measurement.replicates import false_replicates
@@ -200,7 +201,9 @@ class Classical(Reader):
         if not np.isfinite(slope) or slope == 0:
             raise InputError(f"The slope of {self.name} must be finite and not 0.")
         spread = float(values[np.isfinite(values)].var(ddof=1))
-        learnt = replace(self, spread=spread, slope_factor=slope)
+        most = Visits.of(table).count(values).max()
+        revisited = table.visits is not None and bool(most > 1)
+        learnt = replace(self, spread=spread, slope_factor=slope, revisited=revisited)
         if self.pivots:
             middle = inverse_boxcox(np.nanmedian(values), self.scale.power)
             learnt = replace(learnt, pivot=float(middle))
@@ -218,6 +221,7 @@ class Classical(Reader):
             return replace(self, variance=multiple**2)
         if size.unknowns:
             return self._with_rough_size()
+        table = Visits.of(table).table.present(size.variable.columns)[1]
         stated = size.variable.learn(table)
         if stated.ndim:
             return replace(self, per_row=True, variance=1.0)
@@ -246,6 +250,22 @@ class Classical(Reader):
             return np.asarray(np.sqrt(self.error_share(size) * self.spread))
         return np.sqrt(size) if kind == "var" else size
 
+    def _sds(self, visits: Visits, values: Array) -> Array:
+        """Return the stated sd at each visit, or NaN where nothing was read."""
+        read = np.flatnonzero(np.isfinite(values).any(axis=0))
+        whole = len(read) == len(visits.table)
+        part = visits.table if whole else visits.table.take(read)
+        sds = np.full(len(visits.table), np.nan)
+        sds[read] = self._sd(self.size.values(part), part)
+        return sds
+
+    def face_values(self, table: Table, values: Array) -> Array:
+        visits = Visits.of(table)
+        if not self.per_row or not set(self.size_columns) <= set(table.columns):
+            return super().face_values(table, values)
+        weights = visits.precisions(values, self._sds(visits, values))[1]
+        return visits.about_their_mean(values, weights)[0]
+
     def read(self, table: Table, values: Array, relative_sd: float | None) -> Additive:
         return self.kind(**self._fields(table, values, relative_sd))
 
@@ -257,22 +277,24 @@ class Classical(Reader):
         for k, term in enumerate(self.bias):
             bias[:, k] = term.values(table)
             term.variable.require_finite(bias[:, k], table)
+        visits = Visits.of(table)
+        count = visits.count(values)
         relative = np.broadcast_to(1.0 if relative_sd is None else relative_sd, n)
+        weights = None
         if self.per_row and relative_sd is None:
-            relative = self._sd(self.size.values(table), table)
-        count = np.isfinite(values).sum(axis=0)
-        mean, within_ss = about_their_mean(values)
+            relative, weights = visits.precisions(values, self._sds(visits, values))
+        mean, within_ss = visits.about_their_mean(values, weights)
         by_power = np.empty((n, 0))
         estimated = self.part.power_estimated
         if estimated:
             slopes = boxcox_by_power(values, self.scale.power, self.pivot)
-            of_ss = 2 * np.nansum((values - mean) * slopes, axis=0)
-            by_power = np.column_stack([np.nansum(slopes, axis=0) / count, of_ss])
+            of_ss = 2 * visits.total((values - visits.beside(mean)) * slopes)
+            by_power = np.column_stack([visits.total(slopes) / count, of_ss])
         readings = Readings(
             mean=mean,
             count=compact(count),
             within_ss=compact(within_ss),
-            contrast=compact(np.subtract(*first_two(values)) / np.sqrt(2)),
+            contrast=compact(visits.contrast(values, weights)),
             relative_sd=relative,
             bias_columns=bias,
             truth=self.truth(table),
@@ -367,8 +389,9 @@ class Classical(Reader):
 
     def some_values(self, table: Table) -> Array:
         """Return the `values` of enough rows for a check."""
+        part = table.take(subsample(len(table), _PROBED_ROWS))
         with np.errstate(all="ignore"):
-            return self.values(table.take(subsample(len(table), _PROBED_ROWS)))
+            return self.values(part)
 
     def doubts(self, table: Table, covariates: Table) -> Iterator[str]:
         if len(self.readings) > 1:
@@ -388,20 +411,13 @@ class Classical(Reader):
         label = "Error sd (rms)" if varies else "Error sd"
         if error.kind == "sd" and error.size.label in (*self.origins, *self.unknowns):
             label = f"Error sd ({error.size.label})"
-        of_mean = " of the mean reading" * (len(self.readings) > 1)
+        of_mean = " of the mean reading" * self.is_replicated
         return [
             *facts,
             (label, number(size)),
             ("Error variance", number(size**2)),
             (f"Reliability{of_mean}", f"{reliability:.3f}"),
         ]
-
-
-def first_two(values: Array) -> Array:
-    """Return each row's first two readings (2, n), with NaN if it has fewer."""
-    if len(values) == 1:
-        return np.broadcast_to(np.nan, (2, values.shape[1]))
-    return np.take_along_axis(values, np.argsort(np.isnan(values), 0, "stable")[:2], 0)
 
 
 def _distribution(part: AdditivePart, scope: Scope) -> ErrorDistribution:

@@ -350,7 +350,7 @@ class Misclassified(Reader):
             row[raw.index] = self.scale.to_measured(raw)
         return codes
 
-    def face_values(self, values: Array) -> Array:
+    def face_values(self, table: Table, values: Array) -> Array:
         """Return the level read most often, or of those the one read first."""
         votes = 1 + 1e-3 / 2 ** np.arange(len(values))
         counts = [votes @ (values == k) for k in range(len(self.scale.levels))]
@@ -379,7 +379,7 @@ class Misclassified(Reader):
         return Misread(
             name=self.name,
             readings=Readings.plain(
-                self.face_values(values), self.truth(table), detail
+                self.face_values(table, values), self.truth(table), detail
             ),
             rates=self._layout,
             labels=self.scale.levels,

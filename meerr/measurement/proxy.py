@@ -133,7 +133,7 @@ class Proxy(Reader):
         codes = [levels.index(n) if n in levels else k for k, n in enumerate(named)]
         return np.asarray(np.array(codes, float)[values.astype(int)])
 
-    def face_values(self, values: Array) -> Array:
+    def face_values(self, table: Table, values: Array) -> Array:
         return np.asarray(values[0])
 
     def truth(self, table: Table) -> Array:

@@ -12,6 +12,7 @@ from meerr.core.measurement import Measurement, MeasurementModel, Pair, StatedSd
 from meerr.core.parameters import Block
 from meerr.data.options import Correlations
 from meerr.data.table import Table
+from meerr.data.visits import Visits
 from meerr.errors import InputError, InputTypeError, listing, suggest
 from meerr.formula.measurement import AdditivePart
 from meerr.measurement.base import Reader
@@ -65,16 +66,16 @@ def stated_correlations(
     return stated
 
 
-def _paired(first: Array, second: Array) -> tuple[Array, Array]:
+def _paired(table: Table, first: Array, second: Array) -> tuple[Array, Array]:
     """Return how many k-th readings two variables share, and their sums of products."""
-    size = min(len(first), len(second))
-    both = np.isfinite(first[:size] + second[:size])
-    count = both.sum(axis=0)
-    if size == 1:
+    size, visits = min(len(first), len(second)), Visits.of(table)
+    # Each is missing where the other is.
+    a, b = first[:size] + 0 * second[:size], second[:size] + 0 * first[:size]
+    count = visits.count(a)
+    if count.max(initial=0) < 2:
         return count, np.broadcast_to(0.0, (len(count), 3))
-    values = np.where(both, [first[:size], second[:size]], 0)
-    a, b = (values - values.sum(axis=1, keepdims=True) / np.maximum(count, 1)) * both
-    return count, np.column_stack([(a * a).sum(0), (b * b).sum(0), (a * b).sum(0)])
+    a, b = (v - visits.beside(visits.total(v) / np.maximum(count, 1)) for v in (a, b))
+    return count, np.column_stack([visits.total(v) for v in (a * a, b * b, a * b)])
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Measurements:
             values = [reader.values(table) for reader in self.readers]
             validated = [table.complete([str(d.validation)]) for d in self.readers]
             for j, k in pairs:
-                repeated = _paired(values[j], values[k])[0] > 1
+                repeated = _paired(table, values[j], values[k])[0] > 1
                 informative[j, k] += int(np.sum(repeated | validated[j] & validated[k]))
         found = []
         for j, k in pairs:
@@ -138,7 +139,7 @@ class Measurements:
                     first = np.zeros(len(table), int)
                     variables.append(training.variables[k].take(first))
                     continue
-                values.append(np.zeros((np.bincount(seen.count).argmax(), len(table))))
+                values.append(_unread(table, int(np.bincount(seen.count).argmax())))
                 if not set(reader.size_columns) <= set(table.columns):
                     typical = float(np.sqrt(np.mean(seen.relative_sd**2)))
             else:
@@ -162,7 +163,8 @@ class Measurements:
         for reader in self.readers:
             own = reader.values(table)
             # One reading says nothing of the error, so it can stand for none.
-            own[0, np.isnan(own).all(axis=0)] = 0.0
+            visits = Visits.of(table)
+            own[0, visits.beside(visits.count(own) == 0) & visits.firsts] = 0.0
             values.append(own)
             variables.append(reader.read(table, own, 1.0))
         pairs = [_pair(c, table, variables, values, None) for c in self.correlations]
@@ -197,6 +199,11 @@ class Measurements:
         return tuple(_checked_sd(given[n]) if n in given else None for n in names)
 
 
+def _unread(table: Table, count: int) -> Array:
+    """Return zeros in place of so many readings of each row."""
+    return np.where(Visits.of(table).firsts, np.zeros((count, 1)), np.nan)
+
+
 def _checked_sd(value: object) -> float:
     if not isinstance(value, Real) or isinstance(value, bool):
         raise InputTypeError(
@@ -226,6 +233,6 @@ def _pair(
             )
     elif training is not None:
         relative = relative * training.relative.mean()
-    shared, products = _paired(values[j], values[k])
+    shared, products = _paired(table, values[j], values[k])
     counts = variables[j].readings.count * variables[k].readings.count
     return Pair(j, k, correlation.label, relative, shared / np.sqrt(counts), products)

@@ -68,7 +68,7 @@ class NoisyReader(OutcomeReader):
         return replace(self, reader=reader)
 
     def read(self, table: Table) -> OutcomeValues:
-        y = self.reader.face_values(self.reader.values(table))
+        y = self.reader.face_values(table, self.reader.values(table))
         y = y if self._is_additive else np.clip(y, *self.family.support)
         return OutcomeValues(y)
 

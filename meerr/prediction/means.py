@@ -164,7 +164,8 @@ class MeanPredictions:
         if all(value is None for value in arrays.values()):
             return rows
         design = self._analysis.design
-        return new_columns(design, design.frame() if rows is None else rows, arrays)
+        rows = design.with_visits(design.frame()) if rows is None else rows
+        return new_columns(design, rows, arrays)
 
     def predict(
         self,

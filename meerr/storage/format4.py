@@ -86,14 +86,9 @@ def dump(record: Record) -> Contents:
         "variables": {name: values.pack(v) for name, v in blueprint.variables.items()},
         "dropped": design.dropped,
         "column_units": dict(design.table.units),
-        "external": None,
         **table.header,
     }
-    if design.external is not None:
-        external = Contents.of_table(design.external)
-        header["external"] = external.header
-        arrays |= {f"external/{name}": a for name, a in external.arrays.items()}
-    return Contents(header, arrays)
+    return Contents(header, arrays).with_part("external", design.external)
 
 
 def restore(contents: Contents, functions: Mapping[str, object]) -> Record:
@@ -108,10 +103,7 @@ def restore(contents: Contents, functions: Mapping[str, object]) -> Record:
         dropped=int(header["dropped"]),
         column_units=header["column_units"],
     )
-    external = None
-    if header["external"] is not None:
-        external = Contents(header["external"], contents.under("external")).table()
-    design = contents.blueprint(functions, origin, external).build()
+    design = contents.blueprint(functions, origin, contents.part("external")).build()
     fits = [_joined(design.problem.layout, list(roles), fit) for fit in contents.fits]
     settings = Settings(start=contents.arrays.get("start"), **header["settings"])
     estimates = contents.estimates(header["cov_type"], header["df"] or np.inf)

@@ -68,7 +68,21 @@ class Contents:
             if levels is not None:
                 data = pd.Categorical.from_codes(data, pd.Index(levels, dtype=object))
             columns[column["name"]] = data
-        return Table(columns, labels)
+        visits = self.part("visits")
+        return Table(columns, labels, visits=visits)
+
+    def part(self, name: str) -> Table | None:
+        """Return a further table that was saved under a name, if there is one."""
+        header = self.header.get(name)
+        return None if header is None else Contents(header, self.under(name)).table()
+
+    def with_part(self, name: str, table: Table | None) -> "Contents":
+        """Invert `part`."""
+        if table is None:
+            return self
+        own = Contents.of_table(table)
+        arrays = {f"{name}/{key}": array for key, array in own.arrays.items()}
+        return Contents(self.header | {name: own.header}, self.arrays | arrays)
 
     @classmethod
     def of_table(cls, table: Table) -> "Contents":
@@ -81,7 +95,7 @@ class Contents:
                 levels, arrays[f"column{k}"] = list(column.categories), column.codes
             columns.append({"name": name, "levels": levels})
         header = {"columns": columns, "index": values.pack_index(table.labels)}
-        return cls(header, arrays)
+        return cls(header, arrays).with_part("visits", table.visits)
 
     def blueprint(
         self,

@@ -110,8 +110,9 @@ def score(
 def _measure(
     rule: PredictionRule, design: Design, test: pd.DataFrame, weights: Array | None
 ) -> Row:
-    y = read_outcome(design, test)
-    pieces = (rule.predict_set if rule.shape == "set" else rule.predict_interval)(test)
+    rows = design.with_visits(test)
+    y = read_outcome(design, rows)
+    pieces = (rule.predict_set if rule.shape == "set" else rule.predict_interval)(rows)
     pieces = pieces.assign(y=y[pieces.index]).dropna()
     if pieces.empty:
         raise InputError("No test row is complete. Check the data for missing values.")
