@@ -20,6 +20,7 @@ from meerr.inference.covariance import degrees_of_freedom
 from meerr.inference.wald import WaldInference
 from meerr.intervals.regions import Side
 from meerr.misplaced import directing_options
+from meerr.outcomes.absorbed import AbsorbedReader
 from meerr.prediction.analysis import Analysis
 from meerr.prediction.intervals import ErrorSd, IntervalOptions
 from meerr.prediction.margins import MarginalEffects, marginal_effects
@@ -100,7 +101,8 @@ class Results(WaldInference, MeanPredictions, Plots):
         self.method = analysis.fit.name
         self.nobs = design.problem.n
         self.converged = bool(analysis.fit.converged)
-        df = degrees_of_freedom(design.problem.sampling, design.problem.p)
+        spent = self.nobs - design.problem.freedom
+        df = degrees_of_freedom(design.problem.sampling, spent)
         self.df_resid = min(df, record.estimates.df)  # matched sets leave fewer
         has_intercept = "Intercept" in design.predictor.names
         self.df_model = float(design.problem.p - has_intercept)
@@ -134,6 +136,32 @@ class Results(WaldInference, MeanPredictions, Plots):
         ['pvalue', 'bias', 'remedy']
         """
         return self._analysis.diagnostics()
+
+    def fixef(self) -> dict[str, pd.Series]:
+        """Return the absorbed fixed effects, at true values of the latent variables.
+
+        The first factor holds the constant. Each later one is 0 at its first level, in
+        each set of levels that rows connect.
+
+        Returns
+        -------
+        dict of pandas.Series
+            For each factor, as it was written, the effects by level.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> pbc = meerr.datasets.load("pbc")
+        >>> formula = "log(bili) ~ X | id | albumin ~ X + N(0, 0.15)"
+        >>> meerr.eiv(formula, pbc, cluster="id").fit().fixef()["id"].index.name
+        'id'
+        """
+        with computing("meerr: predicting"):
+            effects = self._analysis.fit.fixed_effects()
+        reader = self._analysis.design.outcome
+        assert isinstance(reader, AbsorbedReader)
+        pairs = zip(reader.levels, effects)
+        return {e.label: pd.Series(own, e.keys, name=e.label) for e, own in pairs}
 
     def latent_distribution(
         self, latent: str | None = None, usual: bool = False

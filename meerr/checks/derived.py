@@ -79,7 +79,10 @@ def derived_from_readings(design: Design) -> Iterator[str]:
     """Warn of an option, or a covariate of few levels, that a reading decides."""
     options, source = design.options, design.source
     suspects = {}
-    for name in design.predictor.columns:
+    spec = design.specification
+    members = (spec.latent(name).readings[0] for name in spec.means_of_members)
+    readings_too = {name for reading in members for name in reading.variables}
+    for name in (n for n in design.predictor.columns if n not in readings_too):
         if name in source and len(np.unique(_numbers(source, name))) <= _FEW_VALUES + 1:
             remedy = "Leave it out, or write the step in the latent variable, with cut."
             suspects[f"Column {name!r}"] = name, remedy

@@ -94,15 +94,16 @@ def _against_repeats(record: Record, k: int, repeats: Repeats) -> Finding:
 
 
 def _with_variance(record: Record, k: int, seen: float) -> Array:
-    """Return how far regression calibration moves when an error's variance does."""
+    """Return how far a quick correction moves when an error's variance does."""
     problem, theta = record.design.problem, record.fit.theta
     layout, variable = problem.layout, problem.measurement.variables[k]
     error = replace(layout[variable.block("error")], values=np.array([seen]))
     restated = replace(problem, layout=layout.with_block(error))
     try:
         start = Settings(problem.beta(theta))
-        before = RegressionCalibration(problem, start).regression.beta
-        after = RegressionCalibration(restated, start).regression.beta
+        rough = Offer.ROWS in problem.outcome.offers
+        kind = RegressionCalibration if rough else type(record.fit)
+        before, after = (p.beta(kind(p, start).theta) for p in (problem, restated))
     except (MeerrError, np.linalg.LinAlgError):
         return np.full(problem.p, np.nan)
     return record.in_standard_errors(before - after)

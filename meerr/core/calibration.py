@@ -24,7 +24,8 @@ _LEAST_RELIABILITY = 0.01
 _NOISY_ROW = 4.0
 
 
-def _regressors(problem: Problem) -> Array:
+def regressors(problem: Problem) -> Array:
+    """Return all that the model of X is given."""
     rows = problem.observations
     return np.hstack([rows.features, rows.covariates, rows.context])
 
@@ -41,15 +42,15 @@ class NormalCalibration:
     @classmethod
     def fit(cls, problem: Problem, theta: Array) -> "NormalCalibration":
         """Estimate by moments, given the measurement's parameters."""
-        regressors = _regressors(problem)
-        width = (regressors.shape[1] + 1) * (len(problem.measurement.latents) + 2)
+        given = regressors(problem)
+        width = (given.shape[1] + 1) * (len(problem.measurement.latents) + 2)
         require_memory(2.0 * problem.n * width, "The calibration")
-        whitening = Whitening.learn(regressors)
+        whitening = Whitening.learn(given)
         return cls(whitening, np.empty(0), np.empty(0)).refit(problem, theta)
 
     def design(self, problem: Problem) -> Array:
         """Return a constant and the whitened covariates."""
-        return with_constant(self.whitening(_regressors(problem)))
+        return with_constant(self.whitening(regressors(problem)))
 
     def refit(self, problem: Problem, theta: Array) -> "NormalCalibration":
         """Estimate again in the same coordinates."""

@@ -29,21 +29,24 @@ class InstrumentalVariance:
 def instrumental_variance(problem: Problem) -> InstrumentalVariance:
     """Solve ``variance = var(W) - cov(W, Y) / slope``, all given the covariates."""
     start, weights = problem.layout.start, problem.weights
-    features = problem.observations.features
+    outcome, n = problem.outcome, problem.n
+    features = outcome.within(problem.observations.features, weights)
+    instruments = outcome.within(problem.observations.covariates, weights)
 
     def mean(values: Array) -> float:
         return float(average(values, weights))
 
-    both = np.column_stack([problem.locate(start)[0], problem.y])
+    both = outcome.within(np.c_[problem.locate(start)[0], problem.y], weights)
     w, y = (both - least_squares(features, both, weights)).T
-    regressors = np.hstack([features, problem.observations.covariates])
+    regressors = np.hstack([features, instruments])
     fitted = least_squares(regressors, w, weights)
     slope = mean(fitted * y) / mean(fitted * w)
     by_slope = fitted * (y - slope * w) / mean(fitted * w)
     # Many covariates absorb their share of the error.
-    kept = 1 - error_free(problem).sum() / problem.n if problem.crowded else 1.0
+    kept = 1 - (error_free(problem).sum() * problem.crowded + outcome.absorbed) / n
     terms = w * (w - y / slope) / kept
     influence = terms - mean(terms) + mean(w * y) / (kept * slope**2) * by_slope
+    influence *= outcome.inflation(problem.sampling, problem.p)
     left = mean((w - fitted) ** 2) / kept
     variance = float(np.clip(mean(terms), SHARES[0] * left, SHARES[1] * left))
     units = problem.layout.value(start, problem.measured.block("slope")) ** 2

@@ -8,8 +8,9 @@ One latent variable is an array (n,), and several are (n, d).
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -109,7 +110,7 @@ class FactoredMean(CurveMean):
     mixing: Array  # (p, T), each column's function of X in terms of the curves
     offset: Array  # (n,)
 
-    def take(self, index: Array) -> "FactoredMean":
+    def take(self, index: Array) -> Self:
         columns = take_rows(self.columns, index)
         return replace(self, columns=columns, offset=self.offset[index])
 
@@ -127,6 +128,18 @@ class FactoredMean(CurveMean):
             scaled *= self.columns[part].T
             out[:, part] = self.unwhiten.T @ scaled
         return out.T
+
+
+@dataclass(frozen=True)
+class MembersMean(FactoredMean):
+    """One whose functions of Z hold readings, beside their group's true mean."""
+
+    # (n, p) by the latent variable's position: the slopes of ``columns`` in its reading
+    by_reading: Mapping[int, Array]
+
+    def take(self, index: Array) -> Self:
+        by_reading = {k: own[index] for k, own in self.by_reading.items()}
+        return replace(super().take(index), by_reading=by_reading)
 
 
 @dataclass(frozen=True)

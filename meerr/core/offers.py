@@ -13,6 +13,8 @@ class Offer(Enum):
     DETECTED = "readings that are exact where they are detected"
     TRUTH = "true values in some rows, which validation= names"
 
+    ROWS = "a mean without terms for groups"
+    GROUPS = "a normal outcome in groups"
     DISTRIBUTION = "a distribution for the outcome"
     CORRECTION = "an outcome whose score can be corrected"
     LIKELIHOOD = "a censored outcome with a likelihood"
@@ -23,6 +25,8 @@ class Offer(Enum):
 
 
 OF_OUTCOME = (
+    Offer.ROWS,
+    Offer.GROUPS,
     Offer.DISTRIBUTION,
     Offer.CORRECTION,
     Offer.LIKELIHOOD,

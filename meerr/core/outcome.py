@@ -7,7 +7,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.means import FactoredMean, Mean
-from meerr.core.observations import Survival
+from meerr.core.observations import Sampling, Survival
 from meerr.core.offers import Offer
 from meerr.core.parameters import Block, Layout
 from meerr.distributions.family import Family
@@ -35,6 +35,7 @@ class OutcomeModel:
     has_leverage: ClassVar[bool] = True
     predicted_by: ClassVar[str] = "predict"  # the method that a user should call
     weighs_rows: ClassVar[bool] = True  # whether each may have a weight of its own
+    has_level: ClassVar[bool] = True  # whether the terms give the outcome's level
     title: ClassVar[str] = ""  # for a summary, if the family and link do not say it
 
     def take(self, index: Array) -> Self:
@@ -51,6 +52,24 @@ class OutcomeModel:
     def usual_precision(self) -> float:
         """The `precision` of a typical training row."""
         return 1.0
+
+    @property
+    def absorbed(self) -> int:
+        """The number of coefficients that are fitted, and are not in the mean."""
+        return 0
+
+    def costing(self, sampling: Sampling) -> int:
+        """Count those of the `absorbed` coefficients that cost a sandwich freedom."""
+        return 0
+
+    def inflation(self, sampling: Sampling, coefficients: int) -> float:
+        """Return the factor that makes up for how far they shrink the rows' terms."""
+        freedom = len(sampling.weights) - coefficients
+        return float(np.sqrt(freedom / (freedom - self.costing(sampling))))
+
+    def within(self, columns: Array, weights: Array) -> Array:
+        """Return what the `absorbed` coefficients leave of some columns."""
+        return columns
 
     @property
     def times(self) -> Survival | None:

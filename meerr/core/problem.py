@@ -64,6 +64,11 @@ class Problem:
         return int(self.mean.unwhiten.shape[1])
 
     @property
+    def freedom(self) -> int:
+        """The rows, less the coefficients and any that are absorbed."""
+        return self.n - self.p - self.outcome.absorbed
+
+    @property
     def y(self) -> Array:
         """The outcomes."""
         return self.observations.y

@@ -11,7 +11,7 @@ from meerr.errors import InputError, listing
 _ROWS_AT_ONCE = 4096  # keeps a product in the cache
 
 
-def _triangle(columns: Array) -> Array:
+def triangle(columns: Array) -> Array:
     """Return R of the QR decomposition, a few rows at a time."""
     runs = slices(len(columns), _ROWS_AT_ONCE)
     parts = [np.linalg.qr(columns[part], "r") for part in runs]
@@ -20,7 +20,7 @@ def _triangle(columns: Array) -> Array:
 
 def unwhitening(design: Array, names: list[str]) -> Array:
     """Return M such that ``design @ M`` is orthonormal, refusing collinear columns."""
-    root = _triangle(design) / np.sqrt(len(design))
+    root = triangle(design) / np.sqrt(len(design))
     size = np.linalg.norm(root, axis=0)
     if not np.isfinite(size).all():
         raise InputError(

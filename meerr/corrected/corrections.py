@@ -54,8 +54,8 @@ class Correction(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def absorbed(self, leverage: Array) -> "Correction":
-        """Correct each row only for the share of its error that other columns leave."""
+    def products(self) -> "Products":
+        """Return the products of the curves, which are all that least squares needs."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,11 @@ class Products(Correction):
             out -= (scores[k] - shared[k]) * loadings[:, k]
         return np.asarray(out)
 
+    def products(self) -> "Products":
+        return self
+
     def absorbed(self, leverage: Array) -> "Products":
+        """Correct each row only for the share of its error that other columns leave."""
         curves, kept = self.of_curves[0], 1 - leverage
         raw = curves[:, None] * curves
         of_curves = raw - kept * (raw - self.of_curves)
@@ -161,10 +165,10 @@ class AtPoints(Correction):
     weights: Array  # (n, J)
     noise: Array | float = 0.0
 
-    def absorbed(self, leverage: Array) -> Products:
+    def products(self) -> Products:
         # Only a category's least squares asks for this. Its rows share their points.
         of_curves = np.einsum("nj,js,jt->stn", self.weights, self.curves, self.curves)
-        return Products(self.y, of_curves, noise=self.noise).absorbed(leverage)
+        return Products(self.y, of_curves, noise=self.noise)
 
     def of_rows(self, rows: slice) -> "AtPoints":
         """Select rows, for `predictors` and `along_curves`."""

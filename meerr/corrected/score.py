@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from meerr._arrays import Array, average, row_dot
+from meerr._arrays import Array, average, row_dot, within_groups
 from meerr._subsample import subsample
 from meerr.core.calibration import NormalCalibration, precision_weights
-from meerr.core.crowding import error_free_columns
+from meerr.core.crowding import error_free, error_free_columns
 from meerr.core.influence import Influence
-from meerr.core.means import CurveMean
+from meerr.core.means import CurveMean, FactoredMean
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import Polynomial
@@ -32,6 +32,7 @@ NEEDS = Offer.CORRECTION, Offer.UNBIASED
 FURTHER_CURVES = 2  # for each variable, against which the mean's form is tested
 _STEP = 1e-6  # of a finite difference, in the linear predictor's units
 _AVERAGED_ROWS = 2000
+_ABSORBED = 0.5  # of a subject's error
 
 
 def _numbers(problem: Problem) -> list[int]:
@@ -39,10 +40,34 @@ def _numbers(problem: Problem) -> list[int]:
     return [k for k, v in enumerate(problem.measurement.latents) if not v.levels]
 
 
+def _leverage(problem: Problem, weights: Array) -> Array:
+    """Return how much of each row's error, with its subject's, those columns absorb."""
+    return leverage(error_free_columns(problem), weights, problem.sampling.subject)
+
+
 def refusal(problem: Problem) -> str | None:
     """Say why a problem has no corrected score, if it has none."""
-    if reason := unmet(problem, NEEDS):
-        return reason
+    return unmet(problem, NEEDS) or form_refusal(problem) or _of_subjects(problem)
+
+
+def _of_subjects(problem: Problem) -> str | None:
+    """Refuse columns that absorb the subjects, if X's slope differs among its rows."""
+    subject, mean = problem.sampling.subject, problem.mean
+    if subject is None or not problem.crowded or not is_least_squares(problem):
+        return None
+    assert isinstance(mean, FactoredMean)
+    slopes = mean.columns[:, ~error_free(problem)]
+    varied = within_groups(slopes, subject).std(axis=0) > 1e-9 * np.abs(slopes).max(0)
+    if varied.any() and _leverage(problem, problem.weights).mean() > _ABSORBED:
+        return (
+            "needs the subjects' own effects in a part of their own, as in y ~ X:post "
+            "| id | W ~ X + N(0, s), and not as C(id)"
+        )
+    return None
+
+
+def form_refusal(problem: Problem) -> str | None:
+    """Say why the mean's form has none, although each part offers what it needs."""
     shared = problem.measurement.outcome_error_correlates
     if not isinstance(problem.mean, CurveMean):
         return "needs terms in which latent variables meet columns only through : or *"
@@ -92,7 +117,7 @@ class CorrectedScore:
     @cached_property
     def _leverage(self) -> Array:
         """Each row's leverage in the columns that have no error."""
-        return leverage(error_free_columns(self.problem), self.weights)
+        return _leverage(self.problem, self.weights)
 
     def correction(self, problem: Problem, theta: Array, widened: bool) -> Correction:
         """Return the correction; if ``widened``, with further curves to test."""
@@ -132,7 +157,7 @@ class CorrectedScore:
             step = float(np.abs(problem.y).mean())
         correction = self.correction(problem, theta, widened)
         if problem.crowded and is_least_squares(problem):
-            correction = correction.absorbed(self._leverage)
+            correction = correction.products().absorbed(self._leverage)
         mean = problem.curve_mean
         return ScoreEquations(mean, correction, self.weights, family, step)
 
@@ -147,10 +172,15 @@ def intrinsic_square(
     beta = problem.beta(theta)
     loadings = equations.mean.loadings(beta)
     squares = equations.correction.squares(loadings, equations.family)
-    part = problem.take(subsample(problem.n, _AVERAGED_ROWS))
-    gradient = part.mean_gradient(part.at_face_value(), beta)
-    span = problem.layout.span("mean")
-    spread = covariance(influence, problem.sampling)[span, span]
-    error = np.mean(row_dot(gradient @ spread, gradient))
+    error = error_of_means(problem, theta, influence)
     square = float(average(squares, equations.weights) + 2 * error)
     return square, Influence.of_mean(squares, equations.weights)
+
+
+def error_of_means(problem: Problem, theta: Array, influence: Influence) -> float:
+    """Return the variance that the coefficients give a usual row's fitted mean."""
+    part = problem.take(subsample(problem.n, _AVERAGED_ROWS))
+    gradient = part.mean_gradient(part.at_face_value(), problem.beta(theta))
+    span = problem.layout.span("mean")
+    spread = covariance(influence, problem.sampling)[span, span]
+    return float(np.mean(row_dot(gradient @ spread, gradient)))

@@ -171,6 +171,11 @@ class SamplingColumns:
                 f"All {cause}, so there is nothing to fit. Check that option."
             )
 
+    def count_only(self, kept: Array) -> None:
+        """Forget the clusters that have no row left, unless they are a survey's."""
+        if self._options.strata is None and self._options.fpc is None:
+            self._cluster = np.where(kept, self._cluster, -1)
+
     def _require_complete(self, kept: Array) -> None:
         rows = self._labels.rows
         if (bad := self._weights < 0).any():

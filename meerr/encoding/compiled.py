@@ -28,6 +28,7 @@ from meerr.outcomes.kinds import OUTCOMES
 from meerr.terms.censoring import CensoredVariable
 from meerr.terms.functions import CATEGORY_FUNCTIONS
 from meerr.terms.matrix import TermMatrix
+from meerr.terms.members import MembersPredictor
 from meerr.terms.predictor import LinearPredictor, MeanFormula, WrittenPredictor
 from meerr.terms.scope import Scope
 
@@ -90,7 +91,15 @@ class Compiled:
         predictor: MeanFormula
         if isinstance(spec.mean, Terms):
             intercept = outcome.has_intercept
-            predictor = LinearPredictor(spec.mean, scope, latents, intercept=intercept)
+            members = {
+                latents.names.index(name): spec.latent(name).readings[0]
+                for name in spec.means_of_members
+            }
+            arguments = spec.mean, scope, latents
+            if members:
+                predictor = MembersPredictor(*arguments, members, intercept=intercept)
+            else:
+                predictor = LinearPredictor(*arguments, intercept=intercept)
         else:
             parameters = options.parameters or {}
             predictor = WrittenPredictor(spec.mean, scope, latents, parameters)
@@ -120,6 +129,7 @@ class Compiled:
         """The error-free columns that a prediction needs."""
         return _distinct(
             self.predictor.columns,
+            self.outcome.covariates,
             self._working_columns,
             self.dispersion.columns if self.dispersion else [],
             *(reader.covariate_columns for reader in self.readers),
@@ -205,6 +215,7 @@ class Compiled:
             classes = {f"validated rows of {n!r}": table.complete([n]) for n in truths}
             classes |= self._limits(table, wanted)
             warn_of_lost_class(table, wanted, keep, classes, [*needed, *readings])
+        keep = self.outcome.usable(table, keep)
         return with_own_visits(_kept(table, keep)), keep
 
     def _limits(self, table: Table, wanted: Array) -> dict[str, Array]:
@@ -263,6 +274,10 @@ class Compiled:
         """Return the columns that the formula declares to be categories."""
         spec = self.specification
         marked = {*self.cell_columns, *(expression.label for expression in spec.strata)}
+        groups = spec.labels_of_groups
+        others = (e for e in spec.expressions if not any(e is own for own in groups))
+        numbers = {name for expression in others for name in expression.variables}
+        marked.update({own.label for own in groups} - numbers)
         marked.update(*(reader.category_columns for reader in self.readers))
         for expression in (*spec.outcome.parts, *spec.covariate_expressions):
             for node in ast.walk(expression.tree):

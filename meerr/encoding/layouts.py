@@ -29,6 +29,7 @@ def parsed(
         written_out=options.parameters is not None,
         reserved=[*options.other_columns, *external],
         sigma_formula=options.sigma_formula,
+        has_subjects=options.subject is not None,
     )
 
 

@@ -155,10 +155,10 @@ def read_outcome(design: Design, data: Any) -> Array:
             "predict_interval, and compare on rows of your choice."
         )
     reader = outcome.reader
-    names = outcome.columns if reader is None else _readings(design, reader, frame)
+    names = outcome.own_columns if reader is None else _readings(design, reader, frame)
     table = read_like(frame, names, design.table)
     present = table.complete(names) if reader is None else reader.has_reading(table)
     y = np.full(len(table), np.nan)
     with np.errstate(all="ignore"):
-        y[present] = outcome.read(table.take(np.flatnonzero(present))).y
+        y[present] = outcome.outcomes(table.take(np.flatnonzero(present)))
     return y

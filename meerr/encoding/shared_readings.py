@@ -12,6 +12,8 @@ def _places(design: Design, reader: Reader) -> dict[str, list[str]]:
         "sigma_formula=": compiled.dispersion.columns if compiled.dispersion else [],
         "the latent part": design.instruments,
     }
+    if reader.name in design.specification.means_of_members:
+        del places["the mean"]
     if design.outcome.reader is not None and design.outcome.reader.name == reader.name:
         del places["the outcome"]
     if not design.measurements.correlations:

@@ -8,7 +8,7 @@ import numpy as np
 from meerr._arrays import Array
 from meerr.data.frames import Columns
 from meerr.data.options import Options
-from meerr.data.sampling import in_groups, own_name
+from meerr.data.sampling import own_name
 from meerr.data.subjects import LongTable
 from meerr.data.table import as_numbers
 from meerr.encoding.widened import widened
@@ -118,10 +118,17 @@ def by_subject(
             "observation, and its outcome cannot be latent. Use the reading as the "
             "outcome: its error only adds to the scatter."
         )
+    for part in map(spec.latent, spec.means_of_members):
+        if not any(map(long.varies, _columns(frame, part.readings))):
+            raise part.source.error(
+                f"No group of subject={options.subject!r} has two different values of "
+                f"{part.readings[0].label}, so nothing tells a member's own value from "
+                "its group's mean. Give a row to each member, or leave the reading out "
+                "of the mean."
+            )
     once, by_row = roles.copied(long), varying is not None
     options = replace(options, read_once=once, observed_by_row=by_row)
-    frame = roles.split(long, once, by_row)
-    return in_groups(frame, options, long.codes) if by_row else (frame, options)
+    return roles.split(long, once, by_row), options
 
 
 def of_substudy(spec: Specification, frame: Columns, options: Options) -> Columns:

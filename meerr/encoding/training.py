@@ -104,6 +104,8 @@ class _Training:
 
         self.columns = design = SamplingColumns(frame, options, origin.dialect.version)
         table, self.kept = compiled.read(frame, options, design.wanted, external)
+        if spec.effects:  # as fixest does, since a singleton is often a whole cluster
+            design.count_only(self.kept)
         self.sampling, columns = design.of_rows(self.kept, origin.units)
         if self.sampling.weighted and origin.dialect.version > 3:
             self.scope.weights = self.sampling.weights
@@ -142,6 +144,7 @@ class _Training:
         measurements, measurement = self._measurements()
         values = outcome.read(table)
         outcome.check(values.y, table)
+        outcome.check_sampling(values, self.sampling)
 
         blocks = self._measurement_blocks(measurements, measurement)
         scale = self._sigma_block(values, measurements)
@@ -361,6 +364,7 @@ class _Training:
         if (dispersion := self.compiled.dispersion) is not None:
             labels = [f"sigma:{name}" for name in dispersion.names[1:]]
             blocks.append(replace(free("dispersion", labels), stride=0.3))
+        blocks += self.compiled.outcome.blocks()
         blocks += shape_blocks(self.family, self.options.known)
         return Layout((*blocks, *measuring))
 
@@ -386,10 +390,12 @@ class _Training:
 
 def _instrument_strength(problem: Problem) -> float:
     """Return the F statistic of the instruments, given the mean's covariates."""
-    w = problem.locate(problem.layout.start)[0]
-    own = problem.observations.features
-    both = Explained.by(np.hstack([own, problem.observations.covariates]), w)
-    return both.f_statistic(Explained.by(own, w))
+    rows = problem.observations
+    columns = problem.locate(problem.layout.start)[0], rows.features, rows.covariates
+    w, own, others = (problem.outcome.within(c, np.ones(problem.n)) for c in columns)
+    both = Explained.by(np.hstack([own, others]), w)
+    kept = 1 - problem.outcome.absorbed / problem.n
+    return kept * both.f_statistic(Explained.by(own, w))
 
 
 def _in_order(problem: Problem, order: Array) -> Problem:

@@ -18,6 +18,7 @@ from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.support import unmet
 from meerr.encoding.design import Design
+from meerr.errors import InputError
 from meerr.estimators.separation import refuse_separation
 from meerr.intervals.predictor import Predictor
 from meerr.predictors.normal import NormalPredictor
@@ -179,6 +180,13 @@ class Fit(ABC):
     def intercept_limits(self, alpha: float) -> Array | None:
         """Return the limits of a lone intercept, if it has better ones than Wald's."""
         return None
+
+    def fixed_effects(self) -> list[Array]:
+        """Return the effects of each absorbed factor's levels."""
+        raise InputError(
+            "The model has no absorbed fixed effects. They are written in a part of "
+            "their own, as in y ~ X | firm + year | W ~ X + N(0, 0.3)."
+        )
 
     def companions(self) -> dict[str, tuple[Array, Influence]]:
         """Return, by name, other estimates of the coefficients to show beside these."""

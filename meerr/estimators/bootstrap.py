@@ -24,12 +24,18 @@ from meerr.inference.matched import first_of_set
 
 # The weight of a cluster that is not drawn, where it has a coefficient of its own.
 _NEGLIGIBLE = 1e-6
+_SMALL_SHARE = 0.1  # of the rows, in fixed effects that cut across the units
 
 
 def refuse_unresampled(design: Design) -> None:
     """Refuse a sampling design that resampling its units would misjudge."""
     sampling = design.problem.sampling
     lonely = sampling.units is not None and (sampling.units == 1).any()
+    if design.problem.outcome.costing(sampling) > _SMALL_SHARE * design.problem.n:
+        raise InputError(
+            "The bootstrap would break up the small groups that have fixed effects. "
+            "Pass them as cluster=, or leave cov_type out."
+        )
     if np.any(sampling.sampled) or (lonely and not sampling.centers_lonely):
         option = "fpc=" if np.any(sampling.sampled) else 'lonely_psu="adjust"'
         raise InputError(

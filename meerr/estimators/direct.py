@@ -36,7 +36,7 @@ class Direct(Uncorrected):
     """A local linear regression, which has no coefficients."""
 
     name = "direct"
-    needs = (Offer.VALUE,)
+    needs = Offer.ROWS, Offer.VALUE
 
     def solve(self, saved: Saved | None) -> None:
         problem = self.problem

@@ -13,7 +13,7 @@ from meerr.encoding.design import Design
 from meerr.estimators.base import Fit, Saved, Trust
 from meerr.estimators.search import search_coefficients
 from meerr.inference.leverage import left_out
-from meerr.intervals.predictor import Linearized
+from meerr.intervals.predictor import Linearized, Predictor
 from meerr.intervals.regions import Side
 from meerr.intervals.shapes import Means
 from meerr.intervals.threshold import asymmetry
@@ -67,7 +67,7 @@ class Naive(Uncorrected):
             inverse @ layout.onto("mean", *self._nuisance),
         )
 
-    def new_predictor(self) -> "_AtFaceValue":
+    def new_predictor(self) -> Predictor:
         return _AtFaceValue(self)
 
 

@@ -100,7 +100,7 @@ class Record:
         if not np.isfinite(covariance.sum() + best.theta.sum()):
             raise np.linalg.LinAlgError
         labelled = labelled_estimates(design, best, covariance)
-        df = degrees_of_freedom(problem.sampling, problem.p)
+        df = degrees_of_freedom(problem.sampling, problem.n - problem.freedom)
         leader = first_of_set(problem.outcome.times, problem.sampling)
         df = df if leader is None else min(df, len(np.unique(leader)) - 1.0)
         estimates = Estimates(*labelled, kind, df if settings.use_t else np.inf)
@@ -257,6 +257,11 @@ def _covariance_kind(problem: Problem, asked: str | None) -> str:
             )
         return "replicates"
     asked = None if asked == BOOTSTRAP else asked
+    if problem.outcome.absorbed and LEVERAGE_POWERS.get(asked or ""):
+        raise InputError(
+            f"cov_type={asked!r} needs each row's leverage, which fixed effects "
+            "hide. Leave cov_type out."
+        )
     if problem.sampling.units is None:
         if asked == "cluster":
             raise InputError(

@@ -7,6 +7,8 @@ from meerr.errors import InputError, listing
 from meerr.estimators.base import Fit
 from meerr.estimators.detected import DetectedRows
 from meerr.estimators.direct import Direct
+from meerr.estimators.groups.fit import InGroups
+from meerr.estimators.groups.within import CorrectedWithin, NaiveWithin
 from meerr.estimators.moments.conditional import ConditionalScore
 from meerr.estimators.moments.fit import Moments
 from meerr.estimators.moments.share import Share
@@ -23,7 +25,10 @@ _BUILT_IN: tuple[type[Fit], ...] = (
 )
 ESTIMATORS = {estimator.name: estimator for estimator in _BUILT_IN}
 # The first that serves a design stands in for the method of its name.
-VARIANTS = Share, DetectedRows, CorrectedLikelihood, ConditionalScore
+VARIANTS: tuple[type[Fit], ...] = (
+    *(CorrectedWithin, NaiveWithin, InGroups),
+    *(Share, DetectedRows, CorrectedLikelihood, ConditionalScore),
+)
 
 
 def estimator_of(design: Design, method: str) -> type[Fit]:
@@ -50,6 +55,11 @@ def last_resort(design: Design) -> str:
     problem, remedy = design.problem, ""
     if not problem.outcome.weighs_rows:
         return "Matched sets need an additive error, whose sd is stated or replicated."
+    if Offer.GROUPS in problem.outcome.offers:
+        return (
+            "Rows in groups need smooth terms, and a normal error whose sd is stated, "
+            "replicated or validated."
+        )
     if problem.error_in_score:
         remedy = ", or state the error's sd, or write a second reading as a replicate"
     elif problem.measurement.is_calibrated and unmet(problem, [Offer.NOISE]):

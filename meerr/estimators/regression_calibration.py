@@ -28,7 +28,7 @@ class RegressionCalibration(Fit):
     """The outcome model fitted on the calibrated terms."""
 
     name = "regression_calibration"
-    needs = (Offer.VARIANCE,)
+    needs = Offer.ROWS, Offer.VARIANCE
     trusts = Trust.ERROR | Trust.APPROXIMATION
     copies = 12.0
 

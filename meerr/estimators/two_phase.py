@@ -49,7 +49,7 @@ class TwoPhase(Fit):
     """What the ordinary fit would give, had every row been validated."""
 
     name = "two_phase"
-    needs = (Offer.TRUTH,)
+    needs = Offer.ROWS, Offer.TRUTH
     trusts = Trust.NOTHING
 
     def solve(self, saved: Saved | None) -> None:

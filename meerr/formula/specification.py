@@ -8,6 +8,7 @@ from typing import Literal
 
 from meerr.errors import InputTypeError
 from meerr.formula.expression import Expression, called
+from meerr.formula.groups import Grouping, parse_effects, split_intercept
 from meerr.formula.measurement import (
     AdditivePart,
     Part,
@@ -42,6 +43,20 @@ class Specification:
     latents: tuple[Part, ...]  # in the order in which the mean names them
     working: Terms | None
     dispersion: Terms | None
+    effects: tuple[Grouping, ...] = ()  # fixed, and absorbed
+    intercept: Grouping | None = None  # random
+    # The latent variables that are their group's true mean of a factor in the mean.
+    means_of_members: tuple[str, ...] = ()
+
+    @property
+    def groupings(self) -> tuple[Grouping, ...]:
+        """The fixed effects, or the random intercept."""
+        return self.effects if self.intercept is None else (self.intercept,)
+
+    @property
+    def labels_of_groups(self) -> tuple[Expression, ...]:
+        """The columns that the `groupings` cross."""
+        return tuple(part for each in self.groupings for part in each.parts)
 
     @property
     def measurements(self) -> tuple[Part, ...]:
@@ -68,13 +83,18 @@ class Specification:
     @property
     def observed_expressions(self) -> tuple[Expression, ...]:
         """What is evaluated outside the measurement parts."""
-        return *self.outcome.parts, *self.covariate_expressions, *self.strata
+        groups = *self.strata, *self.labels_of_groups
+        return *self.outcome.parts, *self.covariate_expressions, *groups
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
         """Everything in the formula that has to be evaluated."""
         measured = (e for part in self.measurements for e in part.expressions)
         return *self.observed_expressions, *measured
+
+    def latent(self, name: str) -> Part:
+        """Return the measurement part of a latent covariate."""
+        return next(part for part in self.latents if part.latent == name)
 
     def rewritten(self, change: Callable[[ast.expr], ast.expr]) -> "Specification":
         """Apply `Expression.rewritten` to the mean and the dispersion."""
@@ -90,11 +110,13 @@ def parse(
     written_out: bool = False,
     reserved: Collection[str] = (),
     sigma_formula: str | None = None,
+    has_subjects: bool = False,
 ) -> Specification:
     """Parse a formula for data with the given column names.
 
     ``kinds`` are the words for kinds of measurement. ``written_out`` reads the mean
-    as arithmetic. A dot leaves out ``reserved``.
+    as arithmetic. A dot leaves out ``reserved``. With ``has_subjects``, a reading may
+    stand in the mean.
     """
     if not isinstance(text, str):
         raise InputTypeError(
@@ -102,11 +124,18 @@ def parse(
         )
     source = Source.of(text)
     present = set(columns)
-    first, measuring, describing = _parts(source, kinds)
+    first, absorbing, measuring, describing = _parts(source, kinds)
     left, right = first.sides(_EXAMPLE)
     outcome = _outcome(left, present)
 
     tokens = [] if written_out else tokenize(right, present)
+    tokens, intercept = split_intercept(tokens)
+    effects = parse_effects(absorbing, present)
+    if intercept and effects:
+        raise absorbing[0].error(
+            "Fixed effects do not go with a random intercept. Write a factor of few "
+            f"levels in the mean, with C(), or absorb {intercept.label} too."
+        )
     written = Expression.parse(right, present) if written_out else None
     factors = [written] if written else [t.factor for t in tokens if t.factor]
     names = list(dict.fromkeys(name for factor in factors for name in factor.variables))
@@ -123,6 +152,8 @@ def parse(
     for part in parts:
         taken.update(n for e in (*part.readings, *part.sizes) for n in e.variables)
     taken.update(reserved, (part.latent for part in parts))
+    for grouping in [intercept] if intercept else effects:
+        taken.update(grouping.columns)
     dot = [name for name in columns if name not in taken]
     specification = Specification(
         text=text,
@@ -133,7 +164,11 @@ def parse(
         dispersion=None
         if sigma_formula is None
         else _dispersion(sigma_formula, present, dot),
+        effects=tuple(effects),
+        intercept=intercept,
     )
+    if has_subjects:
+        specification = _with_members(specification)
     _check_roles(specification, right, present)
     return specification
 
@@ -194,6 +229,8 @@ def with_splines(
         products.insert(0, spline)
     offsets = [e.label for e in terms.offsets if called(e.tree) == "offset"]
     strata = [f"strata({expression.label})" for expression in terms.strata]
+    if specification.intercept:
+        strata.append(f"(1 | {specification.intercept.label})")
     intercept = [] if () in terms.products else ["0"]
     mean = " + ".join(dict.fromkeys([*intercept, *products, *offsets, *strata]))
     return f"{left.text} ~ {mean}{rest}"
@@ -201,8 +238,8 @@ def with_splines(
 
 def _parts(
     source: Source, kinds: Collection[str]
-) -> tuple[Source, list[Source], list[Source]]:
-    """Return the outcome part, the measurement parts and the latent parts."""
+) -> tuple[Source, list[Source], list[Source], list[Source]]:
+    """Return the outcome part, and those of fixed effects, measurements and latents."""
     first, *others = source.split("|")
     if re.search(r"(?<![\w.])(?:N|Normal|Laplace)\(\s*0\s*,", first.text):
         raise first.error(
@@ -217,23 +254,29 @@ def _parts(
     for part in (first, *others):
         if part.text.startswith("weights("):
             raise part.error(_WEIGHTS)
-    for part in others:
-        if part.text and "~" not in part.text and len(others) > 1:
-            # C(firm + year) would run, as a factor of the sum. fixest crosses with ^.
-            effects = " + ".join(
-                ":".join(f"C({name.strip()})" for name in term.text.split("^"))
-                for term in part.split("+")
-            )
-            raise part.error(
-                "Each part after a | needs a ~. Fixed effects go in the outcome "
-                f"part, as in y ~ X + {effects}, and clusters in cluster=."
-            )
+    absorbing = [part for part in others if part.text and "~" not in part.text]
+    if len(absorbing) == len(others):
+        raise others[-1].error(
+            f"The formula needs a measurement part, with a ~, as in {_EXAMPLE}."
+        )
+    others = [part for part in others if part not in absorbing]
     measuring = [part for part in others if is_measurement(part, kinds)] or others[:1]
     if len(measuring) > MOST_LATENTS:
         raise measuring[-1].error(
             f"A formula may have {MOST_LATENTS} measurement parts."
         )
-    return first, measuring, [part for part in others if part not in measuring]
+    describing = [part for part in others if part not in measuring]
+    return first, absorbing, measuring, describing
+
+
+def _with_members(specification: Specification) -> Specification:
+    """Note each latent variable whose one reading is a factor of the mean too."""
+    if not isinstance(specification.mean, Terms):
+        return specification
+    factors = {factor for term in specification.mean.products for factor in term}
+    single = (part for part in specification.latents if len(part.readings) == 1)
+    names = tuple(part.latent for part in single if part.readings[0] in factors)
+    return replace(specification, means_of_members=names)
 
 
 def _outcome(left: Source, columns: set[str]) -> LeftSide:
@@ -361,7 +404,8 @@ def _check_roles(
         others = [
             e for p in specification.measurements if p is not part for e in p.sizes
         ]
-        barred = *specification.outcome.parts, *working, *specification.strata, *others
+        groups = *specification.strata, *specification.labels_of_groups
+        barred = *specification.outcome.parts, *working, *groups, *others
         for expression in barred:
             if latent in expression.variables:
                 raise expression.pointing_at(latent).error(
@@ -373,10 +417,15 @@ def _check_roles(
             raise expression.source.error(_WEIGHTS)
     bias = [term for part in specification.measurements for term in part.covariates]
     readings = [each for part in specification.measurements for each in part.readings]
+    beside = [*bias, *specification.labels_of_groups]
     if specification.outcome.kind == "value":
-        outcome = specification.outcome.parts
-        _refuse_reuse("the outcome", outcome, [*covariates, *bias, *readings], columns)
-    _refuse_reuse("a reading", readings, [*covariates, *bias], columns)
+        outcome, others = specification.outcome.parts, [*covariates, *beside, *readings]
+        _refuse_reuse("the outcome", outcome, others, columns)
+    for part in specification.measurements:
+        others = [*covariates, *beside]
+        if part.latent in specification.means_of_members:
+            others.remove(part.readings[0])
+        _refuse_reuse("a reading", part.readings, others, columns)
     for k, part in enumerate(specification.measurements):
         later = [
             e for other in specification.measurements[k + 1 :] for e in other.readings

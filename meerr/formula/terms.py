@@ -177,9 +177,8 @@ class _Grammar:
                 return count
             if bar := self._take("|"):
                 raise bar.source.error(
-                    "Random effects such as (1|g) are not supported. For standard "
-                    "errors that allow for groups pass cluster='g', or fit each "
-                    "level with C(g)."
+                    "A random intercept such as (1 | g) stands only in the outcome's "
+                    "mean. Fit each level here with C(g)."
                 )
         raise self.tokens[self.at].source.error(
             "Expected a variable or a call here. Put arithmetic in I()."

@@ -4,18 +4,25 @@ import numpy as np
 
 from meerr._arrays import Array, by_row, row_dot, solve_scaled
 from meerr.core.observations import Sampling
+from meerr.groups.sums import Groups
 
 MOST_LEVERAGE = 0.9  # a row with a level to itself has 1, and no residual to inflate
 _RIDGE = 1e-12  # just above rounding, as a share of the diagonal
 
 
-def leverage(gradient: Array, weights: Array) -> Array:
-    """Return the diagonal of a weighted regression's hat matrix."""
+def leverage(gradient: Array, weights: Array, group: Array | None = None) -> Array:
+    """Return the diagonal of a weighted regression's hat matrix.
+
+    With codes of groups, return each row's total over the rows of its group.
+    """
     information = gradient.T @ by_row(weights, gradient)
     # A fit that leaves a coefficient undetermined still has a hat matrix.
     information += np.diag(_RIDGE * np.diag(information) + 1e-300)
     inverse = solve_scaled(information, np.eye(len(information)))
-    return np.asarray(weights * row_dot((inverse @ gradient.T).T, gradient))
+    pulling = by_row(weights, gradient)
+    if group is not None:
+        pulling = Groups.of(group).own_totals(pulling)
+    return row_dot((inverse @ gradient.T).T, pulling)
 
 
 def left_out(

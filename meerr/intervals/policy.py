@@ -75,6 +75,11 @@ class Calibration:
                 "Conformal intervals rank outcomes that were seen, and some of these "
                 "are censored. Leave calibration= out."
             )
+        if self._asked == "conformal" and not predictor.can_split:
+            raise InputError(
+                "Conformal intervals fit half the units, which would leave the other "
+                "half's fixed effects unknown. Leave calibration= out."
+            )
         if shape.needs_distribution and not predictor.has_distribution:
             raise InputError(
                 f"The shape {shape.name!r} needs the outcome's distribution given the "

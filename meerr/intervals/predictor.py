@@ -85,6 +85,8 @@ class Predictor(ABC):
         Whether its ranked residuals can, through `intrinsic_square`.
     is_light : bool
         Whether its means and sds take only a few numbers for each row.
+    can_split : bool
+        Whether a fit to half the units can predict the other half.
     """
 
     has_distribution = False
@@ -92,6 +94,7 @@ class Predictor(ABC):
     follows_device = False
     transfers = False
     is_light = True
+    can_split = True
 
     def __init__(self, fit: Fitted) -> None:
         self.fit = fit

@@ -8,6 +8,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from meerr._arrays import Array
+from meerr.core.observations import Sampling
+from meerr.core.parameters import Block
 from meerr.core.problem import Outcome
 from meerr.data.table import Table
 from meerr.distributions.family import Family
@@ -54,11 +56,7 @@ class OutcomeReader(ABC):
         cls, spec: Specification, scope: Scope, family: Family, reader: Reader | None
     ) -> Self:
         """Resolve the left side's names, refusing what does not go with this kind."""
-        if spec.strata:
-            raise InputError(
-                "strata() in a formula is for family='cox' or 'binomial'. For a "
-                "survey's strata, pass strata=."
-            )
+        refuse_strata(spec)
         variables = [Variable(part, scope) for part in spec.outcome.parts]
         return cls(spec.outcome, variables, scope, family, reader)
 
@@ -72,6 +70,16 @@ class OutcomeReader(ABC):
         """The columns that every training row must have."""
         return list(dict.fromkeys(name for v in self.variables for name in v.columns))
 
+    @property
+    def own_columns(self) -> list[str]:
+        """The columns that `outcomes` needs."""
+        return self.columns
+
+    @property
+    def covariates(self) -> list[str]:
+        """Those of its columns that a row to be predicted must have too."""
+        return []
+
     def link(self, asked: Link) -> Link:
         """Return the map from the predictor to what this kind calls the mean."""
         return asked
@@ -79,6 +87,10 @@ class OutcomeReader(ABC):
     def screen(self, table: Table, kept: Array) -> None:
         """Refuse what only shows beside the rows that leave the fit."""
         return
+
+    def usable(self, table: Table, kept: Array) -> Array:
+        """Mark those of the complete rows that can inform the fit."""
+        return kept
 
     def learn(self, table: Table, readers: Sequence[Reader]) -> Self:
         """Fix transforms on the training rows, which the readers have learnt from."""
@@ -97,6 +109,10 @@ class OutcomeReader(ABC):
     def read(self, table: Table) -> OutcomeValues:
         """Evaluate the outcome on complete rows."""
 
+    def outcomes(self, table: Table) -> Array:
+        """Evaluate it on any rows that have its `own_columns`."""
+        return self.read(table).y
+
     def unseen(self, n: int, read: ColumnReader, training: Outcome) -> OutcomeValues:
         """Return what stands for the outcomes of rows that are to be predicted."""
         return OutcomeValues(np.full(n, np.nan))
@@ -110,6 +126,14 @@ class OutcomeReader(ABC):
     ) -> Array:
         """Return the part of the design that tells about the coefficients."""
         return gradient
+
+    def check_sampling(self, values: OutcomeValues, sampling: Sampling) -> None:
+        """Refuse a sampling design that does not fit the rows' groups."""
+        return
+
+    def blocks(self) -> list[Block]:
+        """Return the parameters that this kind adds to its family's."""
+        return []
 
     def facts(self, outcome: Outcome, y: Array) -> list[Fact]:
         """Return what the summary adds about this outcome."""
@@ -129,6 +153,15 @@ class OutcomeReader(ABC):
                 f"{upper:g}, but {self.label} is {y[~possible][0]:g} in "
                 f"{table.rows(~possible)}. Recode it{counts} or choose another family."
             )
+
+
+def refuse_strata(spec: Specification) -> None:
+    """Refuse ``strata()`` for a kind that has no partial likelihood."""
+    if spec.strata:
+        raise InputError(
+            "strata() in a formula is for family='cox' or 'binomial'. For a survey's "
+            "strata, pass strata=."
+        )
 
 
 def whole(counts: Array) -> Array:

@@ -36,7 +36,7 @@ class Tobit(Parametric):
 
     side: Array
 
-    offers = frozenset({Offer.LIKELIHOOD, Offer.MEAN, Offer.INTERVAL})
+    offers = frozenset({Offer.ROWS, Offer.LIKELIHOOD, Offer.MEAN, Offer.INTERVAL})
     description = "a censored outcome"
     block = "sigma"
     entire = False

@@ -26,7 +26,7 @@ from meerr.terms.scope import Scope
 class Labelled(Plain):
     """An outcome that most rows have only a label or a score for."""
 
-    offers = frozenset({Offer.CORRECTION, Offer.MEAN, Offer.VALUE})
+    offers = frozenset({Offer.ROWS, Offer.CORRECTION, Offer.MEAN, Offer.VALUE})
     description = "an outcome that is read through a label"
 
     def regressor(self, problem: Problem) -> Glm:

@@ -27,7 +27,8 @@ class Plain(Outcome):
     """An outcome that its family describes."""
 
     offers = frozenset(
-        {Offer.DISTRIBUTION, Offer.CORRECTION, Offer.MEAN, Offer.VALUE, Offer.INTERVAL}
+        {Offer.ROWS, Offer.DISTRIBUTION, Offer.CORRECTION}
+        | {Offer.MEAN, Offer.VALUE, Offer.INTERVAL}
     )
     description = "a plain outcome"
 

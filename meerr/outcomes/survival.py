@@ -67,7 +67,7 @@ class Timed(Outcome):
 class Cox(Timed):
     """Proportional hazards, with any baseline hazard in each stratum."""
 
-    offers = frozenset({Offer.RISK_SETS})
+    offers = frozenset({Offer.ROWS, Offer.RISK_SETS})
     description = "Cox's model"
     title = "cox, Efron's ties"
     has_leverage = False

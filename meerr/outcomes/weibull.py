@@ -25,7 +25,7 @@ from meerr.terms.scope import Scope
 class Weibull(Timed, Parametric):
     """It needs no model of the censoring."""
 
-    offers = frozenset({Offer.LIKELIHOOD})
+    offers = frozenset({Offer.ROWS, Offer.LIKELIHOOD})
     description = "Weibull's model"
     block = shape_block("shape")
     entire = True

@@ -120,6 +120,11 @@ def curve(
             f"against what, as in reference={{{_an_example(design)!r}: 0}}, with "
             "exponentiate=True."
         )
+    if reference is None and not design.problem.outcome.has_level:
+        raise InputError(
+            "Fixed effects give each group a level of its own, so the curve is of "
+            f"differences. Give, say, reference={{{_an_example(design)!r}: 0}}."
+        )
     if exponentiate and link is not IDENTITY:
         raise InputError(
             "Without reference= the curve is the mean itself. For ratios, add "

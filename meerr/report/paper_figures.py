@@ -81,9 +81,10 @@ def curve_figure(
     lower, upper = np.quantile(w, [0.025, 0.975])
     grid = scale.to_latent(np.linspace(lower, upper, 60))
     grid = np.sort(np.asarray(at.get(latent, grid), float).ravel())
-    if Offer.MEAN not in design.problem.outcome.offers and reference is None:
+    is_ratio = Offer.MEAN not in problem.outcome.offers
+    if reference is None and (is_ratio or not problem.outcome.has_level):
         reference = {latent: float(scale.to_latent(np.median(w, keepdims=True))[0])}
-        exponentiate = True
+        exponentiate |= is_ratio
     curves = []
     for label, held in groups({name: at[name] for name in at if name != latent}):
         arguments = {**held, latent: grid}, alpha, reference, exponentiate

@@ -7,6 +7,7 @@ mean's form is right, so no new fit uses them.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -46,8 +47,8 @@ class _Tables(Correction):
     def squares(self, loadings: Array, family: Family) -> Array:
         raise NotImplementedError
 
-    def absorbed(self, leverage: Array) -> Correction:
-        return self  # these fits made no allowance for many coefficients
+    def products(self) -> NoReturn:
+        raise NotImplementedError  # these fits made no allowance for many coefficients
 
 
 class _WeightedScore(CorrectedScore):

@@ -12,6 +12,7 @@ LAYERS = [
     "formula",
     "distributions",
     "core",
+    "groups",
     "data",
     "latent",
     "terms",

@@ -43,7 +43,7 @@ class Semiparametric(Fit):
     """The root of the efficient score under one working model."""
 
     name = "semiparametric"
-    needs = Offer.DISTRIBUTION, Offer.DENSITY
+    needs = Offer.ROWS, Offer.DISTRIBUTION, Offer.DENSITY
     trusts = Trust.ERROR | Trust.OUTCOME
     problem: Integrable
     uses = (
