@@ -159,6 +159,12 @@ def followed_by(first: T, second: T) -> T:
     return type(first)(*map(np.concatenate, pairs))
 
 
+def renumbered(codes: Array) -> Array:
+    """Return small whole numbers as codes from 0, in order, with none left out."""
+    present = np.bincount(codes) > 0
+    return codes if present.all() else np.asarray((np.cumsum(present) - 1)[codes])
+
+
 def is_nested(inner: Array, outer: Array) -> bool:
     """Whether each group of the first codes lies within one group of the second."""
     of_inner = np.empty(inner.max(initial=-1) + 1, outer.dtype)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array, take_rows
+from meerr._arrays import Array, renumbered, take_rows
 
 
 def _take(values: Array | None, index: Array) -> Array | None:
@@ -114,7 +114,7 @@ class Sampling:
         """Return each row's sampling unit, numbered from 0."""
         if self.cluster is None:
             return np.arange(len(self.weights))
-        return np.asarray(np.unique(self.cluster, return_inverse=True)[1])
+        return renumbered(self.cluster)
 
     def totals(self, values: Array) -> Array:
         """Sum the columns of ``values`` within each sampling unit."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array
+from meerr._arrays import Array, renumbered
 from meerr.data.table import Table
 from meerr.errors import InputError, listing
 
@@ -64,5 +64,4 @@ class Levels:
                 "was not seen in training, so its fixed effect is unknown. Leave those "
                 "rows out. To predict for new groups, fit a random intercept."
             )
-        joint = crossed_codes(table, self.names)
-        return np.asarray(positions[np.cumsum(np.bincount(joint) > 0)[joint] - 1])
+        return np.asarray(positions[renumbered(crossed_codes(table, self.names))])

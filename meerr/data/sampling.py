@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array, is_nested
+from meerr._arrays import Array, is_nested, renumbered
 from meerr.core.observations import Replicates, Sampling
 from meerr.data.frames import SUBJECT, Columns, as_series
 from meerr.data.options import Options
@@ -210,10 +210,11 @@ class SamplingColumns:
         columns = {options.weights: weights, options.subset: np.ones(len(weights))}
         cluster = stratum = None
         if options.cluster or options.strata or options.fpc:
-            present, stratum = np.unique(self._stratum[kept], return_inverse=True)
+            present = np.flatnonzero(np.bincount(self._stratum[kept]))
+            stratum = renumbered(self._stratum[kept])
             nested = self._stratum * (self._cluster.max() + 1) + self._cluster
             if options.cluster is not None:
-                cluster = np.unique(nested[kept], return_inverse=True)[1]
+                cluster = pd.factorize(nested[kept], sort=True)[0]
                 columns[options.cluster] = cluster.astype(float)
             columns[options.strata] = stratum.astype(float)
             if units is None:
@@ -273,7 +274,7 @@ class SamplingColumns:
     def _count_units(self, nested: Array, present: Array) -> Array:
         placed = np.flatnonzero((self._stratum >= 0) & (self._cluster >= 0))
         if self._options.cluster is not None:
-            placed = placed[np.unique(nested[placed], return_index=True)[1]]
+            placed = placed[~pd.Index(nested[placed]).duplicated()]
         units = np.bincount(self._stratum[placed], minlength=present.max() + 1)[present]
         lonely = units == 1
         if self._options.fpc is not None:  # a stratum taken whole has no variance

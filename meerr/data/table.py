@@ -146,9 +146,11 @@ def read_like(
 def match_levels(name: str, values: Any, levels: list[Any]) -> Array:
     """Return the position of each value among the levels, or -1 if it is missing."""
     codes, found = pd.factorize(values)
-    known = {_spelling(level): position for position, level in enumerate(levels)}
-    known.update({level: position for position, level in enumerate(levels)})
-    positions = [known.get(value, known.get(_spelling(value))) for value in found]
+    known = {level: position for position, level in enumerate(levels)}
+    positions = [known.get(value) for value in found]
+    if None in positions:
+        known = {_spelling(level): k for k, level in enumerate(levels)} | known
+        positions = [known.get(value, known.get(_spelling(value))) for value in found]
     unseen = [value for value, position in zip(found, positions) if position is None]
     if unseen:
         raise InputError(
@@ -271,6 +273,10 @@ def _categories(name: str, column: pd.Series) -> pd.Categorical:
         levels = list(column.cat.remove_unused_categories().cat.categories)
         codes = match_levels(name, column, levels)
         levels = [_plain(level) for level in levels]
+    elif column.dtype.kind in "iuf":  # as a panel's many identifiers mostly are
+        codes, numbers = pd.factorize(column, sort=True)
+        levels = numbers.tolist()
+        levels = list(map(_plain, levels)) if column.dtype.kind == "f" else levels
     else:
         levels = sorted_levels(_distinct(column))
         codes = match_levels(name, column, levels)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array
+from meerr._arrays import Array, renumbered
 
 
 @dataclass(frozen=True)
@@ -18,10 +18,8 @@ class Groups:
     @classmethod
     def of(cls, codes: Array) -> "Groups":
         """Renumber any codes from 0, in their order."""
-        present = np.bincount(codes) > 0
-        if not present.all():
-            codes = (np.cumsum(present) - 1)[codes]
-        return cls(codes, int(present.sum()))
+        codes = renumbered(codes)
+        return cls(codes, int(codes.max(initial=-1)) + 1)
 
     def crossed(self, codes: Array) -> "Groups":
         """Return the groups of rows that also agree in other codes."""

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, take_rows
 from meerr.core.observations import Sampling
 from meerr.core.problem import Outcome, Problem
 from meerr.core.whitening import triangle
@@ -37,7 +37,7 @@ class Absorbed(Grouped):
     has_level = False
 
     def take(self, index: Array) -> Self:
-        return replace(super().take(index), levels=self.levels[index])
+        return replace(super().take(index), levels=take_rows(self.levels, index))
 
     @cached_property
     def factors(self) -> Factors:
