@@ -26,7 +26,10 @@ from benchmarks.truth.quantities import distances, estimates
 from benchmarks.truth.registry import PROPERTIES, faults
 
 PATIENCE = 10.0  # seconds for a fit, and three times that for a property
-_SHOWN_AXES = "measurement", "outcome", "term", "covariate", "design", "method"
+_SHOWN_AXES = (
+    *("measurement", "outcome", "term", "covariate"),
+    *("design", "groups", "method"),
+)
 _Z = 1.959964
 
 

@@ -108,6 +108,7 @@ DESIGNS = {
         chances=_informative,
         per_stratum=4,
         tags="clustered",
+        bars="in_groups",  # few groups would leave some cluster empty
         weight=0.3,
     ),
     "Fay's weights": Design(
@@ -115,6 +116,7 @@ DESIGNS = {
         chances=_informative,
         per_stratum=2,
         tags="clustered",
+        bars="in_groups",
         weight=0.5,
     ),
     "a finite population": Design(write=_finite(0.04), weight=0.5),

@@ -90,6 +90,13 @@ def _some_replicates(draft: Draft) -> str:
     return _estimated(draft, "w1 + w2 + w3")
 
 
+def _members(draft: Draft) -> str:
+    draft.data["w1"] = draft.style.x(draft.true("own"))
+    draft.terms.append("w1")
+    draft.parameters["w1"] = 0.3, draft.style.y.unit / draft.style.x.unit
+    return _estimated(draft, "w1")
+
+
 def _external_replicates(draft: Draft) -> str:
     other = _substudy(draft)
     draft.data["w1"] = _reading(draft)
@@ -293,6 +300,14 @@ MEASUREMENTS = {
     "replicates in some rows": _number(
         write=_some_replicates, tags=_CLASSICAL + "long"
     ),
+    "members of a group": _number(
+        write=_members,
+        methods=MOMENTS,
+        tags=_CLASSICAL + "members centered",
+        needs="subjects identity straight",
+        bars="tiny inexact known_sigma",
+        weight=15,
+    ),
     "external replicates": _number(write=_external_replicates, tags=_CLASSICAL),
     "external true values": _number(write=_external_truth, tags=_CLASSICAL),
     "validated rows": _with_truth(
@@ -344,6 +359,7 @@ MEASUREMENTS = {
     "censored replicates": _efficient(write=_censored_replicates),
     "a limit, and no other error": _number(
         write=_censored_only,
+        tags="detected",
         methods=MOMENTS,
         needs="number ordinary",
         bars="inexact quantiles",

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.truth.designs import DESIGNS, ERRORS, GAPS, SIZES, VALIDATIONS
+from benchmarks.truth.groups import GROUPINGS, in_groups, of_first
 from benchmarks.truth.kinds import CONSISTENT, CORRECTIONS, Kind
 from benchmarks.truth.measurements import MEASUREMENTS
 from benchmarks.truth.outcomes import OUTCOMES
@@ -43,6 +44,7 @@ AXES: dict[str, Mapping[str, Any]] = {
     "gaps": GAPS,
     "style": STYLES,
     "method": METHODS,
+    "groups": GROUPINGS,
 }
 # The limit of the ordinary fit comes from so many times the rows, which leaves it a
 # fifth of a standard error at most.
@@ -179,24 +181,31 @@ class TrueModel:
 
     def _population(self, n: int, clustered: bool, rng: Rng) -> Rows:
         rows = population(self.latent, n, clustered, rng)
+        if self.recipe.has("in_groups"):
+            rows = in_groups(rows, self.recipe.has("subjects"))
         if self.recipe.has("assigned"):
             rows["assigned"] = rows["X"]
             rows["X"] += self.recipe["error"].value * rng.normal(size=n)
         if self.recipe.has("grouped"):
             rows["baseline"] = rows["group"]
         rows = rows.assign(eta=self._true_predictor(rows), offset=0.0, weight=1.0)
+        rows["eta"] += self.recipe["groups"].effect(rows, rng)
+        if self.recipe.has("members"):
+            rows["own"] = rows["X"] + self.recipe["error"].value * rng.normal(size=n)
+            rows["eta"] += 0.3 * rows["own"]
         return rows.assign(**self.outcome.draw(rows, rng))
 
     def _sample(self) -> Rows:
         recipe, rng = self.recipe, self._rng("rows")
         design, clustered = recipe["design"], recipe.has("clustered")
         rows = self._population(int(recipe["size"].value), clustered, rng)
-        chances = design.chances(rows)
+        chances, luck = design.chances(rows), rng.random(len(rows))
+        if whole := recipe.has("in_groups"):
+            chances, luck = of_first(rows, chances), of_first(rows, luck)
         rows["weight"] = 1 / chances
-        rows = rows[rng.random(len(rows)) < chances].reset_index(drop=True)
-        rows["unit"] = (
-            rows["cluster"] if clustered else rows.get("baseline", rows.index)
-        )
+        rows = rows[luck < chances].reset_index(drop=True)
+        unit = rows["group"] if whole else rows.get("baseline", rows.index)
+        rows["unit"] = rows["cluster"] if clustered else unit
         rows["stratum"] = rows["cluster"] // design.per_stratum
         rows["chance"] = recipe["validation"].chances(rows)
         return rows.assign(validated=rng.random(len(rows)) < rows["chance"], used=True)
@@ -211,6 +220,8 @@ class TrueModel:
             t.written(draft) if callable(t.written) else t.written for t in self._terms
         ]
         outcome.write(draft)
+        for write in recipe["groups"].writes:
+            write(draft)
         recipe["design"].write(draft)
         recipe["validation"].write(draft)
         covariates = [name for name in self.settings if name.islower()]
@@ -225,7 +236,7 @@ class TrueModel:
             draft.data["low"] = pd.Series(draft.data["low"]).where(
                 pd.notna(draft.data["y"])
             )
-        mean = f"{draft.left} ~ {' + '.join(filter(None, terms))}"
+        mean = f"{draft.left} ~ {' + '.join(filter(None, [*terms, *draft.terms]))}"
         formula = " | ".join(filter(None, [mean, part, *draft.parts]))
         return Study(formula, pd.DataFrame(draft.data), draft.options, draft.rates)
 

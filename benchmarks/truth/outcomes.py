@@ -277,7 +277,7 @@ OUTCOMES = {
     "normal": _linear(tags=_GLM + "units entire identity plain_normal", weight=4),
     "normal, with a known sigma": _linear(
         write=_known_sigma,
-        tags=_GLM + "units entire identity",
+        tags=_GLM + "units entire identity known_sigma",
         bars="inexact second_class",
         needs="classical",
         parameters={},
@@ -379,7 +379,7 @@ OUTCOMES = {
         write=_with_error_bars,
         fit=None,
         methods=CORRECTIONS - TWO_PHASE,
-        tags="units entire several",
+        tags="units entire several latent_outcome",
         needs="classical",
         weight=2,
     ),

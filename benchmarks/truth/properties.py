@@ -188,7 +188,12 @@ def style_does_not_matter(model: TrueModel) -> Faults:
     yield from _differences(*tables, f"in {style}")
 
 
-@holds_for(lambda r: _has_coefficients(r) and r.has("long") and not r.has("several"))
+def _can_be_long(recipe: Recipe) -> bool:
+    barred = recipe.has("several") or recipe.has("subjects")
+    return _has_coefficients(recipe) and recipe.has("long") and not barred
+
+
+@holds_for(_can_be_long)
 def long_equals_wide(model: TrueModel) -> Faults:
     """A row for each reading gives what a column for each does."""
     own = estimates(model, model.fitted[0])
@@ -247,7 +252,8 @@ def _without_error(recipe: Recipe) -> Recipe:
 
 def _has_an_ordinary_fit(recipe: Recipe) -> bool:
     exact = _without_error(recipe)
-    return _has_coefficients(recipe) and recipe.has("ordinary") and exact.is_valid
+    ordinary = recipe.has("ordinary") and not recipe.has("centered")
+    return _has_coefficients(recipe) and ordinary and exact.is_valid
 
 
 @holds_for(_has_an_ordinary_fit)
@@ -303,7 +309,8 @@ def no_worse_than_the_validated_rows(model: TrueModel) -> Faults:
 
 def _has_a_plain_outcome(recipe: Recipe) -> bool:
     unseen = recipe.names["outcome"] in _HIDDEN or recipe.has("noisy_outcome")
-    barred = any(map(recipe.has, ("survival", "trials", "yes_or_no", "grouped")))
+    tags = "survival", "trials", "yes_or_no", "grouped", "absorbed"
+    barred = any(map(recipe.has, tags))
     return is_consistent(recipe) and not unseen and not barred
 
 

@@ -68,7 +68,7 @@ def contrasts(model: TrueModel, results: meerr.Results, target: Predictor) -> Ta
 def means(model: TrueModel, results: meerr.Results, target: Predictor) -> Table:
     """Return the outcome's mean, or survival, at the reference."""
     recipe, rows = model.recipe, _settings(model)[:1]
-    if recipe.has("grouped"):
+    if recipe.has("grouped") or recipe.has("members"):
         return _nothing()
     style, shown = model.notation.style, _shown(model, rows)
     if not recipe.has("survival"):
@@ -89,7 +89,7 @@ def _averaged(model: TrueModel, target: Predictor, **values: object) -> float:
 
 def curves(model: TrueModel, results: meerr.Results, target: Predictor) -> Table:
     """Return the mean at a high X, averaged over the covariates."""
-    if model.recipe.has("survival"):
+    if model.recipe.has("survival") or model.recipe.has("members"):
         return _nothing()
     high = model.latent.settings[-1:]
     found = results.predict_curve(_shown(model, pd.DataFrame({"X": high})))[_FIGURES]
@@ -138,7 +138,7 @@ def _code(label: str, spelt: list[str]) -> int:
 
 def margins(model: TrueModel, results: meerr.Results, target: Predictor) -> Table:
     """Return the average marginal effects. One of no variable has the truth 0."""
-    if model.recipe.has("survival") or model.recipe.has("grouped"):
+    if any(map(model.recipe.has, ("survival", "grouped", "members"))):
         return _nothing()
     found = results.get_margeff().summary_frame().iloc[:, [0, 1, 4, 5]]
     y_unit, tables = model.notation.style.y.unit, []
@@ -170,6 +170,9 @@ def parameters(model: TrueModel, results: meerr.Results, _: Predictor) -> Table:
     tables = [_nothing()]
     for name, (truth, unit) in model.parameters.items():
         changed = recipe.has("inexact") and name in model.outcome.parameters
+        # Groups take over what their cluster's rows have in common.
+        shared = recipe.has("clustered") or "sigma" not in model.parameters
+        changed |= shared and recipe.has("centered") and name.startswith("sigma")
         if name in found.index:
             truth = np.nan if changed or recipe.has("census") else truth
             tables.append(_table([name], found.loc[name], Scale(0, unit), truth))

@@ -38,7 +38,8 @@ def _has_terms(recipe: Recipe) -> bool:
 def _trusts_a_reading(recipe: Recipe) -> bool:
     corrects = recipe.names["method"] not in ("naive", "direct")
     noisy = recipe.has("classical") and not recipe.has("tiny")
-    return corrects and noisy and _has_terms(recipe) and not recipe.has("validated")
+    barred = recipe.has("validated") or recipe.has("subjects")
+    return corrects and noisy and _has_terms(recipe) and not barred
 
 
 def _with_the_reading(model: TrueModel) -> Iterator[tuple[str, Study]]:
@@ -48,9 +49,11 @@ def _with_the_reading(model: TrueModel) -> Iterator[tuple[str, Study]]:
     if model.recipe.has("identity"):
         yield "the outcome", replace(study, formula=f"I(y - w1){study.formula[1:]}")
     if model.recipe.has("independent"):
-        if not model.recipe.has("matched"):  # whose rows take no weights of their own
+        # The rows of a matched set or a random intercept take no weights of their own.
+        if not model.recipe.has("matched") and "(1|" not in study.formula:
             yield "weights=", study.changed(weights=w.rank().to_numpy())
-        yield "subset=", study.changed(subset=(w > w.quantile(0.3)).to_numpy())
+        if not model.recipe.has("absorbed"):  # which may be left no signal
+            yield "subset=", study.changed(subset=(w > w.quantile(0.3)).to_numpy())
 
 
 @holds_for(_trusts_a_reading)

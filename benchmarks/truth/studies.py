@@ -74,6 +74,7 @@ class Draft:
     error: float  # the size of each measurement's error, in standard units
     rng: Rng
     left: str = "y"
+    terms: list[str] = field(default_factory=list)  # beyond those of X and covariates
     parts: list[str] = field(default_factory=list)
     data: dict[str, Any] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)

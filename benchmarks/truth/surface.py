@@ -86,6 +86,7 @@ CALLS: dict[str, Call] = {
     "f_test": lambda results, _: results.f_test(_restriction(results)).fvalue,
     "wald_test": lambda results, _: results.wald_test(_restriction(results)).statistic,
     "wald_test_terms": lambda results, _: results.wald_test_terms().summary_frame(),
+    "fixef": lambda results, _: pd.concat(results.fixef()),
     "get_margeff": lambda results, _: results.get_margeff().summary_frame(),
     "get_prediction": lambda results, model: results.get_prediction(
         new_rows(model)
@@ -131,7 +132,7 @@ def typed(remedy: str, study: Study, method: str) -> tuple[Study, str] | None:
         parts = study.formula.split(" | ")
         parts[1] = re.sub(r"\+ (N|t|Laplace)\(0, .*", f"+ {error}", parts[1])
         return replace(study, formula=" | ".join(parts)), other.strip('"') or method
-    if "~" in remedy:
+    if "~" in remedy and "set to NaN" not in remedy:
         formula, _, dropped = remedy.partition(", without ")
         study = study.changed(**dict.fromkeys(re.findall(r"\w+", dropped)))
         return replace(study, formula=formula), method

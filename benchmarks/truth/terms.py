@@ -179,7 +179,7 @@ TERMS = {
         written=_written_out,
         effect=_bend,
         basis=lambda rows, _, latent: [_bend(rows, latent)],
-        tags="smooth bounded",
+        tags="smooth bounded written",
         needs="number alone plain_normal",
         weight=4,
     ),

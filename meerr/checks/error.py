@@ -84,7 +84,9 @@ def _boxcox(design: Design, k: int) -> str:
     reader, _ = design.additive[k]
     names = reader.reading_columns
     plain = len(names) == len(reader.readings) and reader.is_replicated
-    plain &= not reader.bias
+    plain &= (
+        not reader.bias and reader.name not in design.specification.means_of_members
+    )
     if not plain or reader.part.scale == "boxcox" or reader.validation:
         return ""
     columns = [holder(design.table, names).columns.get(name) for name in names]

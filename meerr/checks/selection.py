@@ -100,6 +100,8 @@ def check_repeated_rows(record: Record, k: int) -> Iterator[Finding]:
     reader, variable = design.additive[k]
     again = variable.readings.count > 1
     subjects = again[problem.sampling.leaders]
+    if reader.name in design.specification.means_of_members:  # nobody chose to reread
+        return
     if min(subjects.sum(), (~subjects).sum()) < LEAST_ROWS:
         return
     with np.errstate(all="ignore"):

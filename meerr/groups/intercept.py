@@ -149,3 +149,7 @@ class Intercepts(Solution):
         expected = np.einsum("jkn,k->nj", self._information, self.variances)
         matrix = self._information.mean(axis=2)
         return solve_scaled(matrix, (self._squares(beta) - expected).T).T
+
+    def variance_slopes(self, beta: Array) -> Array:
+        slopes = np.array([form.square_slope(beta) for form in self._quadratics])
+        return solve_scaled(self._information.sum(axis=2), slopes).T

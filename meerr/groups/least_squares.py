@@ -174,10 +174,14 @@ class NormalEquations:
         shares = np.linalg.eigvals(solve_scaled(self.seen, self.noise))
         return float(1 - shares.real.max())
 
+    @cached_property
+    def _total(self) -> Array:
+        total = (self.centering.weights * self._y) @ self._partner
+        return np.asarray(total @ self.design.unwhiten)
+
     def solve(self) -> Array:
         """Return the coefficients."""
-        total = (self.centering.weights * self._y) @ self._partner
-        return solve_scaled(self.information, total @ self.design.unwhiten)
+        return solve_scaled(self.information, self._total)
 
     def residuals(self, beta: Array) -> Array:
         """Return the centred residuals."""
@@ -191,11 +195,23 @@ class NormalEquations:
             total += by_row(right @ noisy, left)
         return np.asarray((self._to_noisy.T @ self.centering.spread(total).T).T)
 
+    @cached_property
+    def _of_residuals(self) -> Pairs:
+        own = self.design.of_residuals
+        return self._errors if own is None else self._staying(own)
+
+    def square_slope(self, beta: Array) -> Array:
+        """Return the gradient of the corrected sum of squares."""
+        noisy = self._to_noisy @ beta
+        slope = np.zeros(len(noisy))
+        for left, right in self._of_residuals:
+            slope += (right @ noisy) @ left + (left @ noisy) @ right
+        return np.asarray(2 * (self.seen @ beta - self._total) - slope @ self._to_noisy)
+
     def excess_square(self, beta: Array) -> Array:
         """Return what the errors add to each row's weighted squared residual."""
-        noisy, own = self._to_noisy @ beta, self.design.of_residuals
-        total = np.zeros(len(self.design.y))
-        for left, right in self._errors if own is None else self._staying(own):
+        noisy, total = self._to_noisy @ beta, np.zeros(len(self.design.y))
+        for left, right in self._of_residuals:
             total += (left @ noisy) * (right @ noisy)
         return self.centering.spread(total)
 

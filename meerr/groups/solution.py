@@ -35,6 +35,10 @@ class Solution(ABC):
     def of_variances(self, beta: Array) -> Array:
         """Return the rows' influence on the variances, a column for each."""
 
+    @abstractmethod
+    def variance_slopes(self, beta: Array) -> Array:
+        """Return how the coefficients move the variances, (p, variances)."""
+
     def with_design(self, design: NoisyDesign) -> Self:
         """Return the equations of another design, at these variances."""
         return replace(self, design=design)
@@ -74,3 +78,7 @@ class Projection(Solution):
         kept = self.centering.weights * self.centering.kept
         expected = self.variances[0] * kept / kept.mean()
         return np.asarray(self._squares(beta) - expected)[:, None]
+
+    def variance_slopes(self, beta: Array) -> Array:
+        n, p = self.design.columns.shape
+        return self.equations.square_slope(beta)[:, None] / (n - p - self.absorbed)

@@ -23,7 +23,8 @@ _MOST_ROWS = 16
 # Calls whose numbers are pinned, beside the quantities that have a truth.
 _PINNED_CALLS = (
     "calibrate predict predict_latent predict_interval predict_set get_prediction "
-    "predict_curve predict_survival latent_distribution diagnostics resid_pearson"
+    "predict_curve predict_survival latent_distribution diagnostics resid_pearson "
+    "fixef"
 )
 
 

@@ -69,7 +69,6 @@ class InGroups(Fit):
         return solve_scaled(self.solution.equations.information, identity).T
 
     def equations(self) -> Equations:
-        # The variances and the coefficients do not move each other, to first order.
         problem, solved = self.problem, self.solution
 
         def terms(own: Solution) -> Array:
@@ -78,6 +77,9 @@ class InGroups(Fit):
 
         slopes = self.first.slopes(lambda t: terms(self._moved(problem, t)).mean(0))
         inverse = linalg.block_diag(self._inverse, np.eye(len(solved.blocks)))
+        # The variances do not move the coefficients, to first order.
+        passed = self._inverse @ solved.variance_slopes(solved.beta)
+        inverse[: problem.p, problem.p :] = passed
         inverse = inverse @ problem.layout.onto("mean", *solved.blocks) * self.reported
         inflation = problem.outcome.inflation(problem.sampling, problem.p)
         return Equations(Influence(inflation * terms(solved)), inverse, slopes)
