@@ -160,7 +160,9 @@ class MeasurementErrorModel:
             Whether a stratum with one cluster is refused, adds no variance, or is
             compared with the mean of all.
         subject : str, optional
-            The column that names subjects, in a table with a row for each reading.
+            The column that names subjects, whose rows share their true values and pool
+            their readings. If only readings differ between a subject's rows, it is one
+            observation. Otherwise each row is one, and subjects are the clusters.
         trials : str, optional
             The column that counts the trials, for a binomial outcome that is a share.
         offset, exposure : str or array, optional

@@ -151,9 +151,9 @@ class Results(WaldInference, MeanPredictions, Plots):
         Examples
         --------
         >>> import meerr
-        >>> pbc = meerr.datasets.load("pbc")
-        >>> formula = "log(bili) ~ X | id | albumin ~ X + N(0, 0.15)"
-        >>> meerr.eiv(formula, pbc, cluster="id").fit().fixef()["id"].index.name
+        >>> visits = meerr.datasets.load("pbc_visits")
+        >>> formula = "log(bilirubin) ~ X + year | id | albumin ~ X + N(0, 0.15)"
+        >>> meerr.eiv(formula, visits, cluster="id").fit().fixef()["id"].index.name
         'id'
         """
         with computing("meerr: predicting"):

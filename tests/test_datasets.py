@@ -8,6 +8,8 @@ ROWS = {
     "nhanes_bp": 3911,
     "nhanes_diet": 3643,
     "nhanes_mercury": 4575,
+    "pbc_visits": 1945,
+    "school_maths": 7185,
     "nhanes_weight": 4423,
     "pbc": 752,
 }

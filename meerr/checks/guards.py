@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meerr._arrays import Array, average, sds_of
+from meerr._arrays import Array, average, is_nested, sds_of
 from meerr._subsample import subsample
 from meerr.checks.derived import derived_from_readings, follows_reading
 from meerr.checks.readings import fill_ins, misread
@@ -44,6 +44,7 @@ def reliability(problem: Problem, theta: Array, k: int) -> float:
 def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
     """Yield what is wrong with the rows, whatever a fit makes of them."""
     yield from _totals_row(design)
+    yield from _copied_outcome(design)
     yield from far_values(design)
     yield from rare_levels(design)
     yield from fill_ins(design)
@@ -84,6 +85,22 @@ def _totals_row(design: Design) -> Iterator[str]:
         f"In {table.rows(is_total)} the values are the totals of the other rows, "
         "which gives it great influence on the fit. Drop it."
     )
+
+
+def _copied_outcome(design: Design) -> Iterator[str]:
+    """Warn if a covariate alone has made each of a subject's rows an observation."""
+    problem, subject = design.problem, design.problem.sampling.subject
+    if subject is None or problem.sampling.leaders.all():
+        return
+    times = problem.outcome.times
+    seen = [problem.y] if times is None else [problem.y, times.time, times.baseline]
+    if all(is_nested(subject, values) for values in seen):
+        yield (
+            f"{design.outcome.label} is the same in all of a subject's rows, but a "
+            "covariate differs between them, so each outcome counts once for every "
+            "row. If a subject has one outcome, give each covariate one value too, "
+            "such as that of the first visit."
+        )
 
 
 def _misclassification(reader: Classical, counts: Array) -> Iterator[str]:

@@ -211,7 +211,9 @@ class Compiled:
                 f"There are {keep.sum()} usable rows, too few for any model."
             )
         self.outcome.screen(table, keep)
-        if lost.any():
+        if options.observed_by_row:  # a visit may be there for its reading alone
+            wanted = wanted & table.complete(self.outcome.own_columns)
+        if (wanted & lost).any():
             classes = {f"validated rows of {n!r}": table.complete([n]) for n in truths}
             classes |= self._limits(table, wanted)
             warn_of_lost_class(table, wanted, keep, classes, [*needed, *readings])

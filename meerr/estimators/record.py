@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from meerr._arrays import Array, root_rows
+from meerr._arrays import Array, is_nested, root_rows
 from meerr.core.calibration import precision_weights
 from meerr.core.crowding import nested_in_clusters
 from meerr.core.first_stage import first_stage
@@ -282,7 +282,8 @@ def _correction(fit: Fit, kind: str) -> SmallSample:
     plain = "HC0" if problem.sampling.survey else kind
     if (leader := first_of_set(problem.outcome.times, problem.sampling)) is not None:
         return Matched(plain, problem.p, leader=leader)
-    if not (LEVERAGE_POWERS.get(kind) and fit.reported.any() and fit.takes_leverage):
+    by_leverage = LEVERAGE_POWERS.get(kind) or _has_influential_subjects(problem)
+    if not (by_leverage and fit.reported.any() and fit.takes_leverage):
         return SmallSample(plain, problem.p - nested_in_clusters(problem))
     mean, beta = problem.at_face_value(), problem.beta(fit.theta)
     weights = problem.weights
@@ -293,7 +294,17 @@ def _correction(fit: Fit, kind: str) -> SmallSample:
         weights = weights / problem.family.variance(fitted, 1.0)
         weights = weights * problem.outcome.precision
     gradient = problem.mean_gradient(mean, beta)
-    return SmallSample(kind, problem.p, leverage(gradient, weights))
+    subject = problem.sampling.subject
+    return SmallSample(kind, problem.p, leverage(gradient, weights, subject))
+
+
+def _has_influential_subjects(problem: Problem) -> bool:
+    """Whether subjects are the units, and a link lets one with a far X weigh much."""
+    sampling, outcome = problem.sampling, problem.outcome
+    if sampling.subject is None or sampling.cluster is None or sampling.survey:
+        return False
+    linked = outcome.has_leverage and not outcome.is_additive and not problem.crowded
+    return linked and is_nested(sampling.cluster, sampling.subject)
 
 
 def _by_refitting(fit: Fit) -> Array | None:

@@ -97,7 +97,7 @@ class SmallSample:
         """Return the corrected `covariance`."""
         n = len(influence.rows)
         if self.leverage is not None:
-            power = LEVERAGE_POWERS[self.kind]
+            power = LEVERAGE_POWERS.get(self.kind, 1.0)
             influence = with_leverage(influence, self.leverage, power)
         spent = {"HC1": n, "cluster": n - 1}.get(self.kind)
         factor = 1.0 if spent is None else spent / (n - self.coefficients)
