@@ -32,7 +32,7 @@ NEEDS = Offer.CORRECTION, Offer.UNBIASED
 FURTHER_CURVES = 2  # for each variable, against which the mean's form is tested
 _STEP = 1e-6  # of a finite difference, in the linear predictor's units
 _AVERAGED_ROWS = 2000
-_ABSORBED = 0.5  # of a subject's error
+_ABSORBED = 0.1  # of a subject's error
 
 
 def _numbers(problem: Problem) -> list[int]:
@@ -51,7 +51,7 @@ def refusal(problem: Problem) -> str | None:
 
 
 def _of_subjects(problem: Problem) -> str | None:
-    """Refuse columns that absorb the subjects, if X's slope differs among its rows."""
+    """Refuse columns that absorb much error, if a subject's rows differ in slope."""
     subject, mean = problem.sampling.subject, problem.mean
     if subject is None or not problem.crowded or not is_least_squares(problem):
         return None
@@ -60,8 +60,8 @@ def _of_subjects(problem: Problem) -> str | None:
     varied = within_groups(slopes, subject).std(axis=0) > 1e-9 * np.abs(slopes).max(0)
     if varied.any() and _leverage(problem, problem.weights).mean() > _ABSORBED:
         return (
-            "needs the subjects' own effects in a part of their own, as in y ~ X:post "
-            "| id | W ~ X + N(0, s), and not as C(id)"
+            "needs the effects of many small groups of subjects in a part of their "
+            "own, as in y ~ X:post | site | W ~ X + N(0, s), and not as C(site)"
         )
     return None
 

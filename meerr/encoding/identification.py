@@ -91,7 +91,8 @@ def check_error_size(
     if left < 1e-9 * spread:
         raise InputError(
             f"A covariate or an offset repeats the reading {label}, so it shares that "
-            "reading's error. Leave it out."
+            "reading's error. Leave it out. If it names the groups that share a "
+            "reading, absorb it in a part of its own, as in y ~ X:post | id | ...."
         )
     given = "" if noise >= spread else " given the other covariates"
     spread = spread if noise >= spread else left
