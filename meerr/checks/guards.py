@@ -7,6 +7,7 @@ import numpy as np
 from meerr._arrays import Array, average, is_nested, sds_of
 from meerr._subsample import subsample
 from meerr.checks.derived import derived_from_readings, follows_reading
+from meerr.checks.groups import copied_replicates, little_signal_in_sets, shared_errors
 from meerr.checks.readings import fill_ins, misread
 from meerr.checks.values import far_values, gross_errors, rare_levels
 from meerr.core.calibration import noise_weights
@@ -51,6 +52,8 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
     yield from misread(design)
     if corrects:
         yield from derived_from_readings(design)
+        yield from shared_errors(design)
+        yield from copied_replicates(design)
     sampling = design.problem.sampling
     df = degrees_of_freedom(sampling, 0)
     if sampling.cluster is not None and df < _FEW_CLUSTERS:
@@ -60,7 +63,8 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
             "the design allows."
         )
     for k, (reader, variable) in design.classical.items():
-        if corrects and k < len(design.latents):
+        members = reader.name in design.specification.means_of_members
+        if corrects and k < len(design.latents) and not members:
             values = reader.some_values(design.table)
             counts = np.unique(values[np.isfinite(values)], return_counts=True)[1]
             yield from _misclassification(reader, counts)
@@ -190,6 +194,7 @@ def fit_warnings(record: Record) -> Iterator[str]:
         yield from design.warnings
     if fit.corrects and not design.instruments:
         yield from _vague_latents(design.problem, fit.theta)
+        yield from little_signal_in_sets(design, fit.theta)
     gross = list(gross_errors(record)) if Trust.ERROR in fit.trusts else []
     yield from gross
     if fit.reported.any():

@@ -136,10 +136,16 @@ class MembersMean(FactoredMean):
 
     # (n, p) by the latent variable's position: the slopes of ``columns`` in its reading
     by_reading: Mapping[int, Array]
+    # The same, for their covariances with it within groups, through the other factors
+    with_reading: Mapping[int, Array]
 
     def take(self, index: Array) -> Self:
-        by_reading = {k: own[index] for k, own in self.by_reading.items()}
-        return replace(super().take(index), by_reading=by_reading)
+        by_reading, with_reading = (
+            {k: own[index] for k, own in each.items()}
+            for each in (self.by_reading, self.with_reading)
+        )
+        taken = super().take(index)
+        return replace(taken, by_reading=by_reading, with_reading=with_reading)
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,11 @@ class OutcomeModel:
         return 1.0
 
     @property
+    def groups(self) -> list[Array]:
+        """The codes of each set of groups whose rows are compared with each other."""
+        return []
+
+    @property
     def absorbed(self) -> int:
         """The number of coefficients that are fitted, and are not in the mean."""
         return 0

@@ -35,7 +35,8 @@ def _of_members(problem: Problem, mean: MembersMean, theta: Array) -> NoisyDesig
     """Allow for the error that a group's mean reading shares with each of its terms.
 
     The covariance of that error with any function of the readings is its variance
-    times the function's slope as all of them rise together, by Stein's identity.
+    times the function's slope as all of them rise together, by Stein's identity. A
+    member's other values bring their own covariance with the reading, over the count.
     """
     w, covariance = problem.measure(theta)
 
@@ -45,13 +46,17 @@ def _of_members(problem: Problem, mean: MembersMean, theta: Array) -> NoisyDesig
     at_readings, steps = of_latents(w), w.std(axis=0)
     slopes = [(of_latents(w + e) - at_readings) / e.sum() for e in np.diag(steps)]
     noisy = ~error_free(problem)
-    for own in mean.by_reading.values():
+    for own in *mean.by_reading.values(), *mean.with_reading.values():
         noisy |= own.any(axis=0)
     errors, of_residuals, shift = [], [], np.zeros(mean.columns.shape)
     for b, slope in enumerate(slopes):
         shared = covariance[:, :, b].T
         by_latents = mean.columns * sum(map(by_row, shared, slopes))
         by_readings = sum(by_row(shared[a], own) for a, own in mean.by_reading.items())
+        if b in mean.with_reading:
+            counts = problem.measurement.latents[b].readings.count
+            share = (shared[b] > 0) / counts
+            by_readings = by_readings + by_row(share, mean.with_reading[b])
         right = (mean.columns * slope)[:, noisy]
         errors.append(((by_latents + by_readings * at_readings)[:, noisy], right))
         of_residuals.append((by_latents[:, noisy], right))

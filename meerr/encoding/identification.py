@@ -8,6 +8,7 @@ from meerr._arrays import Array, average, sds_of
 from meerr.core.calibration import noise_weights
 from meerr.core.means import FactoredMean
 from meerr.core.measurement import MeasurementModel
+from meerr.core.offers import Offer
 from meerr.core.parameters import Layout
 from meerr.core.problem import Problem
 from meerr.core.whitening import Explained, least_squares
@@ -162,7 +163,9 @@ def check_error_identified(problem: Problem, name: str, strength: float | None) 
     if linear and problem.layout.has_role("sigma", "in_score"):
         raise InputError(
             f"With a mean that is linear in the latent variable, the data cannot tell "
-            f"{name} from sigma. {remedies} A known sigma also suffices."
+            f"{name} from sigma. {remedies}"
+            + " A known sigma also suffices."
+            * (Offer.ROWS in problem.outcome.offers)
         )
     if linear:
         return ""

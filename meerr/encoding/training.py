@@ -156,6 +156,7 @@ class _Training:
         w = self._placed(measurement, layout, theta)
         self._offer_quantiles(measurement, layout, theta)
         gradient = self.compiled.predictor.learn(table, w, splines)
+        self._check_signal(values, measurement, layout, theta)
         coordinates = self._coordinates(
             measurement,
             layout,
@@ -336,6 +337,19 @@ class _Training:
             of_dispersion = unwhitening(of_dispersion, labels)
         supports = np.reshape([each.support for each in measurement.latents], (-1, 2))
         return Coordinates(splines, unwhiten, whitening, of_dispersion, supports)
+
+    def _check_signal(
+        self,
+        values: OutcomeValues,
+        measurement: MeasurementModel,
+        layout: Layout,
+        theta: Array,
+    ) -> None:
+        for variable, reader in zip(measurement.latents, self.compiled.readers):
+            stated = variable.is_calibrated and not variable.size_is_open(layout)
+            if stated and not variable.conditional and self.origin.coordinates is None:
+                located = variable.locate(layout, theta)
+                self.compiled.outcome.check_signal(values, *located, reader.left_side)
 
     def _check_errors(
         self, measurement: MeasurementModel, layout: Layout, theta: Array, own: Array

@@ -182,7 +182,8 @@ class Record:
         with computing("meerr: naive fit"):
             several = problem.link.forward is None or problem.mean.start is not None
             start = problem.beta(fit.theta) if fit.corrects and several else None
-            return Naive(problem, Settings(start))
+            kind = estimator_of(self.design, Naive.name)
+            return kind(problem, Settings(start))
 
     @cached_property
     def corrected(self) -> Moments | None:

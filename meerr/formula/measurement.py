@@ -152,6 +152,11 @@ def _terms(
     right: Source, columns: Collection[str]
 ) -> tuple[list[Expression], ErrorTerm]:
     """Split the right side into its error and its other terms."""
+    if found := re.search(r"\(\s*1\s*\|", right.text):
+        raise right.cut(right.start + found.start(), right.start + found.end()).error(
+            "A random intercept stands only in the outcome's mean. An error that a "
+            "group shares is absorbed by its fixed effect, or is named by subject=."
+        )
     whole = Expression.parse(right, columns)
     terms = [whole.part(tree) for tree in _addends(whole.tree)]
     errors = [term for term in terms if _is_error(term.tree)]

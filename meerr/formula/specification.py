@@ -21,6 +21,10 @@ from meerr.formula.terms import Terms, parse_terms, tokenize
 MOST_LATENTS = 20
 _EXAMPLE = "y ~ X + age | W ~ X + N(0, 0.3)"
 _WEIGHTS = "Weights are an option, not part of the formula. Pass weights='column'."
+_AS_MEMBER = (
+    " For a member's own value beside its group's true mean, pass subject=, and write "
+    "it in the mean exactly as in its measurement part."
+)
 
 
 @dataclass(frozen=True)
@@ -449,4 +453,7 @@ def _refuse_reuse(
         # A ratio such as y / height may share a column with the covariates.
         if len(own) == 1 and own[0] in users:
             source = users[own[0]].pointing_at(own[0])
-            raise source.error(f"{own[0]} is {role}, so it cannot also stand here.")
+            raise source.error(
+                f"{own[0]} is {role}, so it cannot also stand here. Leave it out."
+                + _AS_MEMBER * (role == "a reading")
+            )

@@ -81,4 +81,5 @@ class Projection(Solution):
 
     def variance_slopes(self, beta: Array) -> Array:
         n, p = self.design.columns.shape
-        return self.equations.square_slope(beta)[:, None] / (n - p - self.absorbed)
+        slope = self.equations.square_slope(beta)
+        return np.asarray(slope[:, None] / (n - p - self.absorbed))

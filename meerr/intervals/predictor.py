@@ -110,6 +110,15 @@ class Predictor(ABC):
         """The predictions for the training rows."""
         return self.predictive(self.problem.unvalidated())
 
+    def effects_of(self, problem: Problem) -> Array | float:
+        """Return what absorbed effects add to the mean's terms, in any rows."""
+        return 0.0
+
+    @property
+    def outcomes_as_new(self) -> Array:
+        """The training outcomes, as far from their predictions as new ones lie."""
+        return self.problem.y
+
     def linearize(self, problem: Problem) -> Linearized:
         """Return what gives the standard errors of any rows' predicted means."""
         raise InputError(

@@ -45,6 +45,10 @@ class Absorbed(Grouped):
         return Factors.of(self.levels)
 
     @property
+    def groups(self) -> list[Array]:
+        return list(self.levels.T)
+
+    @property
     def absorbed(self) -> int:
         return self.factors.rank
 
@@ -146,7 +150,8 @@ class AbsorbedReader(GroupedReader):
             raise InputError(
                 f"The fixed effects absorb the design column {listing(flat)}: nothing "
                 "of it is left within their levels. Leave its term out. It may still "
-                "modify an effect, as in X + X:female."
+                "modify an effect, as in X + X:female. So may a latent variable that "
+                "subject= holds constant."
             )
         root = triangle(centered)
         repeated = np.abs(np.diag(root)) < _ABSORBED * np.linalg.norm(root, axis=0)

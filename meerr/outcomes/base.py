@@ -76,6 +76,11 @@ class OutcomeReader(ABC):
         return self.columns
 
     @property
+    def names_of_groups(self) -> list[str]:
+        """What the formula calls the outcome's `groups`."""
+        return []
+
+    @property
     def covariates(self) -> list[str]:
         """Those of its columns that a row to be predicted must have too."""
         return []
@@ -129,6 +134,12 @@ class OutcomeReader(ABC):
 
     def check_sampling(self, values: OutcomeValues, sampling: Sampling) -> None:
         """Refuse a sampling design that does not fit the rows' groups."""
+        return
+
+    def check_signal(
+        self, values: OutcomeValues, w: Array, sd: Array, label: str
+    ) -> None:
+        """Refuse an error that is all that the rows' groups leave of a reading."""
         return
 
     def blocks(self) -> list[Block]:

@@ -129,6 +129,10 @@ class GroupedReader(OutcomeReader):
         return cls(spec.outcome, variables, scope, family, None, spec=spec)
 
     @property
+    def names_of_groups(self) -> list[str]:
+        return [each.label for each in self.spec.groupings]
+
+    @property
     def own_columns(self) -> list[str]:
         return super().columns
 

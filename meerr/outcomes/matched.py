@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from meerr._arrays import Array
+from meerr._arrays import Array, within_groups
 from meerr.core.observations import Survival
 from meerr.core.problem import Outcome, Problem
 from meerr.data.table import Table
@@ -31,6 +31,12 @@ def _are_mixed(member: Array, y: Array) -> Array:
     return np.asarray((cases > 0) & (cases < np.bincount(member)))
 
 
+def reliability_within(member: Array, w: Array, sd: Array) -> float:
+    """Return the share of the readings' variance within sets that is not error."""
+    noise = float((1 - 1 / np.bincount(member)[member]) @ sd**2)
+    return 1 - noise / (float(np.sum(within_groups(w, member) ** 2)) + 1e-300)
+
+
 @dataclass(frozen=True)
 class Matched(Cox):
     """Cox's model with one time, and the exact likelihood of its ties."""
@@ -40,6 +46,10 @@ class Matched(Cox):
     predicted_by = "predict"
     weighs_rows = False
     corrects_risks = False
+
+    @property
+    def groups(self) -> list[Array]:
+        return [self.survival.baseline]
 
     def risk_sets(self, problem: Problem) -> MatchedSets:
         return MatchedSets(self.survival.baseline, problem.y, problem.weights)
@@ -118,6 +128,21 @@ class MatchedReader(StratifiedReader):
                 "out. It may still modify an effect, as in X + X:age."
             )
         return centered
+
+    @property
+    def names_of_groups(self) -> list[str]:
+        return [", ".join(variable.label for variable in self.strata)]
+
+    def check_signal(
+        self, values: OutcomeValues, w: Array, sd: Array, label: str
+    ) -> None:
+        signal = reliability_within(values.fields["survival"].baseline, w, sd)
+        if signal <= 0:
+            raise InputError(
+                f"Within the sets, the error accounts for all the variance of {label}, "
+                "so matching has left no signal. Check the error's size. One reading "
+                "that a whole set shares cannot be corrected."
+            )
 
     def facts(self, outcome: Outcome, y: Array) -> list[Fact]:
         assert outcome.times is not None

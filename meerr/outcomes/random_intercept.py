@@ -36,6 +36,10 @@ class RandomIntercept(Grouped):
     def take(self, index: Array) -> Self:
         return replace(super().take(index), group=self.group[index])
 
+    @property
+    def groups(self) -> list[Array]:
+        return [self.group]
+
     def solve(self, problem: Problem, design: NoisyDesign, weights: Array) -> Solution:
         subject = problem.sampling.subject
         identity = Exchangeable.identity(problem.weights, subject, self.group)

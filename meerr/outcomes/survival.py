@@ -8,7 +8,7 @@ import pandas as pd
 
 from meerr._arrays import Array, within_groups
 from meerr.core.means import BoundMean
-from meerr.core.observations import Survival
+from meerr.core.observations import Sampling, Survival
 from meerr.core.offers import Offer
 from meerr.core.problem import Outcome, Problem
 from meerr.core.regression import Regression
@@ -18,6 +18,7 @@ from meerr.distributions.hazards import Hazards
 from meerr.errors import InputError, listing
 from meerr.formula.specification import Specification
 from meerr.formula.terms import Terms
+from meerr.groups.sums import Groups
 from meerr.measurement.base import Fact, Reader
 from meerr.numerics.newton import newton
 from meerr.outcomes.base import ROUND_OFF, ColumnReader, OutcomeReader, OutcomeValues
@@ -27,6 +28,7 @@ from meerr.terms.scope import Scope
 from meerr.terms.variable import Variable
 
 _ITERATIONS = 50
+_FEW_FELLOWS = 0.1  # of a stratum's rows, that share a row's reading
 _MOST_LEVELS = 50  # of strata that each get a column in the model of X
 
 
@@ -151,6 +153,20 @@ class StratifiedReader(OutcomeReader):
         blank = np.full(n, np.nan)
         survival = Survival(blank, blank, np.zeros(n, int))
         return OutcomeValues(blank, {"survival": survival})
+
+    def check_sampling(self, values: OutcomeValues, sampling: Sampling) -> None:
+        """Refuse small strata of rows that share a reading, and so its error."""
+        if sampling.subject is None:
+            return
+        strata = Groups.of(values.fields["survival"].baseline)
+        cells = strata.crossed(sampling.subject)
+        fellows = (cells.sizes[cells.codes] - 1) / strata.sizes[strata.codes]
+        if fellows.mean() > _FEW_FELLOWS:
+            raise InputError(
+                "strata() compares rows that subject= gives one reading, and the "
+                "correction needs their errors to be independent. Leave strata() out, "
+                "or for a linear model write the subjects as fixed effects."
+            )
 
     def context(self, values: OutcomeValues, w: Array) -> Array:
         survival = values.fields["survival"]

@@ -176,7 +176,8 @@ def marginal_effects(record: Record) -> MarginalEffects:
     design, fitted = record.design, Coefficients.of(record)
     if Offer.MEAN not in design.problem.outcome.offers or design.problem.jumps:
         raise InputError(
-            "Marginal effects need a smooth mean, and no survival model. Use "
+            "Marginal effects need a smooth mean, and no survival model or matched "
+            "sets. Use "
             "predict_curve with reference=."
         )
     averages = _Averages(record)

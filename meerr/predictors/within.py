@@ -59,7 +59,14 @@ class AtKnownLevels(Predictor):
         """Return the variance of the rows' estimated effects, in that of one row."""
         return self._within.variance_of_effects(_levels(problem))
 
+    def effects_of(self, problem: Problem) -> Array:
+        return _total(self._effects, problem)
+
     def held_out(self, shape: Shape) -> Array:
+        return shape.region(self.fitted).score(self.outcomes_as_new)
+
+    @cached_property
+    def outcomes_as_new(self) -> Array:
         # A level's own rows pulled its effect towards them, and a new row will not.
         problem, within = self.problem, self._within
         centered = within(problem.at_face_value().gradient(np.zeros(problem.p)))
@@ -67,7 +74,7 @@ class AtKnownLevels(Predictor):
         own = 1 - 2 * within.own_leverage + unsure - slopes
         factor = np.sqrt((1 + unsure + slopes) / np.maximum(own, 1 - MOST_LEVERAGE))
         mean = self.fitted.mean
-        return shape.region(self.fitted).score(mean + factor * (problem.y - mean))
+        return np.asarray(mean + factor * (problem.y - mean))
 
     def linearize(self, problem: Problem) -> Linearized:
         raise InputError(
@@ -87,7 +94,7 @@ class AtFaceValue(AtKnownLevels):
 
     def predictive(self, problem: Problem) -> Means:
         terms = problem.at_face_value().predictor(problem.beta(self.theta))
-        return Means(terms + _total(self._effects, problem))
+        return Means(terms + self.effects_of(problem))
 
     def latent(
         self, problem: Problem, to_latent: Callable[[Array], Array]
@@ -152,7 +159,7 @@ class CalibratedWithin(AtKnownLevels):
             for x, share in points
         ]
         means, shares = map(np.array, zip(*at_points))
-        means = (means + _total(self._effects, problem)).T
+        means = (means + self.effects_of(problem)).T
         blur = row_dot((means - (means @ shares)[:, None]) ** 2, shares)
         scatter = np.maximum(self._scatter, _LEAST_SCATTER * blur)
         variance = scatter + self._unsure(problem) * (scatter + blur)

@@ -87,6 +87,7 @@ def fit_figure(analysis: Analysis, options: IntervalOptions, ax: Axes | None) ->
     line = typical_at(grid)
     with computing("meerr: plotting"):
         varied = np.ptp(problem.observations.features, axis=0).any()
+        varied |= not problem.outcome.has_level
         if problem.family.location and varied:
             residual = y - fit.predictor.fitted.mean
             y = residual + fit.predictor.predictive(typical_at(w)).mean
@@ -94,6 +95,7 @@ def fit_figure(analysis: Analysis, options: IntervalOptions, ax: Axes | None) ->
         curves = {f"{fit.name} fit": fit.predictor.predictive(line).mean}
         if fit.corrects:
             truth = problem.link.mean(line.mean.at(problem.beta(fit.theta), grid))
+            truth = truth + fit.predictor.effects_of(line)
             curves = {
                 f"corrected: mean at true {design.latents[0].label}": truth,
                 "naive": analysis.record.naive.predictor.predictive(line).mean,
@@ -161,8 +163,8 @@ def latent_figure(analysis: Analysis, ax: Axes | None) -> Figure:
     if state is None:
         raise InputError(
             "plot_latent needs the semiparametric or the moments fit of one latent "
-            "variable with classical error, which have a density for it. Use "
-            "predict_latent."
+            "variable with classical error, and no fixed effects or strata. Use "
+            "latent_distribution(), or predict_latent."
         )
     problem = integrable(analysis.fit.problem).unvalidated()
     rows = problem.rows(state)

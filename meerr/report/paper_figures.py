@@ -189,7 +189,8 @@ def _outcome_panels(analysis: Analysis) -> Iterator[_Panel]:
     probed = subsample(design.problem.n, _DIAGNOSED_ROWS)
     part = design.problem.take(probed).unvalidated()
     predicted = fit.predictor.predictive(part)
-    residual = part.y - predicted.mean
+    y = fit.predictor.outcomes_as_new[probed]
+    residual = y - predicted.mean
     xlabel = f"predicted {design.outcome.label}"
     if not isinstance(predicted, Distribution) or part.family.name == "binomial":
         yield (
@@ -208,7 +209,7 @@ def _outcome_panels(analysis: Analysis) -> Iterator[_Panel]:
         lambda ax: plots.draw_trend(ax, predicted.mean, squares, 1),
     )
     if not part.family.discrete:
-        scores = np.sort(EqualTails(side="upper").region(predicted).score(part.y))
+        scores = np.sort(EqualTails(side="upper").region(predicted).score(y))
         expected = special.ndtri(_levels(part.n))
         ylabel = f"quantile residual of {design.outcome.label}"
         yield (

@@ -8,6 +8,7 @@ import pandas as pd
 from meerr._arrays import Array
 from meerr._jobs import generator
 from meerr.arguments import Seed, as_seed, check_alpha, check_count
+from meerr.core.offers import Offer
 from meerr.encoding.reuse import on_rows
 from meerr.errors import InputError
 from meerr.model import MeasurementErrorModel, design_of
@@ -37,7 +38,8 @@ def cross_validate(
     repeats : int
         How many times the rows are shuffled into folds.
     methods, n_jobs, random_state, progress
-        As for `simulate`.
+        As for `simulate`. With a random intercept or a group's true mean, the default
+        methods are "moments" and "naive".
     alpha : float
         One minus the level.
 
@@ -57,6 +59,13 @@ def cross_validate(
     0.9
     """
     design, seed = design_of(model), as_seed(random_state)
+    if design.problem.outcome.absorbed:
+        raise InputError(
+            "Folds would leave some levels without their fixed effects. Fit without a "
+            "later row of each level, and predict those with predict_interval."
+        )
+    if methods is None and Offer.GROUPS in design.problem.outcome.offers:
+        methods = {name: {"method": name} for name in ("moments", "naive")}
     sampling = design.problem.sampling.take(np.argsort(design.order))
     unit = sampling.unit_of_row()
     count = int(unit.max()) + 1
@@ -86,5 +95,6 @@ def _validate(
 ) -> list[Row]:
     kept = np.flatnonzero(~held)
     training = cache(lambda: type(model)(on_rows(design_of(model), kept)))
-    rows = score(training, frame[held], methods, alpha, seed, weights[held])
+    whole = design_of(model)
+    rows = score(training, frame[held], methods, alpha, seed, weights[held], whole)
     return [{"split": split, "rows": int(held.sum())} | row for row in rows]

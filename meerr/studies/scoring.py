@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array
+from meerr.data.frames import Columns
 from meerr.encoding.design import Design
 from meerr.encoding.newdata import read_outcome
 from meerr.errors import InputError, InputTypeError, listing, require_choice
@@ -94,29 +95,33 @@ def score(
     alpha: float,
     seed: int,
     weights: Array | None = None,
+    whole: Design | None = None,
 ) -> list[Row]:
-    """Return each method's coverage, length and error on the test rows."""
+    """Return each method's coverage, length and error on the test rows.
+
+    If those come from a ``whole`` design, it has their subjects' readings.
+    """
     rows = []
     test = test.reset_index(drop=True)
+    columns = Columns.of(test) if whole is None else whole.with_visits(test)
     for row, rule in rules(make_model, methods, alpha, seed):
         row |= dict.fromkeys(_MEASURES, np.nan) | {"calibration": ""}
         if rule is not None:
             with recording(row):
-                row |= _measure(rule, design_of(make_model()), test, weights)
+                row |= _measure(rule, design_of(make_model()), columns, weights)
         rows.append(row)
     return rows
 
 
 def _measure(
-    rule: PredictionRule, design: Design, test: pd.DataFrame, weights: Array | None
+    rule: PredictionRule, design: Design, rows: Columns, weights: Array | None
 ) -> Row:
-    rows = design.with_visits(test)
     y = read_outcome(design, rows)
     pieces = (rule.predict_set if rule.shape == "set" else rule.predict_interval)(rows)
     pieces = pieces.assign(y=y[pieces.index]).dropna()
     if pieces.empty:
         raise InputError("No test row is complete. Check the data for missing values.")
-    weights = np.ones(len(test)) if weights is None else weights
+    weights = np.ones(len(rows)) if weights is None else weights
     shares = weights[pieces.index] / weights[pieces.index.unique()].sum()
     errors = pieces["y"] - pieces.get("center", np.nan)
     return {

@@ -74,3 +74,8 @@ def test_a_reading_stands_in_the_mean_only_as_a_subjects_plain_factor():
     for mean, subjects in ("X + W", False), ("X + W + I(W^2)", True):
         with refused("W is a reading"):
             parsed(f"y ~ {mean}{ERROR}", has_subjects=subjects)
+
+
+def test_a_measurement_has_no_random_intercept():
+    with refused("only in the outcome's mean"):
+        parsed("y ~ X | W ~ X + (1 | a) + N(0, 1)")

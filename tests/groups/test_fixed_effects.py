@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from matplotlib import pyplot as plt
 
 import meerr
 from tests.groups.simulated import STATED, TWICE, assert_copies_agree, grouped
@@ -237,6 +238,7 @@ def test_what_needs_a_level_or_whole_groups_is_refused():
         "Leave error_sd= out": lambda: results.calibrate(error_sd=0.1),
         "leverage": lambda: model.fit(cov_type="HC3"),
         "break up the small groups": lambda: model.fit(cov_type="bootstrap"),
+        "Folds would leave": lambda: meerr.studies.cross_validate(model),
         "methods 'moments'": lambda: model.fit("simex"),
     }.items():
         with refused(words):
@@ -256,3 +258,14 @@ def test_copies_keep_the_levels(method, tmp_path):
     results = fit("y ~ X + z:t | g + t" + TWICE, rows, method)
     assert_copies_agree(results, rows.tail(), tmp_path / "fit")
     assert meerr.load(tmp_path / "fit").fixef()["g"].equals(results.fixef()["g"])
+
+
+def test_plots_put_the_effects_into_the_lines_and_allow_for_their_error():
+    results = fit(ONE + STATED, panel(1000).eval("y = y + 50"))
+    ax = results.plot_fit().axes[0]
+    middle = np.median(ax.collections[-1].get_datalim(ax.transData).intervaly)
+    for line in ax.get_lines()[-2:]:
+        assert np.median(line.get_ydata()) == pytest.approx(middle, abs=3)
+    trend = results.plot_diagnostics().axes[0].get_lines()
+    assert all(np.mean(line.get_ydata()) > 0.85 for line in trend)
+    plt.close("all")

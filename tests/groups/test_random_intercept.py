@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import meerr
+from meerr.errors import collecting_warnings
 from tests.groups.simulated import STATED, TWICE, assert_copies_agree, grouped
 from tests.helpers import (
     assert_close,
@@ -76,6 +77,11 @@ def schools(groups, sizes=(1, 2, 6), product=0.0, seed=0):
         (MEAN + TWICE, grouped(1600, shared=True), {"subject": "g"}),
         (MEAN + " + own" + MEMBERS, schools(3000), {"subject": "g"}),
         ("y ~ X + own" + MEMBERS, schools(3000), {"subject": "g"}),
+        (
+            "y ~ X + own + f" + MEMBERS,
+            schools(3000, (2, 6)).eval("f = own + z"),
+            {"subject": "g"},
+        ),
     ],
 )
 def test_standard_errors_agree_with_a_jackknife(formula, data, options):
@@ -182,3 +188,31 @@ def test_copies_keep_the_groups(formula, tmp_path):
     rows = schools(200)
     results = fit(formula, rows, subject="g")
     assert_copies_agree(results, rows.tail(9), tmp_path / "fit")
+
+
+@pytest.mark.parametrize("intercept", ["", " + (1 | g)"])
+def test_a_members_other_covariates_may_go_with_its_value(intercept):
+    rows = schools(8000, (2, 4)).assign(half=lambda rows: rows["g"] % 2)
+    rows["f"] = (rng(9).normal(rows["own"]) > 0) * 1.0
+    formula = f"y ~ X + own + z + f * half{intercept}{MEMBERS}"
+    results = fit(formula, rows, subject="g")
+    assert_within_errors(results, {"X": 1, "own": 0.7, "f": 0, "f:half": 0})
+    assert results.bse["f"] < 0.04
+
+
+def test_a_groups_share_is_no_misclassification():
+    rows = schools(500).assign(own=lambda rows: (rows["own"] > 0) * 1.0)
+    with collecting_warnings(said := []):
+        fit("y ~ X + own" + MEMBERS, rows, subject="g")
+    assert "misclassified" not in " ".join(said)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ X + z" + TWICE, MEAN + TWICE, "y ~ X + own" + MEMBERS]
+)
+def test_cross_validation_finds_the_held_out_subjects_readings(formula):
+    model = meerr.eiv(formula, schools(500), subject="g")
+    methods = None if "own" in formula else {"own": {"method": "moments"}}
+    folds = meerr.studies.cross_validate(model, 3, methods=methods, alpha=0.1)
+    assert not folds["failed"].any()
+    assert folds["coverage"].mean() == pytest.approx(0.9, abs=0.03)

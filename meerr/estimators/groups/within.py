@@ -8,16 +8,13 @@ from meerr._arrays import Array
 from meerr.core.calibration import precision_weights
 from meerr.encoding.design import Design
 from meerr.estimators.groups.fit import InGroups
+from meerr.estimators.moments.doubts import too_little_signal
 from meerr.estimators.naive import Naive
 from meerr.groups.effects import Within
 from meerr.groups.least_squares import NoisyDesign
 from meerr.intervals.predictor import Predictor
 from meerr.outcomes.absorbed import Absorbed, without_rounding
 from meerr.predictors.within import AtFaceValue, CalibratedWithin, within_of
-
-_VAGUE = 0.2  # a relative standard error of the signal
-# Below this reliability, a tenth too much in the error's sd more than doubles a slope.
-_LITTLE_SIGNAL = 0.25
 
 
 def _notes(design: Design) -> Iterator[str]:
@@ -79,14 +76,11 @@ class CorrectedWithin(InGroups):
     def warnings(self, design: Design) -> Iterator[str]:
         problem, signal = self.problem, self.solution.equations.reliability
         freedom = min(problem.freedom, problem.sampling.leaders.sum())
-        vague = np.sqrt(2 / freedom) * (1 - signal) > _VAGUE * signal
-        if vague or signal < _LITTLE_SIGNAL:
-            harm = "That is too little for these rows, so the standard errors are rough"
-            if not vague:
-                harm = "So the estimates hang on the error's size"
+        if too_little_signal(signal, freedom):
             yield (
                 f"Within the fixed effects, only {signal:.0%} of the variance of some "
-                f"term is signal. {harm}. Try other sizes with "
+                "term is signal. The estimates then hang on the error's size, and "
+                "their standard errors are rough. Try other sizes with "
                 "meerr.studies.sensitivity, use fewer factors, or add replicates."
             )
 

@@ -13,6 +13,8 @@ from meerr.core.problem import Problem
 # may not be positive, as in Fuller, *Measurement Error Models*, section 2.5.
 _SHARES = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5
 _VAGUE = 0.2  # a relative standard error of the signal
+# Below this reliability, a tenth too much in the error's sd more than doubles a slope.
+_LITTLE_SIGNAL = 0.25
 
 
 def shares_to_try(problem: Problem) -> tuple[float, ...]:
@@ -30,6 +32,15 @@ def partly_corrected(share: float) -> Iterator[str]:
         )
 
 
+def _is_vague(signal: float, freedom: float) -> bool:
+    return bool(np.sqrt(2 / freedom) * (1 - signal) > _VAGUE * signal)
+
+
+def too_little_signal(signal: float, freedom: float) -> bool:
+    """Whether a reliability within groups is low, or rests on too few rows."""
+    return signal < _LITTLE_SIGNAL or _is_vague(signal, freedom)
+
+
 def little_signal(
     problem: Problem, information: Array, weights: Array
 ) -> Iterator[str]:
@@ -38,7 +49,7 @@ def little_signal(
     seen = design.T @ by_row(weights, design)
     signal = linalg.eigh(information + information.T, 2 * seen, eigvals_only=True)[0]
     freedom = problem.n - error_free(problem).sum()
-    if np.sqrt(2 / freedom) * (1 - signal) > _VAGUE * signal:
+    if _is_vague(signal, freedom):
         yield (
             f"Beside the error-free coefficients, only {signal:.0%} of the variance of "
             "some term is signal. That is too little for these rows, so the standard "

@@ -50,13 +50,18 @@ class Stacked(EstimatingFunction):
         for self.share in doubts.shares_to_try(problem):
             point = partial(Differenced, self.function(theta))
             found = newton(point, start, steps, close=_CLOSE, whitened=False)
-            self.root, self.converged = found.x, found.converged
+            self.root = found.x
+            self.converged = found.converged and self.is_sound(found.point)
             if self.converged or problem.iterations is not None:
                 return found.point
         raise FitError(
             "The corrected score has no sound root in these rows. Check the error's "
             'size, use fewer terms, or method="regression_calibration".'
         )
+
+    def is_sound(self, root: Differenced) -> bool:
+        """Whether a root estimates the truth, and is no accident of the equations."""
+        return True
 
     def warnings(self, design: Design) -> Iterator[str]:
         return doubts.partly_corrected(self.share)
