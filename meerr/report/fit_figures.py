@@ -121,7 +121,10 @@ def coverage_figure(
         )
     batch = open_batch(design, data, options.error_sd)
     training = data is None
-    y = batch.in_user_order(batch.problem.y) if training else read_outcome(design, data)
+    if training:
+        y = batch.in_user_order(fit.predictor.outcomes_as_new)
+    else:
+        y = read_outcome(design, data)
     w = batch.in_user_order(batch.problem.locate(fit.theta)[0])
     usable = np.isfinite(y) & np.isfinite(w)
     weights = batch.in_user_order(batch.problem.weights)[usable]

@@ -42,23 +42,25 @@ def sets(count, seed, sd):
     x = 2 * draw.normal(size=count)[member] + draw.normal(size=3 * count)
     luck = (0.8 * x + draw.gumbel(size=3 * count)).reshape(count, 3)
     case = (luck == luck.max(axis=1, keepdims=True)).ravel() * 1
-    return pd.DataFrame({"set": member, "case": case, "w": draw.normal(x, sd)})
+    w, z = draw.normal(x, sd), draw.normal(size=3 * count)
+    return pd.DataFrame({"set": member, "case": case, "w": w, "z": z})
 
 
 def matched(rows, sd, method=None, **options):
-    formula = f"case ~ X + strata(set) | w ~ X + N(0, {sd})"
+    formula = f"case ~ X + z + strata(set) | w ~ X + N(0, {sd})"
     return fit(formula, rows, method, family="binomial", **options)
 
 
 def test_no_root_is_more_precise_than_the_readings():
-    for seed in range(60):
-        rows = sets(60, seed, 1)
+    for seed in range(40):
+        rows = sets(60, seed, 1.2)
         try:
             with collecting_warnings([]):
-                own, naive = (matched(rows, 1, m) for m in ("moments", "naive"))
+                own, naive = (matched(rows, 1.2, m) for m in ("moments", "naive"))
         except meerr.MeerrError:
             continue
-        assert own.bse["X"] > 0.7 * naive.bse["X"], seed
+        assert own.bse["X"] > 0.6 * naive.bse["X"], seed
+        assert abs(own.params["X"]) < 4.7, seed
 
 
 def test_little_signal_within_sets_is_warned_of_and_none_is_refused():

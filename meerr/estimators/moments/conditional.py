@@ -21,14 +21,15 @@ from meerr.encoding.design import Design
 from meerr.estimators.base import Saved
 from meerr.estimators.moments.stacked import Stacked
 from meerr.estimators.regression_calibration import RegressionCalibration
-from meerr.numerics.equations import Differenced
 from meerr.outcomes.matched_sets import MatchedSets
 from meerr.outcomes.risk_sets import Risks, RiskSets
 from meerr.outcomes.survival import Cox
 
 # A kernel's risks may be negative, and only larger sets are sure of a positive total.
 _LEAST_AT_RISK = 50
-_LEAST_VARIANCE = 0.5  # of a sound root, over the naive fit's
+# The sd that the error gives the predictor. Far out, each event's own shift makes it
+# certain, so every term vanishes but one or two, which cross 0 steeply.
+_MOST_BLUR = 4.0
 _MANY_LOST = 0.25  # of the events
 
 
@@ -128,15 +129,12 @@ class ConditionalScore(Stacked):
         at_event = by_row(np.exp(eta + variance / 2), np.hstack([ones, design]))
         return self._sets.scores(Risks(before, at_event, design))
 
-    def is_sound(self, root: Differenced) -> bool:
-        # Far out, each case's own shift makes it certain in a small set. Every term
-        # then vanishes, and the root seems more precise than the readings could be.
-        problem = self.problem
-        if not problem.outcome.groups:
+    def is_sound(self, x: Array) -> bool:
+        if self._polynomial is None:
             return True
-        naive = problem.regress(problem.at_face_value())
-        own = np.sum((root.rows @ root.inverse) ** 2)
-        return bool(own > _LEAST_VARIANCE * np.sum(naive.influence**2))
+        problem = self.problem.with_error_share(self.share)
+        variance = at_own_event(problem, self.first.theta, x, self._polynomial)[2]
+        return bool(np.median(variance) < _MOST_BLUR**2)
 
     def _by_kernel(self, beta: Array, points: AtPoints) -> Risks:
         mean = self.problem.curve_mean

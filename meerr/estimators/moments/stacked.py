@@ -51,7 +51,7 @@ class Stacked(EstimatingFunction):
             point = partial(Differenced, self.function(theta))
             found = newton(point, start, steps, close=_CLOSE, whitened=False)
             self.root = found.x
-            self.converged = found.converged and self.is_sound(found.point)
+            self.converged = found.converged and self.is_sound(found.x)
             if self.converged or problem.iterations is not None:
                 return found.point
         raise FitError(
@@ -59,7 +59,7 @@ class Stacked(EstimatingFunction):
             'size, use fewer terms, or method="regression_calibration".'
         )
 
-    def is_sound(self, root: Differenced) -> bool:
+    def is_sound(self, x: Array) -> bool:
         """Whether a root estimates the truth, and is no accident of the equations."""
         return True
 
