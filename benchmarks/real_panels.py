@@ -66,18 +66,20 @@ def _resampled(rows: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def _misses(rows: pd.DataFrame, sd: float, truth: float, method: str) -> bool:
-    """Whether the limits miss. A fit that is refused counts as a miss."""
+def _fit(
+    rows: pd.DataFrame, sd: float, truth: float, method: str
+) -> tuple[float, bool]:
+    """Return the slope over the true one, and whether the limits miss it."""
     formula = f"y ~ X + z | unit + year | w ~ X + N(0, {sd})"
     try:
         results = meerr.eiv(formula, rows, cluster="unit").fit(method)
     except meerr.MeerrError:
-        return True
+        return np.nan, True
     lower, upper = results.conf_int().loc["X"]
-    return not lower <= truth <= upper
+    return results.params["X"] / truth, not lower <= truth <= upper
 
 
-def once(rows: pd.DataFrame, sd: float, truth: float, seed: int) -> dict[str, bool]:
+def once(rows: pd.DataFrame, sd: float, truth: float, seed: int) -> dict[str, float]:
     """Add an error to the table, and to a resample of its units."""
     rng = np.random.default_rng(seed)
     same, other = (
@@ -85,13 +87,14 @@ def once(rows: pd.DataFrame, sd: float, truth: float, seed: int) -> dict[str, bo
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", meerr.MeerrWarning)
+        ratio, misses = _fit(same, sd, truth, "auto")
+        exact = other.assign(w=other["x"])
         return {
-            "naive misses": _misses(same, sd, truth, "naive"),
-            "meerr misses": _misses(same, sd, truth, "auto"),
-            "meerr, units resampled": _misses(other, sd, truth, "auto"),
-            "true X, units resampled": _misses(
-                other.assign(w=other["x"]), 0, truth, "naive"
-            ),
+            "naive / true": _fit(same, sd, truth, "naive")[0],
+            "meerr / true": ratio,
+            "limits miss": misses,
+            "with units resampled": _fit(other, sd, truth, "auto")[1],
+            "the same, on true X": _fit(exact, 0, truth, "naive")[1],
         }
 
 
