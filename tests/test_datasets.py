@@ -3,12 +3,13 @@ import pytest
 from meerr import datasets
 from tests.helpers import refused
 
+# Those that lack no value.
 ROWS = {
     "alzheimers_simulated": 669,
     "nhanes_bp": 3911,
     "nhanes_diet": 3643,
     "nhanes_mercury": 4575,
-    "pbc_visits": 1945,
+    "pbc_visits": 1887,
     "school_maths": 7185,
     "nhanes_weight": 4423,
     "pbc": 752,
@@ -20,8 +21,8 @@ def test_data_are_complete_and_described(name):
     data, text = datasets.load(name), datasets.describe(name)
     assert len(data.dropna()) == ROWS[name]
     assert all(f"`{column}`" in text for column in data)
-    credit = {"pbc": "LGPL", "alzheimers_simulated": "Simulated"}
-    assert credit.get(name, "CDC does not endorse") in text
+    credit = {"nhanes": "CDC does not endorse", "alzheimers": "Simulated"}
+    assert credit.get(name.split("_")[0], "GPL") in text
 
 
 def test_unknown_name():

@@ -108,7 +108,6 @@ DESIGNS = {
         chances=_informative,
         per_stratum=4,
         tags="clustered",
-        bars="in_groups",  # few groups would leave some cluster empty
         weight=0.3,
     ),
     "Fay's weights": Design(
@@ -116,7 +115,6 @@ DESIGNS = {
         chances=_informative,
         per_stratum=2,
         tags="clustered",
-        bars="in_groups",
         weight=0.5,
     ),
     "a finite population": Design(write=_finite(0.04), weight=0.5),
@@ -208,7 +206,8 @@ ERRORS = {
 }
 SIZES = {
     "450 rows": Amount(value=450, needs="wide", weight=2),
-    "900 rows": Amount(value=900, bars="wide"),
+    # In groups, that would leave some designs under 200 sampling units.
+    "900 rows": Amount(value=900, bars="wide in_groups"),
     "1,800 rows": Amount(value=1800, bars="wide"),
     "3,600 rows": Amount(value=3600, bars="wide", weight=0.4),
     # The tests pin some fits at these edges, where other code runs.

@@ -85,7 +85,8 @@ _least_squares = partial(
     Grouping,
     methods=MOMENTS,
     needs="identity",
-    bars=_APART + "steps inexact written known_sigma detected",
+    # Estimated rates can leave a rare class no signal, and the fit is then refused.
+    bars=_APART + "steps inexact written known_sigma detected rare",
 )
 _ONE_X = _APART + "latent_outcome "
 

@@ -27,6 +27,8 @@ CASES = {
         {"family": "weibull"},
         "X",
     ),
+    "within": ("moments", "y ~ X | block" + READ, {}, "X"),
+    "in groups": ("moments", "y ~ X + (1 | block)" + READ, {}, "X"),
     "share": ("moments", "G ~ 1" + CLASSIFIED, {"family": "binomial"}, "Intercept"),
 }
 

@@ -83,8 +83,6 @@ def test_multiplicative_error_is_additive_in_logs(data):
         ("y ~ X + age | W ~ X + N(0, s)", ["known=", "replicates", "instrument"]),
         ("y ~ X | X ~ W + N(0, s)", ["replicates", "validation="]),
         ("y | weights(age) ~ X | W ~ X + N(0, 0.4)", ["weights='column'"]),
-        ("y ~ X + (1|gender) | W ~ X + N(0, 0.4)", ["Random effects", "cluster="]),
-        ("y ~ X | gender | W ~ X + N(0, 0.4)", ["Fixed effects", "C(gender)"]),
         ("y ~ X + N(0, age) | W ~ X + N(0, 0.4)", ["y ~ Y + N(0, y_err)"]),
         ("C(gender) ~ X | W ~ X + N(0, 0.4)", ["categories", "family='binomial'"]),
         ("y ~ X + I(age %% 2) | W ~ X + N(0, 0.4)", ["(a % b)"]),
