@@ -6,35 +6,20 @@ X is skewed in every design, and the fit is the default's.
 """
 
 import argparse
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy import special
 
-import meerr
+from benchmarks.known_truth import Design, judged
 from benchmarks.output import publish
+from benchmarks.replicate import Rng
 
-Rng = np.random.Generator
 ROWS = 1200
 ERROR = 0.6
 _SIZES = np.array([1, 2, 2, 3, 3, 4, 5, 8])  # of unequal groups
-
-
-@dataclass(frozen=True)
-class Design:
-    """Data whose true coefficient of ``term`` is ``truth``, and how to fit them."""
-
-    draw: Callable[[Rng], pd.DataFrame]
-    formula: str
-    options: dict[str, Any] = field(default_factory=dict)
-    term: str = "X"
-    truth: float = 1.0
 
 
 def _skewed(rng: Rng, n: int) -> np.ndarray:
@@ -181,43 +166,12 @@ DESIGNS = {
 }
 
 
-def once(name: str, seed: int, method: str = "auto") -> list[float]:
-    """Return the estimate, its limits and the naive estimate, or NaN if refused."""
-    design = DESIGNS[name]
-    data = design.draw(np.random.default_rng([seed, list(DESIGNS).index(name)]))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", meerr.MeerrWarning)
-        try:
-            model = meerr.eiv(design.formula, data, **design.options)
-            results, naive = model.fit(method), model.fit("naive")
-        except meerr.MeerrError:
-            return [np.nan] * 4
-    term = design.term
-    return [results.params[term], *results.conf_int().loc[term], naive.params[term]]
-
-
-def measure(name: str, repeats: int, method: str = "auto") -> dict[str, Any]:
-    """Summarise one design's fits."""
-    found = Parallel(-1)(delayed(once)(name, k, method) for k in range(repeats))
-    table = pd.DataFrame(found, columns=["estimate", "lower", "upper", "naive"])
-    truth, sd = DESIGNS[name].truth, table["estimate"].std()
-    return {
-        "design": name,
-        "naive bias / sd": (table["naive"].mean() - truth) / sd,
-        "bias / sd": (table["estimate"].mean() - truth) / sd,
-        "95% limits cover": (
-            table["lower"].le(truth) & table["upper"].ge(truth)
-        ).mean(),
-        "refused": int(table["estimate"].isna().sum()),
-    }
-
-
 def main() -> None:
     """Run the command."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--repeats", type=int, default=2000)
     repeats = parser.parse_args().repeats
-    publish("groups", pd.DataFrame([measure(name, repeats) for name in DESIGNS]))
+    publish("groups", judged(DESIGNS, repeats))
 
 
 if __name__ == "__main__":

@@ -19,8 +19,8 @@ from sphinx.cmd.build import build_main
 ROOT = Path(__file__).parents[1]
 PLACES = {"README.md": "about.md", "data/README.md": "data.md", "LICENSE": "licence.md"}
 CONTENTS = {
-    "Manual": "about formula groups reference options limits files coming-from-r data "
-    "api",
+    "Manual": "about formula groups readings reference options limits files "
+    "coming-from-r data api",
     "Evidence": "method numerics accuracy truth evidence paper speed citing",
     "The code": "architecture licence",
 }

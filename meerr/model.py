@@ -10,6 +10,7 @@ from meerr._arrays import Array
 from meerr.arguments import Seed, as_seed, check_count
 from meerr.checks.diagnostics import Checks
 from meerr.checks.guards import data_warnings
+from meerr.checks.occasions import repeated_for_the_outcome
 from meerr.encoding import reuse
 from meerr.encoding.arguments import from_arguments
 from meerr.encoding.design import Design
@@ -91,6 +92,8 @@ class MeasurementErrorModel:
         fpc: str | ArrayLike | None = None,
         lonely_psu: str = "fail",
         subject: str | None = None,
+        shift: bool = False,
+        repeats: str = "auto",
         trials: str | None = None,
         offset: str | ArrayLike | None = None,
         exposure: str | ArrayLike | None = None,
@@ -163,6 +166,12 @@ class MeasurementErrorModel:
             The column that names subjects, whose rows share their true values and pool
             their readings. If only readings differ between a subject's rows, it is one
             observation. Otherwise each row is one, and subjects are the clusters.
+        shift : bool
+            Whether each later replicate has a level of its own. The first is right.
+        repeats : {"auto", "all", "calibration"}
+            With "calibration", only a row's first reading measures the true value, and
+            the others inform the error. "auto" takes that if the outcome predicts how
+            many readings a row has, and else "all".
         trials : str, optional
             The column that counts the trials, for a binomial outcome that is a share.
         offset, exposure : str or array, optional
@@ -208,13 +217,18 @@ class MeasurementErrorModel:
             "fpc": fpc,
             "lonely_psu": lonely_psu,
             "subject": subject,
+            "shift": shift,
+            "repeats": repeats,
             "trials": trials,
             "offset": offset,
             "exposure": exposure,
             "subset": subset,
             "missing": missing,
         }
-        return cls(from_arguments(formula, data, caller_variables(), arguments))
+        design = from_arguments(formula, data, caller_variables(), arguments)
+        if repeats == "auto" and (names := repeated_for_the_outcome(design)):
+            design = reuse.with_first_readings(design, names)
+        return cls(design)
 
     def fit(
         self,

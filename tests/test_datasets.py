@@ -10,6 +10,7 @@ ROWS = {
     "nhanes_diet": 3643,
     "nhanes_mercury": 4575,
     "pbc_visits": 1887,
+    "personality": 2340,
     "school_maths": 7185,
     "nhanes_weight": 4423,
     "pbc": 752,

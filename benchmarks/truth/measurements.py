@@ -20,7 +20,7 @@ from benchmarks.truth.populations import FLOOR, Array
 from benchmarks.truth.studies import Draft
 
 _EXTERNAL_ROWS = 150
-_REPEATED = 0.7  # the share of rows that have a later replicate
+_DRIFT = 0.5
 _UNVALIDATED = CORRECTIONS - TWO_PHASE
 
 
@@ -88,6 +88,41 @@ def _some_replicates(draft: Draft) -> str:
     draft.data["w2"] = draft.sometimes(_reading(draft), 0.15)
     draft.data["w3"] = draft.sometimes(_reading(draft), 0.05)
     return _estimated(draft, "w1 + w2 + w3")
+
+
+def _drifting(draft: Draft) -> str:
+    draft.data["w1"] = _reading(draft)
+    draft.data["w2"] = draft.sometimes(_reading(draft, draft.noise() + _DRIFT), 0.4)
+    draft.options["shift"] = True
+    draft.parameters["shift:w2"] = _DRIFT, draft.style.x.unit
+    return _estimated(draft, "w1 + w2")
+
+
+def _of_survivors(draft: Draft) -> str:
+    """Read again the rows whose outcome is low, which the default must notice."""
+    low = draft.true("y") <= np.quantile(draft.true("y"), 0.4)
+    draft.data |= {"w1": _reading(draft), "w2": np.where(low, _reading(draft), np.nan)}
+    return _estimated(draft, "w1 + w2")
+
+
+def _with_errors(errors: Callable[[Draft], Array]) -> Callable[[Draft], str]:
+    def write(draft: Draft) -> str:
+        draft.data |= {name: _reading(draft, errors(draft)) for name in ("w1", "w2")}
+        return "w1 + w2 ~ X + N(0, s)"
+
+    return write
+
+
+def _skewed(draft: Draft) -> Array:
+    return draft.error * (draft.rng.gamma(2, size=len(draft.rows)) - 2) / 2**0.5
+
+
+def _widening(draft: Draft) -> Array:
+    return draft.noise() * np.exp(0.3 * np.clip(draft.true("X"), -3, 3) - 0.1)
+
+
+def _indicators(draft: Draft) -> str:
+    return draft.items("w", "X", draft.style.x)
 
 
 def _members(draft: Draft) -> str:
@@ -288,6 +323,13 @@ _number = partial(Measurement, methods=_UNVALIDATED, needs="number")
 _with_truth = partial(Measurement, needs="number")
 _efficient = partial(_number, methods=SEMIPARAMETRIC, tags="deconvolves")
 _positive = partial(_number, tags="positive deconvolves long", bars="wild")
+# Only the default corrects these.
+_unstated = partial(
+    _number,
+    needs="square identity by_default ungrouped",
+    bars="several known_sigma grouped",
+    weight=25,
+)
 _class = partial(Measurement, methods=MOMENTS, needs="class", weight=2)
 _any_class = partial(_class, methods=MOMENTS | TWO_PHASE, tags="validated")
 
@@ -299,6 +341,15 @@ MEASUREMENTS = {
     "replicates": _number(write=_replicates, tags=_CLASSICAL + "long", weight=2),
     "replicates in some rows": _number(
         write=_some_replicates, tags=_CLASSICAL + "long"
+    ),
+    "replicates that drift": _number(write=_drifting, tags=_CLASSICAL),
+    "repeats of survivors": _number(
+        write=_of_survivors, tags=_CLASSICAL, bars="subjects noisy_outcome"
+    ),
+    "a skewed error": _unstated(write=_with_errors(_skewed)),
+    "an error that grows, unstated": _unstated(write=_with_errors(_widening)),
+    "indicators": _number(
+        write=_indicators, tags=_CLASSICAL + "items", bars="subjects tiny", weight=2
     ),
     "members of a group": _number(
         write=_members,

@@ -22,7 +22,7 @@ from benchmarks.truth.terms import COVARIATES, TERMS, Term
 Rows = pd.DataFrame
 Predictor = Callable[[Rows], Array]
 METHODS = {
-    "auto": Kind(weight=4),
+    "auto": Kind(weight=4, tags="by_default"),
     "semiparametric": Kind(),
     "moments": Kind(),
     "two_phase": Kind(),

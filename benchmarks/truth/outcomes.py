@@ -186,6 +186,13 @@ def _with_error_bars(draft: Draft) -> None:
     draft.left = "Y"
 
 
+def _by_items(draft: Draft) -> None:
+    draft.parts.append(draft.items("item", "Y", draft.style.y))
+    draft.data["y"] = draft.data.pop("item1")
+    draft.parts[-1] = draft.parts[-1].replace("item1", "y")
+    draft.left = "Y"
+
+
 def _misclassified(draft: Draft) -> None:
     read = draft.misread(draft.true("y"), draft.rates_of(2))
     draft.data["y"] = draft.style.labels(read, 2)
@@ -382,6 +389,15 @@ OUTCOMES = {
         tags="units entire several latent_outcome",
         needs="classical",
         weight=2,
+    ),
+    "an outcome's indicators": _linear(
+        write=_by_items,
+        fit=None,
+        methods=MOMENTS,
+        tags="units entire several latent_outcome",
+        needs="classical polynomial",
+        bars="tiny gaps",
+        weight=4,
     ),
     "a misclassified outcome": _logistic(
         write=_misclassified,

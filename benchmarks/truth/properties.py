@@ -31,7 +31,7 @@ _ROUGHLY = 2.5 * _ALIKE
 _REDRAWN = 30  # data sets, which give an sd to 13%
 _MUCH_WORSE = 1.3  # a ratio of standard errors
 _SHAPES = "quantile", "adaptive", "constant"
-_HIDDEN = "a censored outcome", "error bars on the outcome"
+_HIDDEN = "a censored outcome", "error bars on the outcome", "an outcome's indicators"
 _NOT_AVERAGED = contrasts, quantities.means, quantities.parameters
 
 

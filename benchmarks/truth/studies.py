@@ -99,6 +99,19 @@ class Draft:
         """Return values that a random share of the rows have."""
         return pd.Series(values).where(self.rng.random(len(self.rows)) < share)
 
+    def items(self, prefix: str, name: str, scale: Scale) -> str:
+        """Add four items of a variable, one reversed and one often missing."""
+        true = self.true("y" if name == "Y" else name)
+        self.data |= {
+            f"{prefix}1": scale(true + 1.5 * self.noise()),
+            f"{prefix}2": 3 - 0.5 * (true + 2 * self.noise()),
+            f"{prefix}3": 40 + 10 * (true + 2 * self.noise()),
+            f"{prefix}4": self.sometimes(true + 2.5 * self.noise(), 0.6),
+        }
+        self.parameters[f"loading:{prefix}2"] = -0.5, 1 / scale.unit
+        self.parameters[f"sd:{prefix}3"] = 20 * self.error, 1.0
+        return " + ".join(f"{prefix}{k}" for k in "1234") + f" ~ indicators({name})"
+
     def validate(self, name: str, values: Any) -> None:
         """Give the validated rows a latent variable's true values."""
         column = f"true_{name}"

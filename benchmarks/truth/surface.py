@@ -136,6 +136,8 @@ def typed(remedy: str, study: Study, method: str) -> tuple[Study, str] | None:
         formula, _, dropped = remedy.partition(", without ")
         study = study.changed(**dict.fromkeys(re.findall(r"\w+", dropped)))
         return replace(study, formula=formula), method
+    if remedy == "shift=True":
+        return study.changed(shift=True), method
     if not re.fullmatch(r'(\w+="[^"]*",? ?)+', remedy):
         return None
     given = dict(re.findall(r'(\w+)="([^"]*)"', remedy))

@@ -12,11 +12,12 @@ from meerr._arrays import Array
 from meerr.checks.error import check_error_shape, check_error_variance
 from meerr.checks.finding import REAL, Finding
 from meerr.checks.form import flexible_formula, form_pvalues
+from meerr.checks.indicators import check_indicators
+from meerr.checks.occasions import check_repeated_rows, check_replicate_shift
 from meerr.checks.outcome import check_outcome
 from meerr.checks.repeats import Repeats, Response
 from meerr.checks.selection import (
     check_error_bias,
-    check_repeated_rows,
     check_validation_sample,
 )
 from meerr.checks.size import check_error_size
@@ -30,14 +31,15 @@ from meerr.resources import computing
 
 # A wrong error also shows in the outcome's checks, so its remedy is named first.
 _URGENCY = {
-    **{"validation sample": 6, "repeated rows": 5, "error bias": 4},
+    **{"validation sample": 8, "repeated rows": 7, "replicate shift": 6},
+    **{"indicators": 5, "error bias": 4},
     **{"error size": 3, "error variance": 2, "error shape": 1},
 }
 _WORTH_CONFIRMING = 0.1  # a p-value
 _AS_SHOWN = (
     *("outcome variance", "outcome shape", "mean form", "corrected score"),
     *("error variance", "error shape", "error size", "error bias"),
-    *("validation sample", "repeated rows"),
+    *("validation sample", "repeated rows", "replicate shift", "indicators"),
 )
 
 
@@ -46,16 +48,26 @@ def _of_errors(record: Record) -> Iterator[Finding]:
     yield from check_validation_sample(record)
     if Trust.ERROR not in record.fit.trusts:
         return
+    for k in range(len(measurement.variables)):
+        yield from check_indicators(record, k)
     for k, (_, variable) in record.design.additive.items():
         yield from check_repeated_rows(record, k)
+        yield from check_replicate_shift(record, k)
         yield from check_error_bias(record, k)
         repeats, response = Repeats.of(record, k), Response(record, k)
         yield from check_error_size(record, k, repeats, response)
         additive = Offer.VARIANCE in variable.offers and k < len(measurement.latents)
         if repeats is None or not additive:
             continue
-        yield check_error_variance(record, k, repeats, response)
-        yield check_error_shape(record, k, repeats, response)
+        for check in check_error_variance, check_error_shape:
+            finding = check(record, k, repeats, response)
+            yield finding if record.fit.normal_error else _allowed_for(record, finding)
+
+
+def _allowed_for(record: Record, finding: Finding) -> Finding:
+    """Return the check of an assumption that the fit does not make."""
+    zeros = partial(np.zeros, record.design.problem.p)
+    return replace(finding, advice='method="auto"', measure=zeros, alternative="")
 
 
 def _worst(findings: list[Finding]) -> Finding:
@@ -147,7 +159,7 @@ class Checks:
         binary &= np.isscalar(problem.outcome.precision)
         settled = bool(own) and (binary or own[0] > _WORTH_CONFIRMING)
         checked = record.fit.trusts.is_exact and record.fit.converged
-        checked &= problem.measurement.is_calibrated
+        checked &= problem.measurement.is_calibrated and record.fit.normal_error
         if checked and not settled and not Moments.refusal(design):
             try:
                 pvalues = np.maximum(form_pvalues(problem, record.fit.theta), own or 0)

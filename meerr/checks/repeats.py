@@ -35,7 +35,7 @@ class Repeats:
         problem, theta = record.design.problem, record.fit.theta
         external = problem.measurement.external
         for measurement in filter(None, (problem.measurement, external)):
-            variable = measurement.variables[k]
+            variable = measurement.variables[k].with_every_reading()
             if not isinstance(variable, Additive):
                 return None
             readings = variable.readings

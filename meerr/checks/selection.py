@@ -1,4 +1,4 @@
-"""Whether the rows that were validated, or read again, were chosen by their values."""
+"""Whether the rows that were validated were chosen by their values, or are biased."""
 
 from collections.abc import Iterator
 
@@ -17,21 +17,16 @@ from meerr.checks.repeats import LEAST_ROWS
 from meerr.core.influence import Influence
 from meerr.core.problem import Problem
 from meerr.core.whitening import least_squares, whitened
-from meerr.data.visits import Visits
-from meerr.encoding.design import Design
 from meerr.estimators.base import Trust
 from meerr.estimators.record import Record
 from meerr.estimators.registry import way_out
 from meerr.inference.covariance import covariance, smallest_pvalue
 
 _CHOSEN = 0.005  # the p-value below which validated rows count as chosen
-# The share of the variance of being read again that values must explain. Large
-# studies always show a little.
-_EXPLAINED = 0.02
 _MOST_COVARIATES = 8
 
 
-def _values(problem: Problem, readings: list[Array]) -> Array:
+def what_rows_show(problem: Problem, readings: list[Array]) -> Array:
     """Return what rows may have been chosen by: high or extreme values."""
     y, *others = problem.outcome.values(problem.y)
     own = [normal_scores(values) for values in (*readings, y)]
@@ -40,7 +35,7 @@ def _values(problem: Problem, readings: list[Array]) -> Array:
     return np.column_stack(columns)
 
 
-def _test(
+def unrelated(
     problem: Problem, gaps: Array, columns: Array, variances: Array
 ) -> tuple[float, float]:
     """Return the p-value that ``gaps`` are unrelated to the columns, and their R^2."""
@@ -58,8 +53,8 @@ def _test(
     return smallest_pvalue(statistics, problem.sampling), float(share)
 
 
-def _beyond_covariates(problem: Problem, columns: Array) -> Array:
-    """Choosing rows by their covariates does a model of the outcome no harm."""
+def beyond_covariates(problem: Problem, columns: Array) -> Array:
+    """Remove the covariates, by which rows may be chosen with no harm to a model."""
     features = problem.observations.features
     return columns - least_squares(features, columns, np.ones(problem.n))
 
@@ -73,16 +68,18 @@ def check_validation_sample(record: Record) -> Iterator[Finding]:
     chosen = np.all([v.readings.validated for v in variables], axis=0)
     if min(chosen.sum(), (~chosen).sum()) < LEAST_ROWS:
         return
-    columns = _values(problem, [variable.readings.mean for variable in variables])
+    columns = what_rows_show(
+        problem, [variable.readings.mean for variable in variables]
+    )
     features = problem.observations.features
     if Trust.ERROR not in record.fit.trusts:  # so it has no model to lean on
         covariates = whitened(features)[:, -_MOST_COVARIATES:]
         columns = np.hstack([columns, np.tanh(covariates / 2)])
     else:
-        columns = _beyond_covariates(problem, columns)
+        columns = beyond_covariates(problem, columns)
     chances = sampling.chances(chosen)
     columns = within_groups(columns, sampling.validation_cells)
-    pvalue, _ = _test(problem, chosen - chances, columns, chances * (1 - chances))
+    pvalue, _ = unrelated(problem, chosen - chances, columns, chances * (1 - chances))
     stated = "as the model was told" if sampling.states_validation else "at random"
     yield Finding(
         name="validation sample",
@@ -92,50 +89,6 @@ def check_validation_sample(record: Record) -> Iterator[Finding]:
         contradiction=True,
         real=_CHOSEN,
     )
-
-
-def check_repeated_rows(record: Record, k: int) -> Iterator[Finding]:
-    """Test that neither the first reading nor the outcome led to a second."""
-    design, problem = record.design, record.design.problem
-    reader, variable = design.additive[k]
-    again = variable.readings.count > 1
-    subjects = again[problem.sampling.leaders]
-    if reader.name in design.specification.means_of_members:  # nobody chose to reread
-        return
-    if min(subjects.sum(), (~subjects).sum()) < LEAST_ROWS:
-        return
-    with np.errstate(all="ignore"):
-        values = reader.values(design.table)
-    first, second = Visits.of(design.table).first_two(values)[:, design.order]
-    columns = _beyond_covariates(problem, _values(problem, [first]))
-    share = again.mean()
-    pvalue, explained = _test(
-        problem, again - share, columns, np.full(problem.n, share * (1 - share))
-    )
-    yield Finding(
-        name="repeated rows",
-        pvalue=pvalue,
-        departure=f"rows were read again for their values, so {reader.label} are not "
-        "replicates",
-        advice=lambda: _first_reading_alone(design, k, first[again], second[again]),
-        contradiction=explained > _EXPLAINED,
-    )
-
-
-def _first_reading_alone(design: Design, k: int, first: Array, second: Array) -> str:
-    """Return the formula for the first reading alone.
-
-    Its reliability is the second's slope on it, which the choice of rows leaves alone.
-    """
-    reader, _ = design.additive[k]
-    centered = first - first.mean()
-    slope = np.clip(np.mean(centered * second) / centered.var(), 0.05, 1)
-    label = reader.scale.label
-    part = f"{reader.readings[0].label} ~ {label} + N(0, reliability={slope:.3f})"
-    formula = design.as_typed(reader.part.source.replaced(part))
-    if design.options.subject is None:
-        return formula
-    return f"{formula}, with all but each subject's first reading set to NaN"
 
 
 def check_error_bias(record: Record, k: int) -> Iterator[Finding]:

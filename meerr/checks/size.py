@@ -9,15 +9,13 @@ from meerr._arrays import Array, average
 from meerr._subsample import subsample
 from meerr.arguments import two_sided
 from meerr.checks.finding import REAL, Finding
+from meerr.checks.refits import moved_by
 from meerr.checks.repeats import LEAST_ROWS, Repeats, Response
 from meerr.core.calibration import noise_weights
 from meerr.core.influence import Influence
 from meerr.core.offers import Offer
 from meerr.core.whitening import least_squares
-from meerr.errors import MeerrError
-from meerr.estimators.base import Settings
 from meerr.estimators.record import Record
-from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.inference.covariance import degrees_of_freedom, variance
 
@@ -95,18 +93,11 @@ def _against_repeats(record: Record, k: int, repeats: Repeats) -> Finding:
 
 def _with_variance(record: Record, k: int, seen: float) -> Array:
     """Return how far a quick correction moves when an error's variance does."""
-    problem, theta = record.design.problem, record.fit.theta
+    problem = record.design.problem
     layout, variable = problem.layout, problem.measurement.variables[k]
     error = replace(layout[variable.block("error")], values=np.array([seen]))
     restated = replace(problem, layout=layout.with_block(error))
-    try:
-        start = Settings(problem.beta(theta))
-        rough = Offer.ROWS in problem.outcome.offers
-        kind = RegressionCalibration if rough else type(record.fit)
-        before, after = (p.beta(kind(p, start).theta) for p in (problem, restated))
-    except (MeerrError, np.linalg.LinAlgError):
-        return np.full(problem.p, np.nan)
-    return record.in_standard_errors(before - after)
+    return moved_by(record, restated)
 
 
 def _against_outcome(record: Record, k: int, response: Response) -> Iterator[Finding]:

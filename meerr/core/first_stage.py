@@ -87,7 +87,8 @@ def estimate_measurement(
     if sampling.states_validation:
         inflation = 1 / sampling.chances(validated)
         inflation /= inflation[validated].mean()
-    replicated = any((v.readings.count > 1).any() for v in measurement.variables)
+    every = (variable.with_every_reading() for variable in measurement.variables)
+    replicated = any((variable.readings.count > 1).any() for variable in every)
     measurement = pooled(measurement)
     weights = pooled_weights(measurement, weights)
     stage = Stage(layout, weights, weights * pooled_weights(measurement, inflation))

@@ -132,6 +132,19 @@ class Measurement(ABC):
         """Whether `locate` and its sd are enough to predict the true value."""
         return Offer.DENSITY in self.offers
 
+    @property
+    def is_composite(self) -> bool:
+        """Whether its reading is made from items that differ."""
+        return False
+
+    def with_every_reading(self) -> "Measurement":
+        """Return the rows as if the readings that only inform the error measured X."""
+        return self
+
+    def as_outcome(self, y: Array, layout: Layout, theta: Array) -> Array:
+        """Put outcomes that it measures on the scale that ``theta`` gives."""
+        return y
+
     def predictors(self) -> Array | None:
         """Return the readings as columns of a regression, if their mean will not do."""
         return None

@@ -31,16 +31,17 @@ class Block:
     labels: tuple[str, ...]
     values: Array  # the known values, or else the starts
     roles: tuple[Role, ...]
-    lower: float = -np.inf
+    lower: Array | float = -np.inf
     upper: float = np.inf
     positive: bool = False  # whether it moves by factors, as a variance does
     stride: float = np.inf  # the longest step of a solver, unless it is positive
     step: Array | float = STEP  # for differences; relative, if it is positive
     # How it is reported: as its root, in multiples of a unit, and with limits no
     # higher.
-    as_sd: bool = False
+    as_sd: Array | bool = False
     unit: float = 1.0
     most: float = np.inf
+    shown: bool = True  # unless it only carries other estimates' error
     written_at: Array | int = 0  # in the formula, which orders a measurement's terms
 
     @classmethod

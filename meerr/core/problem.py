@@ -166,6 +166,13 @@ class Problem:
         measurement = self.measurement.each(lambda _, v: v.noisier(share**0.5))
         return replace(self, measurement=measurement)
 
+    def with_outcome_at(self, theta: Array) -> Self:
+        """Return the rows with a measured outcome on the scale that ``theta`` gives."""
+        if not self.measurement.of_outcome:
+            return self
+        y = self.measurement.variables[-1].as_outcome(self.y, self.layout, theta)
+        return replace(self, observations=replace(self.observations, y=y))
+
     def beta(self, theta: Array) -> Array:
         """Return the coefficients of the mean."""
         return self.layout.get(theta, "mean")

@@ -166,9 +166,9 @@ class AtPoints(Correction):
     noise: Array | float = 0.0
 
     def products(self) -> Products:
-        # Only a category's least squares asks for this. Its rows share their points.
-        of_curves = np.einsum("nj,js,jt->stn", self.weights, self.curves, self.curves)
-        return Products(self.y, of_curves, noise=self.noise)
+        own = "nj,njs,njt->stn" if self.curves.ndim == 3 else "nj,js,jt->stn"
+        of_curves = np.einsum(own, self.weights, self.curves, self.curves)
+        return Products(self.y, of_curves.real, noise=self.noise)
 
     def of_rows(self, rows: slice) -> "AtPoints":
         """Select rows, for `predictors` and `along_curves`."""

@@ -151,6 +151,7 @@ class CorrectedScore:
     ) -> ScoreEquations:
         """Return the equations at ``theta``, for these rows or a changed copy."""
         problem = (problem or self.problem).with_error_share(self.share)
+        problem = problem.with_outcome_at(theta)
         family = problem.outcome.family_at(problem.layout, theta)
         step = _STEP * (problem.y.std() if problem.link is IDENTITY else 1.0)
         if is_least_squares(problem):  # any step is exact, and a long one rounds less

@@ -62,6 +62,10 @@ class Options:
     fpc: str | None = None
     lonely_psu: str = "fail"
     subject: str | None = None
+    shift: bool = False
+    repeats: str = "auto"
+    # The latent variables for which "auto" has taken "calibration".
+    chosen_repeats: list[str] = field(default_factory=list)
     typed_outcome: str | None = None  # if trials= has rewritten it as counts
     # What the table showed of subject=: the readings that a subject's rows only
     # repeat, by their columns, and whether each row is an observation.
@@ -119,6 +123,9 @@ class Options:
                 "replicate_weights= describe the whole design. Leave out cluster=, "
                 "strata= and fpc=."
             )
+        require_choice("repeats", self.repeats, ["auto", "all", "calibration"])
+        if not isinstance(self.shift, bool):
+            raise InputTypeError(f"shift= takes True or False, not {self.shift!r}.")
         if not isinstance(self.subject, str | None):
             raise InputTypeError("subject= takes the name of a column.")
         held = getattr(self.family, "alpha", None)

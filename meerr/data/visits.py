@@ -74,6 +74,25 @@ class Visits(ABC):
         variances = self.first_two(0 * values + 1 / weights)
         return np.asarray(difference / np.sqrt(variances.sum(axis=0)))
 
+    def occasions(self, values: Array) -> Array:
+        """Number each reading by its column, and by how often that was read before.
+
+        The first column's first reading is 0, and one that was not taken is -1.
+        """
+        taken = np.isfinite(values)
+        number = np.arange(len(values))[:, None] + len(values) * self._earlier(taken)
+        return np.where(taken, number, -1)
+
+    def are_first(self, values: Array) -> Array:
+        """Mark each row's first reading."""
+        taken = np.isfinite(values)
+        earlier = self._earlier(np.atleast_2d(taken.any(axis=0)))
+        return np.asarray(taken & (np.cumsum(taken, axis=0) == 1) & (earlier == 0))
+
+    @abstractmethod
+    def _earlier(self, marks: Array) -> Array:
+        """Count the marks at the earlier visits of each visit's row."""
+
     def count(self, values: Array) -> Array:
         """Count each row's readings."""
         return self.total(np.isfinite(values)).astype(int)
@@ -91,6 +110,9 @@ class Visits(ABC):
 
 
 class _OwnRows(Visits):
+    def _earlier(self, marks: Array) -> Array:
+        return np.zeros(marks.shape, int)
+
     def total(self, values: Array) -> Array:
         return np.asarray(np.nansum(values, axis=0))
 
@@ -142,6 +164,10 @@ class _OfSubjects(Visits):
         weights = np.where(sds == 0, 1.0, (self.beside(least) / sds) ** 2)
         mean = self.total(0 * values + weights) / self.count(values)
         return least / np.sqrt(mean), weights / self.beside(mean)
+
+    def _earlier(self, marks: Array) -> Array:
+        so_far = pd.DataFrame(marks.T * 1).groupby(self.of_visit).cumsum()
+        return np.asarray(so_far.to_numpy().T - marks)
 
     def _first(self, values: Array, most: int) -> Array:
         visit, reading = np.nonzero(np.isfinite(values.T))

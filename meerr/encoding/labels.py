@@ -58,7 +58,7 @@ def _reported_order(design: Design, reported: Array) -> Array:
         own = layout.marks(variable.block("bias"), variable.block("slope"))
         as_written = np.argsort(layout.each("written_at")[own], kind="stable")
         order[own] = order[own][as_written]
-    return order[reported[order]]
+    return np.asarray(order[(reported & layout.each("shown"))[order]])
 
 
 def label_parameters(

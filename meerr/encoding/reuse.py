@@ -143,3 +143,19 @@ def in_clusters(design: Design, groups: object) -> Design:
     blueprint = Blueprint.of(design)
     origin = replace(blueprint.origin, coordinates=None, units=None)
     return replace(blueprint, options=options, origin=origin).build(frame)
+
+
+def with_options(design: Design, **changes: Any) -> Design:
+    """Return the model with other options for its measurements."""
+    blueprint = Blueprint.of(design)
+    # A spline's knots or a polynomial's basis stay, so that coefficients compare.
+    origin = replace(blueprint.origin, coordinates=None, states=design.scope.states)
+    options = replace(design.options, **changes)
+    return replace(blueprint, options=options, origin=origin).build()
+
+
+def with_first_readings(design: Design, names: list[str]) -> Design:
+    """Return a new model in which only their first readings measure some variables."""
+    options = replace(design.options, chosen_repeats=names)
+    blueprint = replace(Blueprint.of(design), options=options, origin=Origin())
+    return blueprint.build(design.source)

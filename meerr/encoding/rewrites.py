@@ -8,10 +8,11 @@ import numpy as np
 from scipy import optimize
 
 from meerr._arrays import Array
+from meerr.data.options import Options
 from meerr.data.table import Table
 from meerr.data.visits import Visits
 from meerr.distributions.boxcox import boxcox
-from meerr.errors import FitError, MeerrError
+from meerr.errors import FitError, InputError, MeerrError
 from meerr.formula.expression import Expression, called
 from meerr.formula.measurement import AdditivePart, Part
 from meerr.formula.specification import Specification
@@ -19,6 +20,9 @@ from meerr.formula.terms import Terms
 from meerr.measurement.additive import power_equation
 from meerr.measurement.base import constant
 from meerr.measurement.classical import Classical
+from meerr.measurement.kinds import MEASUREMENTS
+from meerr.measurement.occasions import Occasions
+from meerr.measurement.shifts import without_shifts
 from meerr.terms.censoring import is_censored
 from meerr.terms.scope import Scope
 
@@ -98,11 +102,14 @@ def estimate_power(reader: Classical, tables: list[Table], weights: Array) -> fl
             "in boxcox(w1) + boxcox(w2) ~ boxcox(X) + N(0, s). Or state it: "
             "boxcox(W, 0.3)."
         )
-    repeated = df > 0
+    repeated, visits = df > 0, [own for own, _ in each]
     middle = np.nanmedian(np.hstack([raw for _, raw in each]))
 
     def equation(power: float) -> float:
-        parts = [own.about_their_mean(boxcox(raw / middle, power)) for own, raw in each]
+        values = [boxcox(raw / middle, power) for _, raw in each]
+        if part.shifted:
+            values = without_shifts(list(zip(visits, values)))
+        parts = list(map(Visits.about_their_mean, visits, values))
         mean, within_ss = np.hstack(parts)[:, repeated]
         terms = power_equation(mean, within_ss, df[repeated], weights[repeated])
         return float(terms.sum())
@@ -140,3 +147,36 @@ def with_power(spec: Specification, part: AdditivePart, power: float) -> Specifi
     )
     latents = tuple(settled if p.latent == part.latent else p for p in spec.latents)
     return replace(spec.rewritten(of_latent), latents=latents)
+
+
+def with_occasions(spec: Specification, options: Options) -> Specification:
+    """Mark the latent covariates' replicates as ``shift=`` and ``repeats=`` say."""
+    calibrates = options.repeats == "calibration"
+    if not (options.shift or calibrates or options.chosen_repeats):
+        return spec
+    option = "shift=True" if options.shift else 'repeats="calibration"'
+
+    def marked(part: Part) -> Part:
+        replicated = len(part.readings) > 1 or options.subject is not None
+        if not isinstance(part, AdditivePart) or not replicated:
+            return part
+        first_only = calibrates or part.latent in options.chosen_repeats
+        if not (options.shift or first_only):
+            return part
+        own = replace(part, shifted=options.shift, first_only=first_only)
+        plain = next(kind for kind in MEASUREMENTS if kind.serves(own)) is Occasions
+        if not plain or part.latent in spec.means_of_members:
+            raise part.source.error(
+                f"{option} is for plain replicates: uncensored, with a classical error "
+                "whose sd does not depend on the true value, and not in the mean. "
+                "Leave it out, or for an sd that grows, use log or boxcox."
+            )
+        return own
+
+    latents = tuple(map(marked, spec.latents))
+    if latents == spec.latents:
+        raise InputError(
+            f"{option} is for replicates of a covariate, as in w1 + w2 ~ X + N(0, s). "
+            "Leave it out."
+        )
+    return replace(spec, latents=latents)

@@ -93,6 +93,7 @@ class _Training:
             read = (name for reading in written for name in reading.variables)
             self.scope.columns.update(name for name in read if name in external)
         spec = rewrites.with_offsets(spec, options.offset, options.exposure)
+        spec = rewrites.with_occasions(spec, options)
         self.exact: list[str] = []
         if frame.visits is None:  # else a row does not hold its subject's reading
             spec, self.exact = rewrites.without_exact(spec, self.scope)
@@ -221,7 +222,7 @@ class _Training:
         if self.external is None:
             return measurements, measurement
         external = measurements.read_external(self.external)
-        informative = zip(readers, external.variables)
+        informative = zip(readers, (v.with_every_reading() for v in external.variables))
         if not any(d.unknowns and v.readings.repeats for d, v in informative):
             raise InputError(
                 "external= has nothing to inform. It needs replicates, or the true "
@@ -245,7 +246,8 @@ class _Training:
         blocks = []
         readers, seen = measurements.readers, pooled(measurement).variables
         for reader, own, whole in zip(readers, measurement.variables, seen):
-            blocks += reader.blocks(own, whole.readings, len(readers) == 1)
+            every = whole.with_every_reading().readings
+            blocks += reader.blocks(own, every, len(readers) == 1)
         return blocks + [correlation.block for correlation in measurements.correlations]
 
     def _sigma_block(self, values: OutcomeValues, measurements: Measurements) -> Block:

@@ -71,6 +71,7 @@ class Fit(ABC):
     corrects = True  # for the measurement error
     needs: tuple[Offer, ...] = ()  # of each measurement, and of the outcome
     trusts = Trust.ERROR
+    normal_error = True  # whether it takes the error's shape and its one size as stated
     uses: tuple[str, ...] = ()  # of the arguments that only some methods heed
     copies = 0.0  # of the design matrix, that it holds in memory
 

@@ -13,11 +13,13 @@ from meerr.core.crowding import error_free
 from meerr.core.offers import Offer
 from meerr.corrected.corrections import exact_polynomial, is_least_squares
 from meerr.encoding.design import Design
+from meerr.encoding.identification import has_one_slope
 from meerr.encoding.shared_readings import shared_reading
 from meerr.errors import FitError, InputError, MeerrError
 from meerr.estimators.agreement import Agreement
-from meerr.estimators.base import Settings
+from meerr.estimators.base import Settings, Trust
 from meerr.estimators.moments.fit import Moments
+from meerr.estimators.moments.replicated import Supported
 from meerr.estimators.record import (
     Choice,
     Record,
@@ -29,7 +31,7 @@ from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.separation import refuse_separation
 from meerr.estimators.two_phase import TwoPhase
-from meerr.resources import Overworked, work_limit
+from meerr.resources import Overworked, computing, work_limit
 
 LARGE_SHARE = 0.1  # of a population
 # The efficient score is left below the first p-value. From the second down to the
@@ -48,6 +50,7 @@ _MOST_WORK = 3e7
 _WORK_PER_ROW = 1000
 # Times the root of the rows. The efficient score's bias, in standard errors, grows so.
 _MANY_COEFFICIENTS = 0.25
+_OF_NORMAL_ERROR = "error variance", "error shape"
 _NEGLIGIBLE = 0.1  # of a standard error
 _ROWS_PER_COEFFICIENT = 10  # validated ones, that let the two-phase fit take over
 
@@ -240,15 +243,11 @@ class Default(Generic[C]):
         """Keep the efficient score, with the square of any bias in its covariance."""
         record = self.efficient.record
         choice = Choice(f"The efficient score was kept: {cause}.", {})
+        record = replace(record, choice=choice)
         if bias is not None:
             doubt = np.linalg.solve(self.design.coordinates.unwhiten, bias)
-            choice = replace(choice, doubt=doubt.tolist())
-            names = self.design.predictor.names
-            covariance = record.estimates.covariance.copy()
-            covariance.loc[names, names] += np.outer(bias, bias)
-            estimates = replace(record.estimates, covariance=covariance)
-            record = replace(record, estimates=estimates)
-        return self.efficient.reported_as(replace(record, choice=choice))
+            record = record.allowing_for(doubt)
+        return self.efficient.reported_as(record)
 
     def keep_in_doubt(self, cause: str) -> C:
         """Keep it, allowing for a share of its distance from the corrected score."""
@@ -318,3 +317,27 @@ class Default(Generic[C]):
             return self._chosen(self._run(TwoPhase.name), cause, left)
         except MeerrError:
             return None
+
+    def with_own_error(self, checks: C) -> C | None:
+        """Return a correction that needs no normal error, if replicates reject one."""
+        design, fit = self.design, checks.record.fit
+        if design.has_richer_outcome or stated(design) or Trust.ERROR not in fit.trusts:
+            return None
+        found = [f for f in checks.of_errors if f.name in _OF_NORMAL_ERROR]
+        worst = min(found, key=lambda finding: finding.pvalue, default=None)
+        if worst is None or not worst.pvalue < _LEAVE_FOR_DIFFERENCE:
+            return None
+        if has_one_slope(self.problem):  # which needs only the error's mean variance
+            return None
+        with computing("meerr: fitting"):
+            best = Supported.of(self.problem, self.settings)
+            if best is None:
+                return None
+            record = Record.of(design, [best.fit.as_default()], self.settings)
+        reason = (
+            'The corrected score (method="moments") was chosen, with no normal error: '
+            f"the check of the {worst.name} fails (p = {worst.pvalue:.1g}), and "
+            f"{best.cause}."
+        )
+        record = replace(record, choice=Choice(reason, {}))
+        return self._check(record.allowing_for(best.doubt))

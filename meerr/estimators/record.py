@@ -1,7 +1,7 @@
 """Everything that one call of ``fit`` produced."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -110,6 +110,21 @@ class Record:
     def fit(self) -> Fit:
         """The best fit."""
         return self.fits[0]
+
+    def allowing_for(self, doubt: Array) -> "Record":
+        """Add the square of a bias of the internal coefficients to the covariance."""
+        assert self.choice is not None
+        bias, names = (
+            self.design.coordinates.unwhiten @ doubt,
+            self.design.predictor.names,
+        )
+        covariance = self.estimates.covariance.copy()
+        covariance.loc[names, names] += np.outer(bias, bias)
+        return replace(
+            self,
+            estimates=replace(self.estimates, covariance=covariance),
+            choice=replace(self.choice, doubt=doubt.tolist()),
+        )
 
     def covariance(self, influence: Influence) -> Array:
         """Return the covariance of other estimates, of the kind that was reported."""

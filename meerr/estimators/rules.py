@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from meerr.corrected.corrections import is_least_squares
 from meerr.encoding.design import Design
 from meerr.errors import FitError
 from meerr.estimators.base import Settings
@@ -51,6 +52,17 @@ RULES = (
         Default.is_crowded,
         Default.corrected,
         "it allows for the error that so many coefficients absorb",
+    ),
+    Rule(
+        "least squares has a variable with indicators",
+        lambda d: (
+            is_least_squares(d.problem)
+            and any(
+                variable.is_composite for variable in d.problem.measurement.variables
+            )
+        ),
+        Default.corrected,
+        "for lines and products it needs no distribution for the items' errors",
     ),
     Rule(
         "one error sd moves a count's mean by over ten of the count's sds",
@@ -149,4 +161,4 @@ def fit_by(
     default = Default(design, settings, check)
     taken = (rule.follow(default) for rule in RULES)
     checks: C = next(each for each in taken if each is not None)
-    return default.overruled(checks) or checks
+    return default.overruled(checks) or default.with_own_error(checks) or checks

@@ -87,7 +87,7 @@ class Simex(Fit):
     """The extrapolated coefficients. ``path`` has the user's at each of `MULTIPLES`."""
 
     name = "simex"
-    needs = Offer.ROWS, Offer.NOISE
+    needs = Offer.ROWS, Offer.NOISE, Offer.VARIANCE
     uses = ("draws=", "extrapolant=")
     trusts = RegressionCalibration.trusts
     copies = 16.0

@@ -65,6 +65,8 @@ class AdditivePart(Part):
     error: ErrorTerm
     power: Expression | None = None  # of a Box-Cox scale, once it is settled
     power_estimated: bool = False
+    shifted: bool = False  # whether each later replicate has a level of its own
+    first_only: bool = False  # whether later replicates only inform the error
 
     @property
     def covariates(self) -> tuple[Expression, ...]:

@@ -1,7 +1,7 @@
 """What the encoding asks of a kind of measurement: to read its part of the formula."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
@@ -40,6 +40,7 @@ class Reader(ABC):
     revisited: bool = False  # whether some subject was read at several visits
 
     spelling: ClassVar[str]  # as in ``w ~ spelling(X)``
+    is_additive: ClassVar[bool] = False  # whether it gives X plus an error with an sd
 
     @classmethod
     def serves(cls, part: Part) -> bool:
@@ -158,6 +159,15 @@ class Reader(ABC):
                 row[present] = reading.learn(part) if learn else reading.numbers(part)
                 reading.require_finite(row[present], part)
         return values
+
+    def measuring(self, table: Table, values: Array) -> Array:
+        """Return the `values`, with NaN for any that only inform the error."""
+        return values
+
+    def occasion_labels(self, occasions: Iterable[int]) -> list[str]:
+        """Name the readings of some `Visits.occasions`."""
+        each = (divmod(int(k), len(self.readings)) for k in occasions)
+        return [self.readings[j].label + f"[{k + 1}]" * (k > 0) for k, j in each]
 
     def face_values(self, table: Table, values: Array) -> Array:
         """Return the one value for each row that its `values` amount to."""

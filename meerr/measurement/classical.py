@@ -54,6 +54,7 @@ class Classical(Reader):
     variance: float = np.nan  # of the error, or its start; times sigma's, if tied
 
     spelling = "classical"
+    is_additive = True
     kind: ClassVar[type[Additive]] = Additive
     # Whether its sd may be left to the outcome, and it may stand beside other parts.
     ordinary: ClassVar[bool] = True
@@ -111,6 +112,11 @@ class Classical(Reader):
     def mean_label(self) -> str:
         systematic = self.bias or self.slope.unknown or self.slope_factor != 1
         return super().mean_label + ", less its bias" * bool(systematic)
+
+    @property
+    def measures_by_mean(self) -> bool:
+        """Whether the mean of several readings is what measures X."""
+        return self.is_replicated
 
     @property
     def subject(self) -> str:
@@ -200,14 +206,18 @@ class Classical(Reader):
         slope = float(self.slope.values(table))
         if not np.isfinite(slope) or slope == 0:
             raise InputError(f"The slope of {self.name} must be finite and not 0.")
-        spread = float(values[np.isfinite(values)].var(ddof=1))
         most = Visits.of(table).count(values).max()
         revisited = table.visits is not None and bool(most > 1)
-        learnt = replace(self, spread=spread, slope_factor=slope, revisited=revisited)
+        learnt = replace(self, slope_factor=slope, revisited=revisited)
         if self.pivots:
             middle = inverse_boxcox(np.nanmedian(values), self.scale.power)
             learnt = replace(learnt, pivot=float(middle))
-        return learnt._learn_size(table)
+        return learnt.with_spread(table, values)
+
+    def with_spread(self, table: Table, values: Array) -> Self:
+        """Learn the variance of the readings, and the error's size that follows."""
+        spread = float(values[np.isfinite(values)].var(ddof=1))
+        return replace(self, spread=spread)._learn_size(table)
 
     def _learn_size(self, table: Table) -> Self:
         size = self.size
@@ -269,6 +279,9 @@ class Classical(Reader):
     def read(self, table: Table, values: Array, relative_sd: float | None) -> Additive:
         return self.kind(**self._fields(table, values, relative_sd))
 
+    def _slopes_in_power(self, table: Table, values: Array) -> Array:
+        return boxcox_by_power(values, self.scale.power, self.pivot)
+
     def _fields(
         self, table: Table, values: Array, relative_sd: float | None
     ) -> dict[str, Any]:
@@ -287,7 +300,7 @@ class Classical(Reader):
         by_power = np.empty((n, 0))
         estimated = self.part.power_estimated
         if estimated:
-            slopes = boxcox_by_power(values, self.scale.power, self.pivot)
+            slopes = self._slopes_in_power(table, values)
             of_ss = 2 * visits.total((values - visits.beside(mean)) * slopes)
             by_power = np.column_stack([visits.total(slopes) / count, of_ss])
         readings = Readings(
@@ -411,7 +424,7 @@ class Classical(Reader):
         label = "Error sd (rms)" if varies else "Error sd"
         if error.kind == "sd" and error.size.label in (*self.origins, *self.unknowns):
             label = f"Error sd ({error.size.label})"
-        of_mean = " of the mean reading" * self.is_replicated
+        of_mean = " of the mean reading" * self.measures_by_mean
         return [
             *facts,
             (label, number(size)),

@@ -4,7 +4,9 @@ from meerr.measurement.base import Reader
 from meerr.measurement.berkson import Berkson
 from meerr.measurement.censored import Censored
 from meerr.measurement.classical import Classical
+from meerr.measurement.indicators import Indicators
 from meerr.measurement.misclassified import Misclassified
+from meerr.measurement.occasions import Occasions
 from meerr.measurement.proxy import Proxy
 from meerr.measurement.varying_sd import VaryingSd
 
@@ -12,7 +14,9 @@ MEASUREMENTS: list[type[Reader]] = [
     Censored,
     Berkson,
     VaryingSd,
+    Occasions,
     Classical,
+    Indicators,
     Misclassified,
     Proxy,
 ]

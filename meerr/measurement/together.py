@@ -134,10 +134,11 @@ class Measurements:
             typical = None
             if training is not None and self.of_outcome and k == len(self.latents):
                 seen = training.variables[k].readings
-                if not training.variables[k].is_calibrated:  # any row's will do
+                if not isinstance(reader.part, AdditivePart):  # a usual row's will do
                     values.append(np.empty(0))
-                    first = np.zeros(len(table), int)
-                    variables.append(training.variables[k].take(first))
+                    usual = np.argsort(seen.relative_sd)[len(seen.mean) // 2]
+                    rows = np.full(len(table), usual)
+                    variables.append(training.variables[k].take(rows))
                     continue
                 values.append(_unread(table, int(np.bincount(seen.count).argmax())))
                 if not set(reader.size_columns) <= set(table.columns):
@@ -152,7 +153,7 @@ class Measurements:
             variables.append(variable)
         seen_pairs = training.pairs if training else [None] * len(self.correlations)
         pairs = [
-            _pair(correlation, table, variables, values, seen)
+            self._pair(correlation, table, variables, values, seen)
             for correlation, seen in zip(self.correlations, seen_pairs)
         ]
         return MeasurementModel(tuple(variables), tuple(pairs), self.of_outcome)
@@ -167,15 +168,42 @@ class Measurements:
             own[0, visits.beside(visits.count(own) == 0) & visits.firsts] = 0.0
             values.append(own)
             variables.append(reader.read(table, own, 1.0))
-        pairs = [_pair(c, table, variables, values, None) for c in self.correlations]
+        pairs = [self._pair(c, table, variables, values) for c in self.correlations]
         return MeasurementModel(tuple(variables), tuple(pairs), self.of_outcome)
+
+    def _pair(
+        self,
+        correlation: Correlation,
+        table: Table,
+        variables: list[Measurement],
+        values: list[Array],
+        training: Pair | None = None,
+    ) -> Pair:
+        j, k, column = correlation.first, correlation.second, correlation.stated
+        relative = np.broadcast_to(1.0, len(table))
+        if isinstance(column, str) and column in table.columns:
+            relative = table.columns[column]
+            if not isinstance(relative, np.ndarray) or (np.abs(relative) > 1).any():
+                raise InputError(
+                    f"Column {column!r} is the correlation {correlation.label}, so it "
+                    "must hold numbers from -1 to 1."
+                )
+        elif training is not None:
+            relative = relative * training.relative.mean()
+        products = _paired(table, values[j], values[k])[1]
+        used = (self.readers[i].measuring(table, values[i]) for i in (j, k))
+        shared = _paired(table, *used)[0]
+        counts = variables[j].readings.count * variables[k].readings.count
+        return Pair(
+            j, k, correlation.label, relative, shared / np.sqrt(counts), products
+        )
 
     def stated_sds(self, error_sd: object) -> StatedSds | None:
         """Return ``error_sd=`` with an entry for each measured variable."""
         if error_sd is None:
             return None
         names = [reader.name for reader in self.readers]
-        if not all(isinstance(reader.part, AdditivePart) for reader in self.readers):
+        if not all(reader.is_additive for reader in self.readers):
             raise InputError(
                 "error_sd= describes an additive error, which this model's readings "
                 "lack. Use predict_curve for the mean at true values."
@@ -213,26 +241,3 @@ def _checked_sd(value: object) -> float:
     if not 0 <= float(value) < np.inf:
         raise InputError(f"error_sd is an sd, so it must be 0 or more, not {value}.")
     return float(value)
-
-
-def _pair(
-    correlation: Correlation,
-    table: Table,
-    variables: list[Measurement],
-    values: list[Array],
-    training: Pair | None,
-) -> Pair:
-    j, k, column = correlation.first, correlation.second, correlation.stated
-    relative = np.broadcast_to(1.0, len(table))
-    if isinstance(column, str) and column in table.columns:
-        relative = table.columns[column]
-        if not isinstance(relative, np.ndarray) or (np.abs(relative) > 1).any():
-            raise InputError(
-                f"Column {column!r} is the correlation {correlation.label}, so it must "
-                "hold numbers from -1 to 1."
-            )
-    elif training is not None:
-        relative = relative * training.relative.mean()
-    shared, products = _paired(table, values[j], values[k])
-    counts = variables[j].readings.count * variables[k].readings.count
-    return Pair(j, k, correlation.label, relative, shared / np.sqrt(counts), products)

@@ -13,7 +13,6 @@ from meerr.data.table import Table
 from meerr.distributions.counts import BinomialCounts
 from meerr.distributions.family import Family
 from meerr.errors import InputError, listing
-from meerr.formula.measurement import AdditivePart
 from meerr.formula.specification import Specification
 from meerr.measurement.base import Fact, Reader
 from meerr.outcomes.base import OutcomeReader, OutcomeValues
@@ -69,19 +68,17 @@ class NoisyReader(OutcomeReader):
 
     def read(self, table: Table) -> OutcomeValues:
         y = self.reader.face_values(table, self.reader.values(table))
-        y = y if self._is_additive else np.clip(y, *self.family.support)
+        y = y if self.reader.is_additive else np.clip(y, *self.family.support)
         return OutcomeValues(y)
 
     @property
-    def _is_additive(self) -> bool:
-        return isinstance(self.reader.part, AdditivePart)
-
-    @property
     def kind(self) -> type[Outcome]:  # type: ignore[override]
-        return Plain if self._is_additive else Labelled
+        return Plain if self.reader.is_additive else Labelled
 
     def check(self, y: Array, table: Table) -> None:
-        if self._is_additive:  # a score need not be a value that the outcome can have
+        if (
+            self.reader.is_additive
+        ):  # a score need not be a value that the outcome can have
             super().check(y, table)
 
     def facts(self, outcome: Outcome, y: Array) -> list[Fact]:

@@ -96,7 +96,7 @@ def _worth(record: Record, alone: Influence) -> float:
 def _estimated_from(design: Design, k: int) -> str:
     """Say what reveals the parameters of a measurement, if it has any to estimate."""
     problem = design.problem
-    variable = pooled(problem.measurement).variables[k]
+    variable = pooled(problem.measurement).variables[k].with_every_reading()
     in_score = problem.layout.has_role(variable.block("error"), "in_score")
     if in_score or problem.instrumented:
         if design.instruments:

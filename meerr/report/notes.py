@@ -28,6 +28,12 @@ def fit_notes(record: Record, tidy: pd.DataFrame) -> Iterator[str]:
             yield f"{name} is on a bound, and is treated as known there."
     yield from _unused_arguments(record)
     yield from _borrowed_variables(design)
+    for name in design.options.chosen_repeats:
+        yield (
+            f"The outcome predicts how many readings of {name} a row has, so "
+            f'repeats="calibration" was taken: the first measures {name}, and the '
+            'others only inform its error. repeats="all" forbids that.'
+        )
     yield from _per_sd(record)
     yield from _of_covariance(record)
     expressions = design.specification.mean_expressions
@@ -88,8 +94,8 @@ def _unused_arguments(record: Record) -> Iterator[str]:
 def _borrowed_variables(design: Design) -> Iterator[str]:
     """Say where a name got its value, if the data could have estimated it."""
     for reader, variable in design.additive.values():
-        name = reader.size.label
-        if reader.origins.get(name) == "your variable" and variable.readings.repeats:
+        name, shown = reader.size.label, variable.with_every_reading().readings.repeats
+        if reader.origins.get(name) == "your variable" and shown:
             yield (
                 f"The error's size is your variable {name} = "
                 f"{float(design.scope.captured[name]):.4g}. To estimate it instead, "

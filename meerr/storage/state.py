@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from meerr._arrays import Array
 from meerr.encoding.design import Design
 from meerr.estimators.base import Fit, Settings
+from meerr.estimators.moments.replicated import ByOwnDifference, ByOwnMoments
 from meerr.estimators.record import Choice, Record
 from meerr.estimators.registry import ESTIMATORS, VARIANTS
 from meerr.inference.wald import Estimates
@@ -52,7 +53,8 @@ class FitState:
 
     def restore(self, design: Design) -> Record:
         """Put the state back with its design."""
-        others: list[type[Fit]] = [*VARIANTS, WeightedMoments, RankedTwoPhase]
+        others: list[type[Fit]] = [*VARIANTS, ByOwnMoments, ByOwnDifference]
+        others += WeightedMoments, RankedTwoPhase
         estimator = (ESTIMATORS | {each.saved_as: each for each in others})[self.method]
         limited = design.with_iterations(self.settings.maxiter)
         with computing("meerr: loading"):

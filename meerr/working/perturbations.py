@@ -69,7 +69,7 @@ def model_perturbations(problem: Integrable, state: State) -> Iterator[Perturbat
 
             moved = replace(state, loading_shift=step * unit)
             yield Perturbation(moved, step, columns, multipliers)
-    for k in np.flatnonzero(singly):
+    for k in np.flatnonzero(singly & (sizes != 0)):
         moved = replace(state, theta=theta + sizes * (np.arange(len(theta)) == k))
         yield Perturbation(moved, sizes[k], np.array([k]), _ones)
 

@@ -54,7 +54,7 @@ class Moments(Fit):
             saved.get("grouped") if saved else grouped.is_grouped(problem)
         )
         share = float(saved.get("share", 1)) if saved else 1.0
-        self.score = self.score_kind(problem, self.first.theta, share)
+        self.score = self.new_score(share)
         layout = problem.layout
         if saved is None:
             self.root, theta = self._solve()
@@ -68,6 +68,10 @@ class Moments(Fit):
         self.reported = layout.marks("mean") | layout.first_stage
         if saved is not None and saved.get("whole", False):
             self._report_whole()
+
+    def new_score(self, share: float) -> score.CorrectedScore:
+        """Return the score that corrects for a share of the error's variance."""
+        return self.score_kind(self.problem, self.first.theta, share)
 
     def _solve(self) -> tuple[ScoreRoot, Array]:
         """Return the root, and ``theta`` with any shape of the family."""

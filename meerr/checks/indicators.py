@@ -1,0 +1,82 @@
+"""Whether one variable explains how some items go together."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from meerr._arrays import Array, by_row
+from meerr.checks.finding import Finding
+from meerr.checks.refits import moved_by
+from meerr.core.influence import Influence
+from meerr.core.problem import Problem
+from meerr.estimators.record import Record
+from meerr.inference.covariance import covariance, smallest_pvalue
+from meerr.measurement.scored import OF_ITEMS, OF_SCORE, Scored
+
+_FEWEST_ITEMS = 4  # three fit any correlations
+_FEWEST_ROWS = 20
+_RIVALS, _TIED = 2, 0.9
+
+
+def _with_shared(
+    problem: Problem, variable: Scored, pair: tuple[int, int], shared: float, x: Array
+) -> Problem:
+    """Return the problem with a pair's errors covarying, and the factor at ``x``."""
+    mean, square = variable.usual_weights(problem.weights)
+    j, k = pair
+    # The covariance adds to the score's error, as a larger variance would.
+    x = x + 2 * shared * mean[j] * mean[k] / square[j] * np.eye(len(x))[j - len(mean)]
+    layout = problem.layout
+    for name, value in zip(OF_SCORE, variable.scoring.of_score(x, mean, square)):
+        block = replace(layout[variable.block(name)], values=np.array([value]))
+        layout = layout.with_block(block)
+    for name in *OF_SCORE, *OF_ITEMS:
+        layout = layout.with_role(variable.block(name), "fixed")
+    return replace(problem, layout=layout)
+
+
+def check_indicators(record: Record, k: int) -> Iterator[Finding]:
+    """Test each pair of items for errors that go together."""
+    problem, reader = record.design.problem, record.design.measurements.readers[k]
+    variable, count = problem.measurement.variables[k], len(reader.readings)
+    if not isinstance(variable, Scored) or count < _FEWEST_ITEMS:
+        return
+    factor, pairs, statistics = variable.factor(problem.weights), [], []
+    changes: list[tuple[float, Array]] = []
+    together = factor.items.together
+    for j in range(count - 1):
+        others = j + 1 + np.flatnonzero(together[j, j + 1 :] >= _FEWEST_ROWS)
+        if not len(others):
+            continue
+        terms, information, moves = factor.freed(j, others)
+        spread = np.diag(covariance(Influence(terms), problem.sampling))
+        # A few rows can leave a sandwich far too small.
+        spread = np.maximum(spread, information / problem.n**2)
+        statistics += list(terms.mean(axis=0) / np.sqrt(spread + 1e-300))
+        shared = terms.sum(axis=0) / np.maximum(information, 1e-9 * problem.n)
+        changes += zip(shared, factor.x + by_row(shared, moves))
+        pairs += [(j, int(other)) for other in others]
+    if not pairs:
+        return
+    sizes = np.abs(statistics)
+    first, second = (reader.readings[j].label for j in pairs[sizes.argmax()])
+
+    def measure() -> Array:
+        # With few items, another pair may explain the misfit just as well.
+        ranked = np.argsort(-sizes)[:_RIVALS]
+        tied = ranked[sizes[ranked] > _TIED * sizes.max()]
+        each = (_with_shared(problem, variable, pairs[k], *changes[k]) for k in tied)
+        return np.asarray(
+            np.max([np.abs(moved_by(record, own)) for own in each], axis=0)
+        )
+
+    rest = " + ".join(r.label for r in reader.readings if r.label != second)
+    formula = reader.part.source.replaced(f"{rest} ~ indicators({reader.name})")
+    yield Finding(
+        name="indicators",
+        pvalue=smallest_pvalue(np.array(statistics), problem.sampling),
+        departure=f"{reader.name} does not explain how {first} goes with {second}",
+        advice=record.design.as_typed(formula),
+        measure=measure,
+    )

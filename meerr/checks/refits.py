@@ -1,0 +1,27 @@
+"""The bias that a departure implies, from a quick correction with and without it."""
+
+import numpy as np
+
+from meerr._arrays import Array
+from meerr.core.offers import Offer
+from meerr.core.problem import Problem
+from meerr.errors import MeerrError
+from meerr.estimators.base import Fit, Settings
+from meerr.estimators.record import Record
+from meerr.estimators.regression_calibration import RegressionCalibration
+
+
+def moved_by(record: Record, changed: Problem) -> Array:
+    """Return how far the coefficients lie from a changed problem's, in their errors."""
+    problem = record.design.problem
+    kind: type[Fit] = RegressionCalibration
+    if Offer.ROWS not in problem.outcome.offers or problem.measurement.of_outcome:
+        kind = type(record.fit)
+    start = problem.beta(record.fit.theta)
+    to_changed = np.linalg.solve(changed.mean.unwhiten, problem.mean.unwhiten)
+    try:
+        before = problem.beta(kind(problem, Settings(start)).theta)
+        after = changed.beta(kind(changed, Settings(to_changed @ start)).theta)
+    except (MeerrError, np.linalg.LinAlgError):
+        return np.full(problem.p, np.nan)
+    return record.in_standard_errors(before - np.linalg.solve(to_changed, after))
