@@ -64,7 +64,9 @@ def main() -> None:
     for name, missing in {"complete": 0.0, "2% missing": 0.02}.items():
         rows = table(missing)
         own = _own(rows)
-        ratios = {f"over {n}": own / _in_r(rows, call) for n, call in _IN_R.items()}
+        # With missing items, lavaan's other fits take minutes.
+        calls = list(_IN_R.items())[: 1 if missing else None]
+        ratios = {f"over {name}": own / _in_r(rows, call) for name, call in calls}
         found.append({"items": name, "meerr's seconds": own, **ratios})
     publish("speed_indicators", pd.DataFrame(found))
 
