@@ -162,7 +162,8 @@ class Checks:
         checked &= problem.measurement.is_calibrated and record.fit.normal_error
         if checked and not settled and not Moments.refusal(design):
             try:
-                pvalues = np.maximum(form_pvalues(problem, record.fit.theta), own or 0)
+                found = form_pvalues(problem, record.fit.theta, record.fit.first)
+                pvalues = np.maximum(found, own or 0)
             except (MeerrError, np.linalg.LinAlgError):
                 return
         for k, pvalue in enumerate(pvalues.tolist()):

@@ -4,7 +4,7 @@ import numpy as np
 
 from meerr._arrays import Array, solve_scaled
 from meerr._subsample import subsample
-from meerr.core.first_stage import first_stage
+from meerr.core.first_stage import FirstStage
 from meerr.core.influence import Influence
 from meerr.core.problem import Problem
 from meerr.corrected.score import FURTHER_CURVES, CorrectedScore
@@ -13,10 +13,11 @@ from meerr.formula.specification import with_splines
 from meerr.inference.covariance import covariance, smallest_pvalue
 
 _CHECKED_ROWS = 20_000
+_SLOPE_ROWS = 2000  # are enough for how the first stage moves a test
 _LEAST_DF = 3  # of the spline that the remedy names
 
 
-def form_pvalues(problem: Problem, theta: Array) -> Array:
+def form_pvalues(problem: Problem, theta: Array, first: FirstStage) -> Array:
     """Return, for each latent variable, the corrected score test of further curves.
 
     It needs nothing of the outcome's distribution, which the efficient score would
@@ -34,11 +35,14 @@ def form_pvalues(problem: Problem, theta: Array) -> Array:
     centered = terms @ left - np.outer(part.weights, total)
     influence = Influence.of_rows(centered).among(index, problem.n)
 
+    few = score
+    if score.polynomial and part.n > 2 * _SLOPE_ROWS and not problem.crowded:
+        few = CorrectedScore(part.take(subsample(part.n, _SLOPE_ROWS)), theta)
+
     def mean(moved: Array) -> Array:
-        own = score.equations(moved, widened=True).terms(beta)
+        own = few.equations(moved, widened=True).terms(beta)
         return np.asarray(own.mean(axis=0) @ left)
 
-    first = first_stage(problem)
     influence = first.carried(influence, first.slopes(mean, theta))
     statistics = total / np.sqrt(np.diag(covariance(influence, problem.sampling)))
     by_variable = statistics.reshape(-1, FURTHER_CURVES)

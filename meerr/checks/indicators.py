@@ -5,22 +5,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from meerr._arrays import Array, by_row
+from meerr._arrays import Array, by_row, slices
 from meerr.checks.finding import Finding
 from meerr.checks.refits import moved_by
 from meerr.core.influence import Influence
 from meerr.core.problem import Problem
 from meerr.estimators.record import Record
 from meerr.inference.covariance import covariance, smallest_pvalue
+from meerr.measurement.factor import CommonFactor
 from meerr.measurement.scored import OF_ITEMS, OF_SCORE, Scored
 
 _FEWEST_ITEMS = 4  # three fit any correlations
 _FEWEST_ROWS = 20
+_NUMBERS_AT_ONCE = 2_000_000
 _RIVALS, _TIED = 2, 0.9
 
 
+def _tested(
+    problem: Problem, factor: CommonFactor, pairs: Array
+) -> tuple[Array, Array, Array]:
+    """Return each pair's t statistic, its errors' covariance, and the factor then."""
+    terms, information, moves = factor.freed(*pairs.T)
+    spread = np.diag(covariance(Influence(terms), problem.sampling))
+    # A few rows can leave a sandwich far too small.
+    spread = np.maximum(spread, information / problem.n**2)
+    shared = terms.sum(axis=0) / np.maximum(information, 1e-9 * problem.n)
+    statistics = terms.mean(axis=0) / np.sqrt(spread + 1e-300)
+    return statistics, shared, factor.x + by_row(shared, moves)
+
+
 def _with_shared(
-    problem: Problem, variable: Scored, pair: tuple[int, int], shared: float, x: Array
+    problem: Problem, variable: Scored, pair: Array, shared: float, x: Array
 ) -> Problem:
     """Return the problem with a pair's errors covarying, and the factor at ``x``."""
     mean, square = variable.usual_weights(problem.weights)
@@ -42,23 +57,15 @@ def check_indicators(record: Record, k: int) -> Iterator[Finding]:
     variable, count = problem.measurement.variables[k], len(reader.readings)
     if not isinstance(variable, Scored) or count < _FEWEST_ITEMS:
         return
-    factor, pairs, statistics = variable.factor(problem.weights), [], []
-    changes: list[tuple[float, Array]] = []
-    together = factor.items.together
-    for j in range(count - 1):
-        others = j + 1 + np.flatnonzero(together[j, j + 1 :] >= _FEWEST_ROWS)
-        if not len(others):
-            continue
-        terms, information, moves = factor.freed(j, others)
-        spread = np.diag(covariance(Influence(terms), problem.sampling))
-        # A few rows can leave a sandwich far too small.
-        spread = np.maximum(spread, information / problem.n**2)
-        statistics += list(terms.mean(axis=0) / np.sqrt(spread + 1e-300))
-        shared = terms.sum(axis=0) / np.maximum(information, 1e-9 * problem.n)
-        changes += zip(shared, factor.x + by_row(shared, moves))
-        pairs += [(j, int(other)) for other in others]
-    if not pairs:
+    factor = variable.factor(problem.weights)
+    pairs = np.argwhere(np.triu(factor.items.together >= _FEWEST_ROWS, 1))
+    if not len(pairs):
         return
+    at_once = max(_NUMBERS_AT_ONCE // (problem.n + factor.items.present.size), 1)
+    parts = [
+        _tested(problem, factor, pairs[run]) for run in slices(len(pairs), at_once)
+    ]
+    statistics, shared, x = map(np.concatenate, zip(*parts))
     sizes = np.abs(statistics)
     first, second = (reader.readings[j].label for j in pairs[sizes.argmax()])
 
@@ -66,7 +73,9 @@ def check_indicators(record: Record, k: int) -> Iterator[Finding]:
         # With few items, another pair may explain the misfit just as well.
         ranked = np.argsort(-sizes)[:_RIVALS]
         tied = ranked[sizes[ranked] > _TIED * sizes.max()]
-        each = (_with_shared(problem, variable, pairs[k], *changes[k]) for k in tied)
+        each = (
+            _with_shared(problem, variable, pairs[k], shared[k], x[k]) for k in tied
+        )
         return np.asarray(
             np.max([np.abs(moved_by(record, own)) for own in each], axis=0)
         )
@@ -75,7 +84,7 @@ def check_indicators(record: Record, k: int) -> Iterator[Finding]:
     formula = reader.part.source.replaced(f"{rest} ~ indicators({reader.name})")
     yield Finding(
         name="indicators",
-        pvalue=smallest_pvalue(np.array(statistics), problem.sampling),
+        pvalue=smallest_pvalue(statistics, problem.sampling),
         departure=f"{reader.name} does not explain how {first} goes with {second}",
         advice=record.design.as_typed(formula),
         measure=measure,

@@ -75,29 +75,47 @@ def first_stage(problem: Problem) -> FirstStage:
     return FirstStage(layout, theta, influence, problem.stretch)
 
 
-def estimate_measurement(
+def learnt_values(
     measurement: MeasurementModel, layout: Layout, sampling: Sampling
-) -> FirstStage:
-    """Pool the rows with those of any external study, and estimate."""
-    weights, n = sampling.subject_weights, len(sampling.weights)
+) -> Array:
+    """Return the first stage's ``theta`` alone, for the rows being encoded."""
     if not layout.first_stage.any():
-        return FirstStage.skipped(layout, n)
-    validated = measurement.partly_validated
-    inflation = np.ones(n)
+        return layout.start
+    return _estimated(measurement, layout, sampling, learnt=True).theta
+
+
+def _estimated(
+    measurement: MeasurementModel, layout: Layout, sampling: Sampling, *, learnt: bool
+) -> Stage:
+    """Pool the rows with those of any external study, and estimate."""
+    weights, validated = sampling.subject_weights, measurement.partly_validated
+    inflation = np.ones(len(weights))
     if sampling.states_validation:
         inflation = 1 / sampling.chances(validated)
         inflation /= inflation[validated].mean()
-    every = (variable.with_every_reading() for variable in measurement.variables)
-    replicated = any((variable.readings.count > 1).any() for variable in every)
     measurement = pooled(measurement)
     weights = pooled_weights(measurement, weights)
-    stage = Stage(layout, weights, weights * pooled_weights(measurement, inflation))
+    of_validated = weights * pooled_weights(measurement, inflation)
+    stage = Stage(layout, weights, of_validated, learnt)
     residuals = [variable.estimate(stage) for variable in measurement.variables]
     for pair in measurement.pairs:
         if layout.has_role(pair.block, "first_stage"):
             stage.correlate(
                 pair.block, pair.products, residuals[pair.first], residuals[pair.second]
             )
+    return stage
+
+
+def estimate_measurement(
+    measurement: MeasurementModel, layout: Layout, sampling: Sampling
+) -> FirstStage:
+    """Estimate the measurement's parameters, with the influence on them."""
+    n, validated = len(sampling.weights), measurement.partly_validated
+    if not layout.first_stage.any():
+        return FirstStage.skipped(layout, n)
+    stage = _estimated(measurement, layout, sampling, learnt=False)
+    every = (variable.with_every_reading() for variable in measurement.variables)
+    replicated = any((variable.readings.count > 1).any() for variable in every)
     shares = stage.shares()
     if sampling.cell is not None and not replicated:
         # The number validated in each cell was fixed, and not left to chance.

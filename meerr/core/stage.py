@@ -10,8 +10,10 @@ class Stage:
     """Collects estimates, with each row's share in their error."""
 
     def __init__(
-        self, layout: Layout, weights: Array, validated_weights: Array
+        self, layout: Layout, weights: Array, validated_weights: Array, learnt: bool
     ) -> None:
+        # Whether only values are wanted, for the rows that the readers learnt from.
+        self.learnt = learnt
         self.layout = layout
         self.weights = weights
         self.validated_weights = validated_weights  # allow for how rows were chosen
@@ -37,7 +39,7 @@ class Stage:
 
     def shares(self) -> Array:
         """Return (rows, parameters), whose column sums are the estimates' errors."""
-        return np.column_stack([self._shares[k] for k in sorted(self._shares)])
+        return np.array([self._shares[k] for k in sorted(self._shares)]).T
 
     def share_of(self, position: int) -> Array:
         """Return the rows' shares in the error of a parameter that has been set."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meerr._arrays import Array
-from meerr.core.first_stage import estimate_measurement
+from meerr.core.first_stage import learnt_values
 from meerr.core.measurement import Measurement, MeasurementModel
 from meerr.core.observations import Sampling
 from meerr.core.parameters import Layout
@@ -37,7 +37,7 @@ class Supports:
                 [saved.splines.support] if saved.supports is None else saved.supports
             )
         else:
-            theta = estimate_measurement(measurement, layout, self.sampling).theta
+            theta = learnt_values(measurement, layout, self.sampling)
             located = [each.extent(layout, theta) for each in measurement.latents]
             middle = np.array([np.median(w) for w, _ in located])
             stir = np.array(

@@ -9,7 +9,7 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.crowding import is_crowded
-from meerr.core.first_stage import estimate_measurement, pooled
+from meerr.core.first_stage import learnt_values, pooled
 from meerr.core.means import FactoredMean
 from meerr.core.measurement import Measurement, MeasurementModel
 from meerr.core.outcome import shape_blocks
@@ -180,7 +180,7 @@ class _Training:
         if self.origin.dialect.version > 3:
             problem = replace(problem, crowded=is_crowded(problem))
         if measurement.of_outcome and measurement.variables[-1].is_calibrated:
-            known = estimate_measurement(measurement, layout, self.sampling).theta
+            known = learnt_values(measurement, layout, self.sampling)
             noise = measurement.variables[-1].locate(layout, known)[1] ** 2
             typical = float(np.median(noise) or noise.mean())
             problem = replace(problem, typical_noise=typical)
@@ -262,7 +262,7 @@ class _Training:
     def _first_stage(
         self, measurement: MeasurementModel, layout: Layout
     ) -> tuple[Layout, Array]:
-        theta = estimate_measurement(measurement, layout, self.sampling).theta
+        theta = learnt_values(measurement, layout, self.sampling)
         for variable in measurement.variables:
             layout, theta = variable.settled(layout, theta)
         return layout, theta

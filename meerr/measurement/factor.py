@@ -43,7 +43,10 @@ class Items:
         require_memory(8.0 * present.size * k, "The items' patterns of missing values")
         total = sparse.csr_array((weights, (pattern, np.arange(n))))
         values = np.where(seen, values, 0)
-        products = np.stack([total @ by_row(each, values) for each in values.T], 1)
+        if len(present) == 1:
+            products = (by_row(weights, values).T @ values)[None]
+        else:
+            products = np.stack([total @ by_row(each, values) for each in values.T], 1)
         return cls(
             values, weights, pattern, present, total.sum(1), total @ values, products
         )
@@ -180,38 +183,40 @@ class CommonFactor:
         items = self.items
         deviations = items.values - np.split(self.x, 3)[0]
         if len(items.mass) == 1:
-            return np.asarray(deviations @ self._precisions[0])
+            return np.asarray((self._precisions[0] @ deviations.T).T)
         each = (own[items.pattern] for own in np.swapaxes(self._precisions, 0, 1))
-        return np.column_stack([row_dot(own, deviations) for own in each])
+        return np.array([row_dot(own, deviations) for own in each]).T
 
-    @cached_property
-    def shares(self) -> Array:
-        """The rows' shares (n, 3K) in the error of ``x``."""
-        own, pattern = self._whitened, self.items.pattern
-        pulls = (self._precisions @ self._loadings)[pattern]
-        diagonal = np.einsum("pkk->pk", self._precisions)[pattern]
-        by_loading = by_row(own @ self._loadings, own) - pulls
-        scores = np.hstack([own, by_loading, (own**2 - diagonal) / 2])
+    def _of_rows(self, by_pattern: Array) -> Array:
+        return by_pattern if len(by_pattern) == 1 else by_pattern[self.items.pattern]
+
+    def shares_in(self, slopes: Array) -> Array:
+        """Return the rows' shares in the error of ``x @ slopes``."""
+        own, precisions = self._whitened.T, self._precisions
+        pulls = self._of_rows(precisions @ self._loadings).T
+        diagonal = self._of_rows(np.einsum("pkk->pk", precisions)).T
+        by_loading = own * (self._loadings @ own) - pulls
+        scores = np.vstack([own, by_loading, (own**2 - diagonal) / 2])
         # The Hessian itself stays right where gaps depend on the values that were seen.
-        inverse = np.linalg.inv(self._curvature(*self._excess))
-        return np.asarray(by_row(self.items.weights, scores) @ inverse)
+        solved = np.linalg.solve(self._curvature(*self._excess), slopes)
+        return np.asarray((solved.T @ (scores * self.items.weights)).T)
 
-    def freed(self, j: int, k: Array) -> tuple[Array, Array, Array]:
-        """Let the error of item ``j`` covary with that of each of some others, in turn.
+    def freed(self, j: Array, k: Array) -> tuple[Array, Array, Array]:
+        """Let the errors of each of some pairs of items covary, in turn.
 
-        Returns the rows' terms (n, others) of the score tests; the information on each
-        covariance; and how far ``x`` moves for a unit of each (others, 3K).
+        Returns the rows' terms (n, pairs) of the score tests; the information on each
+        covariance; and how far ``x`` moves for a unit of each (pairs, 3K).
         """
-        precisions, items, own = self._precisions, self.items, self._whitened
-        first, second = by_row(items.mass, precisions[:, j]), precisions[:, k]
-        pulls = precisions @ self._loadings
-        with_loadings = pulls[:, k].T @ first
-        with_loadings += np.tensordot(items.mass * pulls[:, j], second, 1)
-        with_variances = np.einsum("pm,pkm->km", first, second)
+        precisions, mass, own = self._precisions, self.items.mass, self._whitened.T
+        pulls = by_row(mass, precisions @ self._loadings)
+        first, second = precisions[:, j], precisions[:, k]
+        with_loadings = np.einsum("pq,pqm->qm", pulls[:, k], first)
+        with_loadings += np.einsum("pq,pqm->qm", pulls[:, j], second)
+        with_variances = np.tensordot(mass, first * second, 1)
         crossed = np.hstack([0 * with_loadings, with_loadings, with_variances])
-        diagonal = np.einsum("pkk->pk", precisions)[:, k]
-        information = first[:, j] @ diagonal + np.sum(first[:, k] * second[:, :, j], 0)
+        between = precisions[:, j, k]
+        information = mass @ (precisions[:, j, j] * precisions[:, k, k] + between**2)
         moves = -np.linalg.solve(self.information, crossed.T).T
-        terms = by_row(own[:, j], own[:, k]) - second[:, :, j][items.pattern]
-        terms = by_row(items.weights, terms) - self.shares @ crossed.T
-        return terms, information + row_dot(moves, crossed), moves
+        terms = (own[j] * own[k] - self._of_rows(between).T) * self.items.weights
+        terms -= self.shares_in(crossed.T).T
+        return terms.T, information + row_dot(moves, crossed), moves

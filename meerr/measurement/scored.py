@@ -115,8 +115,8 @@ class Scored(Additive):
 
     def estimate(self, stage: Stage) -> Array:
         own = stage.free(*map(self.block, (*OF_SCORE, *OF_ITEMS)))
-        if not own.any():
-            return super().estimate(stage)
+        if stage.learnt or not own.any():  # the starts are the estimates, or are held
+            return np.full(len(stage.weights), np.nan)
         found, usual = self.factor(stage.weights), self.usual_weights(stage.weights)
 
         def parameters(x: Array) -> Array:
@@ -125,7 +125,7 @@ class Scored(Additive):
 
         values = parameters(found.x)
         values[2] = max(values[2], LEAST_ERROR)
-        stage.set(own, values, found.shares @ jacobian(parameters, found.x, _STEP))
+        stage.set(own, values, found.shares_in(jacobian(parameters, found.x, _STEP)))
         return np.full(len(stage.weights), np.nan)
 
 

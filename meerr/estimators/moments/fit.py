@@ -182,8 +182,23 @@ class Moments(Fit):
         problem, root = self.problem, self.root
         terms = Influence(root.terms)
         terms = grouped.of_people(problem, root) if self._grouped else terms
-        slopes = self._slopes(lambda own: own.terms(root.beta).mean(axis=0))
+        slopes = self._in_first_stage[:, : problem.p]
         return Equations(terms, root.inverse @ problem.layout.onto("mean"), slopes)
+
+    @cached_property
+    def _in_first_stage(self) -> Array:
+        """The slopes of the coefficients' equations, then of any for ``sigma**2``."""
+        beta = self.root.beta
+        loadings = self.root.equations.mean.loadings(beta)
+
+        def means(own: ScoreEquations) -> Array:
+            terms: Array = own.terms(beta).mean(axis=0)
+            if not self.problem.layout.has_role("sigma", "in_score"):
+                return terms
+            squares = self._scaled_squares(own, loadings)
+            return np.append(terms, average(squares, self.score.weights))
+
+        return self._slopes(means)
 
     def equations(self) -> Equations:
         own, problem = self._of_coefficients, self.problem
@@ -196,12 +211,7 @@ class Moments(Fit):
     def _with_scatter(self, own: Equations) -> Equations:
         """Follow the coefficients' equations by that of ``sigma**2``."""
         root, weights = self.root, self.score.weights
-        loadings = root.equations.mean.loadings(root.beta)
         onto = self.problem.layout.onto("sigma")
-
-        def mean_square(equations: ScoreEquations) -> Array:
-            return average(self._scaled_squares(equations, loadings)[:, None], weights)
-
         if not self.problem.family.location:  # least squares leaves their sum level
             rates = root.equations.slopes(
                 root.beta,
@@ -213,7 +223,7 @@ class Moments(Fit):
             own = replace(own, inverse=own.inverse + passed)
         squares = crowding_of_scatter(self.problem) * self._squares
         terms = Influence.of_mean(squares, weights)
-        return own + Equations(terms, onto, self._slopes(mean_square))
+        return own + Equations(terms, onto, self._in_first_stage[:, self.problem.p :])
 
     def _of_shape(self, name: str) -> Equations:
         root, weights, layout = self.root, self.score.weights, self.problem.layout
