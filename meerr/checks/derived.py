@@ -9,6 +9,8 @@ from meerr._arrays import Array, normal_scores
 from meerr._subsample import subsample
 from meerr.data.frames import Columns
 from meerr.encoding.design import Design
+from meerr.measurement.base import Reader
+from meerr.measurement.indicators import Indicators
 
 _REMEDIES = {
     "weights": "Leave it out, unless rows were sampled by that reading.",
@@ -75,6 +77,17 @@ def _scores(source: Columns, names: list[str]) -> Iterator[tuple[str, Array]]:
         yield name, scores
 
 
+def _error_shares(design: Design) -> Iterator[tuple[Reader, float]]:
+    """Yield each reader with the share of one reading's variance that is error."""
+    for reader, variable in design.classical.values():
+        if reader.variance:
+            sd = np.median(variable.readings.relative_sd)
+            yield reader, min(reader.variance * sd**2 / reader.spread, 1.0)
+    for own in design.measurements.readers:
+        if isinstance(own, Indicators) and own.scoring is not None:
+            yield own, float(np.median(np.split(own.scoring.x, 3)[2]).clip(0, 1))
+
+
 def derived_from_readings(design: Design) -> Iterator[str]:
     """Warn of an option, or a covariate of few levels, that a reading decides."""
     options, source = design.options, design.source
@@ -89,11 +102,7 @@ def derived_from_readings(design: Design) -> Iterator[str]:
     for option, remedy in _REMEDIES.items():
         if (name := getattr(options, option)) and name in source:
             suspects[f"{option}="] = name, remedy
-    for reader, variable in design.classical.values() if suspects else ():
-        if not reader.variance:
-            continue
-        sd = np.median(variable.readings.relative_sd)
-        share = min(reader.variance * sd**2 / reader.spread, 1.0)
+    for reader, share in _error_shares(design) if suspects else ():
         readings = dict(_scores(source, reader.reading_columns))
         for suspect, (name, remedy) in suspects.items():
             values = _numbers(source, name)

@@ -12,7 +12,7 @@ from meerr._arrays import Array
 from meerr.checks.error import check_error_shape, check_error_variance
 from meerr.checks.finding import REAL, Finding
 from meerr.checks.form import flexible_formula, form_pvalues
-from meerr.checks.indicators import check_indicators
+from meerr.checks.indicators import check_indicators, check_missing_items
 from meerr.checks.occasions import check_repeated_rows, check_replicate_shift
 from meerr.checks.outcome import check_outcome
 from meerr.checks.repeats import Repeats, Response
@@ -32,14 +32,15 @@ from meerr.resources import computing
 # A wrong error also shows in the outcome's checks, so its remedy is named first.
 _URGENCY = {
     **{"validation sample": 8, "repeated rows": 7, "replicate shift": 6},
-    **{"indicators": 5, "error bias": 4},
+    **{"missing items": 5, "indicators": 5, "error bias": 4},
     **{"error size": 3, "error variance": 2, "error shape": 1},
 }
 _WORTH_CONFIRMING = 0.1  # a p-value
 _AS_SHOWN = (
     *("outcome variance", "outcome shape", "mean form", "corrected score"),
     *("error variance", "error shape", "error size", "error bias"),
-    *("validation sample", "repeated rows", "replicate shift", "indicators"),
+    *("validation sample", "repeated rows", "replicate shift"),
+    *("indicators", "missing items"),
 )
 
 
@@ -50,6 +51,7 @@ def _of_errors(record: Record) -> Iterator[Finding]:
         return
     for k in range(len(measurement.variables)):
         yield from check_indicators(record, k)
+        yield from check_missing_items(record, k)
     for k, (_, variable) in record.design.additive.items():
         yield from check_repeated_rows(record, k)
         yield from check_replicate_shift(record, k)

@@ -11,6 +11,7 @@ from meerr.checks.repeats import Repeats, Response
 from meerr.core.influence import Influence
 from meerr.core.offers import Offer
 from meerr.core.whitening import least_squares
+from meerr.corrected.replicated import degree
 from meerr.data.visits import holder
 from meerr.distributions.error import ErrorDistribution, StudentError
 from meerr.encoding.design import Design
@@ -69,10 +70,13 @@ def check_error_variance(
     design = record.design
     reader, _ = design.additive[k]
     remedy, alternative = _variance_remedies(record, k)
+    if not record.choice and degree(problem) > 1:
+        alternative = 'method="auto", which tells the two apart'
     return Finding(
         name="error variance",
         pvalue=smallest_pvalue(statistics, sampling),
-        departure=f"the error of {reader.label} changes in size with {reader.name}",
+        departure=f"the error of {reader.label} changes in size with {reader.name}"
+        + ", or is skewed" * (not repeats.validated.all()),
         advice=remedy,
         measure=measure,
         alternative=alternative,

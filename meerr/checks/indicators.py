@@ -1,15 +1,17 @@
-"""Whether one variable explains how some items go together."""
+"""Whether one variable explains some items, and chance explains their gaps."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, slices
+from meerr._arrays import Array, by_row, normal_scores, slices
 from meerr.checks.finding import Finding
 from meerr.checks.refits import moved_by
+from meerr.checks.selection import unrelated
 from meerr.core.influence import Influence
 from meerr.core.problem import Problem
+from meerr.core.whitening import whitened
 from meerr.estimators.record import Record
 from meerr.inference.covariance import covariance, smallest_pvalue
 from meerr.measurement.factor import CommonFactor
@@ -18,6 +20,9 @@ from meerr.measurement.scored import OF_ITEMS, OF_SCORE, Scored
 _FEWEST_ITEMS = 4  # three fit any correlations
 _FEWEST_ROWS = 20
 _NUMBERS_AT_ONCE = 2_000_000
+_LARGE = 0.3  # a correlation of two errors, that suggests a second variable
+_EXPLAINED = 0.02  # of the gaps' variance. Large studies always show a little
+_MOST_COVARIATES = 8
 _RIVALS, _TIED = 2, 0.9
 
 
@@ -67,7 +72,9 @@ def check_indicators(record: Record, k: int) -> Iterator[Finding]:
     ]
     statistics, shared, x = map(np.concatenate, zip(*parts))
     sizes = np.abs(statistics)
-    first, second = (reader.readings[j].label for j in pairs[sizes.argmax()])
+    worst = int(sizes.argmax())
+    first, second = (reader.readings[j].label for j in pairs[worst])
+    own_errors = np.split(x[worst], 3)[2][pairs[worst]]
 
     def measure() -> Array:
         # With few items, another pair may explain the misfit just as well.
@@ -88,4 +95,32 @@ def check_indicators(record: Record, k: int) -> Iterator[Finding]:
         departure=f"{reader.name} does not explain how {first} goes with {second}",
         advice=record.design.as_typed(formula),
         measure=measure,
+        contradiction=bool(shared[worst] ** 2 > _LARGE**2 * np.prod(own_errors)),
+    )
+
+
+def check_missing_items(record: Record, k: int) -> Iterator[Finding]:
+    """Test that gaps are unrelated to the score, the outcome and the covariates."""
+    problem, reader = record.design.problem, record.design.measurements.readers[k]
+    variable = problem.measurement.variables[k]
+    if not isinstance(variable, Scored):
+        return
+    gaps = np.isnan(variable.readings.detail).sum(axis=1)
+    if min(np.count_nonzero(gaps), np.count_nonzero(gaps < gaps.max())) < _FEWEST_ROWS:
+        return
+    # A score's size follows its gaps, so only its level is tested.
+    shown = [normal_scores(each) for each in problem.outcome.values(problem.y)]
+    covariates = whitened(problem.observations.features)[:, -_MOST_COVARIATES:]
+    columns = np.column_stack([variable.readings.mean, *shown, np.tanh(covariates / 2)])
+    gaps = gaps - gaps.mean()
+    pvalue, explained = unrelated(
+        problem, gaps, columns - columns.mean(axis=0), gaps**2
+    )
+    yield Finding(
+        name="missing items",
+        pvalue=pvalue,
+        departure=f"the items of {reader.name} are missing by their values, the outcome "
+        "or a covariate, which biases its score",
+        advice="only the items that nearly every row has",
+        contradiction=explained > _EXPLAINED,
     )

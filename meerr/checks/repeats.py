@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array, average, by_row
+from meerr.checks.refits import moved_by
 from meerr.core.measurement import Measurement
 from meerr.core.observations import Sampling
+from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.estimators.record import Record
 from meerr.measurement.additive import Additive
@@ -105,8 +107,18 @@ class Response:
 
     def to_sd(self, log_ratio: Array | float) -> Array:
         """Return the bias, in standard errors, if the rows' sds are off by this log."""
-        moves = by_row(log_ratio * np.ones(len(self._base)), self._by_log_sd)
-        return self._record.in_standard_errors(moves.mean(axis=0))
+        record, log_ratio = self._record, log_ratio * np.ones(len(self._base))
+        relied_on = record.choice is not None or record.fit.trusts.is_exact
+        if relied_on and np.isnan(self._base).all():  # as for a survival model
+            problem = record.design.problem
+            variable = problem.measurement.variables[self._k]
+            if Offer.VARIANCE in variable.offers and not problem.error_in_score:
+                factors = np.exp(np.clip(log_ratio, -1, 1))
+                changed = problem.with_variable(self._k, variable.noisier(factors))
+                return -moved_by(record, changed)
+        return record.in_standard_errors(
+            by_row(log_ratio, self._by_log_sd).mean(axis=0)
+        )
 
     def of_outliers(self, rows: Array, outlying: Array) -> Array:
         """Return how far rows with outlying errors move the fit, in standard errors.

@@ -230,7 +230,7 @@ class Measurement(ABC):
         profile = self.sd_profile(layout, theta)
         return sd if profile is None else sd * profile(w)
 
-    def noisier(self, factor: float) -> Self:
+    def noisier(self, factor: Array | float) -> Self:
         """Return the rows with their error sds taken to be so many times as large."""
         relative_sd = self.readings.relative_sd * factor
         return self.with_readings(relative_sd=relative_sd)

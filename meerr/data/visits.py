@@ -75,12 +75,16 @@ class Visits(ABC):
         return np.asarray(difference / np.sqrt(variances.sum(axis=0)))
 
     def occasions(self, values: Array) -> Array:
-        """Number each reading by its column, and by how often that was read before.
+        """Number each reading by its column, and by the earlier visits of its row.
 
-        The first column's first reading is 0, and one that was not taken is -1.
+        Of several columns, each counts only the visits at which it was read. The first
+        column's first reading is 0, and one that was not taken is -1.
         """
         taken = np.isfinite(values)
-        number = np.arange(len(values))[:, None] + len(values) * self._earlier(taken)
+        # A visit that lacks its reading still holds its place.
+        visit = self._earlier(np.ones((1, taken.shape[1]), bool)) * (len(values) == 1)
+        visit = visit + self._earlier(taken) * (len(values) > 1)
+        number = np.arange(len(values))[:, None] + len(values) * visit
         return np.where(taken, number, -1)
 
     def are_first(self, values: Array) -> Array:

@@ -165,7 +165,8 @@ def _terms(
     if len(errors) != 1:
         raise (errors[1].source if errors else right).error(
             f"The measurement needs one error term, added as in {_EXAMPLE}. For "
-            "multiplicative error write log(W) ~ log(X) + N(0, 0.3)."
+            "multiplicative error write log(W) ~ log(X) + N(0, 0.3). Other kinds are "
+            "written indicators(X), misclassified(X) or proxy(X), right of the ~."
         )
     error = _error_term(errors[0])
     if len(terms) == 1:

@@ -1,5 +1,6 @@
 """Items with a scale and a precision each: ``a + b + c ~ indicators(X)``."""
 
+import ast
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
@@ -53,6 +54,12 @@ class Indicators(Reader):
                 f"indicators({name}) takes plain numbers, and no options. Write a + b "
                 f"+ c ~ indicators({name})."
             )
+        for reading in part.readings:
+            if isinstance(getattr(reading.tree, "op", None), ast.Sub):
+                raise reading.source.error(
+                    "Items are joined by +. A reversed one needs no sign, since its "
+                    "loading will be negative. For a difference, write I(a - b)."
+                )
         if len(part.readings) < 2:
             raise part.source.error(
                 "One item cannot reveal its own error. List three, or state the error: "

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import meerr
+from meerr.errors import collecting_warnings
 from meerr.estimators.moments.replicated import ByOwnDifference, ByOwnMoments
 from meerr.estimators.record import Record
 from meerr.model import design_of
@@ -31,6 +32,7 @@ def rows(error, n=20_000, seed=0, signal=1.0):
         "normal": draw.normal(size=(3, n)),
         "skewed": (draw.gamma(2, size=(3, n)) - 2) / 2**0.5,
         "growing": np.exp(0.4 * x - 0.15) * draw.normal(size=(3, n)),
+        "heavy": draw.laplace(size=(3, n)) / 2**0.5,
     }[error]
     table = pd.DataFrame(dict(zip(["w1", "w2", "w3"], x + 0.7 * errors)))
     y = draw.normal(signal * (x + 0.4 * x**2))
@@ -149,3 +151,20 @@ def test_copies_keep_the_correction(error, tmp_path):
     results = quietly(SQUARE + TWO, table)
     assert "no normal error" in notes(results)
     assert_copies_agree(results, table[:3], tmp_path / "fit")
+
+
+@pytest.mark.parametrize("family", ["cox", "weibull"])
+@pytest.mark.parametrize("error", ["skewed", "growing"])
+def test_a_survival_model_warns(error, family):
+    table = rows(error, 4000).assign(event=1)
+    x = table[["w1", "w2", "w3"]].mean(axis=1)
+    table["time"] = rng(1).exponential(np.exp(-0.8 * x))
+    with collecting_warnings(said := []):
+        fit("Surv(time, event) ~ X" + TWO, table, family=family)
+    assert "changes in size with X, or is skewed. That may bias" in " ".join(said)
+
+
+def test_heavy_tails_alone_take_the_errors_own_moments():
+    for seed in range(8):
+        table = rows("heavy", 2000, seed)
+        assert "own skewness" in notes(quietly(SQUARE + TWO, table)), seed

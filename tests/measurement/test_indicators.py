@@ -162,6 +162,7 @@ def test_a_negative_variance_is_reported():
         ("y ~ A | a1 + a2 + rare ~ indicators(A)", {}, "under 10 values"),
         ("y ~ A | u + v + w ~ indicators(A)", {}, "do not identify"),
         ("noise ~ A | a1 + a2 ~ indicators(A)", {}, "Two items do not identify"),
+        ("y ~ A | a1 - a2 + a3 + a4 ~ indicators(A)", {}, "needs no sign"),
         ("y ~ A | a1 ~ indicators(A)", {}, "One item"),
         ("y ~ A | a1 + a2 + a3 ~ indicators(A, k=1)", {}, "no options"),
         ("y ~ A" + A, {"validation": "a1"}, "no true values"),
@@ -185,3 +186,23 @@ def test_bad_items_are_named(formula, options, words):
 def test_methods_that_would_take_an_outcomes_scale_as_known_are_refused(method):
     with refused("indicators, as the outcome", "'moments'"):
         fit("D ~ A" + A + D, survey(300), method)
+
+
+@pytest.mark.parametrize("skipped", ["a1 < 0", "y > 0"])
+def test_gaps_that_are_not_by_chance_are_warned_of(skipped):
+    rows = survey()
+    rows.loc[rows.eval(skipped), ["a2", "a3"]] = np.nan
+    with warned("check of the missing items fails"):
+        fit("y ~ A" + A, rows)
+
+
+def test_a_subset_by_an_item_is_warned_of():
+    rows = survey()
+    with warned("subset= is a function of 'a1'"):
+        fit("y ~ A" + A, rows, subset=rows["a1"] > 0)
+
+
+def test_two_traits_that_are_pooled_are_warned_of():
+    items = " | a2 + a1 + a3 + a4 + a5 + n1 + n2 + n3 + n4 + n5 ~ indicators(G)"
+    with warned("check of the indicators fails"):
+        fit("age ~ G" + items, meerr.datasets.load("personality"))

@@ -178,3 +178,11 @@ def test_a_visit_beyond_the_training_rows_has_no_shift():
     results = fit("y ~ X | w ~ X + N(0, s)", long, subject="id", shift=True)
     with refused("'w[3]' was never taken"):
         results.predict({"id": [1, 1, 1], "w": [0, 1, 2]})
+
+
+def test_a_visit_without_its_reading_holds_its_place():
+    rows = cohort(600, 1.0).assign(w2=lambda rows: rows["all2"])
+    rows.loc[::3, "w1"] = np.nan
+    long = rows.rename_axis("id").reset_index().melt(["id", "y"], ["w1", "w2"])
+    results = fit("y ~ X | value ~ X + N(0, s)", long, subject="id", shift=True)
+    assert_close(results.tidy(), fit("y" + TWO, rows, shift=True).tidy(), 1e-6)

@@ -31,6 +31,7 @@ _STEP = 0.02  # in the skewness or the kurtosis, in which the root is nearly lin
 _GROWTH = np.linspace(0, 1, 21)
 _PRIOR = np.array([0.45, *np.full(19, 0.2 / 19), 0.35])
 _BY_CHANCE = 4.0  # a squared t statistic, beyond which a bend speaks for growth
+_A_TREND = 12.0  # the squared t statistic from which a trend counts in full
 _SURE = 0.3  # the doubt up to which one correction may stand without the other
 
 
@@ -103,7 +104,25 @@ def _growth(problem: Problem, theta: Array) -> Array:
     bend = trends[2] ** 2 / (spread[2, 2] + 1e-300)
     squares += (1 - _GROWTH) ** 2 * max(bend - _BY_CHANCE, 0)
     weights = _PRIOR * np.exp((squares.min() - squares) / 2)
+    # With no trend at all, heavy tails have failed the check, and they are no growth.
+    probes = np.array([[1, 0, 0], [1, 1, 0], [0, 0, 1]])
+    clearest = np.max((probes @ trends) ** 2 / np.diag(probes @ spread @ probes.T))
+    weights[1:] *= np.exp(min(clearest - _A_TREND, 0) / 2)
     return np.asarray(weights / weights.sum())
+
+
+def _least_loss(fits: list[Moments | None], doubts: list[float]) -> int:
+    """Weigh each fit's doubt with its variance, which a wrong one can have wildly."""
+    first, second = fits
+    if first is None or second is None:
+        return int(np.argmin(doubts))
+    problem = first.problem
+    span, gap = problem.layout.span("mean"), problem.beta(first.theta - second.theta)
+    variances = (
+        covariance(f.influence[span], problem.sampling) for f in (first, second)
+    )
+    losses = [np.trace(v) + doubt**2 * gap @ gap for v, doubt in zip(variances, doubts)]
+    return int(np.argmin(losses))
 
 
 @dataclass(frozen=True)
@@ -130,7 +149,7 @@ class Supported:
         theta = next(filter(None, fits)).first.theta
         chances = _growth(problem, theta)
         doubts = [np.sqrt(chances @ (_GROWTH - end) ** 2) for end in (0, 1)]
-        best = int(np.argmin(doubts))
+        best = _least_loss(fits, doubts)
         fit, other = fits[best], fits[1 - best]
         if fit is None or (other is None and doubts[best] > _SURE):
             return None
@@ -156,4 +175,4 @@ def _solved(
         fit = kind(problem, settings)
     except (MeerrError, np.linalg.LinAlgError):
         return None
-    return fit if fit.converged else None
+    return fit if fit.converged and fit.score.share == 1 else None
