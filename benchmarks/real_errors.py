@@ -1,6 +1,6 @@
 """A square in real regressions, with two replicates whose error is not normal.
 
-    python -m benchmarks.real_errors [--repeats 25]
+    python -m benchmarks.real_errors [--repeats 10]
 
 Each error has the sd 0.8, where X has 1. Two are resampled from the shipped tables.
 """
@@ -84,7 +84,7 @@ def _judged(runs: pd.DataFrame) -> Row:
 def main() -> None:
     """Run the command."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--repeats", type=int, default=25)
+    parser.add_argument("--repeats", type=int, default=10)
     count = parser.parse_args().repeats
     runs = pd.concat(
         (

@@ -23,6 +23,7 @@ from meerr.formula.specification import renamed
 from meerr.inference.covariance import covariance, smallest_pvalue, variance
 
 _CAP = 6.0  # on an error, in mean absolute errors, so that one outlier decides nothing
+_LEAST_RANGE = 1.5  # a ratio of readings, within which every power is nearly a line
 _OUTLYING = 3.0  # an error, in sds
 _DEGREES = (3, 4, 5, 6, 8, 12, 20)  # among which the remedy's t is chosen
 
@@ -95,6 +96,9 @@ def _boxcox(design: Design, k: int) -> str:
         return ""
     columns = [holder(design.table, names).columns.get(name) for name in names]
     if not all(isinstance(c, np.ndarray) and np.fmin.reduce(c) > 0 for c in columns):
+        return ""
+    values = np.concatenate([c for c in columns if isinstance(c, np.ndarray)])
+    if np.nanmax(values) < _LEAST_RANGE * np.nanmin(values):
         return ""
     quoted = (name if name.isidentifier() else f"`{name}`" for name in names)
     left = " + ".join(f"boxcox({name})" for name in quoted)

@@ -119,8 +119,8 @@ def check_missing_items(record: Record, k: int) -> Iterator[Finding]:
     yield Finding(
         name="missing items",
         pvalue=pvalue,
-        departure=f"the items of {reader.name} are missing by their values, the outcome "
-        "or a covariate, which biases its score",
+        departure=f"the items of {reader.name} are missing by their values, the "
+        "outcome or a covariate, which biases its score",
         advice="only the items that nearly every row has",
         contradiction=explained > _EXPLAINED,
     )

@@ -199,6 +199,9 @@ def _first_reading_alone(design: Design, k: int, first: Array, second: Array) ->
     label = reader.scale.label
     part = f"{reader.readings[0].label} ~ {label} + N(0, reliability={slope:.3f})"
     formula = design.as_typed(reader.part.source.replaced(part))
+    stated = {"shift=": design.options.shift, "repeats=": reader.part.first_only}
+    if options := [name for name in stated if stated[name]]:
+        formula += f", without {' or '.join(options)}"
     if design.options.subject is None:
         return formula
     return f"{formula}, with all but each subject's first reading set to NaN"

@@ -12,6 +12,7 @@ from meerr._subsample import is_large
 from meerr.core.crowding import error_free
 from meerr.core.offers import Offer
 from meerr.corrected.corrections import exact_polynomial, is_least_squares
+from meerr.corrected.replicated import degree
 from meerr.encoding.design import Design
 from meerr.encoding.identification import has_one_slope
 from meerr.encoding.shared_readings import shared_reading
@@ -327,7 +328,8 @@ class Default(Generic[C]):
         worst = min(found, key=lambda finding: finding.pvalue, default=None)
         if worst is None or not worst.pvalue < _LEAVE_FOR_DIFFERENCE:
             return None
-        if has_one_slope(self.problem):  # which needs only the error's mean variance
+        # One line needs only the error's mean variance.
+        if not degree(self.problem) or has_one_slope(self.problem):
             return None
         with computing("meerr: fitting"):
             best = Supported.of(self.problem, self.settings)

@@ -90,6 +90,7 @@ class WeightedMoments(Moments):
     """A saved root of those equations, which predicts by the normal calibration."""
 
     saved_as = "moments of format 2"
+    has_scatter = False
     score_kind = _WeightedScore
 
     def new_predictor(self) -> NormalPredictor:

@@ -2,6 +2,7 @@
 
 import pytest
 
+from meerr.errors import collecting_warnings
 from tests.helpers import (
     ERROR,
     fit,
@@ -20,8 +21,9 @@ from tests.helpers import (
 )
 def test_a_subset_that_a_reading_shares_in_is_named(chosen):
     data, formula = line(5000), "y ~ X | W + W2 ~ X + N(0, s)"
-    with warned("subset= is a function of"):
+    with collecting_warnings(said := []):  # a choice by the first also shifts it
         fit(formula, data, "regression_calibration", subset=chosen(data, ["W", "W2"]))
+    assert "subset= is a function of" in said[0]
     fit(formula, data, "regression_calibration", subset=chosen(data, "xx"))
 
 

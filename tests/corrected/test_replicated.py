@@ -109,9 +109,11 @@ def test_rows_without_a_replicate_share_the_errors_moments():
     assert_within_errors(fit(SQUARE + TWO, table), TRUTH)
 
 
-@pytest.mark.parametrize("kind", [ByOwnMoments, ByOwnDifference])
-def test_standard_errors_agree_with_a_jackknife(kind):
-    table = rows("skewed", 6000).eval("y = 4 * y + 3 * w3 ** 2")
+@pytest.mark.parametrize(
+    ("kind", "error"), [(ByOwnMoments, "skewed"), (ByOwnDifference, "growing")]
+)
+def test_standard_errors_agree_with_a_jackknife(kind, error):
+    table = rows(error, 6000).eval("y = 4 * y + 3 * w3 ** 2")
     own = estimates(kind, SQUARE + TWO, table, cluster=table.index % 20)
     spread = jackknife(
         lambda part: estimates(kind, SQUARE + TWO, part).params, table, 20

@@ -45,6 +45,7 @@ class Moments(Fit):
     trusts = Trust.ERROR | Trust.SMOOTHNESS
     copies = 10.0
     score_kind = score.CorrectedScore
+    has_scatter = True  # whether that score has squared residuals
     _whole = False  # whether it also reports sigma and the shapes
 
     def solve(self, saved: Saved | None) -> None:
@@ -193,7 +194,8 @@ class Moments(Fit):
 
         def means(own: ScoreEquations) -> Array:
             terms: Array = own.terms(beta).mean(axis=0)
-            if not self.problem.layout.has_role("sigma", "in_score"):
+            free = self.problem.layout.has_role("sigma", "in_score")
+            if not (free and self.has_scatter):
                 return terms
             squares = self._scaled_squares(own, loadings)
             return np.append(terms, average(squares, self.score.weights))

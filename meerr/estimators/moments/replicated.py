@@ -148,7 +148,7 @@ class Supported:
             return None
         theta = next(filter(None, fits)).first.theta
         chances = _growth(problem, theta)
-        doubts = [np.sqrt(chances @ (_GROWTH - end) ** 2) for end in (0, 1)]
+        doubts = [float(chances @ (_GROWTH - end) ** 2) ** 0.5 for end in (0, 1)]
         best = _least_loss(fits, doubts)
         fit, other = fits[best], fits[1 - best]
         if fit is None or (other is None and doubts[best] > _SURE):
