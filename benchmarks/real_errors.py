@@ -7,7 +7,7 @@ Each error has the sd 0.8, where X has 1. Two are resampled from the shipped tab
 
 import argparse
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -23,7 +23,6 @@ ROWS, ERROR_SD = 2000, 0.8
 Error = Callable[[np.ndarray, Rng], np.ndarray]
 
 
-@cache
 def _real(source: str) -> np.ndarray:
     if source == "weight":
         table = meerr.datasets.load("nhanes_weight")
