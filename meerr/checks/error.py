@@ -71,13 +71,15 @@ def check_error_variance(
     design = record.design
     reader, _ = design.additive[k]
     remedy, alternative = _variance_remedies(record, k)
-    if not record.choice and degree(problem) > 1:
-        alternative = 'method="auto", which tells the two apart'
+    departure = f"the error of {reader.label} changes in size with {reader.name}"
+    if not repeats.validated.all():
+        departure += ", or is skewed"
+        if not record.choice and degree(problem) == 2:
+            departure += " (the default method corrects for either)"
     return Finding(
         name="error variance",
         pvalue=smallest_pvalue(statistics, sampling),
-        departure=f"the error of {reader.label} changes in size with {reader.name}"
-        + ", or is skewed" * (not repeats.validated.all()),
+        departure=departure,
         advice=remedy,
         measure=measure,
         alternative=alternative,
