@@ -11,6 +11,7 @@ from meerr.distribution import LatentDistribution
 from meerr.distributions.family import Family
 from meerr.errors import MeerrError, MeerrWarning
 from meerr.model import MeasurementErrorModel, eiv, load
+from meerr.pooling import PooledResults, pool
 from meerr.results import Results
 from meerr.rule import PredictionRule
 
@@ -20,6 +21,7 @@ __all__ = [
     "MeasurementErrorModel",
     "MeerrError",
     "MeerrWarning",
+    "PooledResults",
     "PredictionRule",
     "Results",
     "__version__",
@@ -27,5 +29,6 @@ __all__ = [
     "deconvolve",
     "eiv",
     "load",
+    "pool",
     "studies",
 ]

@@ -32,18 +32,23 @@ def warn_of_level(alpha: float) -> None:
         )
 
 
+def t_quantile(share: float, df: float | Array) -> Array:
+    """Return a quantile of t, or with infinite ``df`` of the normal."""
+    finite = special.stdtrit(np.where(df < np.inf, df, 1), share)
+    return np.where(df < np.inf, finite, special.ndtri(share))
+
+
 def critical_value(alpha: float, df: float) -> float:
     """Return how many standard errors confidence limits lie from the estimate."""
     warn_of_level(check_alpha(alpha))
-    lower = special.stdtrit(df, alpha / 2) if df < np.inf else special.ndtri(alpha / 2)
-    return -float(lower)
+    return -float(t_quantile(alpha / 2, df))
 
 
-def two_sided(statistic: float | np.ndarray, df: float) -> np.ndarray:
+def two_sided(statistic: float | Array, df: float | Array) -> Array:
     """Return the p-value of a t statistic, or with infinite ``df`` of a normal one."""
     below = -np.abs(statistic)
-    tail = special.stdtr(df, below) if df < np.inf else special.ndtr(below)
-    return np.asarray(2 * tail)
+    finite = special.stdtr(np.where(df < np.inf, df, 1), below)
+    return np.asarray(2 * np.where(df < np.inf, finite, special.ndtr(below)))
 
 
 def check_count(name: str, value: object, least: int, most: float = np.inf) -> int:

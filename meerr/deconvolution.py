@@ -13,7 +13,8 @@ from meerr.data.table import as_labels
 from meerr.distribution import LatentDistribution
 from meerr.encoding.design import Design
 from meerr.errors import InputError, InputTypeError, MeerrError, listing, warn
-from meerr.estimators.deconvolution import Deconvolved, deconvolved
+from meerr.estimators.class_shares import class_shares, refuse_usual
+from meerr.estimators.deconvolution import deconvolved
 from meerr.formula.source import Source
 from meerr.model import design_of, eiv
 from meerr.resources import computing
@@ -27,6 +28,7 @@ _LATENT = re.compile(
     r"(?:[\w.]+\s*\*\s*)?(?:(?:log\w*|sqrt|boxcox)\(\s*)?"
     r"(?P<name>[^\W\d]\w*)(?:\s*(?:,[^)]*)?\))?"
 )
+_CATEGORY = re.compile(r"misclassified\(\s*(?P<name>[^\W\d]\w*)")
 _MOST_GROUPS = 50
 _MANY_ZEROS = 0.1
 
@@ -38,8 +40,9 @@ def deconvolve(
     usual: bool = False,
     *,
     shift: bool | None = None,
+    alpha: float = 0.05,
     **options: Any,
-) -> LatentDistribution:
+) -> LatentDistribution | Any:
     """Estimate the distribution of the true values from noisy readings.
 
     Parameters
@@ -56,12 +59,16 @@ def deconvolve(
     shift : bool, optional
         Whether later replicates may run higher or lower than the first, whose level
         then counts as right. The default is True, or False with ``subject=``.
+    alpha : float
+        For a category, one minus the confidence level.
     **options
         Those of `eiv` for the error and the sampling design.
 
     Returns
     -------
-    LatentDistribution
+    LatentDistribution or pandas.DataFrame
+        A category, as in ``"g ~ misclassified(G)"``, gets a table of its levels'
+        shares, with ``estimate``, ``se``, ``lower`` and ``upper``.
 
     References
     ----------
@@ -81,7 +88,8 @@ def deconvolve(
     frame = Columns.of(data)
     shift = options.get("subject") is None if shift is None else bool(shift)
     name = _latent_name(formula, frame)
-    _warn_of_zeros(formula, frame)
+    if not _CATEGORY.match(_measurement(formula)[1].text):
+        _warn_of_zeros(formula, frame)
     # The encoding needs an outcome. This one is the same in all of a subject's rows.
     subject = options.get("subject")
     units = pd.factorize(frame.get(subject))[0] if subject else np.arange(len(frame))
@@ -94,18 +102,23 @@ def deconvolve(
         whole = f"`{_OUTCOME}` ~ {name} | {formula}"
         try:
             design = design_of(eiv(whole, frame, subset=subset, **options))
-            found[key] = _estimate(design, bool(usual), shift)
+            found[key] = _estimate(design, bool(usual), shift, alpha)
         except MeerrError as error:
             if by is None:
                 raise
             raise InputError(f"Where {by} is {key!r}: {error}") from None
+    if isinstance(next(iter(found.values())), pd.DataFrame):
+        return found[None] if by is None else pd.concat(found, names=[by])
     return LatentDistribution(found, by, f"usual {name}" if usual else name, formula)
 
 
-def _estimate(design: Design, usual: bool, shift: bool) -> Deconvolved:
+def _estimate(design: Design, usual: bool, shift: bool, alpha: float) -> Any:
     for message in (*data_warnings(design, True), *census_warnings(design)):
         warn(message)
     with computing("meerr: deconvolving"):
+        if design.latents[0].levels:
+            refuse_usual(usual)
+            return class_shares(design, 0, alpha)
         return deconvolved(design, 0, usual, shift)
 
 
@@ -120,6 +133,8 @@ def _measurement(formula: str) -> tuple[Source, Source]:
 def _latent_name(formula: str, frame: Columns) -> str:
     """Return the name that stands alone, or in one transform, on the right side."""
     right = _measurement(formula)[1]
+    if category := _CATEGORY.match(right.text):
+        return category["name"]
     for term in reversed(right.split("+")):  # an unknown bias comes first
         found = _LATENT.fullmatch(term.text)
         if found and found["name"] not in frame and len(right.split("+")) > 1:

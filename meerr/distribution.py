@@ -14,7 +14,6 @@ from meerr.arguments import check_numbers, critical_value
 from meerr.distributions.links import IDENTITY, LINKS
 from meerr.errors import InputError
 from meerr.estimators.deconvolution import Deconvolved
-from meerr.prediction.curve import limits
 from meerr.report import plots
 from meerr.report.summary import Summary
 
@@ -72,7 +71,7 @@ class LatentDistribution:
             estimate, se = group.estimate(of)
             half = critical_value(alpha, group.df) * se
             inside = np.clip(estimate, 1e-12, 1 - 1e-12) if share else estimate
-            lower, upper = limits(inside, half, LINKS["logit"] if share else IDENTITY)
+            lower, upper = (LINKS["logit"] if share else IDENTITY).limits(inside, half)
             columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
             tables.append(pd.DataFrame(columns, index))
         return self._joined(tables)

@@ -116,7 +116,7 @@ class MeasurementErrorModel:
             degrees of freedom of the t family, 4 by default.
         family : str, statsmodels family or Family
             "gaussian", "binomial", "poisson", "negativebinomial", "gamma", "t",
-            "shash", "cox" or "weibull".
+            "shash", "ordinal", "cox" or "weibull".
         sigma_formula : str, optional
             Terms for log ``sigma``, such as ``"X + female"``.
         mean_function : callable, optional

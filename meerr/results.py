@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 
+from meerr._arrays import Array
 from meerr.arguments import Seed, check_alpha
 from meerr.checks.diagnostics import Checks
 from meerr.distribution import LatentDistribution
@@ -15,6 +16,7 @@ from meerr.encoding.center import CenterFunction
 from meerr.encoding.design import Design
 from meerr.encoding.labels import parameter_ranges
 from meerr.errors import InputError, require_choice
+from meerr.estimators.class_shares import class_shares, refuse_usual
 from meerr.estimators.deconvolution import deconvolved
 from meerr.inference.covariance import degrees_of_freedom
 from meerr.inference.wald import WaldInference
@@ -93,7 +95,6 @@ class Results(WaldInference, MeanPredictions, Plots):
         ranges = parameter_ranges(design)
         super().__init__(record.estimates, design.predictor.terms, ranges)
         self._analysis = analysis
-        self._intercept_limits = record.fit.intercept_limits
         self.model = copy.copy(model)
         # statsmodels' summary_col reads the names there, and they depend on the method.
         names = list(record.estimates.params.index)
@@ -116,6 +117,9 @@ class Results(WaldInference, MeanPredictions, Plots):
         def __getattr__(self, name: str) -> NoReturn:
             reason = f": {_ABSENT[name]}." if name in _ABSENT else ""
             raise AttributeError(f"'Results' object has no attribute {name!r}{reason}")
+
+    def _intercept_limits(self, alpha: float) -> Array | None:
+        return self._analysis.fit.intercept_limits(alpha)
 
     def diagnostics(self) -> pd.DataFrame:
         """Return the checks of the model's assumptions.
@@ -164,8 +168,8 @@ class Results(WaldInference, MeanPredictions, Plots):
         return {e.label: pd.Series(own, e.keys, name=e.label) for e, own in pairs}
 
     def latent_distribution(
-        self, latent: str | None = None, usual: bool = False
-    ) -> LatentDistribution:
+        self, latent: str | None = None, usual: bool = False, *, alpha: float = 0.05
+    ) -> LatentDistribution | Any:
         """Return the distribution of a latent variable, from its readings alone.
 
         Parameters
@@ -174,10 +178,14 @@ class Results(WaldInference, MeanPredictions, Plots):
             Its name; by default the first.
         usual : bool
             As for `meerr.deconvolve`. Replicates count as having one level here.
+        alpha : float
+            For a category, one minus the confidence level.
 
         Returns
         -------
-        LatentDistribution
+        LatentDistribution or pandas.DataFrame
+            A category gets a table, with each level's share as ``estimate``, and its
+            ``se``, ``lower`` and ``upper``.
 
         Examples
         --------
@@ -188,24 +196,39 @@ class Results(WaldInference, MeanPredictions, Plots):
         [130.0]
         """
         design = self._analysis.design
-        names = design.latents.names
+        readers = design.measurements.readers
+        categories = [reader.name for reader in readers if reader.scale.levels]
+        names = list(dict.fromkeys([*design.latents.names, *categories]))
         if not names:
             raise InputError(
-                "Only the outcome is latent here. Use predict for its mean or share."
+                "Only the outcome is latent here. Use predict for its mean."
             )
         latent = names[0] if latent is None else latent
         require_choice("latent", latent, names)
         with computing("meerr: deconvolving"):
+            if latent in categories:
+                refuse_usual(usual)
+                persons = self._analysis.fit.predictor.persons
+                counted = persons if (persons != 1).any() else None
+                return class_shares(design, names.index(latent), alpha, counted)
             found = deconvolved(design, names.index(latent), bool(usual), False)
         name = f"usual {latent}" if usual else latent
         return LatentDistribution({None: found}, None, name, self.model.formula)
 
-    def get_margeff(self) -> MarginalEffects:
+    def get_margeff(self, at: Any = "overall") -> MarginalEffects:
         """Return each variable's average marginal effect on the mean, at true values.
 
         A number gets a derivative, and a category a difference from its first level.
         So does a number that enters only by steps, as in ``I(kids > 0)``. Each trial
         counts as a row. As in statsmodels, the exposure is 1 and an offset is 0.
+        An ordinal outcome has the effects on each level's probability.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median"}, dict or DataFrame
+            Values at which to hold some variables, such as ``{"X": [2, 4]}``. The rest
+            are averaged over the training rows. "mean" and "median" hold every number.
+            With several settings, their values lead the index.
 
         Returns
         -------
@@ -222,7 +245,7 @@ class Results(WaldInference, MeanPredictions, Plots):
         ['X', 'age']
         """
         with computing("meerr: predicting"):
-            return marginal_effects(self._analysis.record)
+            return marginal_effects(self._analysis.record, at)
 
     def calibrate(
         self,

@@ -10,6 +10,7 @@ class Offer(Enum):
     VARIANCE = "an additive error whose sd does not depend on the true value"
     NOISE = "a normal error of the classical kind, with an sd that does not depend on X"
     UNBIASED = "a normal error of the classical kind, or rates of misclassification"
+    PROPORTION = "errors in proportion to both a covariate and the outcome"
     DETECTED = "readings that are exact where they are detected"
     TRUTH = "true values in some rows, which validation= names"
 
@@ -19,6 +20,7 @@ class Offer(Enum):
     CORRECTION = "an outcome whose score can be corrected"
     LIKELIHOOD = "a censored outcome with a likelihood"
     RISK_SETS = "a partial likelihood"
+    LEVELS = "an outcome with ordered levels"
     MEAN = "an outcome whose mean is modelled, and not its hazard"
     VALUE = "an outcome that is seen in every row"
     INTERVAL = "an outcome that can be predicted"
@@ -31,6 +33,7 @@ OF_OUTCOME = (
     Offer.CORRECTION,
     Offer.LIKELIHOOD,
     Offer.RISK_SETS,
+    Offer.LEVELS,
     Offer.MEAN,
     Offer.VALUE,
     Offer.INTERVAL,

@@ -1,7 +1,7 @@
 """What estimators ask of an outcome. Its kinds are in `meerr.outcomes`."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class OutcomeModel:
     predicted_by: ClassVar[str] = "predict"  # the method that a user should call
     weighs_rows: ClassVar[bool] = True  # whether each may have a weight of its own
     has_level: ClassVar[bool] = True  # whether the terms give the outcome's level
+    endless_when: ClassVar[str] = "a group has no events"  # and its ratio is infinite
     title: ClassVar[str] = ""  # for a summary, if the family and link do not say it
 
     def take(self, index: Array) -> Self:
@@ -75,6 +76,11 @@ class OutcomeModel:
     def within(self, columns: Array, weights: Array) -> Array:
         """Return what the `absorbed` coefficients leave of some columns."""
         return columns
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        """Its levels from lowest to highest, if it is ordinal."""
+        return ()
 
     @property
     def times(self) -> Survival | None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -24,8 +24,8 @@ class Regression:
     loss: float
     converged: bool
     curvature: Callable[[], Array]  # that Jacobian itself
-    # The estimate and the rows' influence for sigma or a shape, by its block.
-    nuisance: dict[str, tuple[float, Array]] = field(default_factory=dict)
+    # The estimate and the rows' influence for sigma, a shape or the cuts, by block.
+    nuisance: dict[str, tuple[Any, Array]] = field(default_factory=dict)
 
     @cached_property
     def inverse(self) -> Array:

@@ -13,6 +13,7 @@ from meerr.distributions.families import FAMILIES, StudentT
 from meerr.distributions.family import Family
 from meerr.distributions.hazards import Hazards
 from meerr.distributions.links import LINKS, Link
+from meerr.distributions.ordinal import ProportionalOdds
 from meerr.errors import InputError, InputTypeError, listing, require_choice
 
 # One correlation for all pairs, or two names with a number or a column for each pair.
@@ -171,7 +172,7 @@ class Options:
         if self.mean_function is None:
             return family, link or LINKS[family.link]
         _check_function(self.mean_function)
-        if isinstance(family, Hazards):
+        if isinstance(family, Hazards | ProportionalOdds):
             raise InputError(f"family={family.name!r} takes terms, not mean_function=.")
         if link is not None and link.name != family.link:
             raise InputError(

@@ -280,7 +280,8 @@ def _categories(name: str, column: pd.Series) -> pd.Categorical:
     else:
         levels = sorted_levels(_distinct(column))
         codes = match_levels(name, column, levels)
-    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+    ordered = getattr(column.dtype, "ordered", False)
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), ordered)
 
 
 def _plain(level: Any) -> Any:

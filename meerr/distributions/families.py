@@ -13,6 +13,7 @@ from meerr.distributions.counts import (
 from meerr.distributions.error import StudentError
 from meerr.distributions.family import Family, Sigma
 from meerr.distributions.hazards import Hazards, WeibullHazards
+from meerr.distributions.ordinal import ProportionalOdds
 from meerr.distributions.shash import SinhArcsinh
 from meerr.distributions.trapezoid import CORE
 
@@ -130,7 +131,7 @@ class Gamma(Family):
 
 _BUILT_IN = (
     *(Gaussian, Binomial, Poisson, Gamma, StudentT),
-    *(SinhArcsinh, NegativeBinomial, Hazards, WeibullHazards),
+    *(SinhArcsinh, NegativeBinomial, Hazards, WeibullHazards, ProportionalOdds),
 )
 FAMILIES: dict[str, type[Family]] = {family.name: family for family in _BUILT_IN}
 GENERALISED_LINEAR = (

@@ -8,6 +8,8 @@ import numpy as np
 
 from meerr._arrays import Array
 
+_FAR = 700.0  # a linear predictor whose exponential is still finite
+
 
 @dataclass(frozen=True)
 class Link:
@@ -25,6 +27,18 @@ class Link:
     def chain(self, eta: Array, mean: Array, gradient: Array) -> Array:
         """Turn the rows' gradients of the predictor into those of the mean."""
         return np.asarray(np.reshape(self.slope(eta, mean), (-1, 1)) * gradient)
+
+    def limits(self, estimate: Array, half: Array) -> Array:
+        """Return limits (2, n) for means, symmetric on the link's scale if it has one."""
+        if self.forward is None or self is IDENTITY:
+            return np.array([estimate - half, estimate + half])
+        with np.errstate(all="ignore"):
+            eta = self.forward(estimate)
+            half = half / np.abs(self.slope(eta, estimate))
+            ends = np.array([eta - half, eta + half])
+        # A mean that has rounded to its bound has lost its slope, and so any precision.
+        ends[:, np.isinf(eta)] = [[-_FAR], [_FAR]]
+        return np.sort(self.mean(ends), axis=0)
 
     @classmethod
     def from_function(cls, function: Callable[[Array], Array]) -> "Link":

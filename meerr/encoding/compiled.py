@@ -22,6 +22,7 @@ from meerr.formula.terms import Terms
 from meerr.latent.base import Latents
 from meerr.measurement.base import Reader
 from meerr.measurement.kinds import MEASUREMENTS
+from meerr.measurement.proportional import Proportional, are_proportional
 from meerr.outcomes.base import OutcomeReader
 from meerr.outcomes.censored import CensoredReader
 from meerr.outcomes.kinds import OUTCOMES
@@ -58,11 +59,14 @@ class Compiled:
         """Resolve every name."""
         validation = _validation_columns(spec, options)
         readers = [
-            _reader_kind(part)
+            _reader_kind(part, spec)
             .compile(part, scope, validation.get(part.latent))
             .in_role(part is spec.outcome.measurement)
             for part in spec.measurements
         ]
+        first, last = readers[0], readers[-1]
+        if isinstance(first, Proportional) and isinstance(last, Proportional):
+            readers[-1] = last.beside(first, options.known.get("sigma"))
         of_outcome = readers[-1] if spec.outcome.measurement else None
         shadowed = CensoredReader if scope.is_own("censored") else None
         kinds = [kind for kind in OUTCOMES if kind is not shadowed]
@@ -315,7 +319,9 @@ def _absence(reader: Reader, frame: Columns) -> InputError:
     )
 
 
-def _reader_kind(part: Part) -> type[Reader]:
+def _reader_kind(part: Part, spec: Specification) -> type[Reader]:
+    if are_proportional(spec):
+        return Proportional
     return next(kind for kind in MEASUREMENTS if kind.serves(part))
 
 

@@ -19,7 +19,7 @@ from meerr.errors import InputError, listing
 from meerr.formula.specification import Specification
 from meerr.measurement.base import Reader
 
-SPARE_ROWS = 6  # beyond the coefficients; with fewer, the two variances are guesswork
+_SPARE_ROWS = 4  # beyond the coefficients; with fewer, the two variances are guesswork
 _STRONG_INSTRUMENT = 10  # Staiger and Stock's rule for the F statistic
 
 
@@ -34,7 +34,8 @@ def check_combination(
     if repeated := {name for name in names if names.count(name) > 1}:
         raise InputError(
             f"The unknown {listing(repeated)} stands in two measurement parts. Give "
-            "each part its own name, as in s_X and s_Z."
+            "each part its own name, as in s_X and s_Z. For Deming's line with equal "
+            "sds, write y ~ X | x ~ X + N(0, 1*sigma)."
         )
     _check_dispersion(spec, options, family)
     known = options.known.get("sigma", 1.0)
@@ -68,10 +69,10 @@ def _check_dispersion(spec: Specification, options: Options, family: Family) -> 
 
 def require_rows(n: int, p: int) -> None:
     """Refuse too few rows for the coefficients."""
-    if n < p + SPARE_ROWS:
+    if n < p + _SPARE_ROWS:
         raise InputError(
             f"There are {n} usable rows, and this model needs at least "
-            f"{p + SPARE_ROWS}. Use more rows or fewer terms."
+            f"{p + _SPARE_ROWS}. Use more rows or fewer terms."
         )
 
 

@@ -170,6 +170,11 @@ class Fit(ABC):
         return True
 
     @property
+    def precision(self) -> Array | float:
+        """Each row's weight in the equations, beyond its sampling weight."""
+        return 1.0
+
+    @property
     def at_bound(self) -> Array:
         """Marks the parameters that sit on a bound."""
         layout = self.problem.layout

@@ -108,6 +108,16 @@ def _check_usual(design: Design, k: int) -> bool:
     return True
 
 
+def by_subject(problem: Problem) -> Problem:
+    """Return the rows weighted so that each subject counts once."""
+    if problem.sampling.subject is None:
+        return problem
+    problem = problem.with_weights(problem.sampling.subject_weights)
+    sampling = replace(problem.sampling, subject=None)
+    observations = replace(problem.observations, sampling=sampling)
+    return replace(problem, observations=observations)
+
+
 def deconvolved(design: Design, k: int, usual: bool, shift: bool) -> Deconvolved:
     """Estimate one latent variable's distribution from its readings alone."""
     problem, reader = design.problem, design.measurements.readers[k]
@@ -117,11 +127,7 @@ def deconvolved(design: Design, k: int, usual: bool, shift: bool) -> Deconvolved
             "in N(0, 0.3), or give replicates, validation= or external=."
         )
     usual = usual and _check_usual(design, k)
-    if problem.sampling.subject is not None:
-        problem = problem.with_weights(problem.sampling.subject_weights)
-        sampling = replace(problem.sampling, subject=None)  # they now count once
-        observations = replace(problem.observations, sampling=sampling)
-        problem = replace(problem, observations=observations)
+    problem = by_subject(problem)
     shifts = None
     if shift and k in design.additive and reader.is_replicated:
         readings = Visits.of(design.table).side_by_side(reader.values(design.table))

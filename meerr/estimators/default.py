@@ -21,6 +21,7 @@ from meerr.estimators.agreement import Agreement
 from meerr.estimators.base import Settings, Trust
 from meerr.estimators.moments.fit import Moments
 from meerr.estimators.moments.replicated import Supported
+from meerr.estimators.precision import ByPrecision
 from meerr.estimators.record import (
     Choice,
     Record,
@@ -177,6 +178,10 @@ class Default(Generic[C]):
         require_separate_readings(self.design, Moments)
         return False
 
+    def has_closed_form(self) -> bool:
+        """Whether the efficient score is least squares, weighted by precision."""
+        return issubclass(estimator_of(self.design, Semiparametric.name), ByPrecision)
+
     def is_crowded(self) -> bool:
         """Whether the error-free coefficients would bias the efficient score."""
         problem = self.problem
@@ -221,6 +226,10 @@ class Default(Generic[C]):
     def two_phase(self, cause: str) -> C:
         """Take the two-phase fit."""
         return self._chosen(self._run(TwoPhase.name), cause)
+
+    def by_precision(self, cause: str) -> C:
+        """Take the efficient score in its closed form."""
+        return self._chosen(self._run(Semiparametric.name), cause)
 
     def corrected(self, cause: str) -> C | None:
         """Take the corrected score, if it serves the model and has a root."""

@@ -61,11 +61,11 @@ class Naive(Uncorrected):
     def equations(self) -> Equations:
         fit, layout = self.regression, self.problem.layout
         columns = [column for _, column in self._nuisance.values()]
-        inverse = linalg.block_diag(self.problem.n * fit.inverse, np.eye(len(columns)))
-        return Equations(
-            Influence(np.column_stack([fit.scores, *columns])),
-            inverse @ layout.onto("mean", *self._nuisance),
-        )
+        terms = np.column_stack([fit.scores, *columns])
+        others = np.eye(terms.shape[1] - self.problem.p)
+        inverse = linalg.block_diag(self.problem.n * fit.inverse, others)
+        onto = layout.onto("mean", *self._nuisance)
+        return Equations(Influence(terms), inverse @ onto)
 
     def new_predictor(self) -> Predictor:
         return _AtFaceValue(self)

@@ -32,7 +32,7 @@ from meerr.inference.covariance import (
 )
 from meerr.inference.leverage import leverage
 from meerr.inference.matched import Matched, first_of_set
-from meerr.inference.wald import Estimates
+from meerr.inference.estimates import Estimates
 from meerr.resources import computing
 
 # The bias is judged from fitted steps, which it has flattened, so it is too small.
@@ -309,7 +309,7 @@ def _correction(fit: Fit, kind: str) -> SmallSample:
         fitted = problem.outcome.response(mean.predictor(beta))
         weights = weights / problem.family.variance(fitted, 1.0)
         weights = weights * problem.outcome.precision
-    gradient = problem.mean_gradient(mean, beta)
+    gradient, weights = problem.mean_gradient(mean, beta), weights * fit.precision
     subject = problem.sampling.subject
     return SmallSample(kind, problem.p, leverage(gradient, weights, subject))
 

@@ -11,10 +11,15 @@ from meerr.estimators.groups.fit import InGroups
 from meerr.estimators.groups.within import CorrectedWithin, NaiveWithin
 from meerr.estimators.moments.conditional import ConditionalScore
 from meerr.estimators.moments.fit import Moments
+from meerr.estimators.moments.ordinal import OrdinalScore
 from meerr.estimators.moments.share import Share
 from meerr.estimators.moments.stacked import CorrectedLikelihood
 from meerr.estimators.naive import Naive
-from meerr.estimators.regression_calibration import RegressionCalibration
+from meerr.estimators.precision import ByPrecision, ConstantCv
+from meerr.estimators.regression_calibration import (
+    CalibratedLevels,
+    RegressionCalibration,
+)
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.simex import Simex
 from meerr.estimators.two_phase import TwoPhase
@@ -28,6 +33,7 @@ ESTIMATORS = {estimator.name: estimator for estimator in _BUILT_IN}
 VARIANTS: tuple[type[Fit], ...] = (
     *(CorrectedWithin, NaiveWithin, InGroups),
     *(Share, DetectedRows, CorrectedLikelihood, ConditionalScore),
+    *(OrdinalScore, CalibratedLevels, ByPrecision, ConstantCv),
 )
 
 
@@ -60,6 +66,8 @@ def last_resort(design: Design) -> str:
             "Rows in groups need smooth terms, and a normal error whose sd is stated, "
             "replicated or validated."
         )
+    if Offer.PROPORTION in problem.measured.offers:
+        return "Give each row's sd in a column, or fit the readings' logs."
     if problem.error_in_score:
         remedy = ", or state the error's sd, or write a second reading as a replicate"
     elif problem.measurement.is_calibrated and unmet(problem, [Offer.NOISE]):

@@ -13,11 +13,14 @@ from meerr._subsample import is_large
 from meerr.core.calibration import NormalCalibration
 from meerr.core.equations import Equations
 from meerr.core.influence import Influence
+from meerr.core.means import BoundMean
 from meerr.core.offers import Offer
+from meerr.core.regression import Regressor
 from meerr.core.thinning import representative
 from meerr.encoding.design import Design
 from meerr.estimators.base import Fit, Saved, Trust, needs_error_size
 from meerr.estimators.search import search_coefficients
+from meerr.outcomes.cumulative import CUTS, CumulativeFit
 from meerr.predictors.normal import FittedCalibration, NormalPredictor
 from meerr.quadrature.points import expected_mean
 
@@ -57,7 +60,7 @@ class RegressionCalibration(Fit):
         return {"beta": self.regression.beta}
 
     def equations(self) -> Equations:
-        problem, fit, calibration = self.problem, self.regression, self._calibration
+        problem, calibration = self.problem, self._calibration
         theta = self.first.theta
         part, own = problem, self._regressor
         # Derivatives of the equations need only a subsample, unless risk sets link
@@ -67,18 +70,26 @@ class RegressionCalibration(Fit):
             own = part.outcome.regressor(part)
 
         def change(theta: Array, calibration: NormalCalibration) -> Array:
-            """Return the move in the coefficients that would restore the equations."""
-            score = own.score(expected_mean(part, theta, calibration), fit.beta)
-            return np.asarray(fit.inverse @ score * problem.n / part.n)
+            move = self._move(own, expected_mean(part, theta, calibration))
+            return move * problem.n / part.n
 
-        terms, normal = Influence(fit.influence), calibration.normal
+        (terms, onto), normal = self._own_influence(), calibration.normal
         slopes = self.first.slopes(lambda moved: change(moved, normal))
         if not problem.measured.conditional:
             rates = normal.rates(lambda moved: change(theta, moved), problem.stretch)
             terms += calibration.terms @ rates
             if slopes.size:
                 slopes += calibration.slopes @ rates
-        return Equations(terms, problem.layout.onto("mean"), slopes)
+        return Equations(terms, onto, slopes)
+
+    def _own_influence(self) -> tuple[Influence, Array]:
+        """Return it, were the calibration known, with its map onto ``theta``."""
+        return Influence(self.regression.influence), self.problem.layout.onto("mean")
+
+    def _move(self, regressor: Regressor, mean: BoundMean) -> Array:
+        """Return the move in the estimates that would restore the equations."""
+        fit = self.regression
+        return np.asarray(fit.inverse @ regressor.score(mean, fit.beta))
 
     def new_predictor(self) -> NormalPredictor:
         predictor = NormalPredictor(self)
@@ -99,3 +110,26 @@ class RegressionCalibration(Fit):
             "Regression calibration is approximate, unless the mean is a straight line "
             "or X is normal with a linear model."
         )
+
+
+class CalibratedLevels(RegressionCalibration):
+    """The same for an ordinal outcome, whose cuts are reported too."""
+
+    saved_as = "calibrated levels"
+    needs = Offer.LEVELS, Offer.VARIANCE
+
+    def solve(self, saved: Saved | None) -> None:
+        super().solve(saved)
+        layout = self.problem.layout
+        self.theta = layout.put(self.theta, CUTS, self.regression.nuisance[CUTS][0])
+        self.reported = self.reported | layout.marks(CUTS)
+
+    def _own_influence(self) -> tuple[Influence, Array]:
+        fit = self.regression
+        rows = np.hstack([fit.influence, fit.nuisance[CUTS][1]])
+        return Influence(rows), self.problem.layout.onto("mean", CUTS)
+
+    def _move(self, regressor: Regressor, mean: BoundMean) -> Array:
+        assert isinstance(regressor, CumulativeFit)
+        fit = self.regression
+        return regressor.step(mean, fit.beta, fit.nuisance[CUTS][0])

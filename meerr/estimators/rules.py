@@ -48,6 +48,12 @@ RULES = (
         "the validated rows make a model of the error needless",
     ),
     Rule(
+        "only the outcome has an error, or both errors are in proportion",
+        Default.has_closed_form,
+        Default.by_precision,
+        "the efficient score has a closed form",
+    ),
+    Rule(
         "least squares has more error-free coefficients than a quarter of √n",
         Default.is_crowded,
         Default.corrected,

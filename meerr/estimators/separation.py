@@ -87,10 +87,11 @@ def _refuse_endless_shape(problem: Problem) -> None:
 
 
 def _endless_hazard(design: Design, direction: Array) -> FitError:
+    outcome = design.problem.outcome
     return FitError(
-        f"The {design.problem.outcome.ratio_name} of {_culprits(design, direction)} "
-        "has no finite estimate, as when a group has no events. Remove or merge such "
-        "terms, or add rows."
+        f"The {outcome.ratio_name} of {_culprits(design, direction)} has no finite "
+        f"estimate, as when {outcome.endless_when}. Remove or merge such terms, or add "
+        "rows."
     )
 
 

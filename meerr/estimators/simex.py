@@ -100,6 +100,8 @@ class Simex(Fit):
 
     @classmethod
     def limit(cls, design: Design) -> str | None:
+        if design.problem.outcome.levels:
+            return "does not extrapolate the cuts of an ordinal outcome"
         return RegressionCalibration.limit(design)
 
     def arrays(self) -> dict[str, Array]:

@@ -22,7 +22,6 @@ from meerr.core.problem import Problem
 from meerr.core.regression import Regression
 from meerr.core.whitening import Whitening, whitened
 from meerr.encoding.design import Design
-from meerr.encoding.identification import SPARE_ROWS
 from meerr.errors import FitError
 from meerr.estimators.base import Fit, Saved, Settings, Trust
 from meerr.estimators.raking import (
@@ -40,6 +39,7 @@ from meerr.outcomes.weibull import Weibull
 from meerr.predictors.flexible import FlexiblePredictor
 from meerr.predictors.imputation import as_predictors, imputed
 
+_SPARE_ROWS = 6  # validated ones, beyond the coefficients
 _IMPUTATIONS = 12
 _LESS_PRECISE = 1.25  # a ratio of standard errors, to the validated rows' own
 _STRIDES = 1, 5, 7, 11  # through them, each of which visits all
@@ -77,7 +77,7 @@ class TwoPhase(Fit):
         problem = design.problem
         if not problem.outcome.weighs_rows:
             return f"weights each row, which {problem.outcome.description} does not"
-        count, least = problem.measurement.validated.sum(), problem.p + SPARE_ROWS
+        count, least = problem.measurement.validated.sum(), problem.p + _SPARE_ROWS
         if count < least:
             return (
                 f"needs {least} validated rows for these coefficients, and has {count}"

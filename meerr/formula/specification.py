@@ -341,12 +341,6 @@ def _assign(
         if part.latent not in names:
             outcome = replace(outcome, parts=(), measurement=part)
     latents = [part for part in parts if part.latent in names]
-    if not latents and isinstance(parts[0], AdditivePart):
-        raise parts[0].source.error(
-            "Only the outcome has a measurement part, so no covariate needs "
-            "correcting. Add one, as in | W ~ X + N(0, 0), or use weighted least "
-            "squares."
-        )
     return tuple(sorted(latents, key=lambda part: names.index(part.latent))), outcome
 
 

@@ -56,6 +56,8 @@ class Validated:
         count = int(np.clip(len(rows) // _ROWS_PER_CELL, 1, _MOST_CELLS))
         seen = np.sort(readings.mean[rows])
         breaks = np.unique(seen[np.arange(1, count) * len(rows) // count])
+        if variable.levels and len(np.unique(seen)) <= variable.levels:
+            breaks = np.unique(seen)
         cell = np.searchsorted(breaks[breaks > seen[0]], readings.mean, "right")
         base = (sampling.weights / sampling.chances(readings.validated))[rows]
         factors = np.bincount(cell, sampling.weights) / np.bincount(cell[rows], base)
@@ -68,11 +70,14 @@ class Validated:
 
     def shares(self, edges: Array) -> tuple[Array, Influence]:
         """Return the shares at or below some values, and the influence on them."""
-        below = (self.truth[:, None] <= edges) * 1.0
-        shares = self.weights @ below / self.weights.sum()
+        return self.means((self.truth[:, None] <= edges) * 1.0)
+
+    def means(self, values: Array) -> tuple[Array, Influence]:
+        """Return the means of the validated rows' values, and the influence on them."""
+        means = self.weights @ values / self.weights.sum()
         member = np.eye(self.cell.max() + 1)[self.cell[self.rows]]
         in_cell = by_row(self.weights, member)
-        by_cell = (in_cell / in_cell.sum(axis=0)).T @ below
-        rows = by_row(self.sampling.weights, by_cell[self.cell] - shares)
-        rows[self.rows] += by_row(self.weights, below - by_cell[self.cell[self.rows]])
-        return shares, Influence.of_rows(rows)
+        by_cell = (in_cell / in_cell.sum(axis=0)).T @ values
+        rows = by_row(self.sampling.weights, by_cell[self.cell] - means)
+        rows[self.rows] += by_row(self.weights, values - by_cell[self.cell[self.rows]])
+        return means, Influence.of_rows(rows)

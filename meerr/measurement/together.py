@@ -218,7 +218,7 @@ class Measurements:
                 f"such as {{{names[0]!r}: 0.3}}."
             )
         else:
-            given = dict.fromkeys(names[: len(self.latents)], error_sd)
+            given = dict.fromkeys(names[: len(self.latents)] or names, error_sd)
         for name in given.keys() - set(names):
             raise InputError(
                 f"error_sd= names {name!r}, and the latent variables are "

@@ -6,6 +6,7 @@ from meerr.outcomes.censored import CensoredReader
 from meerr.outcomes.grouped import MembersReader
 from meerr.outcomes.matched import MatchedReader
 from meerr.outcomes.noisy import NoisyReader
+from meerr.outcomes.ordinal import OrdinalReader
 from meerr.outcomes.plain import PlainReader
 from meerr.outcomes.random_intercept import RandomInterceptReader
 from meerr.outcomes.survival import SurvivalReader
@@ -13,6 +14,7 @@ from meerr.outcomes.trials import TrialsReader
 from meerr.outcomes.weibull import WeibullReader
 
 OUTCOMES: list[type[OutcomeReader]] = [
+    OrdinalReader,
     AbsorbedReader,
     RandomInterceptReader,
     MembersReader,

@@ -1,72 +1,101 @@
 """The fitted mean at true values of the latent variables, with confidence limits."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array, by_row, root_rows, row_dot, slices
-from meerr.arguments import critical_value
+from meerr.arguments import check_alpha, critical_value
 from meerr.core.offers import Offer
 from meerr.data.table import Table
 from meerr.distributions.links import IDENTITY, Link
 from meerr.encoding.design import Design
-from meerr.errors import InputError, InputTypeError
+from meerr.errors import InputError, InputTypeError, require_choice
 from meerr.estimators.record import Record
 from meerr.prediction.population import Population, predictor_at, read_settings
+from meerr.prediction.response import Coefficients, Response, by_level, responses
 
 _ROWS_AT_ONCE = 200_000
 _BAND_DRAWS = 20_000  # put the simultaneous critical value within about 0.5%
-_FAR = 700.0  # a linear predictor whose exponential is still finite
 
 
 @dataclass(frozen=True)
-class Coefficients:
-    """A fit's coefficients in the user's units, with their covariance."""
+class _Points:
+    """A curve's values, their gradient, and the variance from not knowing rows' X."""
 
-    values: Array
-    covariance: Array
-    df: float
+    estimate: Array
+    gradient: Array
+    variance: Array
 
-    @classmethod
-    def of(cls, record: Record) -> "Coefficients":
-        """Take them from the reported estimates."""
-        names, estimates = record.design.predictor.names, record.estimates
-        if estimates.params.empty:
+
+@dataclass(frozen=True)
+class _Run:
+    """Some averages, with their gradient and each row's part in them."""
+
+    rows: Population
+    value: Array
+    gradient: Array
+    parts: Array  # (rows, run)
+
+    @property
+    def points(self) -> _Points:
+        return _Points(self.value, self.gradient, self.rows.variance(self.parts))
+
+    def log(self) -> "_Run":
+        if not (self.value > 0).all():
             raise InputError(
-                f"method={record.fit.name!r} has no coefficients, and so no curve at "
-                "true values. Use predict, or another method."
+                "A ratio needs means above 0. Leave out exponentiate=, for their "
+                "difference."
             )
-        covariance = estimates.covariance.loc[names, names].to_numpy()
-        return cls(estimates.params[names].to_numpy(), covariance, estimates.df)
+        gradient = by_row(1 / self.value, self.gradient)
+        return _Run(self.rows, np.log(self.value), gradient, self.parts / self.value)
+
+    def __sub__(self, other: "_Run") -> "_Run":
+        value, gradient = self.value - other.value, self.gradient - other.gradient
+        return _Run(self.rows, value, gradient, self.parts - other.parts)
 
 
-def _averaged(
-    record: Record, at: Table, coefficients: Array, link: Link
-) -> tuple[Array, Array, Array]:
-    """Return the mean under ``link`` at each row of ``at``, and its gradient.
-
-    The third value is the variance that comes from not knowing the rows' X.
-    """
+def _runs(record: Record, at: Table, response: Response) -> Iterator[_Run]:
+    """Yield the response at the rows of ``at``, averaged over what they lack."""
     population = Population.beside(record, at)
-    size = len(population.weights)
-    values, variance = np.empty((2, len(at)))
-    gradient = np.empty((len(at), len(coefficients)))
+    weights, size = population.weights, len(population.weights)
     for part in slices(len(at), max(1, _ROWS_AT_ONCE // size)):
         own = np.arange(len(at))[part]
-        eta, slopes = predictor_at(record.design, population.at(at, own), coefficients)
-        mean = link.mean(eta)
-        slopes = link.chain(eta, mean, slopes)
-        values[part] = mean.reshape(len(own), size) @ population.weights
-        variance[part] = population.variance(mean.reshape(len(own), size).T)
-        gradient[part] = population.weights @ slopes.reshape(len(own), size, -1)
-    if (bad := ~np.isfinite(values)).any():
-        raise InputError(
-            f"The mean is undefined in {at.rows(bad)} of at. Leave them out."
-        )
-    return values, gradient, variance
+        rows = population.at(at, own)
+        mean, slopes = response(*predictor_at(record.design, rows, response.beta))
+        means = mean.reshape(-1, size).T
+        if (bad := ~np.isfinite(means).all(axis=0)).any():
+            raise InputError(
+                f"The mean is undefined in {at.take(own).rows(bad)} of at. Leave them "
+                "out."
+            )
+        gradient = weights @ slopes.reshape(len(own), size, -1)
+        yield _Run(population, weights @ means, gradient, means)
+
+
+def _joined(runs: Iterable[_Run]) -> _Points:
+    each = [astuple(run.points) for run in runs]
+    return _Points(*map(np.concatenate, zip(*each)))
+
+
+def _compared(
+    record: Record, at: Table, base: Table, response: Response, ratio: bool
+) -> _Points:
+    """Return the averages' difference from those at ``base``, or that of their logs."""
+    own, other = _runs(record, at, response), _runs(record, base, response)
+    if ratio:
+        own, other = (run.log() for run in own), (run.log() for run in other)
+    if base.columns.keys() == at.columns.keys():
+        return _joined(run - reference for run, reference in zip(own, other))
+    first, second = _joined(own), _joined(other)  # they average over different things
+    return _Points(
+        first.estimate - second.estimate,
+        first.gradient - second.gradient,
+        first.variance + second.variance,
+    )
 
 
 def _simultaneous(
@@ -85,21 +114,49 @@ def _simultaneous(
     return float(np.quantile(largest, 1 - alpha))
 
 
-def limits(estimate: Array, half: Array, link: Link) -> Array:
-    """Return limits (2, n) that are symmetric on the link's scale, if it has one."""
-    if link.forward is None or link is IDENTITY:
-        return np.array([estimate - half, estimate + half])
-    with np.errstate(all="ignore"):
-        eta = link.forward(estimate)
-        half = half / np.abs(link.slope(eta, estimate))
-        ends = np.array([eta - half, eta + half])
-    # A mean that has rounded to its bound has lost its slope, and so any precision.
-    ends[:, np.isinf(eta)] = [[-_FAR], [_FAR]]
-    return np.sort(link.mean(ends), axis=0)
-
-
 def _an_example(design: Design) -> str:
     return [*design.latents.names, *design.predictor.columns, "X"][0]
+
+
+def _refuse_level(design: Design) -> None:
+    """Refuse a curve of the mean itself, if the terms do not give one."""
+    outcome, example = design.problem.outcome, f"{{{_an_example(design)!r}: 0}}"
+    if Offer.MEAN not in outcome.offers and not outcome.levels:
+        risks = " For risks, use predict_survival." * (
+            outcome.predicted_by != "predict"
+        )
+        raise InputError(
+            f"This model's curve is of {outcome.ratio_name}s. Say against what, as in "
+            f"reference={example}, with exponentiate=True and no scale=.{risks}"
+        )
+    if not outcome.has_level:
+        raise InputError(
+            "Fixed effects give each group a level of its own, so the curve is of "
+            f"differences. Give, say, reference={example}."
+        )
+
+
+def _reference_rows(design: Design, table: Table, reference: Any) -> Table:
+    base = read_settings(design, reference, "reference")
+    if len(base) not in (1, len(table)):
+        raise InputTypeError(
+            "reference= takes one value for each name, such as {'X': 3.0}."
+        )
+    return table.with_columns(base.take(np.arange(len(table)) % len(base)).columns)
+
+
+def _with_limits(
+    points: _Points, response: Response, link: Link, alpha: float, simultaneous: bool
+) -> dict[str, Array]:
+    gradient, fitted = points.gradient, response.fitted
+    variance = points.variance + row_dot(gradient @ fitted.covariance, gradient)
+    se = np.sqrt(np.maximum(variance, 0))
+    critical = critical_value(alpha, fitted.df)
+    if simultaneous:
+        critical = max(critical, _simultaneous(gradient, se, fitted, alpha))
+    lower, upper = link.limits(points.estimate, critical * se)
+    se[(se == 0) & (lower < upper)] = np.nan
+    return {"estimate": points.estimate, "se": se, "lower": lower, "upper": upper}
 
 
 def curve(
@@ -109,48 +166,36 @@ def curve(
     reference: Mapping[str, object] | None,
     exponentiate: bool,
     simultaneous: bool,
+    scale: str | None = None,
 ) -> pd.DataFrame:
     """Return `meerr.Results.predict_curve`."""
     design, fitted = record.design, Coefficients.of(record)
-    critical = critical_value(alpha, fitted.df)
-    link = design.problem.link if reference is None else IDENTITY
-    if reference is None and Offer.MEAN not in design.problem.outcome.offers:
-        raise InputError(
-            f"This model's curve is of {design.problem.outcome.ratio_name}s. Say "
-            f"against what, as in reference={{{_an_example(design)!r}: 0}}, with "
-            "exponentiate=True."
-        )
-    if reference is None and not design.problem.outcome.has_level:
-        raise InputError(
-            "Fixed effects give each group a level of its own, so the curve is of "
-            f"differences. Give, say, reference={{{_an_example(design)!r}: 0}}."
-        )
+    check_alpha(alpha)
+    if scale is not None:
+        require_choice("scale", scale, ("link", "response"))
+    of_mean = reference is None if scale is None else scale == "response"
+    ratio = of_mean and exponentiate and reference is not None
+    if reference is None or (
+        of_mean and (ratio or design.problem.link is not IDENTITY)
+    ):
+        _refuse_level(design)
+    link = design.problem.link if of_mean and reference is None else IDENTITY
     if exponentiate and link is not IDENTITY:
         raise InputError(
             "Without reference= the curve is the mean itself. For ratios, add "
             f"reference={{{_an_example(design)!r}: ...}}."
         )
     table = read_settings(design, at, "at")
-    estimate, gradient, variance = _averaged(record, table, fitted.values, link)
-    if reference is not None:
-        base = read_settings(design, reference, "reference")
-        if len(base) not in (1, len(table)):
-            raise InputTypeError(
-                "reference= takes one value for each name, such as {'X': 3.0}."
-            )
-        base = base.take(np.arange(len(table)) % len(base))
-        at_reference = table.with_columns(base.columns)
-        level, slopes, _ = _averaged(record, at_reference, fitted.values, link)
-        estimate, gradient = estimate - level, gradient - slopes
-        variance *= 0  # the rows' X cancel, unless it interacts with what is set
-    variance += row_dot(gradient @ fitted.covariance, gradient)
-    se = np.sqrt(np.maximum(variance, 0))
-    if simultaneous:
-        critical = max(critical, _simultaneous(gradient, se, fitted, alpha))
-    lower, upper = limits(estimate, critical * se, link)
-    se[(se == 0) & (lower < upper)] = np.nan
-    if exponentiate:
-        estimate, lower, upper = np.exp([estimate, lower, upper])
-        se = se * estimate
-    columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, table.labels)
+    base = None if reference is None else _reference_rows(design, table, reference)
+    tables = {}
+    for response in responses(record) if of_mean else [Response(fitted, IDENTITY)]:
+        if base is None:
+            points = _joined(_runs(record, table, response))
+        else:
+            points = _compared(record, table, base, response, ratio)
+        columns = _with_limits(points, response, link, alpha, simultaneous)
+        own = tables[response.level] = pd.DataFrame(columns, table.labels)
+        if exponentiate:
+            own[["estimate", "lower", "upper"]] = np.exp(own.drop(columns="se"))
+            own["se"] *= own["estimate"]
+    return by_level(tables)

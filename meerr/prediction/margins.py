@@ -7,16 +7,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from meerr._arrays import Array, row_dot
+from meerr._arrays import Array, row_dot, weighted_quantiles
 from meerr._subsample import subsample
 from meerr.arguments import critical_value
 from meerr.core.offers import Offer
 from meerr.data.table import Table
 from meerr.encoding.design import Design
-from meerr.errors import InputError, warn
+from meerr.errors import InputError, require_choice, warn
 from meerr.estimators.record import Record
-from meerr.prediction.curve import Coefficients
-from meerr.prediction.population import Population, bare_offsets, predictor_at
+from meerr.prediction.population import (
+    Population,
+    bare_offsets,
+    predictor_at,
+    read_settings,
+)
+from meerr.prediction.response import Response, by_level, responses
 
 _STEP = 1e-5  # in a variable's sds
 _JUMP = 100  # the ratio of the rises on a row's two sides that shows a step
@@ -61,26 +66,33 @@ class MarginalEffects:
         return str(self.summary_frame())
 
 
+def _variables(design: Design, table: Table) -> list[str]:
+    hidden = {name for each in bare_offsets(design) for name in each.variable.columns}
+    return [name for name in table.columns if name not in hidden]
+
+
 class _Averages:
     """The outcome's mean over the rows, with one variable changed, and its gradient."""
 
-    def __init__(self, record: Record) -> None:
-        self._design, self._values = record.design, Coefficients.of(record).values
-        self._population = Population.beside(record, Table.empty())
-        self.table = self._population.table
+    def __init__(
+        self, design: Design, response: Response, population: Population, at: Table
+    ) -> None:
+        self._design, self._response, self._population = design, response, population
+        self.seen = population.table
+        held = at.take(np.zeros(len(self.seen), int))
+        self.table = self.seen.with_columns(held.columns)
         # As in statsmodels, effects are for an offset of 0, or one unit of exposure.
-        offsets = bare_offsets(self._design)
-        self._offset = sum(each.values(self.table, None)[:, 0] for each in offsets)
-        hidden = {name for each in offsets for name in each.variable.columns}
-        self.names = [name for name in self.table.columns if name not in hidden]
+        offsets = bare_offsets(design)
+        unset = (o for o in offsets if at.columns.keys().isdisjoint(o.variable.columns))
+        self._offset = sum(each.values(self.table, None)[:, 0] for each in unset)
+        self.names = _variables(design, self.seen)
 
     def _rows(self, name: str, column: Array | pd.Categorical) -> tuple[Array, Array]:
         """Return each row's predictor, and its mean beside that mean's gradient."""
-        table, link = self.table.with_columns({name: column}), self._design.problem.link
-        eta, gradient = predictor_at(self._design, table, self._values)
+        table = self.table.with_columns({name: column})
+        eta, gradient = predictor_at(self._design, table, self._response.beta)
         eta = eta - self._offset
-        mean = link.mean(eta)
-        return eta, np.column_stack([mean, link.chain(eta, mean, gradient)])
+        return eta, np.column_stack(self._response(eta, gradient))
 
     def _average(self, effects: Array) -> Array:
         """Return the mean effect, its variance from not knowing X, and its gradient."""
@@ -99,7 +111,7 @@ class _Averages:
     def derivative(self, name: str) -> Array:
         """Return the mean slope. A row that sits on a step takes it on its own side."""
         column = np.asarray(self.table.columns[name])
-        step = _STEP * column.std()
+        step = _STEP * np.std(np.asarray(self.seen.columns[name]))
         try:
             (low, below), (middle, here), (high, above), (near, _) = (
                 self._rows(name, column + k * step) for k in (-1, 0, 1, 1 / _JUMP)
@@ -117,14 +129,19 @@ class _Averages:
         rises[(np.abs(near - middle) > forth / 2) & (forth <= _JUMP * back)] = 0
         return self._average(rises / step)
 
+    def is_flat(self, name: str) -> bool:
+        """Whether a variable has no slope in the rows as they are."""
+        free = _Averages(self._design, self._response, self._population, Table.empty())
+        return not free.derivative(name).any()
+
     def treads(self, name: str) -> Array:
         """Return the least value on each stretch where the design stays the same."""
-        values = np.unique(self.table.columns[name])
+        values = np.unique(self.seen.columns[name])
         pattern = np.zeros(len(values))
         for row in subsample(len(self.table), _PROBES):
-            rows = self.table.take(np.full(len(values), row))
+            rows = self.seen.take(np.full(len(values), row))
             rows = rows.with_columns({name: values})
-            design = predictor_at(self._design, rows, self._values)[1]
+            design = predictor_at(self._design, rows, self._response.beta)[1]
             pattern += design @ np.sqrt(2 + np.arange(design.shape[1]))
         return np.asarray(values[np.sort(np.unique(pattern, return_index=True)[1])])
 
@@ -154,7 +171,9 @@ def _effects(design: Design, averages: _Averages, name: str) -> dict[str, Array]
         levels = pd.Categorical(column.categories, dtype=column.dtype)
         labels = [f"{name}[T.{level}]" for level in column.categories[1:]]
         return dict(zip(labels, averages.contrasts(name, levels)))
-    if (slope := averages.derivative(name)).any():
+    slope = averages.derivative(name)
+    # Where at= holds it, a smooth curve may be flat too.
+    if slope.any() or not (_has_step(design, name) or averages.is_flat(name)):
         if _has_step(design, name):
             warn(
                 f"The effect of {name} is its slope between the steps of the mean. For "
@@ -171,21 +190,53 @@ def _effects(design: Design, averages: _Averages, name: str) -> dict[str, Array]
     return dict(zip(labels, averages.contrasts(name, treads)))
 
 
-def marginal_effects(record: Record) -> MarginalEffects:
-    """Return `meerr.Results.get_margeff`."""
-    design, fitted = record.design, Coefficients.of(record)
-    if Offer.MEAN not in design.problem.outcome.offers or design.problem.jumps:
-        raise InputError(
-            "Marginal effects need a smooth mean, and no survival model or matched "
-            "sets. Use "
-            "predict_curve with reference=."
-        )
-    averages = _Averages(record)
+def _settings(design: Design, population: Population, at: Any) -> Table:
+    """Return the values that ``at`` holds, with a row for each setting."""
+    if not isinstance(at, str):
+        return read_settings(design, at, "at")
+    require_choice("at", at, ("overall", "mean", "median"))
+    # Two-phase weights may be negative, which a quantile cannot use.
+    weights, columns = population.weights, {}
+    for name in _variables(design, population.table) if at != "overall" else []:
+        if isinstance(column := population.table.columns[name], np.ndarray):
+            median = weighted_quantiles(column, np.array([0.5]), np.maximum(weights, 0))
+            columns[name] = median if at == "median" else np.array([weights @ column])
+    return Table(columns, pd.RangeIndex(1))
+
+
+def _table(design: Design, averages: _Averages, response: Response) -> pd.DataFrame:
     effects: dict[str, Array] = {}
     for name in averages.names:
         effects |= _effects(design, averages, name)
     found = np.array(list(effects.values()))
     effect, variance, gradient = found[:, 0], found[:, 1], found[:, 2:]
-    se = np.sqrt(variance + row_dot(gradient @ fitted.covariance, gradient))
-    margeff, margeff_se = pd.Series(effect, effects), pd.Series(se, effects)
-    return MarginalEffects(margeff, margeff_se, fitted.df)
+    variance = variance + row_dot(gradient @ response.fitted.covariance, gradient)
+    return pd.DataFrame({"effect": effect, "se": np.sqrt(variance)}, list(effects))
+
+
+def marginal_effects(record: Record, at: Any) -> MarginalEffects:
+    """Return `meerr.Results.get_margeff`."""
+    design, outcome = record.design, record.design.problem.outcome
+    wanted = responses(record)
+    if Offer.MEAN not in outcome.offers and not outcome.levels:
+        raise InputError(
+            "Marginal effects need a mean, which survival models and matched sets "
+            "lack. Use predict_curve with reference=."
+        )
+    population = Population.beside(record, Table.empty())
+    if not _variables(design, population.table):
+        raise InputError("The mean has no variable. Use get_prediction for its level.")
+    settings = _settings(design, population, at)
+
+    def at_each(response: Response) -> pd.DataFrame:
+        rows = (settings.take(np.array([k])) for k in range(len(settings)))
+        each = (_Averages(design, response, population, row) for row in rows)
+        tables = [_table(design, averages, response) for averages in each]
+        if len(tables) == 1:
+            return tables[0]
+        keys = pd.MultiIndex.from_frame(settings.to_frame())
+        return pd.concat(tables, keys=list(keys), names=list(keys.names))
+
+    table = by_level({response.level: at_each(response) for response in wanted})
+    effects, se = (table[name].rename(None) for name in table)
+    return MarginalEffects(effects, se, record.estimates.df)

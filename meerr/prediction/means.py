@@ -14,8 +14,10 @@ from meerr.encoding.newdata import Batch, new_columns, open_batch
 from meerr.errors import FitError, InputError, collecting_warnings
 from meerr.estimators.base import Fit
 from meerr.prediction.analysis import Analysis
-from meerr.prediction.curve import curve, limits
+from meerr.prediction.curve import curve
 from meerr.prediction.intervals import ErrorSd, IntervalOptions
+from meerr.prediction.inverse import inverse
+from meerr.prediction.levels import level_probabilities
 from meerr.prediction.survival import survival
 from meerr.quadrature.predictive import Distribution
 from meerr.resources import computing
@@ -43,6 +45,13 @@ def _means(fit: Fit, batch: Batch, as_fitted: bool) -> Array:
     return mean
 
 
+def _levels(fit: Fit, batch: Batch) -> Array:
+    if not batch.problem.n:
+        return batch.in_user_order(np.empty((0, len(fit.problem.outcome.levels))))
+    with computing("meerr: predicting"):
+        return batch.in_user_order(level_probabilities(fit, batch.problem))
+
+
 class Prediction:
     """Predicted means with their standard errors, made by `Results.get_prediction`.
 
@@ -52,6 +61,11 @@ class Prediction:
     """
 
     def __init__(self, analysis: Analysis, newdata: Any) -> None:
+        if analysis.design.problem.outcome.levels:
+            raise InputError(
+                "An ordinal outcome has no one mean. Use predict for its levels' "
+                "probabilities, or predict_curve for their limits at true values."
+            )
         self._analysis = analysis
         self._newdata = newdata
         batch = open_batch(analysis.design, newdata)
@@ -94,7 +108,7 @@ class Prediction:
             return np.asarray(ends + 0 * self.predicted_mean[:, None])
         half = critical_value(alpha, analysis.record.estimates.df) * self.se_mean
         with np.errstate(all="ignore"):
-            return limits(self.predicted_mean, half, analysis.design.problem.link).T
+            return analysis.design.problem.link.limits(self.predicted_mean, half).T
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the means, their confidence limits and the prediction intervals.
@@ -179,7 +193,8 @@ class MeanPredictions:
         """Return the mean of the outcome, given the measurements and the covariates.
 
         For ``cbind`` counts that is the proportion, and for Cox's model the hazard
-        relative to a linear predictor of 0.
+        relative to a linear predictor of 0. An ordinal outcome gets a DataFrame, with
+        each level's probability.
 
         Parameters
         ----------
@@ -195,7 +210,7 @@ class MeanPredictions:
 
         Returns
         -------
-        pandas.Series
+        pandas.Series or pandas.DataFrame
             On the index of ``newdata``; NaN for a row with missing values.
 
         Examples
@@ -211,6 +226,8 @@ class MeanPredictions:
             require_correction(fit, "error_sd=")
         rows = self._rows(newdata, exog, offset=offset, exposure=exposure)
         batch = open_batch(design, rows, design.measurements.stated_sds(error_sd))
+        if levels := design.problem.outcome.levels:
+            return pd.DataFrame(_levels(fit, batch), batch.labels, list(levels))
         mean = _means(fit, batch, rows is None and error_sd is None)
         return pd.Series(batch.in_user_order(mean), batch.labels)
 
@@ -329,6 +346,42 @@ class MeanPredictions:
         with computing("meerr: predicting"):
             return survival(self._analysis.record, at, times, check_alpha(alpha))
 
+    def predict_inverse(
+        self, newdata: Any, alpha: float = 0.05, repeats: int = 1
+    ) -> pd.DataFrame:
+        """Return the true value that would give a new outcome, with its limits.
+
+        This reads a concentration off a calibration curve. The outcome is normal, and
+        the curve must be monotone near it.
+
+        Parameters
+        ----------
+        newdata : DataFrame, dict, number or list of numbers
+            The new outcomes, under their column's name, and any covariates.
+        alpha : float
+            One minus the confidence level.
+        repeats : int
+            How many outcomes each value is the mean of. For an outcome such as
+            ``log(y)``, it is the mean on that scale: give the geometric mean of y.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower`` and ``upper``, on the index of ``newdata``. A limit
+            that the data do not bound is infinite.
+
+        Examples
+        --------
+        >>> import meerr
+        >>> known = [0, 1, 2, 4, 8, 16]
+        >>> standards = {"known": known, "signal": [0.1, 2.0, 4.2, 7.9, 16.1, 31.8]}
+        >>> results = meerr.eiv("signal ~ X | known ~ X + N(0, 0)", standards).fit()
+        >>> results.predict_inverse({"signal": 10}).round(1).to_dict("records")
+        [{'estimate': 5.0, 'lower': 4.8, 'upper': 5.2}]
+        """
+        with computing("meerr: predicting"):
+            return inverse(self._analysis, newdata, alpha, repeats)
+
     def predict_curve(
         self,
         at: Any,
@@ -337,6 +390,7 @@ class MeanPredictions:
         reference: Mapping[str, object] | None = None,
         exponentiate: bool = False,
         simultaneous: bool = False,
+        scale: str | None = None,
     ) -> pd.DataFrame:
         """Return the mean at true values of the latent variables, with its limits.
 
@@ -348,17 +402,23 @@ class MeanPredictions:
         alpha : float
             One minus the confidence level.
         reference : dict, optional
-            Values to compare with, such as ``{"X": 3.0}``. The result is then the
-            difference on the link's scale.
+            Values to compare with, such as ``{"X": 3.0}``. The result is then a
+            difference.
         exponentiate : bool
-            Whether to turn differences into odds, rate or hazard ratios.
+            Whether to give ratios in place of differences: odds, rate or hazard ratios
+            on the link's scale, and ratios of means or risks on the response's.
         simultaneous : bool
             Whether the limits hold for all rows of ``at`` at once.
+        scale : {"link", "response"}, optional
+            Whether to average and compare the linear predictor, or the mean. The
+            default is "link" with ``reference``, and else "response". "response" with
+            ``reference`` gives standardised risk differences.
 
         Returns
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, a row for each row of ``at``.
+            On the response's scale, an ordinal outcome has those rows for each level.
 
         Examples
         --------
@@ -371,4 +431,5 @@ class MeanPredictions:
         """
         with computing("meerr: predicting"):
             record = self._analysis.record
-            return curve(record, at, alpha, reference, exponentiate, simultaneous)
+            asked = reference, exponentiate, simultaneous, scale
+            return curve(record, at, alpha, *asked)

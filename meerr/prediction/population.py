@@ -64,13 +64,18 @@ class Population:
         return settings.take(np.repeat(index, size)).with_columns(others.columns)
 
 
+def on_measured_scale(design: Design, rows: Table) -> Array:
+    """Return the rows' true values as the mean's formula takes them."""
+    scales = design.latents.scales
+    columns = [s.to_measured(np.asarray(rows.columns[s.name])) for s in scales]
+    return columns[0] if len(scales) == 1 else np.reshape(columns, (-1, len(rows))).T
+
+
 def predictor_at(
     design: Design, rows: Table, coefficients: Array
 ) -> tuple[Array, Array]:
     """Return the linear predictor at true values, and its gradient."""
-    latents, predictor = design.latents, design.predictor
-    columns = [s.to_measured(np.asarray(rows.columns[s.name])) for s in latents.scales]
-    t = columns[0] if len(latents) == 1 else np.reshape(columns, (-1, len(rows))).T
+    t, predictor = on_measured_scale(design, rows), design.predictor
     eta = predictor.exactly(rows, t, coefficients)
     return eta, predictor.gradient(rows, t, coefficients)
 

@@ -14,7 +14,16 @@ from meerr.numerics.text import number
 from meerr.report.escaping import console, latex, spreadsheet
 
 WIDTH = 88
-_DECIMALS = {"z": 2, "t": 2, "P>|z|": 3, "P>|t|": 3, "check, p": 3, "bias / se": 2}
+_DECIMALS = {
+    "z": 2,
+    "t": 2,
+    "P>|z|": 3,
+    "P>|t|": 3,
+    "df": 1,
+    "fmi": 3,
+    "check, p": 3,
+    "bias / se": 2,
+}
 Facts = Sequence[tuple[str, str]]
 
 

@@ -14,7 +14,7 @@ from meerr.distributions.working import Splines
 from meerr.encoding.design import Coordinates
 from meerr.encoding.reuse import Blueprint
 from meerr.encoding.training import Origin
-from meerr.inference.wald import Estimates
+from meerr.inference.estimates import Estimates
 from meerr.storage import values
 
 
@@ -66,7 +66,8 @@ class Contents:
             if data.shape != (len(labels),):
                 raise ValueError(f"column {column['name']!r} has the wrong length")
             if levels is not None:
-                data = pd.Categorical.from_codes(data, pd.Index(levels, dtype=object))
+                levels, ordered = pd.Index(levels, dtype=object), "ordered" in column
+                data = pd.Categorical.from_codes(data, levels, ordered)
             columns[column["name"]] = data
         visits = self.part("visits")
         return Table(columns, labels, visits=visits)
@@ -93,7 +94,8 @@ class Contents:
                 levels, arrays[f"column{k}"] = None, column
             else:
                 levels, arrays[f"column{k}"] = list(column.categories), column.codes
-            columns.append({"name": name, "levels": levels})
+            ordered = {"ordered": True} if getattr(column, "ordered", False) else {}
+            columns.append({"name": name, "levels": levels, **ordered})
         header = {"columns": columns, "index": values.pack_index(table.labels)}
         return cls(header, arrays).with_part("visits", table.visits)
 

@@ -8,7 +8,7 @@ from meerr.estimators.base import Fit, Settings
 from meerr.estimators.moments.replicated import ByOwnDifference, ByOwnMoments
 from meerr.estimators.record import Choice, Record
 from meerr.estimators.registry import ESTIMATORS, VARIANTS
-from meerr.inference.wald import Estimates
+from meerr.inference.estimates import Estimates
 from meerr.resources import computing
 from meerr.storage.ranked_raking import RankedTwoPhase
 from meerr.storage.weighted_moments import WeightedMoments

@@ -16,6 +16,7 @@ from scipy import special
 
 from meerr._arrays import Array
 from meerr.data.frames import Columns
+from meerr.data.table import sorted_levels
 from meerr.errors import FormulaError, listing, suggest
 from meerr.formula.expression import Expression
 from meerr.terms.categories import Quantiles
@@ -111,6 +112,12 @@ class Scope:
         imported = name in YIELDING and origin != "builtins" and not _is_boxcox(own)
         hides = name not in self.dialect.functions or origin == home or imported
         return callable(own) and hides
+
+    def ordered_levels(self, name: str) -> list[Any]:
+        """Return all of a column's levels, if it is an ordered category."""
+        dtype = self._frame.get(name).dtype
+        levels = dtype.categories if getattr(dtype, "ordered", False) else []
+        return [sorted_levels([level])[0] for level in levels]
 
     def is_column(self, name: str) -> bool:
         """Whether the name is read from the data."""

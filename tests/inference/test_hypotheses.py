@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from meerr.inference.hypotheses import read_hypotheses
-from meerr.inference.wald import Estimates, WaldInference
+from meerr.inference.estimates import Estimates, WaldInference
 from tests.helpers import assert_close, refused, warned
 
 NAMES = ["a", "b", "I(a ** 2)"]

@@ -57,7 +57,26 @@ def at_own_event(
     return read, bound(w + shift), row_dot(shift, slopes)
 
 
-class ConditionalScore(Stacked):
+class OfLines(Stacked):
+    """A score that conditions on a sufficient statistic, if the mean is lines in X."""
+
+    @classmethod
+    def polynomial(cls, problem: Problem) -> Polynomial | None:
+        found = None if unmet(problem, [Offer.NOISE]) else Polynomial.of(problem)
+        return found if found and np.sum(found.powers, axis=1).max() <= 1 else None
+
+    def points(self, theta: Array) -> AtPoints | None:
+        return None if self._polynomial else super().points(theta)
+
+    def is_sound(self, x: Array) -> bool:
+        if self._polynomial is None:
+            return True
+        problem = self.problem.with_error_share(self.share)
+        variance = at_own_event(problem, self.first.theta, x, self._polynomial)[2]
+        return bool(np.median(variance) < _MOST_BLUR**2)
+
+
+class ConditionalScore(OfLines):
     """The partial likelihood's score, with each risk corrected."""
 
     saved_as = "conditional score"
@@ -98,17 +117,9 @@ class ConditionalScore(Stacked):
     def arrays(self) -> dict[str, Array]:
         return {**super().arrays(), "least_at_risk": np.array(self._least)}
 
-    @classmethod
-    def polynomial(cls, problem: Problem) -> Polynomial | None:
-        found = None if unmet(problem, [Offer.NOISE]) else Polynomial.of(problem)
-        return found if found and np.sum(found.powers, axis=1).max() <= 1 else None
-
     @cached_property
     def _sets(self) -> RiskSets | MatchedSets:
         return _outcome(self.problem).risk_sets(self.problem)
-
-    def points(self, theta: Array) -> AtPoints | None:
-        return None if self._polynomial else super().points(theta)
 
     def start(self) -> Array:
         problem = self.problem
@@ -128,13 +139,6 @@ class ConditionalScore(Stacked):
         before = by_row(np.exp(eta - variance / 2), np.hstack([ones, read.gradient(x)]))
         at_event = by_row(np.exp(eta + variance / 2), np.hstack([ones, design]))
         return self._sets.scores(Risks(before, at_event, design))
-
-    def is_sound(self, x: Array) -> bool:
-        if self._polynomial is None:
-            return True
-        problem = self.problem.with_error_share(self.share)
-        variance = at_own_event(problem, self.first.theta, x, self._polynomial)[2]
-        return bool(np.median(variance) < _MOST_BLUR**2)
 
     def _by_kernel(self, beta: Array, points: AtPoints) -> Risks:
         mean = self.problem.curve_mean
