@@ -149,3 +149,13 @@ def true_values(shape: str, n: int, rng: Rng) -> Any:
     if shape == "bimodal":
         return rng.normal(rng.choice([-1, 1], n) * np.sqrt(0.75), 0.5)
     return skewed(n, rng) if shape == "skewed" else rng.normal(size=n)
+
+
+def imputed(values: pd.Series, given: np.ndarray, rng: Rng) -> pd.Series:
+    """Fill in a column by a draw from its Bayesian linear regression on others."""
+    seen = values.notna().to_numpy()
+    beta, squares = np.linalg.lstsq(given[seen], values[seen], rcond=None)[:2]
+    variance = squares.item() / rng.chisquare(seen.sum() - given.shape[1])
+    inverse = np.linalg.inv(given[seen].T @ given[seen])
+    beta = beta + np.linalg.cholesky(variance * inverse) @ rng.normal(size=len(beta))
+    return values.where(seen, rng.normal(given @ beta, np.sqrt(variance)))

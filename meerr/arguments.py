@@ -35,7 +35,7 @@ def warn_of_level(alpha: float) -> None:
 def t_quantile(share: float, df: float | Array) -> Array:
     """Return a quantile of t, or with infinite ``df`` of the normal."""
     finite = special.stdtrit(np.where(df < np.inf, df, 1), share)
-    return np.where(df < np.inf, finite, special.ndtri(share))
+    return np.asarray(np.where(df < np.inf, finite, special.ndtri(share)))
 
 
 def critical_value(alpha: float, df: float) -> float:

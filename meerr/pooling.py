@@ -38,7 +38,7 @@ def _model(record: Record) -> dict[str, Any]:
         **{f"{name}=": getattr(design.options, name) for name in options},
         "constants": {name: x for name, x in captured if isinstance(x, Real)},
         "coefficients": design.predictor.names,
-        "outcome's levels": problem.outcome.levels,
+        "outcome's levels": problem.outcome.ordered_levels,
         # The default's choices all estimate the same thing.
         "method": "auto" if record.choice else record.fit.name,
         # An imputed column may decide the subset.
@@ -68,9 +68,9 @@ def _doubts(records: Sequence[Record], between: Array) -> list[str]:
         )
     if not np.diag(between).any():
         found.append(
-            "All the fits have the same estimates, so the standard errors allow nothing "
-            "for the missing values. Impute by random draws, with a new seed for each "
-            "table, as with sample_posterior=True in scikit-learn."
+            "All the fits have the same estimates, so the standard errors allow "
+            "nothing for the missing values. Impute by random draws, with a new seed "
+            "for each table, as with sample_posterior=True in scikit-learn."
         )
     first, *others = (record.design for record in records)
     learnt = first.scope.states

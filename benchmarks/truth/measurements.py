@@ -222,6 +222,12 @@ def _estimated_cv(draft: Draft) -> str:
     return "w1 + w2 ~ X + N(0, c*X)"
 
 
+def _shared_cv(draft: Draft) -> str:
+    draft.data["w1"] = _growing(draft)
+    draft.parameters["c"] = -draft.error / FLOOR, 1.0
+    return "w1 ~ X + N(0, c*X)"
+
+
 def _laplace(draft: Draft) -> str:
     errors = draft.rng.laplace(0, draft.error / 2**0.5, len(draft.rows))
     draft.data["w1"] = _reading(draft, errors)
@@ -395,6 +401,13 @@ MEASUREMENTS = {
         write=_known_cv, methods=SEMIPARAMETRIC | MOMENTS, tags="positive deconvolves"
     ),
     "an estimated cv": _positive(write=_estimated_cv, methods=SEMIPARAMETRIC | MOMENTS),
+    "a cv that the outcome shares": _positive(
+        write=_shared_cv,
+        methods=SEMIPARAMETRIC,
+        tags="positive shares_cv",
+        needs="number positive_y",
+        weight=4,
+    ),
     "a Laplace error": _efficient(write=_laplace, methods=SEMIPARAMETRIC | CALIBRATION),
     "a t error": _efficient(write=_student, methods=SEMIPARAMETRIC | CALIBRATION),
     "Berkson error": _number(

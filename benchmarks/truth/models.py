@@ -104,7 +104,7 @@ class Recipe:
     def methods(self) -> frozenset[str]:
         """The corrections that serve all its kinds."""
         offered = CORRECTIONS.intersection(*(self[axis].methods for axis in AXES))
-        if self.has("class") and self.has("likelihood"):
+        if self.has("class") and (self.has("likelihood") or self.has("ordered")):
             return offered & {"two_phase"}
         if self.has("several") and self.has("square") and not self.has("identity"):
             return offered - {"semiparametric"}
@@ -155,6 +155,8 @@ class TrueModel:
         style = recipe["style"]
         if recipe.has("positive"):
             style = replace(style, x=Scale(-FLOOR * style.x.unit, style.x.unit))
+        if recipe.has("positive_y"):
+            style = replace(style, y=Scale(-FLOOR * style.y.unit, style.y.unit))
         if not recipe.has("units"):
             style = replace(style, y=Scale())
         self.notation = Notation(style, self.latent)

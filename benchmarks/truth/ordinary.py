@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from scipy import optimize
+from scipy import optimize, special
 
 from benchmarks.truth.populations import Array
 
@@ -56,6 +56,27 @@ def maximum_likelihood(of_rows: LogLikelihood, start: float = 0.0) -> Ordinary:
         return np.linalg.solve(triangle, found.x[:-1])
 
     return fit
+
+
+def proportional_odds(design: Array, rows: pd.DataFrame) -> Array:
+    """Fit ordered levels. The intercept is that of the highest level's log odds."""
+    level, weights = rows["y"].to_numpy(int), rows["weight"].to_numpy()
+    x = design[:, 1:] - design[:, 1:].mean(axis=0)
+    basis, triangle = np.linalg.qr(x)
+    basis, count = basis * len(x) ** 0.5, x.shape[1]
+
+    def loss(unknowns: Array) -> float:
+        cuts = np.r_[-np.inf, np.sort(unknowns[count:]), np.inf]
+        eta = basis @ unknowns[:count] + rows["offset"].to_numpy()
+        chances = special.expit(cuts[level + 1] - eta) - special.expit(
+            cuts[level] - eta
+        )
+        return -np.average(np.log(chances), weights=weights)
+
+    start = np.append(np.zeros(count), np.linspace(-1, 1, level.max()))
+    found = optimize.minimize(loss, start, jac="3-point", tol=1e-8).x
+    beta = np.linalg.solve(triangle, found[:count]) * len(x) ** 0.5
+    return np.append(-found[count:].max() - design[:, 1:].mean(axis=0) @ beta, beta)
 
 
 def cox(design: Array, rows: pd.DataFrame) -> Array:

@@ -20,7 +20,7 @@ from benchmarks.truth.kinds import (
     TWO_PHASE,
     Kind,
 )
-from benchmarks.truth.populations import Array, Rng
+from benchmarks.truth.populations import FLOOR, Array, Rng
 from benchmarks.truth.studies import Draft
 
 Rows = pd.DataFrame
@@ -103,6 +103,13 @@ def _binary(mean: Callable[[Array], Array]) -> Callable[[Rows, Rng], Columns]:
     return lambda rows, _: {"y": (1 - rows["luck"] < mean(rows["eta"])) * 1.0}
 
 
+def _stages(rows: Rows, _: Rng) -> Columns:
+    """Return four levels, of which the highest has the log odds ``eta``."""
+    return {
+        "y": np.digitize(rows["eta"] + special.logit(rows["luck"]), [-2, -1, 0]) * 1.0
+    }
+
+
 def _shares(rows: Rows, rng: Rng) -> Columns:
     trials = np.where(rows["z"] > 0.5, 40, 1) + rng.integers(0, 4, len(rows))
     successes = stats.binom.ppf(rows["luck"], trials, special.expit(rows["eta"]))
@@ -183,6 +190,14 @@ def _with_error_bars(draft: Draft) -> None:
     draft.data["y"] = draft.style.y(draft.true("y") + bars * draft.noise())
     draft.data["y_sd"] = draft.style.y.unit * bars * draft.error
     draft.parts.append("y ~ Y + N(0, y_sd)")
+    draft.left = "Y"
+
+
+def _in_proportion(draft: Draft) -> None:
+    factors = 1 - draft.true("y") / FLOOR
+    draft.data["y"] = draft.style.y(draft.true("y") + factors * draft.noise())
+    draft.options["known"] = {"sigma": 0}
+    draft.parts.append("y ~ Y + N(0, c*Y)")
     draft.left = "Y"
 
 
@@ -352,6 +367,15 @@ OUTCOMES = {
         parameters={"alpha": _ALPHA},
         tags=_GLM,
     ),
+    "ordinal": _logistic(
+        draw=_stages,
+        options={"family": "ordinal"},
+        fit=ordinary.proportional_odds,
+        methods=MOMENTS | CALIBRATION | TWO_PHASE,
+        tags="ordinary ordered",
+        bars="wild",
+        weight=2,
+    ),
     "Cox": _cox(draw=_times(1.3, (0, 0), 2), weight=3),
     "Cox, with late entry": _cox(draw=_times(1.3, (-0.4, 0.5), 2)),
     "conditional logistic": _logistic(
@@ -389,6 +413,24 @@ OUTCOMES = {
         tags="units entire several latent_outcome",
         needs="classical",
         weight=2,
+    ),
+    "a meta-regression": _linear(
+        write=_with_error_bars,
+        fit=None,
+        methods=CORRECTIONS - TWO_PHASE,
+        tags="units several noisy_outcome latent_outcome",
+        needs="exact",
+        weight=10,
+    ),
+    "an outcome with a constant cv": _linear(
+        draw=lambda rows, _: {"y": rows["eta"]},
+        write=_in_proportion,
+        fit=None,
+        methods=SEMIPARAMETRIC,
+        parameters={},
+        tags="units several latent_outcome positive_y",
+        needs="shares_cv straight",
+        weight=40,
     ),
     "an outcome's indicators": _linear(
         write=_by_items,

@@ -13,6 +13,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import meerr
+from benchmarks.replicate import imputed
 from benchmarks.truth import jackknife, quantities, rewriting, surface
 from benchmarks.truth.designs import FEW_VALIDATED
 from benchmarks.truth.kinds import CORRECTIONS
@@ -31,7 +32,7 @@ _ROUGHLY = 2.5 * _ALIKE
 _REDRAWN = 30  # data sets, which give an sd to 13%
 _MUCH_WORSE = 1.3  # a ratio of standard errors
 _SHAPES = "quantile", "adaptive", "constant"
-_HIDDEN = "a censored outcome", "error bars on the outcome", "an outcome's indicators"
+_IMPUTATIONS = 5
 _NOT_AVERAGED = contrasts, quantities.means, quantities.parameters
 
 
@@ -308,8 +309,9 @@ def no_worse_than_the_validated_rows(model: TrueModel) -> Faults:
 
 
 def _has_a_plain_outcome(recipe: Recipe) -> bool:
-    unseen = recipe.names["outcome"] in _HIDDEN or recipe.has("noisy_outcome")
-    tags = "survival", "trials", "yes_or_no", "grouped", "absorbed"
+    unseen = recipe.names["outcome"] == "a censored outcome"
+    tags = "noisy_outcome", "latent_outcome", "ordered"
+    tags += "survival", "trials", "yes_or_no", "grouped", "absorbed"
     barred = any(map(recipe.has, tags))
     return is_consistent(recipe) and not unseen and not barred
 
@@ -335,6 +337,34 @@ def intervals_cover_new_rows(model: TrueModel) -> Faults:
     gap = 0.9 - covered if (rows["y"] % 1 == 0).all() else abs(0.9 - covered)
     if not gap < FAR * error:
         yield f"shape={shape!r} covers {covered:.3f}"
+
+
+def _can_be_imputed(recipe: Recipe) -> bool:
+    """A linear regression imputes z well enough for a line's least squares."""
+    linear = all(map(recipe.has, ("identity", "one_slope", "independent", "ungrouped")))
+    plain = recipe.names["covariate"] == "a number" and recipe.has("classical")
+    return linear and plain and is_consistent(recipe) and not recipe.has("known_sigma")
+
+
+@holds_for(_can_be_imputed)
+def imputations_pool_to_the_truth(model: TrueModel) -> Faults:
+    """With z missing where the outcome is high, Rubin's rules find its coefficient."""
+    rng = np.random.default_rng(model.recipe.seed)
+    data = model.study.data[model.rows["used"]]
+    seen = data.filter(regex=r"^(y|w\d)$").dropna(axis=1)
+    given = np.column_stack([np.ones(len(data)), stats.zscore(seen)])
+    lost = rng.random(len(data)) < np.where(data["y"] > data["y"].median(), 0.5, 0.15)
+    tables = (
+        data.assign(z=imputed(data["z"].mask(lost), given, rng))
+        for _ in range(_IMPUTATIONS)
+    )
+    pooled = meerr.pool(
+        [model.study.changed(each).fit(model.method)[0] for each in tables]
+    )
+    style, rows = model.notation.style, pd.DataFrame({"X": 0.0, "z": [0.0, 1.0]})
+    truth = np.diff(model.target(rows)).item() * style.y.unit / style.z.unit
+    gaps = ((pooled.params - truth).abs() / pooled.bse)[["z"]]
+    yield from _beyond(gaps, FAR, "pooled, it misses the truth in standard errors")
 
 
 def _same(own: Any, other: Any) -> bool:

@@ -23,6 +23,8 @@ _SHARES = np.array([0.25, 0.5, 0.9])
 _TIME = 0.9
 _STEP = 1e-5
 _PREDICTED_ROWS = 3
+_REPEATS = 50
+_DRAWN = 10_000  # evenly spaced quantiles, that give the true shares
 
 
 def _table(
@@ -54,6 +56,11 @@ def _shown(model: TrueModel, rows: Table) -> Table:
     return table.assign(exposure=1.0) if "exposure" in model.study.options else table
 
 
+def _of_mean(model: TrueModel, found: Table) -> Table:
+    """Return the rows of the mean. Of ordered levels, the highest stands for it."""
+    return found.loc[found.index[-1][0]] if model.recipe.has("ordered") else found
+
+
 def contrasts(model: TrueModel, results: meerr.Results, target: Predictor) -> Table:
     """Return the coefficients, as differences in the linear predictor."""
     rows = _settings(model)
@@ -72,7 +79,7 @@ def means(model: TrueModel, results: meerr.Results, target: Predictor) -> Table:
         return _nothing()
     style, shown = model.notation.style, _shown(model, rows)
     if not recipe.has("survival"):
-        found = results.predict_curve(shown)[_FIGURES]
+        found = _of_mean(model, results.predict_curve(shown))[_FIGURES]
         return _table(["mean"], found, style.y, model.outcome.mean(target(rows)))
     found = results.predict_survival(shown, [style.time * _TIME])[_FIGURES]
     truth = np.exp(-np.exp(target(rows)) * _TIME**model.outcome.power)
@@ -92,7 +99,8 @@ def curves(model: TrueModel, results: meerr.Results, target: Predictor) -> Table
     if model.recipe.has("survival") or model.recipe.has("members"):
         return _nothing()
     high = model.latent.settings[-1:]
-    found = results.predict_curve(_shown(model, pd.DataFrame({"X": high})))[_FIGURES]
+    shown = _shown(model, pd.DataFrame({"X": high}))
+    found = _of_mean(model, results.predict_curve(shown))[_FIGURES]
     truth = _averaged(model, target, X=high[0])
     return _table(["curve"], found, model.notation.style.y, truth)
 
@@ -140,7 +148,7 @@ def margins(model: TrueModel, results: meerr.Results, target: Predictor) -> Tabl
     """Return the average marginal effects. One of no variable has the truth 0."""
     if any(map(model.recipe.has, ("survival", "grouped", "members"))):
         return _nothing()
-    found = results.get_margeff().summary_frame().iloc[:, [0, 1, 4, 5]]
+    found = _of_mean(model, results.get_margeff().summary_frame()).iloc[:, [0, 1, 4, 5]]
     y_unit, tables = model.notation.style.y.unit, []
     for name in model.settings:
         own = [label for label in found.index if re.search(rf"\b{name}\b", label)]
@@ -179,6 +187,62 @@ def parameters(model: TrueModel, results: meerr.Results, _: Predictor) -> Table:
     return pd.concat(tables)
 
 
+def differences(model: TrueModel, results: meerr.Results, target: Predictor) -> Table:
+    """Return the standardised difference in the mean, between a high and a low X."""
+    if model.recipe.has("survival") or model.recipe.has("members"):
+        return _nothing()
+    low, high = model.latent.settings[[0, -1]]
+    shown = _shown(model, pd.DataFrame({"X": [low, high]}))
+    reference = {name: shown[name].iloc[0] for name in shown}
+    found = results.predict_curve(shown[1:], reference=reference, scale="response")
+    truth = _averaged(model, target, X=high) - _averaged(model, target, X=low)
+    unit = Scale(0, model.notation.style.y.unit)
+    return _table(["difference"], _of_mean(model, found)[_FIGURES], unit, truth)
+
+
+def slopes(model: TrueModel, results: meerr.Results, target: Predictor) -> Table:
+    """Return the marginal effect of a number X, at its highest setting."""
+    barred = "survival", "grouped", "members", "class", "steps"
+    if any(map(model.recipe.has, barred)):
+        return _nothing()
+    style, high = model.notation.style, model.latent.settings[-1]
+    found = _of_mean(model, results.get_margeff({"X": style.x(high)}).summary_frame())
+    low, up = (_averaged(model, target, X=high + k * _STEP) for k in (-1, 1))
+    unit = Scale(0, style.y.unit / style.x.unit)
+    figures = found.iloc[:, [0, 1, 4, 5]].loc["X"]
+    return _table(["slope"], figures, unit, (up - low) / (2 * _STEP))
+
+
+def shares(model: TrueModel, results: meerr.Results, _: Predictor) -> Table:
+    """Return the shares of a class's levels."""
+    if not model.recipe.has("class") or model.recipe.has("census"):
+        return _nothing()
+    levels = model.latent.levels
+    found = results.latent_distribution()
+    spelt = [str(level) for level in model.notation.style.names(levels)]
+    codes = [_code(str(level), spelt) for level in found.index]
+    drawn = model.latent.quantile((np.arange(_DRAWN) + 0.5) / _DRAWN).astype(int)
+    truth = np.bincount(drawn)[codes] / _DRAWN
+    return _table((f"share of {k}" for k in codes), found, Scale(), truth).sort_index()
+
+
+def inverses(model: TrueModel, results: meerr.Results, _: Predictor) -> Table:
+    """Return X from the mean of many new outcomes, at its highest setting."""
+    recipe, style = model.recipe, model.notation.style
+    exact = recipe.has("plain_normal") and recipe.has("straight")
+    if not exact or any(map(recipe.has, ("grouped", "inexact", "members", "census"))):
+        return _nothing()
+    rows = _settings(model)[:1].assign(X=model.latent.settings[-1])
+    luck = np.random.default_rng(recipe.seed).normal()
+    y = model.target(rows) + model.outcome.parameters["sigma"] * luck / _REPEATS**0.5
+    new = _shown(model, rows).drop(columns="X").assign(y=style.y(np.asarray(y)))
+    found = results.predict_inverse(new, repeats=_REPEATS)
+    found.insert(
+        1, "se", (found["upper"] - found["lower"]) / (2 * special.ndtri(0.975))
+    )
+    return _table(["inverse"], found, style.x, rows["X"].iloc[0])
+
+
 def new_rows(model: TrueModel) -> Table:
     """Return a few complete rows of the study, to predict for."""
     return model.study.data[model.rows["used"]].head(_PREDICTED_ROWS)
@@ -201,6 +265,10 @@ WITH_TRUTH: tuple[Quantity, ...] = (
     margins,
     quantiles,
     parameters,
+    differences,
+    slopes,
+    shares,
+    inverses,
 )
 
 

@@ -74,7 +74,7 @@ def _at_the_bottom(model: TrueModel) -> pd.Series:
 
 def _has_a_bottom(recipe: Recipe) -> bool:
     outcome = recipe["outcome"]
-    counts = outcome.options.get("family") in ("binomial", "poisson")
+    counts = outcome.options.get("family") in ("binomial", "poisson", "ordinal")
     bounded = (counts or recipe.has("likelihood")) and not recipe.has("noisy_outcome")
     return bounded and recipe.names["method"] != "direct" and not recipe.has("grouped")
 

@@ -60,6 +60,8 @@ def _interval(results: meerr.Results, model: TrueModel) -> pd.DataFrame:
 
 def _distribution(results: meerr.Results, model: TrueModel) -> pd.DataFrame:
     found = results.latent_distribution()
+    if isinstance(found, pd.DataFrame):
+        return found
     middle = found.quantile(0.5)
     return pd.concat([middle, found.mean(), found.sd(), found.cdf(middle["estimate"])])
 
@@ -96,6 +98,9 @@ CALLS: dict[str, Call] = {
     ),
     "predict_survival": lambda results, model: results.predict_survival(
         _at(model), [0.85 * model.notation.style.time]
+    ),
+    "predict_inverse": lambda results, model: results.predict_inverse(
+        new_rows(model).drop(columns="X", errors="ignore"), repeats=50
     ),
     "predict_set": lambda results, model: results.predict_set(new_rows(model), 0.1),
     "predict_interval": _interval,

@@ -78,7 +78,7 @@ class OutcomeModel:
         return columns
 
     @property
-    def levels(self) -> tuple[Any, ...]:
+    def ordered_levels(self) -> tuple[Any, ...]:
         """Its levels from lowest to highest, if it is ordinal."""
         return ()
 

@@ -29,7 +29,7 @@ class Link:
         return np.asarray(np.reshape(self.slope(eta, mean), (-1, 1)) * gradient)
 
     def limits(self, estimate: Array, half: Array) -> Array:
-        """Return limits (2, n) for means, symmetric on the link's scale if it has one."""
+        """Return limits (2, n) for means, symmetric on any link's scale."""
         if self.forward is None or self is IDENTITY:
             return np.array([estimate - half, estimate + half])
         with np.errstate(all="ignore"):

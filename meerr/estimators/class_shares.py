@@ -73,7 +73,8 @@ def _score_limits(
             spread > _NONE, (se / span) ** 2 / spread, 1 / rows
         )
     half = np.sqrt(pull * spread + pull**2 / 4)
-    return least + span * (p + pull / 2 + np.array([-half, half])) / (1 + pull)
+    ends = (p + pull / 2 + np.array([-half, half])) / (1 + pull)
+    return np.asarray(least + span * ends)
 
 
 def refuse_usual(usual: bool) -> None:

@@ -153,8 +153,8 @@ class ByPrecision(EstimatingFunction):
             step = solve_scaled(weighted.T @ own.instrument, score)
             beta, distance = beta + step, float(step @ score)
             if free:
-                information = own.weights @ (own.growth / own.variance) ** 2
-                rise = own.of_variance.sum() / information
+                information = float(own.weights @ (own.growth / own.variance) ** 2)
+                rise = float(own.of_variance.sum() / information)
                 rise = max(rise, -variance)
                 # Scoring can swing about the root for ever.
                 stride /= 2 if rise * previous < -(previous**2) / 2 else 1

@@ -30,9 +30,9 @@ from meerr.inference.covariance import (
     SmallSample,
     degrees_of_freedom,
 )
+from meerr.inference.estimates import Estimates
 from meerr.inference.leverage import leverage
 from meerr.inference.matched import Matched, first_of_set
-from meerr.inference.estimates import Estimates
 from meerr.resources import computing
 
 # The bias is judged from fitted steps, which it has flattened, so it is too small.

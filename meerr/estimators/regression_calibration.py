@@ -71,7 +71,7 @@ class RegressionCalibration(Fit):
 
         def change(theta: Array, calibration: NormalCalibration) -> Array:
             move = self._move(own, expected_mean(part, theta, calibration))
-            return move * problem.n / part.n
+            return np.asarray(move * problem.n / part.n)
 
         (terms, onto), normal = self._own_influence(), calibration.normal
         slopes = self.first.slopes(lambda moved: change(moved, normal))

@@ -100,7 +100,7 @@ class Simex(Fit):
 
     @classmethod
     def limit(cls, design: Design) -> str | None:
-        if design.problem.outcome.levels:
+        if design.problem.outcome.ordered_levels:
             return "does not extrapolate the cuts of an ordinal outcome"
         return RegressionCalibration.limit(design)
 

@@ -326,7 +326,7 @@ class TwoPhase(Fit):
     @property
     def scatter(self) -> float:
         """The estimate of ``sigma**2``."""
-        return self.regression.nuisance["sigma"][0]
+        return float(self.regression.nuisance["sigma"][0])
 
     def intrinsic_square(self) -> tuple[float, Influence]:
         """Return the mean squared error of new rows, and the influence on it."""

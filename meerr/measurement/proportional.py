@@ -47,7 +47,7 @@ class InProportion(Additive):
 
 
 def are_proportional(spec: Specification) -> bool:
-    """Whether the errors of a lone covariate and of the outcome both follow the truth."""
+    """Whether a lone covariate's error and the outcome's both follow the truth."""
     both = len(spec.latents) == 1 and spec.outcome.measurement is not None
     return both and all(map(depends_on_truth, spec.measurements))
 
@@ -122,9 +122,9 @@ class Proportional(Classical):
         if relative_sd is None and not unread:  # new rows have no outcome
             if (bad := visits.total(values <= 0) > 0).any():
                 raise InputError(
-                    f"{self.label} is 0 or less in {table.rows(bad)}, which an error in "
-                    "proportion to the true value rules out. Drop those rows, or give "
-                    "each row's sd in a column."
+                    f"{self.label} is 0 or less in {table.rows(bad)}, which an error "
+                    "in proportion to the true value rules out. Drop those rows, or "
+                    "give each row's sd in a column."
                 )
             own = fields["readings"]
             fields["readings"] = replace(own, relative_sd=self.factor * own.mean)

@@ -222,7 +222,7 @@ class Measurements:
         for name in given.keys() - set(names):
             raise InputError(
                 f"error_sd= names {name!r}, and the latent variables are "
-                f"{listing(names)}.{suggest(name, names)}"
+                f"{listing(names)}.{suggest(name, names) or ' Leave it out.'}"
             )
         return tuple(_checked_sd(given[n]) if n in given else None for n in names)
 

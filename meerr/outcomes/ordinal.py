@@ -10,7 +10,7 @@ import pandas as pd
 
 from meerr._arrays import Array
 from meerr.core.offers import Offer
-from meerr.core.parameters import Block
+from meerr.core.parameters import Block, Role
 from meerr.core.problem import Outcome, Problem
 from meerr.data.table import Table, level_named, match_levels, sorted_levels
 from meerr.distributions.family import Family
@@ -41,7 +41,7 @@ class Ordinal(Outcome):
     has_leverage = False
 
     @property
-    def levels(self) -> tuple[Any, ...]:
+    def ordered_levels(self) -> tuple[Any, ...]:
         return self.ordered
 
     def regressor(self, problem: Problem) -> CumulativeFit:
@@ -137,7 +137,8 @@ class OrdinalReader(OutcomeReader):
     def blocks(self) -> list[Block]:
         labels = tuple(f"{low}|{high}" for low, high in pairwise(self.ordered))
         starts = np.arange(len(labels), dtype=float)
-        return [Block(CUTS, labels, starts, ("in_score",) * len(labels))]
+        role: Role = "in_score"
+        return [Block(CUTS, labels, starts, (role,) * len(labels))]
 
     def facts(self, outcome: Outcome, y: Array) -> list[Fact]:
         return [("Levels", f"{len(self.ordered)}, up to {self.ordered[-1]}")]

@@ -67,7 +67,7 @@ def _runs(record: Record, at: Table, response: Response) -> Iterator[_Run]:
         rows = population.at(at, own)
         mean, slopes = response(*predictor_at(record.design, rows, response.beta))
         means = mean.reshape(-1, size).T
-        if (bad := ~np.isfinite(means).all(axis=0)).any():
+        if (bad := np.asarray(~np.isfinite(means).all(axis=0))).any():
             raise InputError(
                 f"The mean is undefined in {at.take(own).rows(bad)} of at. Leave them "
                 "out."
@@ -121,7 +121,7 @@ def _an_example(design: Design) -> str:
 def _refuse_level(design: Design) -> None:
     """Refuse a curve of the mean itself, if the terms do not give one."""
     outcome, example = design.problem.outcome, f"{{{_an_example(design)!r}: 0}}"
-    if Offer.MEAN not in outcome.offers and not outcome.levels:
+    if Offer.MEAN not in outcome.offers and not outcome.ordered_levels:
         risks = " For risks, use predict_survival." * (
             outcome.predicted_by != "predict"
         )

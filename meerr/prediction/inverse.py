@@ -40,7 +40,7 @@ def _boundary(holds: Callable[[Array], Array], inside: Array, outside: Array) ->
 
 @dataclass(frozen=True)
 class _Inversion:
-    """Some new outcomes, set against the standards' curve. Each x has a row for each."""
+    """Some new outcomes, set against the standards' curve, with an x for each."""
 
     standards: Standards
     new: NewOutcomes
@@ -93,7 +93,7 @@ class _Inversion:
         )
 
     def _estimate(self, grid: Array, means: Array) -> tuple[Array, Array]:
-        """Return the values at which the curve meets the outcomes, and its direction."""
+        """Return the where the curve meets the outcomes, and its direction there."""
         y, rows, span = self.new.y, np.arange(len(self.new.y)), np.ptp(grid)
         crossed = np.diff(means > y, axis=0)
         self._refuse(crossed.sum(axis=0) > 1, self._not_monotone)
@@ -124,9 +124,9 @@ class _Inversion:
     @property
     def _not_monotone(self) -> str:
         return (
-            "The curve is not monotone near the new outcome in {rows}, so several values "
-            f"of {self.standards.name} fit it. Use a monotone mean, or only the "
-            "standards on one side of the turn."
+            "The curve is not monotone near the new outcome in {rows}, so several "
+            f"values of {self.standards.name} fit it. Use a monotone mean, or only "
+            "the standards on one side of the turn."
         )
 
     def _limit(self, estimate: Array, direction: Array, side: int) -> Array:
@@ -185,8 +185,8 @@ def _warn_of_doubts(
     for finding in analysis.findings:
         if finding.name in remedies and finding.pvalue < REAL:
             warn(
-                f"The check of the {finding.name} fails (p = {finding.pvalue:.1g}), and "
-                f"these limits lean on it. {remedies[finding.name]}"
+                f"The check of the {finding.name} fails (p = {finding.pvalue:.1g}), "
+                f"and these limits lean on it. {remedies[finding.name]}"
             )
             return
 

@@ -218,7 +218,7 @@ def marginal_effects(record: Record, at: Any) -> MarginalEffects:
     """Return `meerr.Results.get_margeff`."""
     design, outcome = record.design, record.design.problem.outcome
     wanted = responses(record)
-    if Offer.MEAN not in outcome.offers and not outcome.levels:
+    if Offer.MEAN not in outcome.offers and not outcome.ordered_levels:
         raise InputError(
             "Marginal effects need a mean, which survival models and matched sets "
             "lack. Use predict_curve with reference=."

@@ -47,7 +47,9 @@ def _means(fit: Fit, batch: Batch, as_fitted: bool) -> Array:
 
 def _levels(fit: Fit, batch: Batch) -> Array:
     if not batch.problem.n:
-        return batch.in_user_order(np.empty((0, len(fit.problem.outcome.levels))))
+        return batch.in_user_order(
+            np.empty((0, len(fit.problem.outcome.ordered_levels)))
+        )
     with computing("meerr: predicting"):
         return batch.in_user_order(level_probabilities(fit, batch.problem))
 
@@ -61,7 +63,7 @@ class Prediction:
     """
 
     def __init__(self, analysis: Analysis, newdata: Any) -> None:
-        if analysis.design.problem.outcome.levels:
+        if analysis.design.problem.outcome.ordered_levels:
             raise InputError(
                 "An ordinal outcome has no one mean. Use predict for its levels' "
                 "probabilities, or predict_curve for their limits at true values."
@@ -226,7 +228,7 @@ class MeanPredictions:
             require_correction(fit, "error_sd=")
         rows = self._rows(newdata, exog, offset=offset, exposure=exposure)
         batch = open_batch(design, rows, design.measurements.stated_sds(error_sd))
-        if levels := design.problem.outcome.levels:
+        if levels := design.problem.outcome.ordered_levels:
             return pd.DataFrame(_levels(fit, batch), batch.labels, list(levels))
         mean = _means(fit, batch, rows is None and error_sd is None)
         return pd.Series(batch.in_user_order(mean), batch.labels)

@@ -81,7 +81,7 @@ class _OfLevel(Response):
 def responses(record: Record) -> list[Response]:
     """Return the outcome's mean, or for an ordinal outcome each level's probability."""
     problem = record.design.problem
-    if not (levels := problem.outcome.levels):
+    if not (levels := problem.outcome.ordered_levels):
         return [Response(Coefficients.of(record), problem.link)]
     fitted = Coefficients.of(record, problem.layout[CUTS].labels)
     return [

@@ -63,7 +63,8 @@ def _unknown(design: Design, frame: Columns) -> str:
     levels = name in latents and design.latents[latents.index(name)].levels
     if levels or isinstance(design.table.columns.get(name), pd.Categorical):
         raise InputError(
-            f"{name} is a category, and predict_inverse solves for a number."
+            f"{name} is a category, and predict_inverse solves for a number. Compare "
+            "its levels with predict_curve."
         )
     return name
 

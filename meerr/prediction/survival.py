@@ -20,8 +20,8 @@ from meerr.estimators.record import Record
 from meerr.outcomes.risk_sets import RiskSets
 from meerr.outcomes.survival import SurvivalReader
 from meerr.outcomes.weibull import Weibull
-from meerr.prediction.response import Coefficients
 from meerr.prediction.population import Population, predictor_at, read_settings
+from meerr.prediction.response import Coefficients
 from meerr.quadrature.points import normal_points
 from meerr.resources import computing, report_step, require_memory
 

@@ -22,8 +22,8 @@ from meerr.estimators.simex import MULTIPLES, Simex, extrapolate
 from meerr.intervals.shapes import EqualTails
 from meerr.prediction.analysis import Analysis
 from meerr.prediction.curve import curve
-from meerr.prediction.response import Coefficients
 from meerr.prediction.means import require_correction
+from meerr.prediction.response import Coefficients
 from meerr.prediction.survival import survival
 from meerr.quadrature.predictive import Distribution
 from meerr.report import plots

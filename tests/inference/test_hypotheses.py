@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from meerr.inference.hypotheses import read_hypotheses
 from meerr.inference.estimates import Estimates, WaldInference
+from meerr.inference.hypotheses import read_hypotheses
 from tests.helpers import assert_close, refused, warned
 
 NAMES = ["a", "b", "I(a ** 2)"]

@@ -17,6 +17,7 @@ from meerr.errors import collecting_warnings
 from meerr.estimators.moments.share import Share
 from meerr.estimators.registry import ESTIMATORS, VARIANTS, estimator_of
 from meerr.measurement.kinds import MEASUREMENTS
+from meerr.measurement.proportional import Proportional
 from meerr.model import design_of
 from meerr.outcomes.kinds import OUTCOMES
 from tests.helpers import assert_close
@@ -44,6 +45,7 @@ def classes_in(recipe):
 
 def test_every_registered_kind_is_in_some_model():
     registered = {*MEASUREMENTS, *OUTCOMES, *FAMILIES.values(), *VARIANTS}
+    registered.add(Proportional)
     registered |= {*ERROR_DISTRIBUTIONS.values(), *ESTIMATORS.values()}
     reached = {each for recipe in ordinary_sizes() for each in classes_in(recipe)}
     reached.add(Share)  # a prevalence has no slope, which every model here has
