@@ -93,7 +93,7 @@ def constant_cv(rng: Rng, cv: float, term: str) -> Row:
 
 
 def meta(rng: Rng, studies: int, new: bool = False) -> Row:
-    """Regress studies' estimates on a moderator, or predict a new study's true effect."""
+    """Regress studies' estimates on a moderator, or predict a new study's effect."""
     z, se = skewed(studies, rng), rng.lognormal(-1.2, 0.6, studies)
     data = {"y": rng.normal(0.5 * z, np.hypot(0.3, se)), "z": z, "se": se}
     results = meerr.eiv("Y ~ z | y ~ Y + N(0, se)", data).fit()

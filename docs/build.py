@@ -19,12 +19,15 @@ from sphinx.cmd.build import build_main
 ROOT = Path(__file__).parents[1]
 PLACES = {"README.md": "about.md", "data/README.md": "data.md", "LICENSE": "licence.md"}
 CONTENTS = {
-    "Manual": "about formula groups readings reference options limits files "
-    "coming-from-r data api",
+    "Manual": "about formula groups readings analyses reference options limits "
+    "files coming-from-r data api",
     "Evidence": "method numerics accuracy truth evidence paper speed citing",
     "The code": "architecture licence",
 }
-CLASSES = "MeasurementErrorModel Results PredictionRule LatentDistribution Family"
+CLASSES = (
+    "MeasurementErrorModel Results PredictionRule LatentDistribution PooledResults "
+    "Family"
+)
 CONFIGURATION = """
 project = html_title = "meerr"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -85,7 +88,7 @@ def _notebook(path: Path, folder: Path) -> str:
 def _api() -> str:
     members = "\n   :members:\n   :inherited-members:"
     entries = [
-        *(f"autofunction:: meerr.{name}" for name in ("deconvolve", "load")),
+        *(f"autofunction:: meerr.{name}" for name in ("deconvolve", "pool", "load")),
         *(f"autoclass:: meerr.{name}{members}" for name in CLASSES.split()),
         *(
             f"automodule:: meerr.{n}\n   :members:"

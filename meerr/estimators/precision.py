@@ -24,7 +24,7 @@ from meerr.inference.leverage import leverage
 from meerr.intervals.predictor import Predictor
 from meerr.numerics.equations import Differenced
 from meerr.numerics.newton import CLOSE, CONVERGED
-from meerr.predictors.weighted import WeightedPredictor
+from meerr.predictors.weighted import InProportionPredictor, WeightedPredictor
 
 _ITERATIONS = 200
 _LEAST_VARIANCE = 1e-10  # of a row, against the mean; an exact row would have none
@@ -204,10 +204,6 @@ class ByPrecision(EstimatingFunction):
     def new_predictor(self) -> Predictor:
         return WeightedPredictor(self)
 
-    def noise(self, problem: Problem, theta: Array, mean: Array) -> Array | float:
-        """Return the variance that measurement adds to outcomes with these means."""
-        return problem.measurement.outcome_noise(problem.layout, theta)
-
     def notes(self, design: Design) -> Iterator[str]:
         yield "Each row is weighted by the precision of its residual."
         if self._free.any() and not self._variance:
@@ -246,9 +242,5 @@ class ConstantCv(ByPrecision):
         # One over the square of an estimate is too large, by thrice its squared cv.
         return replace(own, excess=1 + 3 / np.sum(1 / squares, axis=1))
 
-    def noise(self, problem: Problem, theta: Array, mean: Array) -> Array:
-        own = problem.measurement.variables[-1]
-        trained = self.problem.measurement.variables[-1].readings
-        factor = trained.relative_sd[0] / trained.mean[0]
-        at_mean = own.with_readings(relative_sd=factor * np.abs(mean))
-        return at_mean.locate(problem.layout, theta)[1] ** 2
+    def new_predictor(self) -> Predictor:
+        return InProportionPredictor(self)

@@ -5,6 +5,7 @@ the doubt in that mean. With Student's t in place of the normal, this is the int
 Higgins, Thompson and Spiegelhalter, *A re-evaluation of random-effects meta-analysis*.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
 
@@ -23,11 +24,12 @@ from meerr.intervals.request import CenterError, Request
 from meerr.intervals.shapes import Shape
 from meerr.intervals.threshold import Check, Threshold
 from meerr.numerics.jacobian import jacobian
-from meerr.predictors.normal import NormalPredictor
+from meerr.predictors.normal import FittedCalibration, NormalPredictor
 from meerr.quadrature.mixture import Mixture
 from meerr.quadrature.points import expected_mean
 
 _CALIBRATED_ROWS = 2000
+_FLAT = 1e8  # times the variance of X, for a distribution that draws no reading in
 
 
 class Weighted(Fitted, Protocol):
@@ -36,9 +38,6 @@ class Weighted(Fitted, Protocol):
     @property
     def precision(self) -> Array:
         """One over the variance of each training row's residual."""
-
-    def noise(self, problem: Problem, theta: Array, mean: Array) -> Array | float:
-        """Return the variance that measurement adds to outcomes with these means."""
 
 
 class WeightedPredictor(NormalPredictor):
@@ -65,10 +64,14 @@ class WeightedPredictor(NormalPredictor):
         pull = self._regression[1]
         return np.asarray(pull.T @ by_row(1 / self.fit.precision, pull))
 
+    def _noise(self, problem: Problem, theta: Array, mean: Array) -> Array | float:
+        """Return the variance that measurement adds to outcomes with these means."""
+        return problem.measurement.outcome_noise(problem.layout, theta)
+
     def _at(self, problem: Problem, theta: Array) -> Mixture:
         mean = self._means(problem, theta, self.calibration.normal)
         gradient = self._gradient(problem)
-        total = problem.scatter(theta) + self.fit.noise(problem, theta, mean)
+        total = problem.scatter(theta) + self._noise(problem, theta, mean)
         total += row_dot(gradient @ self._covariance, gradient)
         if problem.measurement.latents:
             x, doubt = self.calibration.normal.posterior(problem, theta)
@@ -138,3 +141,22 @@ class WeightedPredictor(NormalPredictor):
         spread = problem.n * variance(self.fit.influence @ rates, problem.sampling)
         threshold = Threshold(zeta(self.theta, shape), spread)
         return Calibrated(self, shape, threshold, self._check(request, shape))
+
+
+class InProportionPredictor(WeightedPredictor):
+    """The same for errors in proportion to the true values, which are often skewed.
+
+    A normal distribution of X would draw the highest readings far towards the mean.
+    """
+
+    @cached_property
+    def calibration(self) -> FittedCalibration:
+        found = FittedCalibration(self.problem, self.fit.first)
+        found.normal = replace(found.normal, covariance=_FLAT * found.normal.covariance)
+        return found
+
+    def _noise(self, problem: Problem, theta: Array, mean: Array) -> Array:
+        trained = self.problem.measurement.variables[-1].readings
+        relative_sd = np.abs(mean) * trained.relative_sd[0] / trained.mean[0]
+        own = problem.measurement.variables[-1].with_readings(relative_sd=relative_sd)
+        return own.locate(problem.layout, theta)[1] ** 2

@@ -27,6 +27,14 @@ CASES = {
         {"family": "weibull"},
         "X",
     ),
+    "ordinal score": ("moments", "stage ~ X" + READ, {"family": "ordinal"}, "X"),
+    "calibrated levels": (
+        "regression_calibration",
+        "stage ~ X" + READ,
+        {"family": "ordinal"},
+        "X",
+    ),
+    "by precision": ("semiparametric", "Y ~ 1 | w + w2 ~ Y + N(0, s)", {}, "sigma"),
     "within": ("moments", "y ~ X | block" + READ, {}, "X"),
     "in groups": ("moments", "y ~ X + (1 | block)" + READ, {}, "X"),
     "share": ("moments", "G ~ 1" + CLASSIFIED, {"family": "binomial"}, "Intercept"),
@@ -39,7 +47,7 @@ def study():
     data = pd.DataFrame({"w": draw.normal(x, 0.5), "y": draw.normal(x, 0.6)})
     data["t"], data["e"] = draw.exponential(np.exp(-0.7 * x)), 1
     data["label"], data["block"] = (draw.random(N) < 0.4) * 1, np.arange(N) % 30
-    return data
+    return data.assign(stage=np.digitize(data["y"], [-0.5, 0.5]))
 
 
 def panel():
@@ -84,6 +92,7 @@ def test_the_cases_reach_every_estimator_whose_coefficients_have_a_first_stage()
     assert {each.saved_as or each.name for each in every - reached} == {
         "two_phase",
         "detected rows",
+        "constant cv",
     }
 
 

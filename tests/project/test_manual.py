@@ -73,6 +73,7 @@ def test_reference_names_the_whole_public_surface():
         meerr.Results,
         meerr.PredictionRule,
         meerr.LatentDistribution,
+        meerr.PooledResults,
     )
     members = [
         (module, key)
