@@ -6,7 +6,7 @@ All data are simulated, with a skewed X, and the fit is the default's.
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -46,10 +46,10 @@ def ordinal(rng: Rng, terms: str, part: str, term: str = "X") -> Row:
     data["stage"] = np.digitize(eta + rng.logistic(size=ROWS), [-1, 0.3, 1.8])
     data["u"] = rng.normal(data["z"], 0.5)
     results = meerr.eiv(f"stage ~ {terms} | {part}", data, family="ordinal").fit()
-    return _coefficient(results, term, 1.0 if term == "X" else square)
+    return {"": _coefficient(results, term, 1.0 if term == "X" else square)}
 
 
-def pooled(rng: Rng, family: str, term: str) -> Row:
+def pooled(rng: Rng, family: str) -> Row:
     """Impute a covariate that a third of the rows lack, more if the outcome is high."""
     data = _cohort(rng, 500)
     eta = data.eval("0.7 * x + 0.4 * z")
@@ -58,11 +58,14 @@ def pooled(rng: Rng, family: str, term: str) -> Row:
     lost = rng.random(500) < np.where(data["y"] > data["y"].mean(), 0.5, 0.17)
     given = np.column_stack([np.ones(500), data[["y", "w1", "w2"]]])
     tables = [
-        data.assign(z=imputed(data["z"].mask(lost), given, rng)) for _ in range(10)
+        data.assign(z=imputed(data["z"].mask(lost), given, rng)) for _ in range(5)
     ]
     models = (meerr.eiv(f"y ~ X + z | {_TWICE}", t, family=family) for t in tables)
     results = meerr.pool(model.fit() for model in models)
-    return _coefficient(results, term, {"X": 0.7, "z": 0.4}[term])
+    return {
+        "the noisy variable": _coefficient(results, "X", 0.7),
+        "the imputed one": _coefficient(results, "z", 0.4),
+    }
 
 
 def inverse(
@@ -80,51 +83,54 @@ def inverse(
     formula = f"y ~ {'top * X / (half + X)' if curve else 'X'} | {part}"
     start = {"top": 15, "half": 5} if curve else None
     results = meerr.eiv(formula, data, parameters=start).fit()
-    return _row(results.predict_inverse(rng.normal(mean(new), 0.3)), new)
+    return {"": _row(results.predict_inverse(rng.normal(mean(new), 0.3)), new)}
 
 
-def constant_cv(rng: Rng, cv: float, term: str) -> Row:
+def constant_cv(rng: Rng, cv: float) -> Row:
     """Compare two methods on 100 samples that span two orders of magnitude."""
     x = np.exp(rng.uniform(0, 4.6, 100))
     a, b = np.array([x, 0.5 + 1.1 * x]) * (1 + cv * rng.normal(size=(2, 100)))
     formula = "Y ~ X | a ~ X + N(0, c*X) | b ~ Y + N(0, c*Y)"
     results = meerr.eiv(formula, {"a": a, "b": b}, known={"sigma": 0}).fit()
-    return _coefficient(results, term, {"X": 1.1, "c": cv}[term])
+    return {
+        "the slope": _coefficient(results, "X", 1.1),
+        "c": _coefficient(results, "c", cv),
+    }
 
 
-def meta(rng: Rng, studies: int, new: bool = False) -> Row:
-    """Regress studies' estimates on a moderator, or predict a new study's effect."""
+def meta(rng: Rng, studies: int) -> Row:
+    """Regress studies' estimates on a moderator, and predict a new study's effect."""
     z, se = skewed(studies, rng), rng.lognormal(-1.2, 0.6, studies)
     data = {"y": rng.normal(0.5 * z, np.hypot(0.3, se)), "z": z, "se": se}
     results = meerr.eiv("Y ~ z | y ~ Y + N(0, se)", data).fit()
-    if not new:
-        return _coefficient(results, "z", 0.5)
     found = results.predict_interval({"z": 0.0}, error_sd=0, shape="adaptive")
-    return _row(found, rng.normal(0, 0.3))
+    new = _row(found, rng.normal(0, 0.3))
+    return {"the slope": _coefficient(results, "z", 0.5), "a new effect": new}
 
 
-def risks(rng: Rng, ratio: bool, at: bool = False) -> Row:
+def risks(rng: Rng) -> Row:
     """Compare the risk at X = 1 with that at -0.5, averaged over a covariate."""
     data, others = _cohort(rng), _cohort(np.random.default_rng(0), 200_000)
     data["y"] = 1 * (rng.random(ROWS) < special.expit(data.eval("x + 0.5 * z - 1")))
     high, low = (special.expit(x + 0.5 * others["z"] - 1) for x in (1, -0.5))
     results = meerr.eiv(f"y ~ X + z | {_TWICE}", data, family="binomial").fit()
-    if at:
-        found = results.get_margeff({"X": 1}).summary_frame().loc["X"]
-        return _row(found.iloc[[0, 4, 5]], np.mean(high * (1 - high)))
-    found = results.predict_curve(
-        {"X": 1}, reference={"X": -0.5}, scale="response", exponentiate=ratio
+    compare = partial(
+        results.predict_curve, {"X": 1}, reference={"X": -0.5}, scale="response"
     )
-    truth = high.mean() / low.mean() if ratio else high.mean() - low.mean()
-    return _row(found[_FIGURES], truth)
+    slope = results.get_margeff({"X": 1}).summary_frame().loc["X"].iloc[[0, 4, 5]]
+    return {
+        "difference": _row(compare()[_FIGURES], high.mean() - low.mean()),
+        "ratio": _row(compare(exponentiate=True)[_FIGURES], high.mean() / low.mean()),
+        "slope at X = 1": _row(slope, np.mean(high * (1 - high))),
+    }
 
 
 def _misread(rng: Rng, true: np.ndarray) -> np.ndarray:
     return np.sum(rng.random((len(true), 1)) > _RATES.cumsum(axis=1)[true], axis=1)
 
 
-def shares(rng: Rng, source: str, level: int) -> Row:
-    """Estimate the share of one of three classes."""
+def shares(rng: Rng, source: str) -> Row:
+    """Estimate the largest and the least share of three classes."""
     true = rng.choice(3, ROWS, p=_SHARES)
     data = pd.DataFrame({name: _misread(rng, true) for name in "abc"})
     data["true"] = np.where(rng.random(ROWS) < 0.2, true, np.nan)
@@ -142,7 +148,9 @@ def shares(rng: Rng, source: str, level: int) -> Row:
         ),
     }[source]
     found = meerr.deconvolve(formula, table, **options)
-    return _row(found.loc[level, _FIGURES], _SHARES[level])
+    return {
+        f"of {_SHARES[k]}": _row(found.loc[k, _FIGURES], _SHARES[k]) for k in (0, 2)
+    }
 
 
 JOBS: dict[str, Callable[[Rng], Row]] = {
@@ -154,11 +162,8 @@ JOBS: dict[str, Callable[[Rng], Row]] = {
     "ordinal, two noisy variables": partial(
         ordinal, terms="X + Z", part=f"{_ONCE} | u ~ Z + N(0, 0.5)"
     ),
-    **{
-        f"pooled, {family}, {name}": partial(pooled, family=family, term=term)
-        for family in ("gaussian", "binomial")
-        for term, name in [("X", "the noisy variable"), ("z", "the imputed one")]
-    },
+    "pooled, normal": partial(pooled, family="gaussian"),
+    "pooled, logistic": partial(pooled, family="binomial"),
     **{
         f"inverse, {n} standards, error {error}": partial(inverse, n=n, error=error)
         for n in (6, 12, 40)
@@ -166,40 +171,29 @@ JOBS: dict[str, Callable[[Rng], Row]] = {
     },
     "inverse, 12 standards read twice": partial(inverse, n=12, error=0.3, twice=True),
     "inverse, 40 standards on a curve": partial(inverse, n=40, error=0.2, curve=True),
-    "constant cv of 5%, the slope": partial(constant_cv, cv=0.05, term="X"),
-    "constant cv of 20%, the slope": partial(constant_cv, cv=0.2, term="X"),
-    "constant cv of 20%, the cv": partial(constant_cv, cv=0.2, term="c"),
-    "meta-regression, 12 studies": partial(meta, studies=12),
-    "meta-regression, 60 studies": partial(meta, studies=60),
-    "meta-regression, 60 studies, a new one": partial(meta, studies=60, new=True),
-    "risk difference": partial(risks, ratio=False),
-    "risk ratio": partial(risks, ratio=True),
-    "risk's slope at X = 1": partial(risks, ratio=False, at=True),
-    **{
-        f"share of {_SHARES[level]}, {name}": partial(
-            shares, source=source, level=level
-        )
-        for source, name in [
-            ("stated", "stated rates"),
-            ("validated", "a fifth validated"),
-            ("panel", "an external panel"),
-            ("raters", "three raters"),
-        ]
-        for level in (0, 2)
-    },
+    **{f"constant cv of {cv:.0%}": partial(constant_cv, cv=cv) for cv in (0.05, 0.2)},
+    **{f"meta-regression, {n} studies": partial(meta, studies=n) for n in (12, 60)},
+    "risk": risks,
+    "shares, stated rates": partial(shares, source="stated"),
+    "shares, a fifth validated": partial(shares, source="validated"),
+    "shares, an external panel": partial(shares, source="panel"),
+    "shares, three raters": partial(shares, source="raters"),
 }
 
 
-def measure(name: str, repeats: int) -> Row:
-    """Summarise one job. A refusal counts as a miss."""
+def measure(name: str, repeats: int) -> Iterator[Row]:
+    """Summarise each of one job's estimates. A refusal counts as a miss."""
     runs = repeat(JOBS[name], repeats, (list(JOBS).index(name),))
-    error = runs["estimate"] - runs["truth"]
-    return {
-        "estimate": name,
-        "bias / sd": error.mean() / error.std(),
-        "95% limits cover": runs["truth"].between(runs["lower"], runs["upper"]).mean(),
-        "refused": int(error.isna().sum()),
-    }
+    for label in runs.columns.drop(["converged", "error"], errors="ignore"):
+        own = pd.DataFrame(runs[label].dropna().tolist())
+        error = own["estimate"] - own["truth"]
+        covered = own["truth"].between(own["lower"], own["upper"])
+        yield {
+            "estimate": ", ".join(filter(None, [name, label])),
+            "bias / sd": error.mean() / error.std(),
+            "95% limits cover": covered.sum() / repeats,
+            "refused": repeats - len(own),
+        }
 
 
 if __name__ == "__main__":
@@ -207,7 +201,8 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=1000)
     parser.add_argument("--only", default="", help="print just the rows with this text")
     asked = parser.parse_args()
-    rows = [measure(name, asked.repeats) for name in JOBS if asked.only in name]
+    names = [name for name in JOBS if asked.only in name]
+    rows = [row for name in names for row in measure(name, asked.repeats)]
     if asked.only:
         show("(nowhere)", pd.DataFrame(rows))
     else:

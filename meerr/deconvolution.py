@@ -16,10 +16,10 @@ from meerr.errors import InputError, InputTypeError, MeerrError, listing, warn
 from meerr.estimators.class_shares import class_shares, refuse_usual
 from meerr.estimators.deconvolution import deconvolved
 from meerr.formula.source import Source
+from meerr.formula.specification import NO_OUTCOME
 from meerr.model import design_of, eiv
 from meerr.resources import computing
 
-_OUTCOME = "(no outcome)"
 _OF_OUTCOME = {
     *("family", "sigma_formula", "mean_function", "parameters", "working_model"),
     *("offset", "exposure", "trials", "error_corr"),
@@ -93,13 +93,13 @@ def deconvolve(
     # The encoding needs an outcome. This one is the same in all of a subject's rows.
     subject = options.get("subject")
     units = pd.factorize(frame.get(subject))[0] if subject else np.arange(len(frame))
-    frame = frame.with_columns({_OUTCOME: pd.Series(np.sin(units), frame.index)})
+    frame = frame.with_columns({NO_OUTCOME: pd.Series(np.sin(units), frame.index)})
     groups: dict[Any, Any] = {None: options.pop("subset", None)}
     if by is not None:
         groups = _groups(frame, by, groups[None])
     found = {}
     for key, subset in groups.items():
-        whole = f"`{_OUTCOME}` ~ {name} | {formula}"
+        whole = f"`{NO_OUTCOME}` ~ {name} | {formula}"
         try:
             design = design_of(eiv(whole, frame, subset=subset, **options))
             found[key] = _estimate(design, bool(usual), shift, alpha)
@@ -141,7 +141,8 @@ def _latent_name(formula: str, frame: Columns) -> str:
             return found["name"]
     raise right.error(
         "deconvolve takes a measurement part with no outcome before it, such as "
-        "w1 + w2 ~ X + N(0, s), in which X is not a column."
+        "w1 + w2 ~ X + N(0, s), in which X is not a column, or "
+        "g ~ misclassified(G)."
     )
 
 

@@ -20,8 +20,9 @@ from meerr.results import Results, analysis_of
 # Options that do not say what is estimated, or that follow from the rows.
 _FREE = {
     *("family", "mean_function", "parameters", "working_model", "missing"),
-    *("chosen_repeats", "reserved"),
+    "chosen_repeats",
 }
+_LABELS = {"reserved": "options' columns"}
 
 
 def _model(record: Record) -> dict[str, Any]:
@@ -35,8 +36,12 @@ def _model(record: Record) -> dict[str, Any]:
         "formula": "".join(design.specification.text.split()),
         "family": problem.family.name,
         "link": problem.link.name,
-        **{f"{name}=": getattr(design.options, name) for name in options},
+        **{
+            _LABELS.get(name, f"{name}="): getattr(design.options, name)
+            for name in options
+        },
         "constants": {name: x for name, x in captured if isinstance(x, Real)},
+        "cov_type=": record.estimates.cov_type,
         "coefficients": design.predictor.names,
         "outcome's levels": problem.outcome.ordered_levels,
         # The default's choices all estimate the same thing.

@@ -144,6 +144,11 @@ class MeasurementErrorRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
         if y is not None:
             frame = self._with_outcome(frame, np.ravel(y))
         design = from_arguments(self.formula, frame, self.variables or {}, given)
+        if design.problem.outcome.ordered_levels:
+            raise InputError(
+                "A regressor predicts one number, and an ordinal outcome has a "
+                "probability for each level. Use meerr.eiv."
+            )
         self.results_ = MeasurementErrorModel(design).fit(self.method)
         return self
 

@@ -89,6 +89,11 @@ def test_other_constants_rows_and_inputs_are_refused():
         meerr.pool(each)
     with refused("number of rows"):
         meerr.pool([fit(FORMULA, line(n), "moments") for n in (50, 60)])
+    data = line().eval("b = exp(b)").eval("c = exp(c)")
+    with refused("options' columns"):
+        meerr.pool([fit(FORMULA, data, "moments", weights=name) for name in "bc"])
+    with refused("cov_type"):
+        meerr.pool([each[0].model.fit("moments", cov_type=k) for k in ("HC0", "HC3")])
     with refused("two or more"):
         meerr.pool(each[:1])
     with refused("Call fit()"):

@@ -63,3 +63,8 @@ def test_predict_passes_on_the_error_sd():
     params = regressor.fit(bp[["sbp1"]], bp["totchol"]).results_.params
     line = params["Intercept"] + params["X"] * bp["sbp1"]
     assert np.allclose(regressor.predict(bp[["sbp1"]], error_sd=0), line)
+
+
+def test_an_ordinal_outcome_is_refused(data):
+    with refused("probability for each level"):
+        MeasurementErrorRegressor("k ~ X" + ERROR, family="ordinal").fit(data)

@@ -174,6 +174,10 @@ class Fit(ABC):
         """Each row's weight in the equations, beyond its sampling weight."""
         return 1.0
 
+    def at_least_implied(self, covariance: Array) -> Array:
+        """Return the covariance of ``theta``, raised to any that the model implies."""
+        return covariance
+
     @property
     def at_bound(self) -> Array:
         """Marks the parameters that sit on a bound."""

@@ -48,9 +48,22 @@ def _by_rates(
     return shares, first.carried(influence, slopes), own
 
 
+def _require_every_reading(variable: Measurement) -> None:
+    """Refuse a level of the reading that no validated row can stand for."""
+    read, validated = variable.readings.mean, variable.readings.validated
+    is_label = len(np.unique(read)) <= (variable.levels or 0)
+    if is_label and (unseen := ~np.isin(read, read[validated])).any():
+        raise InputError(
+            f"No validated row has the reading that {unseen.sum():,} rows have, so "
+            f"nothing shows what {variable.name} is in those. Validate some of them, "
+            "or state the rates."
+        )
+
+
 def _by_validation(problem: Problem, variable: Measurement) -> _Estimate:
     """Count the validated rows, weighted to match the readings of all rows."""
     assert variable.levels
+    _require_every_reading(variable)
     validated = Validated.of(variable, problem.sampling)
     marks = np.eye(variable.levels)[validated.truth.astype(int)]
     return *validated.means(marks), marks

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from meerr._arrays import Array, apply_rows, by_row, row_dot, solve_scaled
 from meerr.core.offers import Offer
@@ -117,19 +118,11 @@ class _Rows:
 
 
 class ByPrecision(EstimatingFunction):
-    """A regression in which only the outcome has an error."""
+    """Solves those equations, with that of restricted likelihood for one variance."""
 
     name = "semiparametric"
-    saved_as = "by precision"
     uses = ("a known sigma",)
     copies = 8.0
-
-    @classmethod
-    def serves(cls, design: Design) -> bool:
-        measurement = design.problem.measurement
-        outcome = measurement.variables[-1]
-        plain = Offer.NOISE in outcome.offers and not outcome.is_composite
-        return not measurement.latents and plain and not design.specification.groupings
 
     @property
     def _free(self) -> Array:
@@ -208,6 +201,50 @@ class ByPrecision(EstimatingFunction):
         yield "Each row is weighted by the precision of its residual."
         if self._free.any() and not self._variance:
             yield "sigma is 0: measurement error explains all the scatter."
+
+
+class MetaRegression(ByPrecision):
+    """A regression in which only the outcome has an error."""
+
+    saved_as = "meta-regression"
+
+    @classmethod
+    def serves(cls, design: Design) -> bool:
+        measurement = design.problem.measurement
+        outcome = measurement.variables[-1]
+        plain = Offer.NOISE in outcome.offers and not outcome.is_composite
+        return not measurement.latents and plain and not design.specification.groupings
+
+    def at_least_implied(self, covariance: Array) -> Array:
+        """Raise it, since the sandwich of a few studies is often far too small."""
+        own, problem = self.residuals, self.problem
+        if np.any(problem.sampling.sampled):
+            return covariance
+        weighted = by_row(own.weights / own.variance, own.design)
+        pull = solve_scaled(weighted.T @ own.design, weighted.T)
+        raised, span = covariance.copy(), problem.layout.span("mean")
+        least = (pull * own.variance) @ pull.T
+        ratios, vectors = linalg.eigh(covariance[span, span], least)
+        directions = least @ vectors
+        raised[span, span] = (directions * np.maximum(ratios, 1)) @ directions.T
+        if self._variance:
+            (k,), each = np.flatnonzero(self._free), own.weights / own.variance**2
+            raised[k, k] = max(raised[k, k], 2 * (own.weights @ each) / each.sum() ** 2)
+        return raised
+
+    def warnings(self, design: Design) -> Iterator[str]:
+        weights = self.problem.weights
+        noise = self.residuals.variance - self.problem.scatter(self.theta)
+        varied = np.ptp(weights) and np.ptp(noise) > 1e-9 * noise.max()
+        if (
+            varied
+            and noise.min() > 0
+            and np.corrcoef(np.log([weights, noise]))[0, 1] < -0.9
+        ):
+            yield (
+                "weights= follow the precision of the outcomes, by which the fit "
+                "already weighs them. They are sampling weights, so leave them out."
+            )
 
 
 class ConstantCv(ByPrecision):

@@ -91,6 +91,7 @@ class Record:
         kind = _covariance_kind(problem, settings.cov_type)
         correction = _correction(best, kind)
         covariance = correction.covariance(best.influence, problem.sampling)
+        covariance = best.at_least_implied(covariance)
         if (refitted := _by_refitting(best)) is not None:
             span = problem.layout.span("mean")
             covariance[span, span] = refitted

@@ -37,7 +37,7 @@ class Part:
     options: dict[str, Expression]
     # The functions that the mean applies to the latent variable; None where it is bare.
     wrappers: frozenset[str | None] = field(default=frozenset(), kw_only=True)
-    mean_is_constant: bool = field(default=False, kw_only=True)  # as in P ~ 1
+    only_shares: bool = field(default=False, kw_only=True)  # are asked for, as by P ~ 1
 
     @property
     def covariates(self) -> tuple[Expression, ...]:

@@ -19,6 +19,7 @@ from meerr.formula.source import Source
 from meerr.formula.terms import Terms, parse_terms, tokenize
 
 MOST_LATENTS = 20
+NO_OUTCOME = "(no outcome)"  # the column that stands in for one, to deconvolve
 _EXAMPLE = "y ~ X + age | W ~ X + N(0, 0.3)"
 _WEIGHTS = "Weights are an option, not part of the formula. Pass weights='column'."
 _AS_MEMBER = (
@@ -146,8 +147,9 @@ def parse(
     of_outcome = {outcome.expression.label, *outcome.expression.variables}
     shared = {*names, *(of_outcome - present)}
     parts = [parse_measurement(part, present, shared, kinds) for part in measuring]
+    alone = not names or NO_OUTCOME in outcome.expression.variables
     parts = [
-        replace(p, wrappers=_wrappers(p.latent, factors), mean_is_constant=not names)
+        replace(p, wrappers=_wrappers(p.latent, factors), only_shares=alone)
         for p in parts
     ]
     latents, outcome = _assign(parts, names, outcome)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -67,20 +68,29 @@ class Continuous(Latent):
                     f"measurement ({first:.4g} to {last:.4g}). Check its transforms "
                     "and start values."
                 )
-            lower = _edge(first, lower, lambda end: defined(end, last), w, margin)
-            upper = _edge(last, upper, lambda end: defined(first, end), w, margin)
+            edge = partial(_edge, w=w, sd=sd, margin=margin)
+            lower = edge(first, lower, lambda end: defined(end, last))
+            upper = edge(last, upper, lambda end: defined(first, end))
         return Splines.covering(w, lower, upper, spline_count(len(w)))
 
 
 def _edge(
-    good: float, end: float, defined: Callable[[float], bool], w: Array, margin: float
+    good: float,
+    end: float,
+    defined: Callable[[float], bool],
+    w: Array,
+    sd: Array,
+    margin: float,
 ) -> float:
     """Find where the mean stops being defined, and stay a little inside."""
     if defined(end):
         return end
     inward = np.sign(good - end)
-    for _ in range(24):
+    for _ in range(60):
         middle = (good + end) / 2
         good, end = (middle, end) if defined(middle) else (good, middle)
     gaps = inward * (w - good)
-    return float(good + inward * max(margin / 20, gaps[gaps > 0].min() / 100))
+    inset = max(margin / 20, gaps[gaps > 0].min() / 100)
+    # A precise reading may lie nearer than that, as the lowest of wide standards does.
+    surely_inside = gaps[gaps > 4 * sd]
+    return float(good + inward * min(inset, surely_inside.min(initial=np.inf) / 2))

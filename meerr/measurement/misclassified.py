@@ -275,7 +275,7 @@ class Misclassified(Reader):
         read = sorted_levels(v for each in raw for v in each.dropna().unique())
         if self.validation not in table.columns:
             # A survey of a rare disease may find no positive at all.
-            alike = self.part.mean_is_constant and read in ([0], [1])
+            alike = self.part.only_shares and read in ([0], [1])
             return [pd.Series([not read[0]]).astype(type(read[0]))] if alike else []
         given = pd.Series(table.columns[self.validation]).dropna().astype(object)
         true = given.map({v: level_named(v, read) for v in given.unique()})
@@ -384,7 +384,7 @@ class Misclassified(Reader):
             rates=self._layout,
             labels=self.scale.levels,
             widens=self.current,
-            may_be_absent=self.part.mean_is_constant,
+            may_be_absent=self.part.only_shares,
         )
 
     @property

@@ -94,9 +94,10 @@ class Proportional(Classical):
         """Return the outcome's reader, sharing the covariate's unknown."""
         if self.size.unknowns != other.size.unknowns:
             raise self.part.error.source.error(
-                "Two methods' readings reveal only one coefficient of variation. Give "
-                f"both one name, as in {_EXAMPLE}, or state both. A known ratio is "
-                "written N(0, 2*c*Y)."
+                "The scatter about the line gives only one coefficient of variation. "
+                f"Give both one name, as in {_EXAMPLE}, or state both. A known ratio "
+                "is written N(0, 2*c*Y). With replicates, fit their logs, each "
+                "method with an sd of its own."
             )
         if self.size.unknowns and known_sigma != 0:
             raise self.part.error.source.error(

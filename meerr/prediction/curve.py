@@ -19,6 +19,7 @@ from meerr.prediction.population import Population, predictor_at, read_settings
 from meerr.prediction.response import Coefficients, Response, by_level, responses
 
 _ROWS_AT_ONCE = 200_000
+_LOGS = {"log", "log2", "log10", "np.log", "np.log2", "np.log10"}
 _BAND_DRAWS = 20_000  # put the simultaneous critical value within about 0.5%
 
 
@@ -179,6 +180,13 @@ def curve(
         of_mean and (ratio or design.problem.link is not IDENTITY)
     ):
         _refuse_level(design)
+    if ratio and not _LOGS.isdisjoint(
+        design.specification.outcome.expression.functions
+    ):
+        raise InputError(
+            f"A ratio of the means of {design.outcome.label} would depend on its "
+            "units. Leave out scale=, for a ratio of geometric means."
+        )
     link = design.problem.link if of_mean and reference is None else IDENTITY
     if exponentiate and link is not IDENTITY:
         raise InputError(

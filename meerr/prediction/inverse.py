@@ -176,6 +176,12 @@ def _warn_of_doubts(
         )
     if not analysis.fit.converged:
         warn("The fit did not converge, so these limits are in doubt.")
+    if analysis.design.problem.sampling.weighted:
+        warn(
+            "weights= are sampling weights, so these limits take every outcome to have "
+            "one sd. If you meant them for precision, leave them out, and fit "
+            f'sigma_formula="{standards.name}" or the logs.'
+        )
     remedies = {
         "outcome variance": f'Fit sigma_formula="{standards.name}", or transform the '
         "outcome.",

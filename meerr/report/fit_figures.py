@@ -70,8 +70,8 @@ def fit_figure(analysis: Analysis, options: IntervalOptions, ax: Axes | None) ->
         )
     if design.problem.several or not design.problem.measurement.is_calibrated:
         raise InputError(
-            "plot_fit draws one latent variable with an additive error. Use plot_curve "
-            "or plot_coefficients."
+            "plot_fit draws one latent variable with an additive error. Use "
+            "plot_coefficients, or for a latent number plot_curve."
         )
     rule = analysis.rule(options).announced()
     problem = design.problem.unvalidated()
@@ -166,8 +166,9 @@ def latent_figure(analysis: Analysis, ax: Axes | None) -> Figure:
     if state is None:
         raise InputError(
             "plot_latent needs the semiparametric or the moments fit of one latent "
-            "variable with classical error, and no fixed effects or strata. Use "
-            "latent_distribution(), or predict_latent."
+            "variable with classical error, and no fixed effects or strata."
+            + " Use predict_latent."
+            * bool(analysis.design.latents.names)
         )
     problem = integrable(analysis.fit.problem).unvalidated()
     rows = problem.rows(state)

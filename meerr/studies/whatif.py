@@ -98,7 +98,12 @@ def sensitivity(
     reader, variable = parts[latent]
     if error_sd is not None and reliability is not None:
         raise InputError("Give error_sd= or reliability=, not both.")
-    if reader.per_row or Offer.VARIANCE not in variable.offers:
+    if Offer.VARIANCE not in variable.offers and not reader.per_row:
+        raise InputError(
+            f"{latent} has {variable.description}, which one assumed sd for each row "
+            "would erase. Refit the model with other constants in its N(0, ...)."
+        )
+    if reader.per_row:
         raise InputError(
             "This model has an sd for each row, which one assumed value would erase. "
             "Refit it with the column scaled, as in N(0, 1.2 * s)."

@@ -34,7 +34,7 @@ CASES = {
         {"family": "ordinal"},
         "X",
     ),
-    "by precision": ("semiparametric", "Y ~ 1 | w + w2 ~ Y + N(0, s)", {}, "sigma"),
+    "meta-regression": ("semiparametric", "Y ~ 1 | w + w2 ~ Y + N(0, s)", {}, "sigma"),
     "within": ("moments", "y ~ X | block" + READ, {}, "X"),
     "in groups": ("moments", "y ~ X + (1 | block)" + READ, {}, "X"),
     "share": ("moments", "G ~ 1" + CLASSIFIED, {"family": "binomial"}, "Intercept"),

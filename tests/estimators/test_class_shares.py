@@ -6,7 +6,15 @@ import pytest
 from statsmodels.stats.proportion import proportion_confint
 
 import meerr
-from tests.helpers import assert_close, assert_covers, fit, jackknife, refused, rng
+from tests.helpers import (
+    assert_close,
+    assert_covers,
+    fit,
+    jackknife,
+    refused,
+    rng,
+    warned,
+)
 
 SHARES = np.array([0.6, 0.3, 0.1])
 LEVELS = np.array([*"abc"])
@@ -103,3 +111,20 @@ def test_weights_groups_and_tables_of_counts():
 def test_a_category_has_no_usual_value():
     with refused("usual=True"):
         meerr.deconvolve(STATED, people(), usual=True)
+
+
+def test_a_reading_that_was_never_validated_is_refused():
+    data = people()
+    data["true"] = data["true"].mask(data["g"] == "a")
+    with refused("No validated row has the reading"):
+        meerr.deconvolve("g ~ misclassified(G)", data, validation="true")
+
+
+def test_a_share_that_mistakes_explain_is_0_with_limits():
+    data = {"g": 1 * (np.arange(1000) < 19)}
+    part = "g ~ misclassified(G, sensitivity=0.9, specificity=0.98)"
+    with warned("shown as 0"):
+        found = meerr.deconvolve(part, data).loc[1]
+    upper = proportion_confint(19, 1000, method="wilson")[1]
+    assert found["estimate"] == found["lower"] == 0
+    assert found["upper"] == pytest.approx((upper - 0.02) / 0.88, rel=0.005)

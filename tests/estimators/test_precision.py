@@ -18,6 +18,7 @@ from tests.helpers import (
     quietly,
     refused,
     rng,
+    warned,
 )
 
 META = "Y ~ z | y ~ Y + N(0, se)"
@@ -49,10 +50,23 @@ def test_a_meta_regression_is_that_of_metafor():
 
 def test_its_standard_errors_are_those_of_weighted_least_squares():
     data = studies()
-    other = smf.wls("y ~ z", data, weights=1 / (0.09 + data["se"] ** 2)).fit(
-        cov_type="HC3"
-    )
-    assert_close(fit(META, data, known={"sigma": 0.3}).bse, other.bse, 5e-4)
+    other = smf.wls("y ~ z", data, weights=data["se"] ** -2).fit(cov_type="HC3")
+    np.testing.assert_allclose(fit(META, data, known=NO_SCATTER).bse, other.bse, 0.01)
+
+
+def test_they_are_at_least_what_the_error_bars_imply():
+    data = studies(6, scatter=0).eval("y = y / 10")
+    results = fit("Y ~ 1 | y ~ Y + N(0, se)", data)
+    assert_close(results.bse["Intercept"], np.sum(data["se"] ** -2) ** -0.5)
+    data = studies(8).assign(y=[1, -1] * 4, se=0.5)
+    results = fit("Y ~ 1 | y ~ Y + N(0, se)", data)
+    sigma = results.params["sigma"]
+    assert_close(results.bse["sigma"], (sigma**2 + 0.25) / (4 * sigma))
+
+
+def test_inverse_variances_as_weights_are_warned_of():
+    with warned("already weighs"):
+        fit(META, studies(), weights=studies()["se"] ** -2)
 
 
 def test_a_new_studys_effect_has_higgins_interval():

@@ -142,3 +142,22 @@ def test_fits_with_no_inverse():
         fit(noisy, data, "naive", family="gamma").predict_inverse(9)
     with refused("repeats"):
         fit(noisy, data, "naive").predict_inverse(9, repeats=0)
+
+
+@pytest.mark.parametrize("method", [None, "moments"])
+@pytest.mark.parametrize("sd", [0, 1e-5])
+def test_standards_over_many_orders_of_magnitude(method, sd):
+    x = np.geomspace(0.001, 1200, 28)
+    data = {"x": x, "y": 5 * x * rng().lognormal(0, 0.05, len(x))}
+    results = fit(f"log(y) ~ log(X) | x ~ X + N(0, {sd})", data, method)
+    assert_close(
+        results.params[:2], np.polyfit(np.log(x), np.log(data["y"]), 1)[::-1], 1e-3
+    )
+    found = results.predict_inverse([0.05, 500]).to_numpy() / [[0.01], [100]]
+    assert_close(found, [[1, 0.91, 1.1]] * 2, 0.02)
+
+
+def test_weights_are_not_taken_for_precision():
+    data = standards()
+    with warned("sampling weights"):
+        fit(LINE, data, "naive", weights=data["x"] ** -2).predict_inverse(9)

@@ -88,3 +88,8 @@ def test_a_ratio_needs_positive_means():
         results.predict_curve(
             {"X": 2}, reference={"X": -1.5}, scale="response", exponentiate=True
         )
+    results = fit("log(z + 9) ~ X | x ~ X + N(0, 0)", cohort(), "naive")
+    with refused("geometric means"):
+        results.predict_curve(
+            {"X": 2}, reference={"X": 0}, scale="response", exponentiate=True
+        )
