@@ -45,8 +45,10 @@ class Link:
         """Wrap a user's mean function, differentiating it numerically."""
 
         def slope(eta: Array, mean: Array) -> Array:
-            step = 1e-6 * (1 + np.abs(eta))
-            return np.asarray((function(eta + step) - mean) / step)
+            # Slopes are differenced again, which a shorter step would leave noisy.
+            step = 3e-5 * (1 + np.abs(eta))
+            rise = function(eta + step) - function(eta - step)
+            return np.asarray(rise / (2 * step))
 
         return cls(getattr(function, "__name__", "function"), function, slope)
 

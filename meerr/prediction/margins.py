@@ -143,7 +143,11 @@ class _Averages:
             rows = rows.with_columns({name: values})
             design = predictor_at(self._design, rows, self._response.beta)[1]
             pattern += design @ np.sqrt(2 + np.arange(design.shape[1]))
-        return np.asarray(values[np.sort(np.unique(pattern, return_index=True)[1])])
+        ordered = np.sort(pattern)
+        # Equal rows of a product can differ by rounding.
+        rises = ordered[1:][np.diff(ordered) > 1e-12 * np.abs(pattern).max()]
+        tread = np.searchsorted(rises, pattern, "right")
+        return np.asarray(values[np.sort(np.unique(tread, return_index=True)[1])])
 
 
 def _step_labels(design: Design, name: str, treads: Array) -> list[str]:
