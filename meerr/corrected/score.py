@@ -109,7 +109,10 @@ class CorrectedScore:
     @cached_property
     def weights(self) -> Array:
         """The rows' weights. A share of successes counts for its trials."""
-        problem = self.problem
+        return self.weights_of(self.problem)
+
+    def weights_of(self, problem: Problem) -> Array:
+        """Return the `weights` of some of the rows."""
         weights = precision_weights(problem, *problem.measure(self.theta))
         precision = problem.outcome.precision
         return np.asarray(weights * (precision / np.mean(precision)))

@@ -30,6 +30,7 @@ from meerr.estimators.record import (
 )
 from meerr.estimators.registry import ESTIMATORS, applicable, estimator_of, last_resort
 from meerr.estimators.regression_calibration import RegressionCalibration
+from meerr.estimators.screen import Screen
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.separation import refuse_separation
 from meerr.estimators.two_phase import TwoPhase
@@ -190,11 +191,27 @@ class Default(Generic[C]):
         return bool(linear and many and not stated(self.design))
 
     @cached_property
+    def _is_needed(self) -> bool:
+        """Whether the corrected score cannot stand in for the efficient one."""
+        design = self.design
+        return bool(
+            design.has_richer_outcome or stated(design) or Moments.refusal(design)
+        )
+
+    @cached_property
+    def screen(self) -> Screen | None:
+        """A quick test of the outcome's model, where there is one."""
+        if self._is_needed or not Screen.serves(self.problem):
+            return None
+        fit = self._stand_in if exact_polynomial(self.problem) else None
+        with computing("meerr: checking"):
+            return None if fit is None else Screen.of(fit)
+
+    @cached_property
     def attempt(self) -> Record | type[Overworked] | FitError:
         """The efficient score, within a limit if the corrected one could stand in."""
-        design, limit = self.design, _MOST_WORK + _WORK_PER_ROW * self.problem.n
-        needed = design.has_richer_outcome or stated(design) or Moments.refusal(design)
-        if needed or self.problem.link.forward is None:
+        limit = _MOST_WORK + _WORK_PER_ROW * self.problem.n
+        if self._is_needed or self.problem.link.forward is None:
             limit = np.inf
         try:
             with work_limit(limit):
@@ -210,7 +227,7 @@ class Default(Generic[C]):
         if isinstance(found := self.attempt, FitError):
             raise found
         solved = found if isinstance(found, Record) else self._run(Semiparametric.name)
-        return self._check(solved)
+        return self._check(replace(solved, stand_in=vars(self).get("_stand_in")))
 
     @cached_property
     def verdict(self) -> _Verdict:
@@ -243,6 +260,12 @@ class Default(Generic[C]):
         pvalues = {f.name: f.pvalue for f in checks.of_outcome if f.name != "mean form"}
         cause += f" (p = {pvalue:.1g})" * (pvalue < _LEAVE)
         return self._leave(checks.record.corrected, cause, pvalues)
+
+    def screened_out(self, _: str) -> C:
+        """Take the corrected score, with the p-values of the screen."""
+        assert self.screen is not None and self._stand_in is not None
+        pvalues = {k: p for k, p in self.screen.pvalues.items() if k != "mean form"}
+        return self._leave(self._stand_in, self.screen.cause, pvalues)
 
     def _leave(self, fit: Moments, cause: str, pvalues: dict[str, float]) -> C:
         record = Record.of(self.design, [fit.as_default()], self.settings)

@@ -62,6 +62,7 @@ class Record:
     choice: Choice | None = None
     small_sample: SmallSample | None = None  # made again if it is missing
     failed_resamples: int = 0
+    stand_in: Moments | None = None  # the `corrected` fit, if it has been made already
 
     @classmethod
     def run(cls, design: Design, method: str, settings: Settings) -> "Record":
@@ -206,7 +207,7 @@ class Record:
         """The root of the corrected score, if the design has one."""
         if isinstance(self.fit, Moments):
             return self.fit
-        return corrected_fit(self.design, self.settings)
+        return self.stand_in or corrected_fit(self.design, self.settings)
 
     @cached_property
     def as_naive(self) -> "Record":

@@ -89,6 +89,12 @@ RULES = (
         "{}",
     ),
     Rule(
+        "the corrected residuals depart grossly from the outcome's model",
+        lambda d: d.screen and d.screen.is_gross,
+        Default.screened_out,
+        "",
+    ),
+    Rule(
         "the efficient score would take more than a few seconds",
         lambda d: d.attempt is Overworked,
         Default.corrected,
