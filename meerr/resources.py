@@ -30,7 +30,7 @@ _work_left: ContextVar[float] = ContextVar("meerr_work", default=np.inf)
 
 
 class Overworked(Exception):
-    """A computation would pass its `work_limit`."""
+    """A computation would pass its `work_limit`. Its ``args`` keep useful work."""
 
 
 @contextmanager

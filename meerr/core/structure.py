@@ -11,6 +11,7 @@ from meerr._arrays import Array, halton
 from meerr._subsample import subsample
 from meerr.core.means import FactoredMean
 from meerr.core.problem import Problem
+from meerr.distributions.links import IDENTITY
 
 Powers = tuple[int, ...]
 _MOST_DEGREE = 8
@@ -47,6 +48,24 @@ def straight_variables(problem: Problem) -> Array:
     rises = [curves(x + step / 2) - base for step in np.diag(half)]
     slack = _TOLERANCE * np.abs(base).max()
     return np.array([np.ptp(rise, axis=0).max() < slack for rise in rises])
+
+
+def has_one_slope(problem: Problem) -> bool:
+    """Whether the mean is a line in X with the same slope in every row."""
+    if not isinstance(problem.mean, FactoredMean) or problem.link is not IDENTITY:
+        return False
+    slopes = problem.mean.loadings(np.cos(np.arange(problem.p)))[:, 1:]
+    return is_straight(problem) and np.allclose(slopes, slopes[0])
+
+
+def is_straight(problem: Problem) -> bool:
+    """Whether the predictor is a straight line in X at arbitrary coefficients."""
+    mean = problem.curve_mean
+    start = mean.start
+    beta = np.cos(np.arange(problem.p)) if start is None else start * 1.01 + 0.01
+    x = np.linspace(*problem.splines.support, 9)
+    eta = mean.loadings(beta)[:: max(1, problem.n // 200)] @ mean.curves(x).T
+    return bool(np.abs(np.diff(eta, 2)).max() <= 1e-7 * np.abs(np.diff(eta)).max())
 
 
 def has_jumps(problem: Problem, w: Array) -> bool:

@@ -181,6 +181,14 @@ def intrinsic_square(
     return square, Influence.of_mean(squares, equations.weights)
 
 
+def intrinsic_square_at(
+    problem: Problem, theta: Array, influence: Influence
+) -> tuple[float, Influence]:
+    """Return the `intrinsic_square` for the estimates of any method."""
+    equations = CorrectedScore(problem, theta).equations(theta)
+    return intrinsic_square(equations, problem, theta, influence)
+
+
 def error_of_means(problem: Problem, theta: Array, influence: Influence) -> float:
     """Return the variance that the coefficients give a usual row's fitted mean."""
     part = problem.take(subsample(problem.n, _AVERAGED_ROWS))

@@ -6,15 +6,14 @@ import numpy as np
 
 from meerr._arrays import Array, average, sds_of
 from meerr.core.calibration import noise_weights
-from meerr.core.means import FactoredMean
 from meerr.core.measurement import MeasurementModel
 from meerr.core.offers import Offer
 from meerr.core.parameters import Layout
 from meerr.core.problem import Problem
+from meerr.core.structure import is_straight
 from meerr.core.whitening import Explained, least_squares
 from meerr.data.options import Options
 from meerr.distributions.family import Family
-from meerr.distributions.links import IDENTITY
 from meerr.errors import InputError, listing
 from meerr.formula.specification import Specification
 from meerr.measurement.base import Reader
@@ -160,7 +159,7 @@ def check_error_identified(problem: Problem, name: str, strength: float | None) 
         f"Give its value with known={{{name!r}: ...}} or reliability=, or add "
         "replicates (w1 + w2 ~ ...), validation=, or an instrument (| X ~ s)."
     )
-    linear = problem.outcome.is_additive and _straight(problem)
+    linear = problem.outcome.is_additive and is_straight(problem)
     if linear and problem.layout.has_role("sigma", "in_score"):
         raise InputError(
             f"With a mean that is linear in the latent variable, the data cannot tell "
@@ -174,21 +173,3 @@ def check_error_identified(problem: Problem, name: str, strength: float | None) 
         f"{name} is identified only by the curvature of the mean, which takes many "
         f"rows and a correct model. {remedies}"
     )
-
-
-def has_one_slope(problem: Problem) -> bool:
-    """Whether the mean is a line in X with the same slope in every row."""
-    if not isinstance(problem.mean, FactoredMean) or problem.link is not IDENTITY:
-        return False
-    slopes = problem.mean.loadings(np.cos(np.arange(problem.p)))[:, 1:]
-    return _straight(problem) and np.allclose(slopes, slopes[0])
-
-
-def _straight(problem: Problem) -> bool:
-    """Whether the predictor is a straight line in X at arbitrary coefficients."""
-    mean = problem.curve_mean
-    start = mean.start
-    beta = np.cos(np.arange(problem.p)) if start is None else start * 1.01 + 0.01
-    x = np.linspace(*problem.splines.support, 9)
-    eta = mean.loadings(beta)[:: max(1, problem.n // 200)] @ mean.curves(x).T
-    return bool(np.abs(np.diff(eta, 2)).max() <= 1e-7 * np.abs(np.diff(eta)).max())

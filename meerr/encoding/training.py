@@ -10,12 +10,13 @@ import numpy as np
 from meerr._arrays import Array
 from meerr.core.crowding import is_crowded
 from meerr.core.first_stage import learnt_values, pooled
+from meerr.core.instrumental import is_nearly_perfect
 from meerr.core.means import FactoredMean
 from meerr.core.measurement import Measurement, MeasurementModel
 from meerr.core.outcome import shape_blocks
 from meerr.core.parameters import Block, Layout, Role
 from meerr.core.problem import Problem
-from meerr.core.structure import has_jumps
+from meerr.core.structure import has_jumps, has_one_slope
 from meerr.core.whitening import Explained, Whitening, unwhitening
 from meerr.data.frames import Columns
 from meerr.data.options import Options
@@ -393,7 +394,13 @@ class _Training:
             strength = _instrument_strength(problem) if instruments else None
             (name,) = error.labels
             warning = identification.check_error_identified(problem, name, strength)
-            if instruments and identification.has_one_slope(problem):
+            # A file keeps the way in which its fit estimated that sd.
+            roles = getattr(self.origin.coordinates, "roles", None) or {}
+            as_saved = roles.get(error.name) != ("in_score",)
+            current = self.origin.dialect.version > 3 and as_saved
+            if instruments and (
+                has_one_slope(problem) or (current and is_nearly_perfect(problem))
+            ):
                 layout = problem.layout.with_role(error.name, "first_stage")
                 problem = replace(problem, layout=layout, instrumented=True)
         saved = self.origin.coordinates

@@ -11,10 +11,10 @@ from meerr._arrays import Array
 from meerr._subsample import is_large
 from meerr.core.crowding import error_free
 from meerr.core.offers import Offer
+from meerr.core.structure import has_one_slope
 from meerr.corrected.corrections import exact_polynomial, is_least_squares
 from meerr.corrected.replicated import degree
 from meerr.encoding.design import Design
-from meerr.encoding.identification import has_one_slope
 from meerr.encoding.shared_readings import shared_reading
 from meerr.errors import FitError, InputError, MeerrError
 from meerr.estimators.agreement import Agreement
@@ -32,6 +32,7 @@ from meerr.estimators.registry import ESTIMATORS, applicable, estimator_of, last
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.screen import Screen
 from meerr.estimators.semiparametric.fit import Semiparametric
+from meerr.estimators.semiparametric.sieve import SieveLikelihood
 from meerr.estimators.separation import refuse_separation
 from meerr.estimators.two_phase import TwoPhase
 from meerr.resources import Overworked, computing, work_limit
@@ -198,6 +199,12 @@ class Default(Generic[C]):
             design.has_richer_outcome or stated(design) or Moments.refusal(design)
         )
 
+    @property
+    def _may_simplify(self) -> bool:
+        """Whether the corrected score would lose only the outcome's stated shape."""
+        lost = set(stated(self.design)) - {"the family's shape"}
+        return not lost and not Moments.refusal(self.design)
+
     @cached_property
     def screen(self) -> Screen | None:
         """A quick test of the outcome's model, where there is one."""
@@ -208,17 +215,18 @@ class Default(Generic[C]):
             return None if fit is None else Screen.of(fit)
 
     @cached_property
-    def attempt(self) -> Record | type[Overworked] | FitError:
-        """The efficient score, within a limit if the corrected one could stand in."""
+    def attempt(self) -> Record | Overworked | FitError:
+        """The efficient score, within a limit if another method could stand in."""
         limit = _MOST_WORK + _WORK_PER_ROW * self.problem.n
-        if self._is_needed or self.problem.link.forward is None:
+        irreplaceable = self._is_needed and SieveLikelihood.refusal(self.design)
+        if (
+            irreplaceable and not self._may_simplify
+        ) or self.problem.link.forward is None:
             limit = np.inf
         try:
             with work_limit(limit):
                 return self._run(Semiparametric.name)
-        except Overworked:
-            return Overworked
-        except FitError as error:
+        except (Overworked, FitError) as error:
             return error.with_traceback(None)
 
     @cached_property
@@ -245,8 +253,14 @@ class Default(Generic[C]):
         return self._chosen(self._run(TwoPhase.name), cause)
 
     def by_precision(self, cause: str) -> C:
-        """Take the efficient score in its closed form."""
-        return self._chosen(self._run(Semiparametric.name), cause)
+        """Take the closed form, unless its weights have changed what is estimated."""
+        checks = self._chosen(self._run(Semiparametric.name), cause)
+        if self._is_needed or not self.problem.measurement.latents:
+            return checks
+        if (agreement := checks.agreement) and agreement.pvalue < _LEAVE_FOR_DIFFERENCE:
+            differ = "its estimates differ from the efficient score's"
+            return self.corrected(f"{differ} (p = {agreement.pvalue:.1g})") or checks
+        return checks
 
     def corrected(self, cause: str) -> C | None:
         """Take the corrected score, if it serves the model and has a root."""
@@ -260,6 +274,32 @@ class Default(Generic[C]):
         pvalues = {f.name: f.pvalue for f in checks.of_outcome if f.name != "mean form"}
         cause += f" (p = {pvalue:.1g})" * (pvalue < _LEAVE)
         return self._leave(checks.record.corrected, cause, pvalues)
+
+    def quicker(self, cause: str) -> C | None:
+        """Take a method that needs no projection, and loses least of the model."""
+        design = self.design
+        if not self._is_needed and (found := self.corrected(cause)):
+            return found
+        sieve = self._sieve()
+        simplifies = not (sieve and sieve.fit.converged) and self._may_simplify
+        if simplifies and (fit := corrected_fit(design, self.settings)):
+            return self._chosen(Record.of(design, [fit], self.settings), cause)
+        if sieve is None:
+            return None
+        reason = f"The sieve likelihood was chosen: {cause}."
+        return self._check(replace(sieve, choice=Choice(reason, {})))
+
+    def _sieve(self) -> Record | None:
+        if SieveLikelihood.refusal(self.design):
+            return None
+        assert isinstance(self.attempt, Overworked)
+        problem = self.design.with_iterations(self.settings.maxiter).problem
+        try:
+            with computing("meerr: fitting"):
+                fit = SieveLikelihood(problem, self.settings, None, *self.attempt.args)
+                return Record.of(self.design, [fit], self.settings)
+        except (FitError, np.linalg.LinAlgError):
+            return None
 
     def screened_out(self, _: str) -> C:
         """Take the corrected score, with the p-values of the screen."""

@@ -14,10 +14,14 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from meerr._arrays import Array, apply_rows, by_row, row_dot, solve_scaled
+from meerr._arrays import Array, apply_rows, by_row, invert_rows, row_dot, solve_scaled
+from meerr.core.calibration import NormalCalibration
+from meerr.core.influence import Influence
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import straight_variables
+from meerr.core.support import unmet
+from meerr.corrected import score
 from meerr.encoding.design import Design
 from meerr.estimators.base import Saved
 from meerr.estimators.function import EstimatingFunction
@@ -25,9 +29,11 @@ from meerr.inference.leverage import leverage
 from meerr.intervals.predictor import Predictor
 from meerr.numerics.equations import Differenced
 from meerr.numerics.newton import CLOSE, CONVERGED
+from meerr.predictors.flexible import FlexiblePredictor
 from meerr.predictors.weighted import InProportionPredictor, WeightedPredictor
 
 _ITERATIONS = 200
+_WIDE = 30.0  # a ratio of error bars, without the largest and the least 2.5%
 _LEAST_VARIANCE = 1e-10  # of a row, against the mean; an exact row would have none
 _REWEIGHTINGS = 4  # of errors in proportion; each gains a factor of about c
 
@@ -38,6 +44,7 @@ class _Residuals:
 
     r: Array
     variance: Array
+    with_r: Array  # the covariance of each error with r
     growth: Array  # of that variance, with the one that is estimated
     design: Array  # at the readings
     instrument: Array  # the design at values that are uncorrelated with r
@@ -100,6 +107,10 @@ class _Rows:
             slopes=np.reshape(rises, (w.shape[1], problem.n, problem.p)),
         )
 
+    def rise(self, moves: Array) -> Array:
+        """Return the change in the design when the latent variables move."""
+        return np.asarray(np.einsum("nd,dnp->np", moves, self.slopes))
+
     def at(self, beta: Array, variance: float, scale: Array | None) -> _Residuals:
         """Return the residuals, with each error's sd multiplied by ``scale``."""
         fitted, design = self.at_readings(beta)
@@ -112,9 +123,18 @@ class _Rows:
         total = row_dot(with_r, own)
         total = np.maximum(total, _LEAST_VARIANCE * (total.mean() + np.mean(r**2)))
         moves = by_row(-r / total, with_r * scale)
-        instrument = design + np.einsum("nd,dnp->np", moves[:, :-1], self.slopes)
+        instrument = design + self.rise(moves[:, :-1])
         growth, weights = row_dot(per_unit, own), self.problem.weights
-        return _Residuals(r, total, growth, design, instrument, self.w + moves, weights)
+        return _Residuals(
+            r=r,
+            variance=total,
+            with_r=with_r * scale,
+            growth=growth,
+            design=design,
+            instrument=instrument,
+            true=self.w + moves,
+            weights=weights,
+        )
 
 
 class ByPrecision(EstimatingFunction):
@@ -142,9 +162,9 @@ class ByPrecision(EstimatingFunction):
         for _ in range(self.problem.iterations or _ITERATIONS):
             own = self._residuals(rows, beta, variance)
             weighted = by_row(own.weights / own.variance, own.instrument)
-            score = own.of_coefficients.sum(axis=0)
-            step = solve_scaled(weighted.T @ own.instrument, score)
-            beta, distance = beta + step, float(step @ score)
+            total = own.of_coefficients.sum(axis=0)
+            step = solve_scaled(weighted.T @ own.instrument, total)
+            beta, distance = beta + step, float(step @ total)
             if free:
                 information = float(own.weights @ (own.growth / own.variance) ** 2)
                 rise = float(own.of_variance.sum() / information)
@@ -245,6 +265,58 @@ class MetaRegression(ByPrecision):
                 "weights= follow the precision of the outcomes, by which the fit "
                 "already weighs them. They are sampling weights, so leave them out."
             )
+
+
+class York(ByPrecision):
+    """Lines with error bars so unequal that the integrals would need many grids."""
+
+    saved_as = "york"
+
+    @classmethod
+    def serves(cls, design: Design) -> bool:
+        problem = design.problem
+        variables = problem.measurement.variables
+        if unmet(problem, [Offer.ROWS, Offer.DISTRIBUTION, Offer.NOISE]):
+            return False
+        bars = (v.readings.relative_sd for v in variables if not v.is_composite)
+        ends = (np.quantile(sd[sd > 0], [0.025, 0.975]) for sd in bars if np.ptp(sd))
+        if not any(upper > _WIDE * lower for lower, upper in ends):
+            return False
+        normal = problem.family.name == "gaussian" and problem.outcome.is_additive
+        plain = not design.has_richer_outcome and design.options.working_model == [
+            "auto"
+        ]
+        plain &= not problem.error_in_score and not problem.crowded
+        lines = bool(problem.measurement.latents) and straight_variables(problem).all()
+        return bool(normal and plain and lines)
+
+    @cached_property
+    def _prior(self) -> tuple[Array, Array]:
+        normal = NormalCalibration.fit(self.problem, self.first.theta)
+        return normal.prior_mean(self.problem), normal.covariance
+
+    def _residuals(self, rows: _Rows, beta: Array, variance: float) -> _Residuals:
+        """Draw the noisy values towards their mean, as the efficient score does."""
+        own, (mean, spread) = rows.at(beta, variance, None), self._prior
+        errors = (rows.fixed + variance * rows.per_unit)[:, :-1, :-1]
+        shared = own.with_r[:, :-1]
+        left = (
+            errors - shared[:, :, None] * shared[:, None] / own.variance[:, None, None]
+        )
+        moves = apply_rows(left @ invert_rows(spread + left), mean - own.true[:, :-1])
+        return replace(own, instrument=own.instrument + rows.rise(moves))
+
+    @property
+    def scatter(self) -> float:
+        """The estimate of ``sigma**2``."""
+        return self.problem.scatter(self.theta)
+
+    def intrinsic_square(self) -> tuple[float, Influence]:
+        """Return the mean squared error of new rows, and the influence on it."""
+        return score.intrinsic_square_at(self.problem, self.theta, self.influence)
+
+    def new_predictor(self) -> Predictor:
+        return FlexiblePredictor(self)
 
 
 class ConstantCv(ByPrecision):

@@ -15,7 +15,7 @@ from meerr.estimators.moments.ordinal import OrdinalScore
 from meerr.estimators.moments.share import Share
 from meerr.estimators.moments.stacked import CorrectedLikelihood
 from meerr.estimators.naive import Naive
-from meerr.estimators.precision import ConstantCv, MetaRegression
+from meerr.estimators.precision import ConstantCv, MetaRegression, York
 from meerr.estimators.regression_calibration import (
     CalibratedLevels,
     RegressionCalibration,
@@ -33,7 +33,7 @@ ESTIMATORS = {estimator.name: estimator for estimator in _BUILT_IN}
 VARIANTS: tuple[type[Fit], ...] = (
     *(CorrectedWithin, NaiveWithin, InGroups),
     *(Share, DetectedRows, CorrectedLikelihood, ConditionalScore),
-    *(OrdinalScore, CalibratedLevels, MetaRegression, ConstantCv),
+    *(OrdinalScore, CalibratedLevels, MetaRegression, ConstantCv, York),
 )
 
 

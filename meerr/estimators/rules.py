@@ -48,10 +48,10 @@ RULES = (
         "the validated rows make a model of the error needless",
     ),
     Rule(
-        "only the outcome has an error, or both errors are in proportion",
+        "the efficient score has a closed form",
         Default.has_closed_form,
         Default.by_precision,
-        "the efficient score has a closed form",
+        "weighting each row by its precision solves the efficient score",
     ),
     Rule(
         "least squares has more error-free coefficients than a quarter of √n",
@@ -96,8 +96,8 @@ RULES = (
     ),
     Rule(
         "the efficient score would take more than a few seconds",
-        lambda d: d.attempt is Overworked,
-        Default.corrected,
+        lambda d: isinstance(d.attempt, Overworked),
+        Default.quicker,
         'method="semiparametric" would be slow for this model',
     ),
     Rule(

@@ -73,7 +73,7 @@ def _terms(fit: Moments, part: Problem, theta: Array) -> tuple[list[str], Array]
     weights = fit.score.weights_of(part)
 
     def averaged(values: Array | float) -> Array:
-        return np.asarray(shares @ np.broadcast_to(np.real(values), x.shape))
+        return np.asarray(shares @ np.broadcast_to(values, x.shape).real)
 
     if normal:
         e, noise = part.y - eta, part.measurement.outcome_noise(part.layout, theta)

@@ -36,6 +36,7 @@ class WorkingFit:
     leverage: Array  # (n,)
     # How those would move, to first order, if the fixed part of theta did.
     movement: Callable[[Array], Array]
+    penalty: Array  # on the square of each of the `Objective`'s unknowns
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def unseen_directions(problem: Integrable, theta: Array) -> Array:
     return np.asarray(unseen @ unseen.T)
 
 
-class _Objective:
+class Objective:
     """The likelihood in one vector: the parameters in score, spline, tilt."""
 
     def __init__(self, problem: Integrable, start: State, flexible: bool) -> None:
@@ -120,6 +121,11 @@ class _Objective:
         stiffness = self._stiffness(scores, gap.T)
         return _Point(x, state, total, scores, scores.sum(axis=0), stiffness)
 
+    def of_density(self, moves: Array) -> Array:
+        """Turn moves of the unknowns into those of the density's spline and tilt."""
+        _, spline, slopes = np.split(moves, self.cuts, axis=-1)
+        return np.concatenate([spline @ self.directions.T, slopes], axis=-1)
+
     def _stiffness(self, scores: Array, gap: Array) -> Array:
         # Where the density has mass and no row lies, the rows' scores do not vary.
         stiffness = np.zeros((scores.shape[1],) * 2)
@@ -146,7 +152,7 @@ def maximize(
     Steps use the scores' outer product, corrected by recent secants. The roughness
     penalty follows the Fellner-Schall update. ``tolerance`` is in log-likelihood.
     """
-    objective = _Objective(problem, start, flexible)
+    objective = Objective(problem, start, flexible)
     # Unequal weights leave fewer rows' worth of evidence than the likelihood claims.
     surplus = max(np.mean(problem.weights**2) / _USUAL_DESIGN_EFFECT, 1.0)
     rough = objective.roughness * surplus
@@ -193,16 +199,18 @@ def maximize(
     influence = (inverse @ centered.T).T
     leverage = row_dot(influence, centered) / (problem.n * problem.weights)
 
-    def of_density(moves: Array) -> Array:
-        _, spline, slopes = np.split(moves, objective.cuts, axis=-1)
-        return np.concatenate([spline @ objective.directions.T, slopes], axis=-1)
-
     def movement(theta: Array) -> Array:
         rise = objective(point.x, theta).scores - point.scores
-        return of_density(solve_scaled(hessian, rise.sum(axis=0)))
+        return objective.of_density(solve_scaled(hessian, rise.sum(axis=0)))
 
-    influence = of_density(influence)
-    return WorkingFit(point.state, point.log_likelihood, influence, leverage, movement)
+    return WorkingFit(
+        state=point.state,
+        log_likelihood=point.log_likelihood,
+        influence=objective.of_density(influence),
+        leverage=leverage,
+        movement=movement,
+        penalty=smoothing * rough,
+    )
 
 
 def _information(
@@ -239,7 +247,7 @@ def _smooth(
 
 
 def _search(
-    objective: _Objective, point: _Point, step: Array, rise: float, penalty: Array
+    objective: Objective, point: _Point, step: Array, rise: float, penalty: Array
 ) -> _Point | None:
     """Backtrack along a step until the penalised likelihood rises."""
     base = point.log_likelihood - penalty @ point.x**2 / 2

@@ -50,7 +50,16 @@ class _Pairs:
     def cdf(self, y: Array, pairs: Array | slice) -> Array:
         """Return the outcome's distribution function at some pairs."""
         sigma = self.sigma if isinstance(self.sigma, float) else self.sigma[pairs]
-        return self.family.cdf(y, self.mean[pairs], sigma)
+        mean = self.mean[pairs]
+        if not self.family.discrete or not len(y):
+            return self.family.cdf(y, mean, sigma)
+        # Neighbours mostly share their mean and their whole-number end.
+        new = (y[1:] != y[:-1]) | (np.abs(np.diff(mean)) > 1e-13 * mean[1:])
+        new = new if isinstance(sigma, float) else new | (np.diff(sigma) != 0)
+        firsts = np.flatnonzero(np.append(True, new))
+        sigma = sigma if isinstance(sigma, float) else sigma[firsts]
+        distinct = self.family.cdf(y[firsts], mean[firsts], sigma)
+        return np.repeat(distinct, np.diff(firsts, append=len(y)))
 
 
 class Coverage:
@@ -107,6 +116,10 @@ class Coverage:
             first += len(positions)
         self._cell = np.concatenate(cells)
         self._slot = self._anchor[self._cell] * len(self._basis) + np.concatenate(nodes)
+        self._order: Array | slice = slice(None)
+        if self.family.discrete:
+            self._order = np.argsort(self._slot, kind="stable")
+            self._cell, self._slot = self._cell[self._order], self._slot[self._order]
 
     def _distribution(self, state: State) -> _Pairs:
         joint, rows = self.cells.joint(state), self.cells.rows(state)
@@ -122,9 +135,9 @@ class Coverage:
                 sigmas.append(np.broadcast_to(block.sigma, mask.shape)[mask])
         peaks = np.maximum.reduceat(log, np.cumsum([0, *self._sizes[:-1]]))
         weights = np.exp(np.maximum(log - peaks[self._anchor], -200)) * self._weights
-        total = np.concatenate(mass) * weights[self._cell]
-        sigma = np.concatenate(sigmas) if sigmas else joint.sigma
-        return _Pairs(total, np.concatenate(mean), sigma, joint.family)
+        total = np.concatenate(mass)[self._order] * weights[self._cell]
+        sigma = np.concatenate(sigmas)[self._order] if sigmas else joint.sigma
+        return _Pairs(total, np.concatenate(mean)[self._order], sigma, joint.family)
 
     def _by_basis(self, mass: Array) -> Array:
         shape = len(self._sizes), len(self._basis)

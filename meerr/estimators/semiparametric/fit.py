@@ -34,7 +34,7 @@ from meerr.estimators.separation import refuse_separation
 from meerr.intervals.predictor import Predictor
 from meerr.intervals.request import Request
 from meerr.intervals.shapes import Constant
-from meerr.resources import require_memory
+from meerr.resources import Overworked, require_memory
 
 _CHOICE_ALPHA = 0.05  # of the intervals by which working models are ranked
 
@@ -104,10 +104,13 @@ class Semiparametric(Fit):
         problem = scope.reduced(problem, start)
         beta = problem.beta(problem.start) if isinstance(problem, Reduced) else start
         shared = find_start(problem, beta)
-        return [
-            cls(estimate(problem, shared, model), models, choice, settings)
-            for choice, model in enumerate(models)
-        ]
+        try:
+            return [
+                cls(estimate(problem, shared, model), models, choice, settings)
+                for choice, model in enumerate(models)
+            ]
+        except Overworked:
+            raise Overworked(shared) from None
 
     def under_flexible_density(self) -> Estimate:
         """Return the estimate that the working model "auto" gives."""

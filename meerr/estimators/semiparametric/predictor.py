@@ -82,9 +82,9 @@ class EfficientPredictor(Predictor):
         return None if lacking else self.solved.state
 
     def intrinsic_square(self) -> tuple[float, Influence]:
-        problem, theta = self.problem, self.theta
-        equations = score.CorrectedScore(problem, theta).equations(theta)
-        return score.intrinsic_square(equations, problem, theta, self.solved.influence)
+        return score.intrinsic_square_at(
+            self.problem, self.theta, self.solved.influence
+        )
 
     def _rates(
         self,

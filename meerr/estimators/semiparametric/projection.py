@@ -23,6 +23,8 @@ _RUN = 96  # and nodes
 # The fixed cost of a projection, and of a run, in outcomes times nodes.
 _FIXED_WORK = 10_000
 _RUN_WORK = 2000
+_UNEVEN_WORK = 50_000  # of laying out outcomes whose sd varies
+_SUMS_PER_WORK = 20
 _OWN_NODES = 1.2  # an sd against its group's least, from which fewer nodes will do
 _LEAST_LOG_DENSITY = -50.0
 _LEAST_PROBABILITY = 1e-14  # of a reading
@@ -129,6 +131,7 @@ def with_outcomes(joint: Joint, row: Rows, lattice: ProjectionGrid) -> Projectio
     """Fix one row's outcome values, where an sd that moves with X makes them uneven."""
     if joint.dispersion_curves is None:
         return lattice
+    spent(_UNEVEN_WORK)
     family = joint.family
     own = _Conditional.of(joint, row, lattice.grid)
     sigma = own.sigma * np.ones(len(own.mean))
@@ -250,7 +253,7 @@ def _moments(
     at_sigma = size + len(own.gradient)
     at_others = at_sigma + grid.dispersion.shape[1]
     moments = np.zeros((size + _score_count(joint, row) + 1,) * 2)
-    work = _FIXED_WORK
+    work = _FIXED_WORK + of_w.size * (joint.reading is not None)
     for outcome, weights, reached in _outcome_tiles(joint, own, lattice):
         window = of_readings(reached)
         sums = np.zeros((len(moments), len(outcome), window.stop - window.start))
@@ -277,6 +280,7 @@ def _moments(
                 part[k] += (density * values) @ left
             if joint.with_error_sd:
                 part[-2] += density @ by_sd[nodes, close]
+        work += sums.size // _SUMS_PER_WORK
         mass = sums[:size].sum(axis=0)
         if probe:
             sums[-1] = mass * np.exp(-0.5 * ((outcome - center[window]) / width) ** 2)
