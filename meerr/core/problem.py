@@ -51,6 +51,7 @@ class Problem:
     instrumented: bool = False  # whether two-stage least squares gives the error sd
     jumps: bool = False  # whether the mean has a step in a latent variable
     crowded: bool = False  # whether error-free columns absorb much of the error
+    older: bool = True  # whether it is to be predicted as files up to format 3 were
     iterations: int | None = None  # the most that a solver may take
 
     @property

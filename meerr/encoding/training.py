@@ -179,7 +179,7 @@ class _Training:
         problem = Problem(observations, model, measurement, layout, splines)
         problem = replace(problem, jumps=current and has_jumps(problem, w))
         if self.origin.dialect.version > 3:
-            problem = replace(problem, crowded=is_crowded(problem))
+            problem = replace(problem, crowded=is_crowded(problem), older=False)
         if measurement.of_outcome and measurement.variables[-1].is_calibrated:
             known = learnt_values(measurement, layout, self.sampling)
             noise = measurement.variables[-1].locate(layout, known)[1] ** 2

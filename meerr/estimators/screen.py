@@ -15,13 +15,14 @@ from scipy import special
 from meerr._arrays import Array, average, by_row, solve_scaled
 from meerr._subsample import subsample
 from meerr.core.influence import Influence
+from meerr.core.parameters import STEP
 from meerr.core.problem import Problem
 from meerr.core.whitening import whitened
 from meerr.estimators.moments.fit import Moments
 from meerr.inference.covariance import covariance, degrees_of_freedom, smallest_pvalue
 from meerr.quadrature.points import standard_points
 
-_ROWS = 20_000
+_FIRST_ROWS, _ROWS = 2500, 20_000  # most gross departures show in the first
 _MOST_DEGREE = 3
 _MOST_COVARIATES = 8
 _GROSS = 1e-3  # a p-value, a tenth of that at which the efficient score is left
@@ -32,74 +33,99 @@ _FORM, _SHAPE, _VARIANCE = "mean form", "outcome shape", "outcome variance"
 
 
 @dataclass(frozen=True)
-class _Test:
-    """A function of the residual and of X, at each row's points, whose mean is 0."""
+class _Points:
+    """Some rows at complex values of X, (points, rows)."""
 
-    name: str
-    value: Array
-    by_predictor: Array  # its derivative in the linear predictor
-    by_scatter: Array | float = 0.0  # and in the outcome's variance
+    part: Problem
+    x: Array  # standardised
+    curves: Array  # (curves, points, rows)
+    eta: Array
+    shares: Array
+    noise: Array | float  # the variance of the outcome's own error
+    degree: int
 
+    @classmethod
+    def of(cls, fit: Moments, part: Problem, theta: Array, like: Array) -> "_Points":
+        """Lay out the rows, with X in the standard units of some readings."""
+        polynomial = fit.score.polynomial
+        assert polynomial is not None
+        degree, (w, sd) = max(map(sum, polynomial.powers)), part.locate(theta)
+        nodes = 2 * degree + 2 if part.family.location else 12
+        points, shares = standard_points(1, nodes, halved=True)
+        x = w + 1j * points * sd
+        curves = polynomial.curves(x[..., None]).transpose(2, 0, 1)
+        loadings = part.curve_mean.loadings(fit.root.beta).T
+        eta = sum(curve * loading for curve, loading in zip(curves, loadings))
+        noise = part.measurement.outcome_noise(part.layout, theta)
+        x = (x - like.mean()) * (1 / like.std())
+        return cls(part, x, curves, np.asarray(eta), shares, noise, degree)
 
-def _of_normal(e: Array, variance: Array, x: Array, degree: int) -> Iterator[_Test]:
-    """Yield tests of residuals ``e``. The first is the equation of their variance."""
-    square, bend = e * e, x ** (degree + 1)
-    excess = square - variance
-    yield _Test(_VARIANCE, excess, -2 * e, -1.0)
-    for level in x, x * x:
-        yield _Test(_VARIANCE, level * excess, -2 * level * e, -level)
-    cube = square * e
-    yield _Test(_SHAPE, cube, -3 * square)
-    yield _Test(_SHAPE, square * square - 3 * variance**2, -4 * cube, -6 * variance)
-    for curve in bend, bend * x:
-        yield _Test(_FORM, curve * e, -curve)
+    def residuals(self, rise: float = 0.0) -> Array:
+        """Return them, with the linear predictor raised."""
+        eta = self.eta + rise
+        return np.asarray(
+            self.part.y - (eta if self.part.family.location else np.exp(eta))
+        )
 
+    def tests(self, scatter: float, rise: float = 0.0) -> Iterator[tuple[str, Array]]:
+        """Yield functions whose mean is 0. The first gives any scatter."""
+        e, x = self.residuals(rise), self.x
+        square = e * e
+        if not self.part.family.location:  # Dean's test of overdispersion
+            yield _VARIANCE, square - self.part.y
+            return
+        variance = scatter + self.noise
+        excess = square - variance
+        yield from ((_VARIANCE, each) for each in (excess, excess * x, excess * x * x))
+        yield _SHAPE, square * e
+        yield _SHAPE, square * square - 3 * variance**2
+        for _ in range(self.degree + 1):
+            e = e * x
+        yield from ((_FORM, each) for each in (e, e * x))
 
-def _of_counts(y: Array, mean: Array) -> Iterator[_Test]:
-    """Yield Dean's test of overdispersion."""
-    yield _Test(_VARIANCE, (y - mean) ** 2 - y, -2 * (y - mean) * mean)
+    def averaged(self, values: Array) -> Array:
+        """Return each row's unbiased estimate of a function."""
+        return np.asarray(self.shares @ values.real)
+
+    def along_design(self, values: Array, beta: Array) -> Array:
+        """Return the same for a function times each column of the design."""
+        by_curve = np.array([self.averaged(values * curve) for curve in self.curves])
+        return self.part.curve_mean.pull_back(beta, by_curve.T)
 
 
 def _terms(fit: Moments, part: Problem, theta: Array) -> tuple[list[str], Array]:
     """Return the tests' names and their rows' terms, less what the estimates absorb."""
-    polynomial, beta, mean = fit.score.polynomial, fit.root.beta, part.curve_mean
-    assert polynomial is not None
-    degree, (w, sd) = max(map(sum, polynomial.powers)), part.locate(theta)
-    normal = part.family.name == "gaussian"
-    points, shares = standard_points(1, 2 * degree + 2 if normal else 12, halved=True)
-    x = w + 1j * points * sd  # rows run along memory
-    curves = polynomial.curves(x[..., None]).transpose(2, 0, 1)
-    eta = np.sum(curves * mean.loadings(beta).T[:, None], axis=0)
-    weights = fit.score.weights_of(part)
+    like = part.locate(fit.theta)[0]
+    own, beta = _Points.of(fit, part, theta, like), fit.root.beta
+    weights, residuals = fit.score.weights_of(part), own.residuals()
+    scatter = float(average(own.averaged(residuals**2) - own.noise, weights))
+    names, values = zip(*own.tests(scatter))
+    terms = np.array([own.averaged(each) for each in values]).T
 
-    def averaged(values: Array | float) -> Array:
-        return np.asarray(shares @ np.broadcast_to(values, x.shape).real)
+    few, base = own, values
+    if part.n > _FIRST_ROWS:
+        few = _Points.of(fit, part.take(subsample(part.n, _FIRST_ROWS)), theta, like)
+        base = tuple(each for _, each in few.tests(scatter))
+    of_few = fit.score.weights_of(few.part)
+    step = STEP * (float(np.std(residuals.real)) if part.family.location else 1.0)
+    rises = (moved - each for (_, moved), each in zip(few.tests(scatter, step), base))
+    rates = [average(few.along_design(rise / step, beta), of_few) for rise in rises]
+    terms += own.along_design(residuals, beta) @ (
+        fit.root.inverse @ np.transpose(rates)
+    )
+    if not part.family.location:
+        return list(names), by_row(weights, terms)
 
-    if normal:
-        e, noise = part.y - eta, part.measurement.outcome_noise(part.layout, theta)
-        variance = average(averaged(e * e) - noise, weights) + np.asarray(noise)
-        tests = list(_of_normal(e, variance, (x - w.mean()) / w.std(), degree))
-    else:
-        e = part.y - np.exp(eta)
-        tests = list(_of_counts(part.y, np.exp(eta)))
-
-    def along_design(values: Array) -> Array:
-        return mean.pull_back(beta, np.array([averaged(values * c) for c in curves]).T)
-
-    names = [test.name for test in tests]
-    terms = np.array([averaged(test.value) for test in tests]).T
-    rates = [average(along_design(test.by_predictor), weights) for test in tests]
-    terms += along_design(e) @ (fit.root.inverse @ np.transpose(rates))
-    if not normal:
-        return names, by_row(weights, terms)
-    of_scatter = [average(averaged(test.by_scatter), weights) for test in tests]
+    step = step**2 / STEP
+    rises = (moved - each for (_, moved), each in zip(few.tests(scatter + step), base))
+    of_scatter = [average(few.averaged(rise / step), of_few) for rise in rises]
     excess, terms = terms[:, 0], (terms + np.outer(terms[:, 0], of_scatter))[:, 1:]
     covariates = np.tanh(
         whitened(part.observations.features)[:, -_MOST_COVARIATES:] / 2
     )
     by_covariate = by_row(excess, covariates - average(covariates, weights))
-    names = [*names[1:], *[_VARIANCE] * covariates.shape[1]]
-    return names, by_row(weights, np.hstack([terms, by_covariate]))
+    named = [*names[1:], *[_VARIANCE] * covariates.shape[1]]
+    return named, by_row(weights, np.hstack([terms, by_covariate]))
 
 
 @dataclass(frozen=True)
@@ -127,7 +153,15 @@ class Screen:
             return None
         if max(map(sum, polynomial.powers)) > _MOST_DEGREE:
             return None
-        index = subsample(problem.n, _ROWS)
+        found = cls._on(fit, _FIRST_ROWS)
+        return (
+            found if found.is_gross or problem.n <= _FIRST_ROWS else cls._on(fit, _ROWS)
+        )
+
+    @classmethod
+    def _on(cls, fit: Moments, rows: int) -> "Screen":
+        problem = fit.problem
+        index = subsample(problem.n, rows)
         part = problem.take(index) if len(index) < problem.n else problem
         names, terms = _terms(fit, part, fit.theta)
         means = terms.mean(axis=0)

@@ -117,6 +117,12 @@ class FlexiblePredictor(NormalPredictor):
         part, layout = self._probed, self.problem.layout
         if not layout.has_role("sigma", "in_score"):
             return self.theta
+        # No fit's residuals have thrice the variance of the outcome.
+        if (
+            part.family.location
+            and self.fit.scatter > 3 * _LEAST_SCATTER * part.y.var()
+        ):
+            return layout.put(self.theta, "sigma", self.fit.scatter)
         mean = row_dot(*self._at_points(part, self.theta, self._posterior))
         squares = (part.y - mean) ** 2 / part.family.variance(mean, 1.0)
         least = _LEAST_SCATTER * float(average(squares, part.weights))

@@ -21,8 +21,9 @@ from meerr.working.bounds import Bounds
 from meerr.working.likelihood import maximize
 
 _LEAST_RELIABILITY = 0.05  # of the first working density
-_ROWS = 10_000
+_ROWS, _OLDER_ROWS = 5000, 10_000
 _TOLERANCE = 0.001  # in log likelihood
+_SAMPLE_TOLERANCE = 0.03  # which is small beside what sampling the rows has cost
 _VAST = 1e60  # an outcome variance, beside which the outcome says nothing
 
 
@@ -65,10 +66,11 @@ def normal_guess(
     return working, x, sd * np.sqrt(reliability)
 
 
-def fit_density(
-    problem: Problem, first: FirstStage, rows: int = _ROWS
-) -> FittedDensity:
-    """Maximise the readings' penalised likelihood, on at most so many rows."""
+def fit_density(problem: Problem, first: FirstStage) -> FittedDensity:
+    """Maximise the readings' penalised likelihood, on a few thousand rows."""
+    rows, tolerance = _OLDER_ROWS, _TOLERANCE
+    if problem.n > _ROWS and not problem.older:
+        rows, tolerance = _ROWS, _SAMPLE_TOLERANCE
     index, part = representative(integrable(problem), rows)
     layout = part.layout
     for block in layout.blocks:
@@ -82,7 +84,7 @@ def fit_density(
     theta = silent.layout.put(first.theta, "sigma", _VAST)
     start = State(theta, normal_guess(silent, theta)[0])
     bounds = Bounds.of(silent.layout)
-    fit = maximize(silent, start, bounds, flexible=True, tolerance=_TOLERANCE)
+    fit = maximize(silent, start, bounds, flexible=True, tolerance=tolerance)
 
     def influence() -> Influence:
         own = Influence.of_rows(fit.influence).among(index, problem.n)
