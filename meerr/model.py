@@ -125,8 +125,9 @@ class MeasurementErrorModel:
             Names and start values, for a mean written out in full as in R's ``nls``.
         working_model : str, frozen scipy distribution, or a list of them
             A guess at the latent variable's distribution: "auto" (flexible), "normal"
-            or "uniform". It affects precision only. Of a list, the one with the
-            shortest interval is kept.
+            or "uniform". A wrong guess costs the coefficients and the intervals only
+            precision, but it biases ``predict`` and ``predict_latent``. Of a list, the
+            one with the shortest interval is kept.
         validation : str or dict, optional
             A column with the latent variable's true value in some rows, else NaN. With
             several latent variables, a dict of such columns by name.

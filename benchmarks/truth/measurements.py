@@ -78,6 +78,13 @@ def _sd_column(draft: Draft) -> str:
     return "w1 ~ X + N(0, w_sd)"
 
 
+def _wide_bars(draft: Draft) -> str:
+    factors = np.exp(draft.rng.uniform(-4, 0.7, len(draft.rows)))
+    draft.data["w1"] = _reading(draft, factors * draft.noise())
+    draft.data["w_sd"] = factors * _sd(draft)
+    return "w1 ~ X + N(0, w_sd)"
+
+
 def _replicates(draft: Draft) -> str:
     draft.data |= {"w1": _reading(draft), "w2": _reading(draft)}
     return _estimated(draft, "w1 + w2")
@@ -184,6 +191,14 @@ def _skewed_proxy(draft: Draft) -> str:
 def _instrument(draft: Draft) -> str:
     draft.data |= {"w1": _reading(draft), "instrument": draft.true("instrument")}
     return _estimated(draft, "w1") + " | X ~ instrument"
+
+
+def _close_instrument(draft: Draft) -> str:
+    part = _instrument(draft)
+    draft.data["instrument"] = draft.true("X") + 0.1 * draft.rng.normal(
+        size=len(draft.rows)
+    )
+    return part
 
 
 def _on_a_scale(draft: Draft, power: float) -> float:
@@ -344,6 +359,9 @@ MEASUREMENTS = {
     "a known sd": _number(write=_known_sd, tags=_CLASSICAL, weight=2),
     "a reliability": _number(write=_reliability, tags=_CLASSICAL, bars="wild"),
     "an sd column": _number(write=_sd_column, tags=_CLASSICAL),
+    "error bars that span orders of magnitude": _number(
+        write=_wide_bars, tags=_CLASSICAL, needs="number straight identity", weight=2
+    ),
     "replicates": _number(write=_replicates, tags=_CLASSICAL + "long", weight=2),
     "replicates in some rows": _number(
         write=_some_replicates, tags=_CLASSICAL + "long"
@@ -394,6 +412,9 @@ MEASUREMENTS = {
         needs="square plain_normal",
         bars="tiny",
         weight=5,
+    ),
+    "a nearly perfect instrument": _number(
+        write=_close_instrument, needs="square glm tiny ungrouped", weight=5
     ),
     "a multiplicative error": _positive(write=_multiplicative),
     "boxcox": _positive(write=_boxcox),

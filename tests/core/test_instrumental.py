@@ -9,6 +9,7 @@ import meerr
 from benchmarks.designs import DESIGNS
 from tests.helpers import (
     assert_close,
+    assert_within_errors,
     fit,
     refused,
     rng,
@@ -57,3 +58,16 @@ def test_an_instrument_beside_fixed_effects_gives_two_stage_least_squares():
     within = data - data.groupby("id").transform("mean")
     expected = within["v"] @ within["y"] / (within["v"] @ within["w"])
     assert_close(fit(formula, data, "moments").params["X"], expected, 1e-6)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_nearly_perfect_instrument_gives_the_error_of_a_curve(family):
+    draw = np.random.default_rng(0)
+    x = draw.uniform(-2, 2, 20_000)
+    eta = 2 + x + 0.2 * x**2
+    y = draw.normal(eta, 0.1) if family == "gaussian" else draw.poisson(np.exp(eta))
+    data = {"y": y, "w": draw.normal(x, 0.15), "v": draw.normal(x, 0.1)}
+    formula = "y ~ X + I(X^2) | w ~ X + N(0, s) | X ~ v"
+    results = meerr.eiv(formula, data, family=family).fit("moments")
+    assert_within_errors(results, {"X": 1, "I(X ** 2)": 0.2, "s": 0.15})
+    assert results.bse["s"] < 0.005

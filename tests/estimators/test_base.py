@@ -35,6 +35,7 @@ CASES = {
         "X",
     ),
     "meta-regression": ("semiparametric", "Y ~ 1 | w + w2 ~ Y + N(0, s)", {}, "sigma"),
+    "york": ("semiparametric", "Y ~ X" + READ + " | y ~ Y + N(0, bar)", {}, "X"),
     "within": ("moments", "y ~ X | block" + READ, {}, "X"),
     "in groups": ("moments", "y ~ X + (1 | block)" + READ, {}, "X"),
     "share": ("moments", "G ~ 1" + CLASSIFIED, {"family": "binomial"}, "Intercept"),
@@ -47,6 +48,7 @@ def study():
     data = pd.DataFrame({"w": draw.normal(x, 0.5), "y": draw.normal(x, 0.6)})
     data["t"], data["e"] = draw.exponential(np.exp(-0.7 * x)), 1
     data["label"], data["block"] = (draw.random(N) < 0.4) * 1, np.arange(N) % 30
+    data["bar"] = np.geomspace(0.001, 0.3, N)
     return data.assign(stage=np.digitize(data["y"], [-0.5, 0.5]))
 
 

@@ -143,7 +143,8 @@ def test_default_leaves_an_efficient_score_that_would_be_slow(monkeypatch):
     assert_close(results.params["X"], model.fit("moments").params["X"])
     assert list(results.params.index) == list(model.fit("semiparametric").params.index)
     # With no other estimator to stand in, it takes what time it needs.
-    assert fit("y ~ X + a" + ERROR, line(), family="t").method == "semiparametric"
+    results = fit("y ~ X + a" + ERROR, line(), working_model="normal")
+    assert "The efficient score was kept" in results.summary().notes[-1]
 
 
 def test_the_manual_quotes_the_rules_in_their_order():

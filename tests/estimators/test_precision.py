@@ -181,3 +181,42 @@ def test_intervals_grow_with_the_reading():
 def test_refusals(formula, known, words):
     with refused(*words):
         fit(formula, methods(), known=known)
+
+
+BARS = "Y ~ X + z | a ~ X + N(0, a_sd) | b ~ Y + N(0, b_sd)"
+
+
+def with_wide_bars(n=400, seed=0, scatter=0.05):
+    draw = rng(seed)
+    x, (a_sd, b_sd) = draw.gamma(2, size=n), np.exp(draw.uniform(-5, 0.5, (2, n)))
+    z = draw.normal(size=n)
+    a, b = draw.normal(x, a_sd), draw.normal(1 + 2 * x + z, np.hypot(scatter, b_sd))
+    return pd.DataFrame({"a": a, "b": b, "z": z, "a_sd": a_sd, "b_sd": b_sd})
+
+
+def test_wide_error_bars_give_nearly_yorks_line():
+    data = with_wide_bars(scatter=0)
+
+    def scaled(p):
+        residual = data["b"] - p[0] - p[1] * data["a"] - p[2] * data["z"]
+        return residual / np.hypot(data["b_sd"], p[1] * data["a_sd"])
+
+    york = optimize.least_squares(scaled, [1, 2, 1]).x
+    results = fit(BARS, data, known=NO_SCATTER)
+    assert (np.abs(results.params - york) < 0.1 * results.bse).all()
+
+
+def test_wide_error_bars_keep_their_precision():
+    data = with_wide_bars(3000)
+    results = fit(BARS, data)
+    assert_within_errors(results, {"X": 2, "z": 1, "sigma": 0.05})
+    assert results.bse["X"] < 0.2 * fit(BARS, data, "moments").bse["X"]
+    new = with_wide_bars(5000, 1).query("a < 11")
+    found = results.predict_interval(new, 0.1, shape="adaptive")
+    assert coverage(found, new["b"]) == pytest.approx(0.9, abs=0.025)
+
+
+def test_weights_that_change_the_target_are_given_up():
+    data = with_wide_bars(3000)
+    data["b"] += np.where(data.eval("a_sd + b_sd < 0.1"), 0, 0.5 * data["z"])
+    assert quietly(BARS, data).method == "moments"

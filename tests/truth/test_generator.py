@@ -39,8 +39,8 @@ def classes_in(recipe):
     yield from (type(design.outcome), type(design.problem.family))
     yield from map(type, design.measurements.readers)
     yield from (type(device.distribution) for device, _ in design.additive.values())
-    if (method := recipe.names["method"]) != "auto":
-        yield estimator_of(design, method)
+    method = recipe.names["method"]
+    yield estimator_of(design, "semiparametric" if method == "auto" else method)
 
 
 def test_every_registered_kind_is_in_some_model():
