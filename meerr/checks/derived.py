@@ -81,7 +81,8 @@ def _error_shares(design: Design) -> Iterator[tuple[Reader, float]]:
     """Yield each reader with the share of one reading's variance that is error."""
     for reader, variable in design.classical.values():
         if reader.variance:
-            sd = np.median(variable.readings.relative_sd)
+            # Of unequal errors, it is the larger ones that would blur an edge.
+            sd = np.quantile(variable.readings.relative_sd, 0.75)
             yield reader, min(reader.variance * sd**2 / reader.spread, 1.0)
     for own in design.measurements.readers:
         if isinstance(own, Indicators) and own.scoring is not None:

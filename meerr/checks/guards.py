@@ -11,6 +11,7 @@ from meerr.checks.groups import copied_replicates, little_signal_in_sets, shared
 from meerr.checks.readings import fill_ins, misread
 from meerr.checks.values import far_values, gross_errors, rare_levels
 from meerr.core.calibration import noise_weights
+from meerr.core.instrumental import instrumental_variance
 from meerr.core.measurement import Readings
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
@@ -195,6 +196,8 @@ def fit_warnings(record: Record) -> Iterator[str]:
     if fit.corrects and not design.instruments:
         yield from _vague_latents(design.problem, fit.theta)
         yield from little_signal_in_sets(design, fit.theta)
+    if fit.corrects and design.problem.instrumented:
+        yield from _error_at_its_edge(design.problem)
     gross = list(gross_errors(record)) if Trust.ERROR in fit.trusts else []
     yield from gross
     if fit.reported.any():
@@ -202,6 +205,17 @@ def fit_warnings(record: Record) -> Iterator[str]:
         if not (gross or any(_totals_row(design)) or any(far_values(design))):
             yield from _influential_row(record)
     yield from fit.warnings(design)
+
+
+def _error_at_its_edge(problem: Problem) -> Iterator[str]:
+    if instrumental_variance(problem).clipped:
+        name = "".join(problem.layout[problem.measured.block("error")].labels)
+        yield (
+            f"The instruments put {name} at the edge of what is possible. It was moved "
+            "just inside, so the standard errors are rough. Either the data say little "
+            "about it, or the instruments bear on the outcome other than through the "
+            "latent variable. State the error's sd if you know it."
+        )
 
 
 def _impossible_means(fit: Fit) -> Iterator[str]:

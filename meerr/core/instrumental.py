@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meerr._arrays import Array, average, by_row, solve_scaled
+from meerr._arrays import Array, average, by_row
 from meerr.core.crowding import error_free
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
@@ -19,6 +19,11 @@ from meerr.core.whitening import least_squares
 # The error's least and greatest share of what the instruments leave of the measurement.
 SHARES = 0.02, 0.9
 _NEARLY_ALL = 0.05  # of the measurement's variance, that such an instrument leaves
+# A function's value and two of its derivatives, from five points a unit apart.
+_MIDDLE = np.array([0, 0, 1, 0, 0])
+_SECOND = np.array([-1, 16, -30, 16, -1]) / 12
+_FOURTH = np.array([1, -4, 6, -4, 1])
+_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -70,24 +75,55 @@ def _for_a_line(problem: Problem) -> tuple[float, Array, float]:
 
 
 def _for_a_curve(problem: Problem) -> tuple[float, Array, float]:
-    """Find the share of what is `_unexplained` that the outcome does not follow.
+    """Solve the corrected score, with one more equation for what is `_unexplained`.
 
-    It is one step of scoring from the naive fit, in which the outcome follows it all.
+    The outcome follows the true part of that, and not the error. The correction is
+    its series to the square of the variance, and the mean is linear about the naive.
     """
     rest, start, weights = _unexplained(problem), problem.layout.start, problem.weights
-    naive, w = problem.at_face_value(), problem.locate(start)[0]
-    beta, response = problem.regress(naive).beta, problem.outcome.response
-    fitted = response(naive.predictor(beta))
-    drawn_in = problem.defined_argument((w - rest / 2)[:, None], start)
-    fall = 2 * (response(problem.mean.at(beta, drawn_in)) - fitted)
-    design = np.column_stack([problem.mean_gradient(naive, beta), fall])
-    precision = problem.outcome.precision / problem.family.variance(fitted, 1.0)
-    weighted = by_row(precision * np.ones(problem.n), design)
-    pull = solve_scaled(by_row(weights, weighted).T @ design, weighted.T).T
-    step = (weights * (problem.y - fitted)) @ pull
-    share, left = float(step[-1]), float(average(rest**2, weights))
-    of_share = problem.n * pull[:, -1] * (problem.y - fitted - design @ step)
-    return share * left, left * of_share + share * (rest**2 - left), left
+    w, left = problem.locate(start)[0], float(average(rest**2, weights))
+    beta, outcome = problem.regress(problem.at_face_value()).beta, problem.outcome
+
+    def at(x: Array) -> tuple[Array, Array, Array]:
+        mean = problem.mean.bound(problem.defined_argument(x[:, None], start))
+        fitted = outcome.response(mean.predictor(beta))
+        precision = outcome.precision / problem.family.variance(fitted, 1.0)
+        return fitted, problem.mean_gradient(mean, beta), precision * np.ones(len(x))
+
+    step, explained = np.sqrt(left) / 2, w - rest
+    slope = (at(explained + step)[0] - at(explained - step)[0]) / (2 * step)
+    emphasis = slope * at(explained)[2]
+
+    def at_shift(shift: float) -> tuple[Array, Array]:
+        """Return the rows' terms, and how their sum falls as the coefficients rise."""
+        fitted, gradient, precision = at(w + shift)
+        tests = np.column_stack(
+            [by_row(precision, gradient), emphasis * (rest + shift)]
+        )
+        return by_row(problem.y - fitted, tests), by_row(weights, tests).T @ gradient
+
+    terms, falls = map(np.array, zip(*(at_shift(k * step) for k in range(-2, 3))))
+    sums, second, fourth = weights @ terms, _SECOND / step**2, _FOURTH / step**4
+    variance, move = 0.0, np.zeros(problem.p)
+    for _ in range(_STEPS):
+        shares = _MIDDLE - variance / 2 * second + variance**2 / 8 * fourth
+        moved = sums - falls @ move
+        by_variance = (second / 2 - variance / 4 * fourth) @ moved
+        jacobian = np.column_stack([np.tensordot(shares, falls, 1), by_variance])
+        inverse = _inverse(jacobian)
+        change = inverse @ (shares @ moved)
+        move, variance = move + change[:-1], variance + change[-1]
+        if not 0 < variance < left:  # the series holds only inside
+            break
+    pull = problem.n * np.tensordot(shares, terms, 1) @ inverse[-1]
+    return float(variance), pull - average(pull, weights), left
+
+
+def _inverse(matrix: Array) -> Array:
+    """Invert a matrix whose rows and columns have units of their own."""
+    scale = 1 / np.sqrt(np.abs(np.diag(matrix)))
+    both = np.outer(scale, scale)
+    return np.asarray(np.linalg.pinv(matrix * both) * both)
 
 
 def instrumental_variance(problem: Problem) -> InstrumentalVariance:

@@ -48,9 +48,10 @@ def test_corrected_score_says_when_the_error_explains_all_the_scatter():
     assert "sigma is 0" in messages_of(formula, data.assign(V=data["b"]), "auto")
 
 
-def test_instrument_that_bears_on_the_outcome_puts_the_error_at_its_edge():
+@pytest.mark.parametrize("method", ["semiparametric", "moments"])
+def test_instrument_that_bears_on_the_outcome_puts_the_error_at_its_edge(method):
     data = line().eval("v = x + a").eval("y = y - a")
-    said = messages_of("y ~ X | W ~ X + N(0, s) | X ~ v", data, "semiparametric")
+    said = messages_of("y ~ X | W ~ X + N(0, s) | X ~ v", data, method)
     assert "edge of what is possible" in said
 
 

@@ -84,6 +84,7 @@ def test_a_seed_gives_one_model_whose_truth_ignores_the_style(seed):
 def test_the_ordinary_fit_on_true_values_finds_the_truth(outcome):
     own = {"term": "a line", "covariate": "a number", "latent": "normal"}
     given = {"outcome": outcome, "design": "weights", "size": "3,600 rows"}
+    given["groups"] = "no groups"  # whose effects the ordinary fit would leave out
     model = TrueModel(Recipe.draw(0, **own, **given))
     rows = model.rows
     fitted = model.ordinary(rows)(rows)

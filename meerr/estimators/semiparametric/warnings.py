@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meerr.core.instrumental import instrumental_variance
 from meerr.encoding.design import Design
 from meerr.estimators.semiparametric.estimate import Estimate
 
@@ -15,12 +14,6 @@ def fit_warnings(design: Design, solved: Estimate) -> Iterator[str]:
     layout = problem.layout
     error = problem.measured.block("error")
     name = "".join(layout[error].labels) if layout.marks(error).any() else ""
-    if problem.instrumented and instrumental_variance(problem).clipped:
-        yield (
-            f"The instruments put {name} at the edge of what is possible, "
-            "and it was moved just inside. Check that they bear on the outcome only "
-            "through the latent variable."
-        )
     if layout.get(at_bound, error).any():
         yield (
             f"{name} is on a bound, so the data say little about it. It is "
