@@ -418,7 +418,7 @@ OUTCOMES = {
         write=_with_error_bars,
         fit=None,
         methods=CORRECTIONS - TWO_PHASE,
-        tags="units several noisy_outcome latent_outcome",
+        tags="units several noisy_outcome latent_outcome floored",
         needs="exact",
         weight=10,
     ),

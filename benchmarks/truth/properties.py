@@ -158,6 +158,8 @@ def errors_agree_with_a_jackknife(model: TrueModel) -> Faults:
             least + external * df / stats.chi2.ppf(q, df) for q in (0.999, 0.001)
         )
     stated = estimates(model, _steady_fit(model), wanted)
+    if model.recipe.has("floored"):  # no error falls below that which the model implies
+        most = np.maximum(most, stated["se"][most.index] ** 2)
     size = np.maximum(own, stated["se"]) + 1e-9
     gaps = ((own - own.clip(least**0.5, most**0.5)).abs() / size)[own.index]
     rough = stated["quantity"][own.index] == "predictions"

@@ -217,6 +217,8 @@ def shares(model: TrueModel, results: meerr.Results, _: Predictor) -> Table:
     """Return the shares of a class's levels."""
     if not model.recipe.has("class") or model.recipe.has("census"):
         return _nothing()
+    if "proxy(" in model.study.formula:  # one of 0 and 1 is read as a number
+        return _nothing()
     levels = model.latent.levels
     found = results.latent_distribution()
     spelt = [str(level) for level in model.notation.style.names(levels)]

@@ -10,25 +10,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from meerr._arrays import Array, average, by_row, solve_scaled
+from meerr._arrays import Array, average, by_row
 from meerr._subsample import subsample
 from meerr.core.influence import Influence
 from meerr.core.parameters import STEP
 from meerr.core.problem import Problem
 from meerr.core.whitening import whitened
 from meerr.estimators.moments.fit import Moments
-from meerr.inference.covariance import covariance, degrees_of_freedom, smallest_pvalue
+from meerr.inference.covariance import covariance, smallest_pvalue
 from meerr.quadrature.points import standard_points
 
 _FIRST_ROWS, _ROWS = 2500, 20_000  # most gross departures show in the first
 _MOST_DEGREE = 3
 _MOST_COVARIATES = 8
 _GROSS = 1e-3  # a p-value, a tenth of that at which the efficient score is left
-# The terms are skewed, so in fewer rows than this the joint test needs a tenth of that.
-_ENOUGH_ROWS = 2000
-_RIDGE = 0.02  # keeps that test from leaning on tiny differences between like terms
 _FORM, _SHAPE, _VARIANCE = "mean form", "outcome shape", "outcome variance"
 
 
@@ -180,25 +176,14 @@ class Screen:
         cls, names: list[str], means: Array, spread: Array, part: Problem
     ) -> "Screen":
         sampling, sds = part.sampling, np.sqrt(np.diag(spread)) + 1e-300
-        each, count = means / sds, len(names)
+        each = means / sds
         pvalues = {
             name: smallest_pvalue(each[np.array(names) == name], sampling)
             for name in dict.fromkeys(names)
         }
-        alone = smallest_pvalue(each, sampling)
-        correlations = spread / np.outer(sds, sds) + _RIDGE * np.eye(count)
-        statistic = each @ solve_scaled(correlations, each)
-        # Hotelling's distribution, which allows for few clusters.
-        df = degrees_of_freedom(sampling, 1)
-        left = df - count + 1
-        joint = (
-            special.fdtrc(count, left, statistic * left / (count * df))
-            if left > 0
-            else 1.0
-        )
-        worth = min(df, part.n / np.mean(part.weights**2))
-        gross = alone < _GROSS or joint < _GROSS / (1 if worth > _ENOUGH_ROWS else 10)
-        return cls(pvalues, float(min(alone, joint)), bool(gross))
+        # The terms are too skewed for a joint test, which would reject true models.
+        pvalue = float(smallest_pvalue(each, sampling))
+        return cls(pvalues, pvalue, pvalue < _GROSS)
 
     @property
     def cause(self) -> str:

@@ -131,7 +131,8 @@ class _Averages:
 
     def is_flat(self, name: str) -> bool:
         """Whether a variable has no slope in the rows as they are."""
-        free = _Averages(self._design, self._response, self._population, Table.empty())
+        unheld = Table({}, pd.RangeIndex(1))
+        free = _Averages(self._design, self._response, self._population, unheld)
         return not free.derivative(name).any()
 
     def treads(self, name: str) -> Array:

@@ -11,11 +11,11 @@ import statsmodels.formula.api as smf
 
 import meerr
 from benchmarks.output import reference
+from meerr.errors import FitError
 from tests.helpers import (
     ERROR,
     assert_close,
     fit,
-    warned,
 )
 
 MODELS = reference("ordinary_models").set_index("model")
@@ -120,6 +120,6 @@ def test_rows_lost_on_a_flat_part_of_the_mean_make_a_failed_fit(method, seed):
     # Rows with Z2 = 0 start so far from the bump that nothing sets the intercept.
     scenario = meerr.studies.paper_scenario(2, 3)
     model = scenario.model(scenario.draw(500, seed))
-    with warned("did not converge"):
-        results = model.fit(method, start_params=[-40, -3, -0.7, -1, 39])
-    assert not results.converged
+    # Rounding decides whether the Jacobian is singular there, or only nearly so.
+    with pytest.raises((FitError, meerr.MeerrWarning), match="failed|not converge"):
+        model.fit(method, start_params=[-40, -3, -0.7, -1, 39])

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from meerr.inference.estimates import Estimates, WaldInference
+from meerr.inference.estimates import Estimates
 from meerr.inference.hypotheses import read_hypotheses
+from meerr.inference.wald import WaldInference
 from tests.helpers import assert_close, refused, warned
 
 NAMES = ["a", "b", "I(a ** 2)"]

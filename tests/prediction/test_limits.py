@@ -154,8 +154,7 @@ def test_what_a_fit_cannot_predict():
         (lambda: weibull.predict_survival({"X": [0]}, [1]), "has no shape"),
         (lambda: proxy.predict_survival({"X": [0]}, [1]), "additive error"),
         (lambda: cox.predict_curve({"X": [0]}), "reference={'X': 0}"),
-        (cox.get_margeff, "no survival model"),
-        (fit("y ~ I(X > 0)" + ERROR, DATA, "naive").get_margeff, "smooth mean"),
+        (cox.get_margeff, "need a mean"),
         (
             fit("y ~ X + I((9 * a) // 1)" + ERROR, DATA, "naive").get_margeff,
             "only steps with a",

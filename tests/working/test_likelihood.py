@@ -96,7 +96,7 @@ def test_maximum_under_a_normal_is_the_method_of_moments():
 
 def test_scores_are_the_slopes_of_the_log_likelihood():
     own = problem(" | X ~ z", weights="weight")
-    objective = likelihood._Objective(
+    objective = likelihood.Objective(
         own, first_fit(own, own.layout.start, None)[0], True
     )
     x = objective.start + 0.03

@@ -68,8 +68,8 @@ def test_a_small_panel_cannot_rule_out_zero():
     lower, upper = special.expit(results.conf_int().iloc[0])
     assert lower == 0
     assert 0.03 < upper < 0.04  # 0.0197 / 0.502, were both at their limits
-    with refused("Only the outcome is latent"):
-        results.latent_distribution()
+    share = results.latent_distribution()["estimate"].iloc[-1]
+    assert share == pytest.approx(special.expit(results.params.iloc[0]), abs=1e-4)
 
 
 def test_clusters_widen_the_limits():

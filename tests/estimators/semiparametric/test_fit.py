@@ -184,8 +184,8 @@ def test_row_that_is_all_noise_is_nearly_weightless():
 
 def test_one_least_number_of_rows():
     assert fit("y ~ X" + ERROR, line(8)).converged
-    for n in (5, 7):
-        with refused("at least 8"):
+    for n in (4, 5):
+        with refused("at least 6"):
             meerr.eiv("y ~ X" + ERROR, line(n))
 
 
