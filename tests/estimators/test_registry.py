@@ -168,7 +168,10 @@ def use(results, data, path):
     formula = results.model.formula
     if results.method == "direct":
         return
-    if not re.search(r"stage|\| id \|", formula):
+    if "censored(limited" in formula and results.method == "moments":
+        with refused("no standard errors for its predictions"):
+            results.get_prediction(data)
+    elif not re.search(r"stage|\| id \|", formula):
         assert (results.get_prediction(data).se_mean > 0).all()
     if "X" in formula:
         middle = 16 if "boxcox" in formula else 1 if "cv" in formula else 0
