@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meerr._arrays import Array, average, by_row
+from meerr._arrays import Array, average, by_row, solve_scaled
 from meerr.core.crowding import error_free
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
@@ -110,20 +110,13 @@ def _for_a_curve(problem: Problem) -> tuple[float, Array, float]:
         moved = sums - falls @ move
         by_variance = (second / 2 - variance / 4 * fourth) @ moved
         jacobian = np.column_stack([np.tensordot(shares, falls, 1), by_variance])
-        inverse = _inverse(jacobian)
+        inverse = solve_scaled(jacobian, np.eye(len(jacobian)))
         change = inverse @ (shares @ moved)
         move, variance = move + change[:-1], variance + change[-1]
         if not 0 < variance < left:  # the series holds only inside
             break
     pull = problem.n * np.tensordot(shares, terms, 1) @ inverse[-1]
     return float(variance), pull - average(pull, weights), left
-
-
-def _inverse(matrix: Array) -> Array:
-    """Invert a matrix whose rows and columns have units of their own."""
-    scale = 1 / np.sqrt(np.abs(np.diag(matrix)))
-    both = np.outer(scale, scale)
-    return np.asarray(np.linalg.pinv(matrix * both) * both)
 
 
 def instrumental_variance(problem: Problem) -> InstrumentalVariance:
