@@ -48,6 +48,7 @@ def test_it_is_rubins_rules_by_hand():
         pooled.conf_int(0.1), np.transpose(stats.t.interval(0.9, df, mean, se))
     )
     assert_close(pooled.tidy(exponentiate=True)["estimate"], np.exp(mean))
+    assert_close(pooled.tidy().iloc[:, 4:6], pooled.conf_int(0.05))
     assert_close(pooled.summary().tables[1]["fmi"], pooled.fmi)
 
 

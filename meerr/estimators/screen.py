@@ -22,6 +22,7 @@ from meerr.inference.covariance import covariance, smallest_pvalue
 from meerr.quadrature.points import standard_points
 
 _FIRST_ROWS, _ROWS = 2500, 20_000  # most gross departures show in the first
+_TOO_FEW_ROWS = 500  # for the tests' power to pay, or their skewed terms to settle
 _MOST_DEGREE = 3
 _MOST_COVARIATES = 8
 _GROSS = 1e-3  # a p-value, a tenth of that at which the efficient score is left
@@ -139,7 +140,8 @@ class Screen:
         measurement = problem.measurement
         plain = len(measurement.latents) == 1 and not measurement.pairs
         usual = kind in (("gaussian", "identity"), ("poisson", "log"))
-        return plain and usual and not measurement.variables[-1].is_composite
+        plain &= not measurement.variables[-1].is_composite
+        return plain and usual and problem.n > _TOO_FEW_ROWS
 
     @classmethod
     def of(cls, fit: Moments) -> "Screen | None":

@@ -419,7 +419,8 @@ class Misclassified(Reader):
             if any(len(a) != len(levels) or set(a) != set(levels) for a in own):
                 raise error(
                     "matrix= needs a row and a column for each of "
-                    f"{listing(levels, 20)}."
+                    f"{listing(levels, 20)}, which are the levels that these rows "
+                    "have, and for no other."
                 )
             # By position, since .loc takes the levels True and False for a mask.
             order = ([axis.index(v) for v in levels] for axis in axes)

@@ -8,6 +8,7 @@ difference of two variances, so the test is averaged over what it may be (Weerah
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from meerr.prediction.analysis import Analysis
 from meerr.prediction.standards import NewOutcomes, Standards
 
 _GRID = 65  # points across the standards' range, and as many at their quantiles
-_HALVINGS = 50
+_HALVINGS = 40
 _DOUBLINGS = 30  # of the distance from the estimate, before a limit counts as infinite
 _NODES = 40  # over the distribution of the estimated variance
 _ROWS_AT_ONCE = 1000
@@ -36,6 +37,14 @@ def _boundary(holds: Callable[[Array], Array], inside: Array, outside: Array) ->
         own = holds(middle)
         inside, outside = np.where(own, middle, inside), np.where(own, outside, middle)
     return outside
+
+
+@lru_cache(maxsize=1)
+def _variance_ratios(df: float) -> tuple[Array, Array]:
+    """Return a column of nodes for a variance over its estimate, and their shares."""
+    z, shares = special.roots_hermitenorm(_NODES)
+    ratios = df / special.chdtri(df, special.ndtr(z).clip(1e-15, 1 - 1e-15))
+    return ratios[:, None], shares / shares.sum()
 
 
 @dataclass(frozen=True)
@@ -57,14 +66,10 @@ class _Inversion:
         of_curve = row_dot(gradient @ standards.fitted.covariance, gradient)
         scatter = standards.scatter(covariates, x)
         estimated = (scatter + standards.blur) * standards.estimates_scatter
-        z, shares = special.roots_hermitenorm(_NODES)
-        df = standards.df
-        ratios = df / special.chdtri(df, special.ndtr(z).clip(1e-15, 1 - 1e-15))
-        pvalue = np.zeros(len(x))
-        for ratio, share in zip(ratios, shares / shares.sum()):
-            own = np.maximum(scatter + estimated * (ratio - 1), 0) + self.new.noise
-            sd = np.sqrt(own / self.repeats + ratio * of_curve)
-            pvalue += 2 * share * special.ndtr(-np.abs(self.new.y - mean) / sd)
+        ratios, shares = _variance_ratios(standards.df)
+        own = np.maximum(scatter + estimated * (ratios - 1), 0) + self.new.noise
+        sd = np.sqrt(own / self.repeats + ratios * of_curve)
+        pvalue = 2 * shares @ special.ndtr(-np.abs(self.new.y - mean) / sd)
         return np.asarray(pvalue > self.alpha)
 
     def _runs_on(self, x: Array, direction: Array) -> Array:
@@ -93,7 +98,7 @@ class _Inversion:
         )
 
     def _estimate(self, grid: Array, means: Array) -> tuple[Array, Array]:
-        """Return the where the curve meets the outcomes, and its direction there."""
+        """Return where the curve meets the outcomes, and its direction there."""
         y, rows, span = self.new.y, np.arange(len(self.new.y)), np.ptp(grid)
         crossed = np.diff(means > y, axis=0)
         self._refuse(crossed.sum(axis=0) > 1, self._not_monotone)

@@ -16,6 +16,7 @@ from meerr._arrays import Array, average, by_row, row_dot, solve_scaled
 from meerr._subsample import subsample
 from meerr.arguments import two_sided
 from meerr.core.influence import Influence
+from meerr.core.parameters import STEP
 from meerr.core.problem import Problem
 from meerr.inference.covariance import degrees_of_freedom, variance
 from meerr.intervals.predictor import Calibrated, Fitted
@@ -128,8 +129,8 @@ class WeightedPredictor(NormalPredictor):
         if request.center is not None:
             raise CenterError("this fit has only its own")
         problem, layout = self.problem, self.problem.layout
-        rows = problem.take(subsample(problem.n, _CALIBRATED_ROWS))
-        rows = rows.restated(request.error_sd, request.count)
+        index = subsample(problem.n, _CALIBRATED_ROWS)
+        rows = problem.take(index).restated(request.error_sd, request.count)
 
         def zeta(theta: Array, shape: Shape) -> float:
             return self._solve(rows, theta, shape, request.alpha)
@@ -138,9 +139,19 @@ class WeightedPredictor(NormalPredictor):
         variances = layout.estimated & layout.each("positive") & (self.theta > 0)
         steps = 100 * layout.steps(self.theta) * variances
         rates = jacobian(lambda t: np.array([zeta(t, shape)]), self.theta, steps)
-        spread = problem.n * variance(self.fit.influence @ rates, problem.sampling)
-        threshold = Threshold(zeta(self.theta, shape), spread)
+        root = zeta(self.theta, shape)
+        of_rows = self._of_rows(rows, shape, root).among(index, problem.n)
+        spread = variance(self.fit.influence @ rates + of_rows, problem.sampling)
+        threshold = Threshold(root, problem.n * spread)
         return Calibrated(self, shape, threshold, self._check(request, shape))
+
+    def _of_rows(self, rows: Problem, shape: Shape, zeta: float) -> Influence:
+        """Return the influence on zeta of the mix of precisions that the rows have."""
+        own = self._at(rows, self.theta)
+        region, step = shape.region(own), STEP * (abs(zeta) or 1.0)
+        covered, wider = (self._coverage(region, own, zeta + h) for h in (0, step))
+        slope = average(wider - covered, rows.weights) / step
+        return Influence.of_mean(-covered / slope, rows.weights)
 
 
 class InProportionPredictor(WeightedPredictor):

@@ -128,3 +128,10 @@ def test_a_share_that_mistakes_explain_is_0_with_limits():
     upper = proportion_confint(19, 1000, method="wilson")[1]
     assert found["estimate"] == found["lower"] == 0
     assert found["upper"] == pytest.approx((upper - 0.02) / 0.88, rel=0.005)
+
+
+def test_a_share_is_at_most_1():
+    part = "g ~ misclassified(G, sensitivity=0.9, specificity=0.98)"
+    with warned("shown as 0"):
+        found = meerr.deconvolve(part, {"g": 1 * (np.arange(1000) < 950)})
+    assert list(found["estimate"]) == [0, 1]

@@ -85,6 +85,16 @@ def test_intervals_cover_new_studies(shape):
     assert coverage(found, new["y"]) == pytest.approx(0.9, abs=0.012)
 
 
+@pytest.mark.parametrize("scatter", [0, 0.3])
+def test_the_error_of_zeta_allows_for_sigma_and_the_error_bars(scatter):
+    """60 data sets give an sd to 9%."""
+    known = {} if scatter else NO_SCATTER
+    each = (quietly(META, studies(200, k, scatter), known=known) for k in range(60))
+    rules = [results.calibrate(0.1) for results in each]
+    zetas, errors = np.transpose([(rule.zeta, rule.bse) for rule in rules])
+    assert errors.mean() == pytest.approx(zetas.std(), rel=0.2)
+
+
 def test_skewed_effects_fail_the_coverage_check():
     data = studies(3000, scatter=0)
     data["y"] += rng(1).lognormal(0, 1.2, 3000)
@@ -129,8 +139,8 @@ def test_the_line_minimises_the_distances_in_each_errors_sd():
 
 
 def test_a_large_cv_is_found_without_bias():
-    results = fit(DEMING, methods(40_000, cv=0.2), known=NO_SCATTER)
-    assert_within_errors(results, {"X": 1.2, "c": 0.2})
+    results = fit(DEMING, methods(100_000, cv=0.2), known=NO_SCATTER)
+    assert_within_errors(results, {"X": 1.2, "c": 0.2}, 3)
 
 
 def test_its_standard_errors_agree_with_a_jackknife():

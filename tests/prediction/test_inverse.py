@@ -33,7 +33,7 @@ def test_exact_standards_give_eisenharts_limits(n, repeats, method):
     ols = smf.ols("y ~ x", data).fit(cov_type="HC3")
 
     def excess(x):
-        found = ols.get_prediction({"x": [x]})
+        found = ols.get_prediction(pd.DataFrame({"x": [x]}))
         sd = np.sqrt(ols.mse_resid / repeats + found.var_pred_mean[0])
         return abs(9 - found.predicted_mean[0]) - stats.t.ppf(0.95, n - 2) * sd
 
@@ -61,6 +61,21 @@ def test_few_noisy_standards_cover():
         found = results.predict_inverse(rng([seed, 1]).normal(11, 0.3)).iloc[0]
         covered.append(found["lower"] < 5 < found["upper"])
     assert np.mean(covered) > 0.92
+
+
+def test_the_limits_average_over_what_the_scatter_may_be():
+    """Weerahandi's test, by simulation. The error's variance is known, and sigma not."""
+    n, blurred = 12, standards(12, 3, error=0.1)
+    results = quietly("y ~ X | x ~ X + N(0, 0.1)", blurred, "semiparametric")
+    level, slope, sigma = results.params
+    covariance = results.cov_params().iloc[:2, :2].to_numpy()
+    ratios = (n - 2) / rng().chisquare(n - 2, 400_000)
+    blur = (0.1 * slope) ** 2
+    scatters = np.maximum((sigma**2 * n / (n - 2) + blur) * ratios - blur, 0)
+    for x in results.predict_inverse(9, 0.2).iloc[0, 1:]:
+        sds = np.sqrt(scatters + ratios * ([1, x] @ covariance @ [1, x]))
+        tails = 2 * stats.norm.sf(abs(9 - level - slope * x) / sds)
+        assert tails.mean() == pytest.approx(0.2, abs=0.002)
 
 
 @given(st.floats(2.5, 8))
@@ -113,6 +128,18 @@ def test_an_outcomes_own_error_bar_counts():
     np.testing.assert_allclose(found.eval("upper - lower"), 1.96 * sds, 0.04)
 
 
+def test_a_new_outcome_is_as_precise_as_its_replicates_or_the_usual_error_bar():
+    data = standards(3000).assign(se=[0.1, 0.25] * 1500)
+    data["a"], data["b"] = rng(1).normal(data["y"], 0.5, (2, 3000))
+    results = fit("Y ~ x | a + b ~ Y + N(0, s)", data)
+    for new, variance in ({"a": 9}, 0.25), ({"a": 9, "b": 9}, 0.125):
+        width = results.predict_inverse(new).eval("upper - lower").item()
+        assert width == pytest.approx(1.96 * np.sqrt(0.09 + variance), rel=0.05)
+    results = fit("Y ~ x | y ~ Y + N(0, se)", data)
+    usual = results.predict_inverse({"y": 9, "se": np.sqrt(np.mean(data["se"] ** 2))})
+    assert_close(results.predict_inverse(9), usual)
+
+
 def test_beyond_the_standards():
     results = fit(LINE, standards())
     with warned("outside the standards' range"):
@@ -140,6 +167,12 @@ def test_fits_with_no_inverse():
         fit(noisy, data, "regression_calibration").predict_inverse(9)
     with refused("normal outcome"):
         fit(noisy, data, "naive", family="gamma").predict_inverse(9)
+    by_kind = fit("Y ~ kind | y ~ Y + N(0, 0.1)", data.assign(kind=[*"ab"] * 30))
+    with refused("kind is a category"):
+        by_kind.predict_inverse(9)
+    items = data.assign(a=rng(1).normal(data["y"]), b=rng(2).normal(data["y"]))
+    with refused("normal outcome"):
+        quietly("Y ~ x | y + a + b ~ indicators(Y)", items).predict_inverse(9)
     with refused("repeats"):
         fit(noisy, data, "naive").predict_inverse(9, repeats=0)
 

@@ -23,6 +23,7 @@ def test_marginal_effects_are_those_of_statsmodels():
     frame = results.get_margeff().summary_frame()
     assert_close(frame["dy/dx"], theirs.margeff, 1e-4)
     assert_close(frame["Std. Err."] / theirs.margeff_se, 1, 0.03)
+    assert_close(frame.iloc[:, 4:], theirs.conf_int(), 0.002)
     with refused("no derivative"):
         fit("y ~ X + I((a * 9) // 1)" + EXACT, data).get_margeff()
 
@@ -80,3 +81,16 @@ def test_a_value_with_a_level_of_its_own_gives_its_contrast():
     assert_close(results.get_margeff().margeff.iloc[1], results.params.iloc[2])
     with refused("no derivative in kids"):
         fit("y ~ X + sqrt(kids)" + EXACT, data, "moments").get_margeff()
+
+
+def test_steps_are_named_as_their_coefficients():
+    data = line(1000).assign(kids=rng(5).poisson(1, 1000))
+    results = fit("y ~ X + cut(kids, [-1, 0, 2, 20])" + EXACT, data, "moments")
+    assert list(results.get_margeff().margeff.index) == list(results.params.index[1:4])
+
+
+def test_a_slope_beside_steps_is_warned_of():
+    data = line(1000).assign(kids=rng(5).poisson(1, 1000))
+    results = fit("y ~ X + kids + I(kids > 1)" + EXACT, data, "moments")
+    with pytest.warns(match="slope between the steps"):
+        assert_close(results.get_margeff().margeff["kids"], results.params["kids"])
