@@ -7,6 +7,7 @@ wild weights could reach.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -21,6 +22,7 @@ RIDGE = 1e-3  # relative to each spline's mass
 _FREE_DEGREE = 3  # of the polynomials that the ridge leaves alone
 _GRID_SIZES = 120, 900  # the fewest and the most values of X
 _STEPS_PER_SD = 1.5
+_READINGS_PER_SD = 8  # at least, where fewer than the values of X will do
 _REACH = 6  # in error sds
 _MOST_LEVELS = 8  # distinct sds that each get their own table
 _LEVEL_RATIO = 1.15  # between the sds of the tables that serve an sd column
@@ -55,7 +57,7 @@ class Kernel:
 
     x: Array
     density: Array
-    margin: int  # grid steps by which measurements may lie beyond the support
+    widths: tuple[float, float]  # the noisiest row's least and greatest sd, along X
     k: int  # the latent variable's position
     splines: Splines
 
@@ -73,14 +75,14 @@ class Kernel:
         factors = profile(splines.subdivide(4)) if profile else np.ones(1)
         smallest = np.min(sd[sd > 0], initial=upper - lower) * factors.min()
         size = np.clip(_STEPS_PER_SD * (upper - lower) / smallest, *_GRID_SIZES)
-        x, step = np.linspace(lower, upper, int(size), retstep=True)
+        x = np.linspace(lower, upper, int(size))
         part = problem.take(subsample(problem.n, 2000))
         mean, covariance = calibration.posterior(part, theta)
         width = np.sqrt(covariance[:, k, [k]] + 0.05 * calibration.covariance[k, k])
         density = (np.exp(-0.5 * ((x - mean[:, [k]]) / width) ** 2) / width).sum(axis=0)
         density = density / density.sum() + 1e-4 / len(x)
-        widest = min(sd.max() * factors.max(), upper - lower)
-        return cls(x, density, int(_REACH * widest / step) + 1, k, splines)
+        widths = sd.max() * factors.min(), sd.max() * factors.max()
+        return cls(x, density, widths, k, splines)
 
     def unbiased(
         self, problem: Problem, theta: Array, functions: Callable[[Array], Array]
@@ -89,7 +91,7 @@ class Kernel:
         values = functions(self.x)
 
         def along_grid(smearing: Smearing) -> Array:
-            return smearing.undo(values, self._ridge(smearing.splines))
+            return smearing.undo(values, self._ridge)
 
         return self.by_row(problem, theta, along_grid, functions)
 
@@ -102,18 +104,23 @@ class Kernel:
         widths = usual * (profile(self.x) if profile else np.ones(len(self.x)))
         if widths.max() < self.x[1] - self.x[0]:
             return values
-        smearing = self._smearing(self._readings, widths)
-        undone = smearing.undo(values, self._ridge(smearing.splines))
+        smearing = self._smearing(self._readings(usual / sd.max()), widths)
+        undone = smearing.undo(values, self._ridge)
         return np.asarray(smearing.forward @ undone)
 
-    @property
-    def _readings(self) -> Array:
-        """The grid of measurements."""
-        steps = np.arange(-self.margin, len(self.x) + self.margin)
-        return np.asarray(self.x[0] + (self.x[1] - self.x[0]) * steps)
+    def _readings(self, share: float) -> Array:
+        """Return a grid of measurements, for a share of the noisiest row's sd."""
+        step = self.x[1] - self.x[0]
+        narrowest, widest = np.divide(self.widths, step)
+        margin = int(_REACH * min(widest, 2 * share * widest + 1, len(self.x) - 1)) + 1
+        stride = max(int(share * narrowest / _READINGS_PER_SD), 1)
+        steps = np.arange(-margin, len(self.x) + margin + stride - 1, stride)
+        return np.asarray(self.x[0] + step * steps)
 
-    def _ridge(self, splines: Array) -> Array:
-        """Penalise a spline's distance from the nearest low polynomial."""
+    @cached_property
+    def _ridge(self) -> Array:
+        """A penalty on a spline's distance from the nearest low polynomial."""
+        splines = self._basis
         mass = np.diag(self.density @ splines)
         t = np.linspace(-1, 1, len(self.x))
         powers = np.vander(t, _FREE_DEGREE + 1)
@@ -136,12 +143,13 @@ class Kernel:
         variable = problem.measurement.latents[self.k]
         w, sd = variable.locate(problem.layout, theta)
         out = np.zeros((problem.n, *exactly(self.x[:1]).shape[1:]))
-        step, grid = self.x[1] - self.x[0], self._readings
+        step = self.x[1] - self.x[0]
         profile = variable.sd_profile(problem.layout, theta)
         for level, shares in _levels(sd):
             widths = level * (profile(self.x) if profile else np.ones(len(self.x)))
             read, ends = exactly, self.x[[0, -1]]
             if widths.max() >= step:
+                grid = self._readings(level / sd.max())
                 table = along_grid(self._smearing(grid, widths))
                 read, ends = CubicSpline(grid, table), grid[[0, -1]]
             rows = np.flatnonzero(shares)
@@ -151,12 +159,18 @@ class Kernel:
         return out
 
     def _smearing(self, grid: Array, sd: Array) -> Smearing:
-        log = -0.5 * ((grid - self.x[:, None]) / sd[:, None]) ** 2
-        forward = np.exp(np.maximum(log, -600))
-        forward /= forward.sum(axis=1, keepdims=True)
+        log = grid - self.x[:, None]
+        log *= log
+        log *= -0.5 / sd[:, None] ** 2
+        forward = np.exp(np.maximum(log, -600, out=log), out=log)
+        forward *= 1 / forward.sum(axis=1, keepdims=True)
         backward = forward.T * self.density
-        backward /= backward.sum(axis=1, keepdims=True)
-        return Smearing(forward, backward, self.splines(self.x), self.density)
+        backward *= 1 / backward.sum(axis=1, keepdims=True)
+        return Smearing(forward, backward, self._basis, self.density)
+
+    @cached_property
+    def _basis(self) -> Array:
+        return self.splines(self.x)
 
 
 def _levels(sd: Array) -> Iterator[tuple[float, Array]]:

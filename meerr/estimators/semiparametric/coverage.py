@@ -20,7 +20,7 @@ from meerr.quadrature.predictive import PredictiveDistribution
 # outcome moves in steps.
 _FINER = 1.5
 _FINER_DISCRETE = 8.0
-_MANY_ANCHORS = 40  # whose steps average out
+_ENOUGH_CELLS = 8000  # for those steps to average out
 _LEAST_WEIGHT = 1e-6  # of a node that counts, against its cell's largest
 
 
@@ -33,9 +33,8 @@ def _fineness(estimate: Estimate) -> float:
         return _FINER_DISCRETE
     if has_small_steps(problem, problem.joint(estimate.state)):
         return _FINER
-    many = len(estimate.discretization.sites) > _MANY_ANCHORS
-    sharp = problem.measured.distribution.sharpness > 2  # with many nodes for a cell
-    return _FINER_DISCRETE / 2 if many or sharp else _FINER_DISCRETE
+    cells = sum(len(grid.w) for _, grid in estimate.discretization.sites)
+    return float(np.clip(_ENOUGH_CELLS / cells, _FINER, _FINER_DISCRETE))
 
 
 @dataclass(frozen=True)
