@@ -15,7 +15,7 @@ from benchmarks.truth.kinds import CONSISTENT, CORRECTIONS, Kind
 from benchmarks.truth.measurements import MEASUREMENTS
 from benchmarks.truth.outcomes import OUTCOMES
 from benchmarks.truth.populations import FLOOR, LATENTS, Array, Rng, population
-from benchmarks.truth.studies import Draft, Notation, Study
+from benchmarks.truth.studies import SIEVE, Draft, Notation, Study
 from benchmarks.truth.styles import STYLES, Scale
 from benchmarks.truth.terms import COVARIATES, TERMS, Term
 
@@ -30,6 +30,7 @@ METHODS = {
     "simex": Kind(weight=0.4),
     "naive": Kind(weight=0.15),
     "direct": Kind(needs="glm", weight=0.1),
+    SIEVE: Kind(needs="richer", bars="several validated", weight=2),
 }
 AXES: dict[str, Mapping[str, Any]] = {
     "measurement": MEASUREMENTS,
@@ -115,6 +116,7 @@ class Recipe:
         """The methods that must find the truth."""
         misled = frozenset().union(*(self[axis].misleads for axis in AXES))
         sound = (self.methods & CONSISTENT) - misled
+        sound |= {SIEVE} if "semiparametric" in sound else set()
         return sound | {"auto"} if sound else sound
 
     @property

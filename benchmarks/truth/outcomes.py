@@ -257,7 +257,11 @@ _linear = partial(
 )
 # Only the efficient score uses a richer family, so no ordinary fit stands for them all.
 _richer = partial(
-    _linear, fit=None, tags="units", methods=CORRECTIONS - TWO_PHASE, bars="class"
+    _linear,
+    fit=None,
+    tags="units richer",
+    methods=CORRECTIONS - TWO_PHASE,
+    bars="class",
 )
 _logistic = partial(
     Outcome,

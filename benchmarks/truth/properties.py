@@ -20,7 +20,7 @@ from benchmarks.truth.kinds import CORRECTIONS
 from benchmarks.truth.models import Recipe, TrueModel
 from benchmarks.truth.quantities import Table, contrasts, estimates
 from benchmarks.truth.registry import Faults, holds_for
-from benchmarks.truth.studies import Study
+from benchmarks.truth.studies import SIEVE, Study
 from benchmarks.truth.styles import STYLES
 
 FAR = 4.0  # standard errors from the truth
@@ -79,7 +79,7 @@ def near_the_truth(model: TrueModel) -> Faults:
 
 def _steady_method(model: TrueModel) -> str:
     """Name the default's choice, if it might choose otherwise on other rows."""
-    chooses = len(model.recipe.methods) > 1
+    chooses = len(model.recipe.methods) > 1 and model.method != SIEVE
     return model.fitted[0].method if chooses else model.method
 
 

@@ -1,8 +1,10 @@
 """What a user would pass to meerr, and the draft that the kinds write it into."""
 
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,8 +12,15 @@ import pandas as pd
 import meerr
 from benchmarks.truth.populations import Array, Latent, Rng
 from benchmarks.truth.styles import Scale, Style
+from meerr.estimators import default
 
+SIEVE = "sieve"  # the default, when the efficient score would be slow
 _SIMEX_DRAWS = 20
+
+
+def _work_allowed(method: str) -> AbstractContextManager[Any]:
+    none = mock.patch.multiple(default, _MOST_WORK=0, _WORK_PER_ROW=0)
+    return none if method == SIEVE else nullcontext()
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,8 @@ class Study:
     def fit(self, method: str, **settings: Any) -> tuple[meerr.Results, list[str]]:
         """Return the results, and the warnings that came with them."""
         rates = self.rates  # noqa: F841
-        with warnings.catch_warnings(record=True) as caught:
+        allowed, method = _work_allowed(method), "auto" if method == SIEVE else method
+        with allowed, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", meerr.MeerrWarning)
             model = meerr.eiv(self.formula, self.data, **self.options)
             results = model.fit(method, **({"draws": _SIMEX_DRAWS} | settings))

@@ -33,6 +33,8 @@ class Integrable(Problem):
     """
 
     refine: float = 1.0
+    # Whether seven digits of a posterior will do. They will not for a difference.
+    rounded: bool = False
     # Whether the equation for zeta may use fewer anchors and cells. Older files do not.
     thrifty: bool = True
     departures: Departures | None = None
@@ -112,6 +114,7 @@ class Integrable(Problem):
             distribution=self.measured.distribution,
             working=state.working,
             refine=self.refine,
+            rounded=self.rounded,
             dispersion_curves=dispersion.curves if dispersion and varies else None,
             sd_profile=profile,
             reading=self.measured.reading_density(self.layout, theta),

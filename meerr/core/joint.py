@@ -72,6 +72,7 @@ class Joint:
     distribution: ErrorDistribution
     working: WorkingDensity
     refine: float  # multiplies the number of quadrature nodes
+    rounded: bool = False  # see `Integrable`
     dispersion_curves: Callable[[Array], Array] | None = None
     sd_profile: Callable[[Array], Array] | None = None  # multiplies the error's sd
     reading: ReadingDensity | None = None  # unless the error is additive

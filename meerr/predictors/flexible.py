@@ -19,6 +19,7 @@ from meerr.core.joint import State
 from meerr.core.means import CurveMean
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
+from meerr.core.structure import straight_variables
 from meerr.core.support import unmet
 from meerr.intervals.calibrations import empirical
 from meerr.intervals.predictor import Calibrated, Fitted, Linearized, Predictor
@@ -30,8 +31,9 @@ from meerr.learnt.places import OfPredictor, OfReading, Places
 from meerr.predictors.learnt import LearntPredictor
 from meerr.predictors.normal import NormalPredictor
 from meerr.predictors.posterior import Posterior
-from meerr.quadrature.mixture import Mixture
+from meerr.quadrature.mixture import Deferred, Mixture
 from meerr.quadrature.nodes import MeanSteepness
+from meerr.quadrature.points import expected_mean
 from meerr.quadrature.predictive import Distribution, PredictiveDistribution
 from meerr.working.density import FittedDensity, fit_density
 from meerr.working.perturbations import model_perturbations, working_perturbations
@@ -150,6 +152,20 @@ class FlexiblePredictor(NormalPredictor):
     def predictive(self, problem: Problem) -> Distribution:
         if self._density is not None:
             return self._integrated(problem)
+        calibration = self._posterior.calibration
+        if calibration is None or self._posterior.imputations or not self._has_lines:
+            return self._mixture(problem)
+        theta = self._whole_theta
+        mean = expected_mean(problem, theta, calibration).predictor(problem.beta(theta))
+        return Deferred(mean, partial(self._mixture, problem))
+
+    @cached_property
+    def _has_lines(self) -> bool:
+        """Whether the outcome's mean is straight in each latent variable."""
+        problem = self.problem
+        return bool(problem.outcome.is_additive and straight_variables(problem).all())
+
+    def _mixture(self, problem: Problem) -> Mixture:
         theta = self._whole_theta
         family = problem.outcome.family_at(problem.layout, theta)
         means, shares = self._at_points(problem, theta, self._posterior)

@@ -11,7 +11,7 @@ from meerr.core.joint import Joint, Rows
 from meerr.distributions.family import Sigma
 from meerr.quadrature.groups import ErrorGroup
 
-_FLOOR = -300.0  # of a log weight. It avoids subnormal numbers, which are very slow
+_FLOOR = -37.0  # a log weight that is lost in rounding beside the largest
 _RUN_ROWS = 10_000
 
 
@@ -109,7 +109,12 @@ class RowBlock:
         """Take the posterior from a log density, which is overwritten."""
         self.peak = log.max(axis=1)
         log -= self.peak[:, None]
-        self.weight = np.exp(np.maximum(log, _FLOOR, out=log), out=log)
+        self.weight = log
+        if self.joint.rounded:
+            single = np.maximum(log, _FLOOR, dtype=np.float32)
+            log[:] = np.exp(single, out=single)
+        else:
+            np.maximum(np.exp(log, out=log, where=log > _FLOOR), 0, out=log)
 
     @lazy
     def total(self) -> Array:

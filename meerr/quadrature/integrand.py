@@ -113,13 +113,14 @@ class Integrand:
         """Return the log likelihood, and the means of the run's splines and scores."""
         basis = self.run.group.grid.basis[:, self.run.splines]
         parts = [
-            (self.log_likelihood(block), block.expect(basis), self._scores(block))
+            (self.log_likelihood(block), block.expect(basis), self.scores(block))
             for block in self.posteriors()
         ]
         log_likelihood, splines, scores = map(np.concatenate, zip(*parts))
         return log_likelihood, splines, scores
 
-    def _scores(self, block: RowBlock) -> Array:
+    def scores(self, block: RowBlock) -> Array:
+        """Return the posterior means of a block's basic scores."""
         assert self.y is not None
         joint, grid = block.joint, block.group.grid
         y = self.y[block.part, None]

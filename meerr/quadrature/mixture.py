@@ -1,6 +1,6 @@
 """A predictive distribution that mixes the family over a few means for each row."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -54,3 +54,30 @@ class Mixture(Distribution):
                 density = np.exp(family.logpdf(at, mean[:, None], sigmas[rows]))
                 values += share[:, None] * np.where(family.possible(at), density, 0)
             yield Densities(np.arange(n)[rows], shift, y, values, scale)
+
+
+class Deferred(Distribution):
+    """A distribution whose mean is known, and whose rest is made if it is needed."""
+
+    def __init__(self, mean: Array, make: Callable[[], Distribution]) -> None:
+        self._mean = mean
+        self._make = make
+
+    @cached_property
+    def _whole(self) -> Distribution:
+        return self._make()
+
+    @property
+    def mean(self) -> Array:
+        return self._mean
+
+    @property
+    def sd(self) -> Array:
+        return self._whole.sd
+
+    @property
+    def blur(self) -> Array:
+        return self._whole.blur
+
+    def densities(self) -> Iterator[Densities]:
+        return self._whole.densities()

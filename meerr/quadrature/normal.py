@@ -20,6 +20,7 @@ from meerr.quadrature.integrand import OUT_OF_REACH, Integrand
 # In sds. Over a wider range of nodes, too many digits of the products would cancel.
 _WIDEST = 2000.0
 _MOST_ODDS = 29.0  # in logs; beyond it a probability must be kept from reaching 1
+_FINITE_ODDS = 300.0
 _LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
 
@@ -108,9 +109,19 @@ class LogisticOutcomes(NormalReadings):
             odds = of_nodes[block.nodes] * of_rows[part]
             odds += 1
             block.mean = np.reciprocal(odds, out=odds).T
-            if self.y is not None:
+            if self.y is None:
+                block.mean = self.run.joint.family.clip(block.mean)
+            else:
                 block.weight *= np.abs(block.mean - (1 - self.y[part, None]))
             yield block
+
+    def scores(self, block: RowBlock) -> Array:
+        if block.joint.departures or block.joint.with_error_sd:
+            return super().scores(block)
+        assert self.y is not None
+        residuals = self.y[block.part, None] - block.mean
+        by_curve = block.expect(block.group.grid.curves, residuals)
+        return np.column_stack([by_curve, np.zeros(len(by_curve))])
 
 
 def quickest(run: Run, y: Array | None) -> Integrand:
@@ -131,7 +142,8 @@ def quickest(run: Run, y: Array | None) -> Integrand:
             return NormalOutcomes(run, y, curve, sigma)
     if kind == (Binomial, LINKS["logit"]):
         curve = _shared_curve(run)
-        if np.abs(curve).max() + np.abs(rows.loadings[run.index, 0]).max() < _MOST_ODDS:
+        most = _FINITE_ODDS if y is None else _MOST_ODDS
+        if np.abs(curve).max() + np.abs(rows.loadings[run.index, 0]).max() < most:
             return LogisticOutcomes(run, y, curve)
     return NormalReadings(run, y)
 

@@ -64,7 +64,7 @@ def test_few_noisy_standards_cover():
 
 
 def test_the_limits_average_over_what_the_scatter_may_be():
-    """Weerahandi's test, by simulation. The error's variance is known, and sigma not."""
+    """Weerahandi's test, by simulation. Only the error's variance is known."""
     n, blurred = 12, standards(12, 3, error=0.1)
     results = quietly("y ~ X | x ~ X + N(0, 0.1)", blurred, "semiparametric")
     level, slope, sigma = results.params

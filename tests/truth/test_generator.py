@@ -11,6 +11,7 @@ from benchmarks.truth import ordinary, surface
 from benchmarks.truth.models import AXES, Recipe, TrueModel, kinds
 from benchmarks.truth.outcomes import OUTCOMES as TRUE_OUTCOMES
 from benchmarks.truth.registry import PROPERTIES
+from benchmarks.truth.studies import SIEVE
 from meerr.distributions.error import ERROR_DISTRIBUTIONS
 from meerr.distributions.families import FAMILIES
 from meerr.errors import collecting_warnings
@@ -40,7 +41,9 @@ def classes_in(recipe):
     yield from map(type, design.measurements.readers)
     yield from (type(device.distribution) for device, _ in design.additive.values())
     method = recipe.names["method"]
-    yield estimator_of(design, "semiparametric" if method == "auto" else method)
+    yield estimator_of(
+        design, "semiparametric" if method in ("auto", SIEVE) else method
+    )
 
 
 def test_every_registered_kind_is_in_some_model():

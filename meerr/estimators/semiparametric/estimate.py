@@ -171,7 +171,7 @@ class Start:
 def find_start(problem: Integrable, beta: Array | None) -> Start:
     """Maximise the working likelihood on a subsample."""
     rows, part = representative(problem, _WORKING_ROWS)
-    part = replace(part, refine=_WORKING_REFINE)
+    part = replace(part, refine=_WORKING_REFINE, rounded=problem.n >= _WORKING_ROWS)
     if isinstance(problem, Reduced):
         # What is conditioned on moves with the slopes, so likelihoods at different
         # slopes cannot be compared.

@@ -6,8 +6,10 @@ import numpy as np
 
 from meerr._arrays import Array, by_row
 from meerr._subsample import is_large
+from meerr.core.integrable import Integrable
 from meerr.core.joint import State
 from meerr.core.parameters import Layout
+from meerr.core.reduction import Reduced
 from meerr.core.thinning import telling_rows
 from meerr.estimators.semiparametric.score import Discretization, Evaluation
 from meerr.resources import report_step
@@ -16,7 +18,7 @@ from meerr.working.perturbations import Perturbation, model_perturbations
 # In a large sample, derivatives are averaged over at least so many rows.
 JACOBIAN_ROWS = 12_000
 _ROUGH_ROWS = 4000  # or so many, if they only steer the solver
-_ROWS_PER_NODE = 140  # as `benchmarks.shortcuts` needs for its sharpest outcomes
+_ROWS_PER_NODE = 115  # as `benchmarks.shortcuts` needs for its sharpest outcomes
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,14 @@ def _rows_needed(discretization: Discretization) -> int:
     as the number of nodes within a row's reach does.
     """
     noisy = (group for group in discretization.groups if group.node_map is not None)
-    widths = [nodes.stop - nodes.start for group in noisy for _, nodes in group.blocks]
-    return max(JACOBIAN_ROWS, _ROWS_PER_NODE * max(widths, default=0))
+    sd = discretization.problem.rows(discretization.state).sd
+    widths = [
+        max(nodes.stop - nodes.start for _, nodes in group.blocks)
+        # A block's nodes are for its group's largest error.
+        * (sd[group.index].mean() / sd[group.index].max())
+        for group in noisy
+    ]
+    return max(JACOBIAN_ROWS, round(_ROWS_PER_NODE * max(widths, default=0)))
 
 
 def rough_jacobian(
@@ -77,6 +85,13 @@ def rough_jacobian(
         moved = part.evaluate(each.state, base.systems).scores
         jacobian[:, each.columns] += each.slopes(moved - scores, part.problem)
     return jacobian
+
+
+def _only_shifts(each: Perturbation, problem: Integrable) -> bool:
+    """Whether it moves each outcome by a constant, which no projection feels."""
+    moved = np.flatnonzero(each.state.loading_shift)
+    plain = problem.outcome.is_additive and not isinstance(problem, Reduced)
+    return plain and list(moved) == [0]
 
 
 def differentiate(
@@ -99,7 +114,8 @@ def differentiate(
     for each in perturbations:
         report_step("standard errors")
         lagging = replace(each.state, theta=each.state.theta + lag)
-        moved = part.evaluate(each.state, part.systems(lagging))
+        systems = base.systems if _only_shifts(each, problem) else part.systems(lagging)
+        moved = part.evaluate(each.state, systems)
         jacobian[:, each.columns] += each.slopes(moved.scores - base.scores, problem)
         multipliers = each.multipliers(problem)
         adjoint = part.adjoint(base, multipliers)

@@ -127,10 +127,12 @@ class Discretization:
             for k, site in enumerate(self.sites)
         ]
 
-    def evaluate(self, state: State, systems: list[System] | None = None) -> Evaluation:
+    def evaluate(
+        self, state: State, systems: list[System] | None = None, rounded: bool = False
+    ) -> Evaluation:
         """Return ``S_eff = S* - a(Z)' E*(B | O)``, reusing any ``systems`` given."""
         problem = self.problem
-        joint = problem.joint(state)
+        joint = replace(problem.joint(state), rounded=rounded)
         systems = systems or self.systems(state)
         rows = problem.rows(state)
         observed = expectations(joint, rows, self.groups, problem.y)

@@ -24,6 +24,7 @@ from meerr.encoding.design import Design
 from meerr.estimators.base import Fit, Saved, Settings, Trust
 from meerr.estimators.semiparametric.estimate import Start, find_start
 from meerr.estimators.semiparametric.fit import Semiparametric
+from meerr.estimators.semiparametric.warnings import bound_warnings
 from meerr.intervals.predictor import Predictor
 from meerr.numerics.jacobian import jacobian
 from meerr.predictors.flexible import FlexiblePredictor
@@ -172,12 +173,7 @@ class SieveLikelihood(Fit):
         return [("Equations", "sieve likelihood")]
 
     def warnings(self, design: Design) -> Iterator[str]:
-        layout, error = self.problem.layout, self.problem.measured.block("error")
-        if layout.get(self.at_bound, error).any():
-            yield (
-                f"{layout[error].labels[0]} is on a bound, so the data say little "
-                "about it. It is treated as known there. Give its value with known=."
-            )
+        return bound_warnings(integrable(self.problem), self.theta, self.at_bound)
 
     def notes(self, design: Design) -> Iterator[str]:
         yield (

@@ -1,6 +1,7 @@
 """The root of the efficient score."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -193,7 +194,9 @@ def _newton(discretization: Discretization, state: State, bounds: Bounds) -> Roo
     bounds = bounds.take(in_score)
     costly = len(discretization.sites) > _LOOSE_ANCHORS
     tolerance = _LOOSE_TOLERANCE if costly or n >= _LOOSE_ROWS else _TOLERANCE
-    now = discretization.evaluate(state)
+    # A large sample's derivatives come from passes of their own, on fewer rows.
+    evaluate = partial(discretization.evaluate, rounded=is_large(n))
+    now = evaluate(state)
     meat = _outer_product(now.scores, problem)
     information = meat.copy()
     damping = 0.0
@@ -231,7 +234,7 @@ def _newton(discretization: Discretization, state: State, bounds: Bounds) -> Roo
                 nowhere = np.zeros(len(theta), bool)
                 return Root(discretization, trial, now, nowhere, foreseen)
         previous = distance
-        then = discretization.evaluate(trial)
+        then = evaluate(trial)
         after = then.scores.mean(axis=0)
         if not np.isfinite(after).all():
             damping = 4 * damping + 1

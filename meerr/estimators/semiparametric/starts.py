@@ -9,9 +9,9 @@ from meerr._arrays import Array, average
 from meerr._subsample import subsample
 from meerr.core.integrable import Integrable
 from meerr.core.joint import State
-from meerr.core.outcome import shape_block
 from meerr.core.thinning import representative
 from meerr.estimators.search import search_coefficients, search_rows, size_penalty
+from meerr.estimators.semiparametric.shapes import is_hidden, with_shapes_held
 from meerr.working.bounds import Bounds
 from meerr.working.density import normal_guess
 from meerr.working.likelihood import maximize
@@ -26,13 +26,19 @@ _FIRST_ROWS = 1000
 _ROWS_PER_PARAMETER = 100
 
 
+def _blur(problem: Integrable, state: State, x: Array, sd: Array) -> Array:
+    """Return the variance that doubt in X adds to each outcome, over its own."""
+    joint = problem.joint(state)
+    sides = [np.clip(x + k * sd, *problem.splines.support) for k in (-1, 1)]
+    low, high = (joint.stable(problem.predictor_at(state, side)) for side in sides)
+    return np.asarray((high - low) ** 2 / 4)
+
+
 def variance_bounds(problem: Integrable, state: State, x: Array, sd: Array) -> Bounds:
     """Keep the two variances where the integrals can still be resolved."""
     layout, theta = problem.layout, state.theta
     joint = problem.joint(state)
-    sides = [np.clip(x + k * sd, *problem.splines.support) for k in (-1, 1)]
-    low, high = (joint.stable(problem.predictor_at(state, side)) for side in sides)
-    induced = np.median((high - low) ** 2) / 4
+    induced = np.median(_blur(problem, state, x, sd))
     scatter = layout.value(theta, "sigma")
     lower = scatter * np.clip(_LEAST_SIGMA**2 * induced, 1e-8, _LEAST_SIGMA**2)
     upper = _SIGMA_ROOM * joint.sigma**2
@@ -96,25 +102,22 @@ def first_fit(problem: Integrable, theta: Array, beta: Array | None) -> Candidat
     part = loose.take(subsample(problem.n, size))
     if problem.sampling.weighted:
         part = representative(loose, size)[1]
-    for stage in _stages(part):
-        state = maximize(stage, state, bounds, flexible=False, tolerance=0.5).state
-    if known is not None:
-        state = replace(state, theta=layout.put(state.theta, "sigma", known))
-    return state, bounds
+    climb = partial(maximize, part, flexible=False, tolerance=0.5)
 
+    def as_stated(state: State) -> State:
+        own = state.theta if known is None else layout.put(state.theta, "sigma", known)
+        return replace(state, theta=own)
 
-def _stages(problem: Integrable) -> list[Integrable]:
-    """Return the problem, after one with its shapes held if it also has a dispersion.
-
-    Fitted first, heavy tails would soak up an sd that varies.
-    """
-    shapes = problem.family.estimated_shapes
-    if not shapes or problem.outcome.dispersion is None:
-        return [problem]
-    layout = problem.layout
-    for name in shapes:
-        layout = layout.with_role(shape_block(name), "fixed")
-    return [replace(problem, layout=layout), problem]
+    family = problem.family
+    if family.estimated_shapes and (family.location or problem.outcome.dispersion):
+        # Fitted first, heavy tails would soak up an sd that varies.
+        held = with_shapes_held(problem, state, bounds)
+        state = climb(state, held).state
+        blur = _blur(problem, as_stated(state), x, sd)
+        mean = problem.outcome.response(problem.predictor_at(state, x))
+        if family.location and is_hidden(problem.y - mean, blur, problem.weights):
+            return as_stated(state), held
+    return as_stated(climb(state, bounds).state), bounds
 
 
 def _play_off(problem: Integrable, candidates: list[Candidate]) -> Candidate:

@@ -4,22 +4,50 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from meerr._arrays import Array
+from meerr.core.integrable import Integrable
+from meerr.core.outcome import shape_block
 from meerr.encoding.design import Design
 from meerr.estimators.semiparametric.estimate import Estimate
+
+
+def bound_warnings(problem: Integrable, theta: Array, at_bound: Array) -> Iterator[str]:
+    """Yield what is in doubt because a parameter is on a bound."""
+    layout, error = problem.layout, problem.measured.block("error")
+    if layout.get(at_bound, error).any():
+        yield (
+            f"{layout[error].labels[0]} is on a bound, so the data say little about "
+            "it. It is treated as known there, which understates the standard errors. "
+            "Give its value with known=."
+        )
+    shapes = list(problem.family.estimated_shapes) if problem.family.location else []
+    bound = [name for name in shapes if layout.value(at_bound, shape_block(name))]
+    of_bound = layout.marks(*map(shape_block, bound))
+    if bound and (theta == layout.start)[of_bound].all():
+        yield (
+            "Measurement error hides the shape of the outcome's scatter, so "
+            f"{' and '.join(bound)} could not be estimated. Give known= if you know "
+            "the shape. If not, the gaussian family serves as well."
+        )
+    elif bound:
+        yield (
+            f"{bound[0]} is on a bound, where the scatter has a sharp edge or peak. "
+            "The standard errors lean on that, and may be far too small. Compare "
+            'method="moments".'
+        )
+    if problem.outcome.dispersion is not None and layout.value(at_bound, "sigma"):
+        yield (
+            "sigma is on its lower bound: measurement error explains nearly all the "
+            "scatter. So the coefficients of sigma_formula= and their standard errors "
+            "mean nothing. Leave it out."
+        )
 
 
 def fit_warnings(design: Design, solved: Estimate) -> Iterator[str]:
     """Yield what puts the estimates in doubt."""
     problem, at_bound = solved.problem, solved.root.at_bound
     layout = problem.layout
-    error = problem.measured.block("error")
-    name = "".join(layout[error].labels) if layout.marks(error).any() else ""
-    if layout.get(at_bound, error).any():
-        yield (
-            f"{name} is on a bound, so the data say little about it. It is "
-            "treated as known there, which understates the standard errors. Give its "
-            "value with known=."
-        )
+    yield from bound_warnings(problem, solved.state.theta, at_bound)
     miss = max(anchors.error for anchors in solved.discretization.anchors)
     if miss * np.sqrt(problem.n) > 1:
         yield (

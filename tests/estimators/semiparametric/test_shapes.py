@@ -1,0 +1,54 @@
+"""A shape or a variance model that the measurement error hides."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from meerr.estimators import default
+from tests.helpers import assert_close, assert_within_errors, fit, quietly, rng, warned
+
+LINE = "y ~ X | w ~ X + N(0, 0.4)"
+
+
+def rows(n, sigma, skew=0.0, seed=0):
+    draw = rng(seed)
+    x, z = draw.normal(size=(2, n))
+    noise = np.sinh(np.arcsinh(z) + skew)
+    noise = (noise - noise.mean()) / noise.std()
+    return pd.DataFrame({"y": x + sigma * noise, "w": draw.normal(x, 0.4)})
+
+
+@pytest.mark.parametrize(("n", "sigma"), [(700, 0.12), (120, 0.6)])
+def test_a_hidden_shape_is_held_and_the_fit_is_the_normal_one(n, sigma):
+    data = rows(n, sigma)
+    with warned("hides the shape.*skew and tail"):
+        results = fit(LINE, data, family="shash")
+    normal = fit(LINE, data, "semiparametric")
+    assert list(results.params[-2:]) == [0, 1] and results.bse[-2:].isna().all()
+    assert_close(results.params[:2], normal.params[:2], 0.002)
+    np.testing.assert_allclose(results.bse[:2], normal.bse[:2], 0.02)
+
+
+@pytest.mark.parametrize(("n", "sigma"), [(60, 3), (3000, 0.5)])
+def test_a_shape_that_the_error_leaves_is_estimated(n, sigma):
+    assert_within_errors(fit(LINE, rows(n, sigma, 0.5), family="shash"), {"skew": 0.5})
+
+
+def test_a_shape_that_the_rows_show_is_estimated():
+    data = rows(200, 0)
+    data["y"] += 0.25 * rng(2).lognormal(0, 1, 200)
+    assert quietly(LINE, data, family="shash").params["skew"] > 0.2
+
+
+def test_a_shape_on_its_bound_is_warned_of():
+    data = rows(300, 0)
+    data["y"] += rng(1).gamma(0.1, 3, 300)
+    with warned("is on a bound.*too small"):
+        fit(LINE, data, family="shash")
+
+
+def test_a_variance_model_with_no_scatter_is_warned_of(monkeypatch):
+    monkeypatch.setattr(default, "_MOST_WORK", 0)
+    monkeypatch.setattr(default, "_WORK_PER_ROW", 0)
+    with warned("sigma_formula= and their standard errors mean nothing"):
+        fit(LINE, rows(300, 0), sigma_formula="X")
