@@ -36,6 +36,19 @@ KINDS: dict[str, tuple[str, dict[str, Any], str]] = {
     ),
     "cox": ("Surv(time, died) ~ X + z" + _ERROR, {"family": "cox"}, "moments"),
     "weibull": ("Surv(time, died) ~ X + z" + _ERROR, {"family": "weibull"}, "auto"),
+    "ordinal": ("stage ~ X + z" + _ERROR, {"family": "ordinal"}, "auto"),
+    "a random intercept": ("y ~ X + z + (1 | set)" + _ERROR, {}, "auto"),
+    "matched sets": (
+        "case ~ X + z + strata(set)" + _ERROR,
+        {"family": "binomial"},
+        "auto",
+    ),
+    "a meta-regression": ("Y ~ z | y ~ Y + N(0, se)", {}, "auto"),
+    "a constant cv": (
+        "Y ~ X | first ~ X + N(0, c*X) | second ~ Y + N(0, c*Y)",
+        {"known": {"sigma": 0}},
+        "auto",
+    ),
 }
 
 
@@ -54,5 +67,10 @@ def cohort(n: int) -> pd.DataFrame:
         "label": case ^ (rng.random(n) < 0.1),
         "x_checked": np.where(checked, x, np.nan),
         "case_checked": np.where(checked, case, np.nan),
+        "stage": np.digitize(x + 0.5 * z + rng.logistic(size=n), [-1, 0, 1]),
+        "set": np.arange(n) // 5,
+        "se": rng.lognormal(-1, 0.4, n),
+        "first": np.exp(x) * rng.lognormal(0, 0.05, n),
+        "second": 1.1 * np.exp(x) * rng.lognormal(0, 0.05, n),
     }
     return pd.DataFrame(columns)

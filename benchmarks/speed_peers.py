@@ -2,7 +2,7 @@
 
     python -m benchmarks.speed_peers [path of Rscript]
 
-It needs R, with its packages survey and survival.
+It needs R, with its packages survey, survival, MASS, lme4 and metafor.
 """
 
 import subprocess
@@ -23,7 +23,7 @@ from benchmarks.speed import Job, of_kind, seconds, take_turns
 
 ROWS = 5000
 _RUNS = 7
-# What R is asked for. The last four do not correct for the error.
+# What R is asked for.
 _IN_R = {
     "two_phase": (
         "survey's raking",
@@ -48,7 +48,19 @@ _IN_R = {
         "survreg, uncorrected",
         "survreg(Surv(time, died) ~ W + z, d, robust = TRUE)",
     ),
+    "ordinal": (
+        "polr, uncorrected",
+        "MASS::polr(factor(stage) ~ W + z, d, Hess = TRUE)",
+    ),
+    "a random intercept": (
+        "lmer, uncorrected",
+        "vcov(lme4::lmer(y ~ W + z + (1 | set), d))",
+    ),
+    "matched sets": ("clogit, uncorrected", "clogit(case ~ W + z + strata(set), d)"),
+    "a meta-regression": ("metafor's rma", "metafor::rma(y ~ z, sei = se, data = d)"),
 }
+# The time of this peer grows as the cube of the rows.
+_FEWER_ROWS = {"a meta-regression": 300}
 
 
 def _in_r(rscript: str, data: Path, code: str) -> float:
@@ -62,9 +74,9 @@ def _in_r(rscript: str, data: Path, code: str) -> float:
     return float(subprocess.check_output([rscript, "-e", script], text=True))
 
 
-def _own(kind: str) -> Job:
+def _own(kind: str, n: int = ROWS) -> Job:
     if kind in KINDS:
-        return of_kind(kind, ROWS)[0]
+        return of_kind(kind, n)[0]
     factors = np.random.default_rng(1).exponential(size=(ROWS, 80))
     design = {"replicate_weights": factors, "replicate_type": "bootstrap"}
     model = partial(meerr.eiv, "y ~ X + z | W ~ X + N(0, 0.4)", cohort(ROWS), **design)
@@ -84,14 +96,15 @@ def main(rscript: str = "Rscript") -> None:
     warnings.simplefilter("ignore", meerr.MeerrWarning)
     data, job = cohort(ROWS), _own("machine labels")
     job()
-    rows = [("machine labels", "ppi_py's PPI++", *take_turns(job, _ppi(data)))]
+    rows = [("machine labels", ROWS, "ppi_py's PPI++", *take_turns(job, _ppi(data)))]
     with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(path := Path(folder, "cohort.csv"), index=False)
         for kind, (peer, code) in _IN_R.items():
-            job = _own(kind)
+            n = _FEWER_ROWS.get(kind, ROWS)
+            cohort(n).to_csv(path := Path(folder, "cohort.csv"), index=False)
+            job = _own(kind, n)
             own = np.median([seconds(job) for _ in range(_RUNS)])
-            rows.append((kind, peer, own, own / _in_r(rscript, path, code)))
-    columns = ["model", "peer", "meerr's seconds", "meerr / peer"]
+            rows.append((kind, n, peer, own, own / _in_r(rscript, path, code)))
+    columns = ["model", "rows", "peer", "meerr's seconds", "meerr / peer"]
     publish("speed_peers", pd.DataFrame(rows, columns=columns))
 
 

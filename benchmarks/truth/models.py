@@ -50,7 +50,7 @@ AXES: dict[str, Mapping[str, Any]] = {
 # The limit of the ordinary fit comes from so many times the rows, which leaves it a
 # fifth of a standard error at most.
 _LIMIT_TIMES = 25
-_TRIES = 200_000
+_TRIES = 2_000_000
 
 
 def kinds() -> list[tuple[str, str]]:

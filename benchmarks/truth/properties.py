@@ -140,15 +140,13 @@ def errors_agree_with_a_jackknife(model: TrueModel) -> Faults:
         return
     method, wanted = _steady_method(model), (*_NOT_AVERAGED, quantities.predictions)
 
-    def table(study: Study) -> Table:
-        return estimates(model, study.fit(method)[0], wanted)
-
     def estimate(study: Study) -> pd.Series:
-        return table(study)["estimate"]
+        bare = *_NOT_AVERAGED, quantities.bare_predictions
+        return estimates(model, study.fit(method)[0], bare)["estimate"]
 
     group, stratum = jackknife.merged(model.rows)
     study = rewriting.in_clusters(model.study, group, stratum)
-    own = table(study)["se"].dropna()
+    own = estimates(model, study.fit(method)[0], wanted)["se"].dropna()
     bare = study.changed(cluster=None, strata=None)
     least = most = jackknife.of_rows(estimate, bare, group, stratum)
     if "external" in study.options:  # whose rows cannot be merged, so it is noisy

@@ -259,6 +259,17 @@ def predictions(model: TrueModel, results: meerr.Results, _: Predictor) -> Table
     return _table(labels, found, model.notation.style.y, np.nan)
 
 
+def bare_predictions(model: TrueModel, results: meerr.Results, _: Predictor) -> Table:
+    """Return the `predictions` without their errors, which take most of the time."""
+    if model.recipe.has("survival") or model.recipe.has("grouped"):
+        return _nothing()
+    found = np.asarray(results.predict(new_rows(model)), float)
+    if found.ndim > 1:  # the levels of an ordered outcome
+        return _nothing()
+    labels = (f"prediction {k}" for k in range(len(found)))
+    return _table(labels, np.repeat(found, 4), model.notation.style.y, np.nan)
+
+
 Quantity = Callable[[TrueModel, meerr.Results, Predictor], Table]
 WITH_TRUTH: tuple[Quantity, ...] = (
     contrasts,

@@ -45,7 +45,8 @@ def _trusts_a_reading(recipe: Recipe) -> bool:
 def _with_the_reading(model: TrueModel) -> Iterator[tuple[str, Study]]:
     study, w = model.study, model.study.data["w1"]
     yield "the mean", _with_term(study, "w1")
-    yield "offset=", study.changed(offset=((w - w.mean()) / w.std()).to_numpy())
+    offset = model.notation.style.y.unit * (w - w.mean()) / w.std()
+    yield "offset=", study.changed(offset=offset.to_numpy())
     if model.recipe.has("identity"):
         yield "the outcome", replace(study, formula=f"I(y - w1){study.formula[1:]}")
     if model.recipe.has("independent"):

@@ -215,7 +215,9 @@ class Indicators(Reader):
 
     def blocks(self, own: Measurement, seen: Readings, alone: bool) -> list[Block]:
         assert self.scoring is not None
-        steps = STEP * self.scoring.unit[0], STEP, STEP
+        center, unit = self.scoring.center[0], self.scoring.unit[0]
+        # Far from the origin, a step in the slope moves the scores a long way.
+        steps = STEP * unit, STEP * unit / (abs(center) + unit), STEP
         blocks = []
         for name, value, step in zip(map(own.block, OF_SCORE), (0.0, 1.0, 1.0), steps):
             block = Block.single(name, name, value, "first_stage")

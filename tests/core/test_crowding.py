@@ -42,7 +42,7 @@ def test_standard_error_is_the_jackknife_of_the_groups():
 
 def test_efficient_score_warns_of_the_bias():
     with pytest.warns(UserWarning) as said:
-        fit(FORMULA, panel(40, 2), "semiparametric")
+        fit(FORMULA, panel(20, 3), "semiparametric")
     assert any("absorb part of the scatter" in str(one.message) for one in said)
 
 

@@ -62,7 +62,7 @@ def test_error_that_the_curve_cannot_see_ends_on_its_bound():
 
 
 def test_deming_with_no_scatter_says_that_sigma_is_on_a_bound():
-    data = line().eval("y = 2 * x + 1e-5 * a")
+    data = line(60).eval("y = 2 * x + 1e-5 * a")
     said = messages_of("y ~ X | x ~ X + N(0, 1*sigma)", data, "semiparametric")
     assert "too small beside the range" in said
 

@@ -206,3 +206,12 @@ def test_two_traits_that_are_pooled_are_warned_of():
     items = " | a2 + a1 + a3 + a4 + a5 + n1 + n2 + n3 + n4 + n5 ~ indicators(G)"
     with warned("check of the indicators fails"):
         fit("age ~ G" + items, meerr.datasets.load("personality"))
+
+
+def test_standard_errors_do_not_depend_on_an_items_origin():
+    rows = survey(600).eval("y = y + 0.3 * a1 ** 2")
+    near, far = (
+        quietly("y ~ A + I(A^2)" + A, each, "semiparametric").bse["I(A ** 2)"]
+        for each in (rows, rows.eval("a1 = a1 + 1000"))
+    )
+    assert far == pytest.approx(near, rel=0.01)

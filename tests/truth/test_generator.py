@@ -50,9 +50,10 @@ def test_every_registered_kind_is_in_some_model():
     registered = {*MEASUREMENTS, *OUTCOMES, *FAMILIES.values(), *VARIANTS}
     registered.add(Proportional)
     registered |= {*ERROR_DISTRIBUTIONS.values(), *ESTIMATORS.values()}
-    reached = {each for recipe in ordinary_sizes() for each in classes_in(recipe)}
-    reached.add(Share)  # a prevalence has no slope, which every model here has
-    assert not registered - reached, "add an entry to a table of benchmarks.truth"
+    registered.remove(Share)  # a prevalence has no slope, which every model here has
+    for recipe in reversed(ordinary_sizes()):
+        registered -= set(classes_in(recipe)) if registered else set()
+    assert not registered, "add an entry to a table of benchmarks.truth"
 
 
 def test_every_public_method_is_called():
