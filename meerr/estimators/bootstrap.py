@@ -17,9 +17,9 @@ from meerr.encoding.design import Design
 from meerr.encoding.reuse import Blueprint, reweighted
 from meerr.errors import FitError, InputError, MeerrError, collecting_warnings
 from meerr.estimators.base import Settings
-from meerr.estimators.default import Checked
 from meerr.estimators.record import BOOTSTRAP, Record
 from meerr.estimators.rules import fit_by
+from meerr.estimators.verdict import Checked
 from meerr.inference.matched import first_of_set
 
 # The weight of a cluster that is not drawn, where it has a coefficient of its own.

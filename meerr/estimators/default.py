@@ -1,14 +1,13 @@
 """What the default can ask of a design, and do with it, for its table of rules."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from meerr._arrays import Array
-from meerr._subsample import is_large
 from meerr.core.crowding import error_free
 from meerr.core.offers import Offer
 from meerr.core.structure import has_one_slope
@@ -17,7 +16,6 @@ from meerr.corrected.replicated import degree
 from meerr.encoding.design import Design
 from meerr.encoding.shared_readings import shared_reading
 from meerr.errors import FitError, InputError, MeerrError
-from meerr.estimators.agreement import Agreement
 from meerr.estimators.base import Settings, Trust
 from meerr.estimators.moments.fit import Moments
 from meerr.estimators.moments.replicated import Supported
@@ -35,20 +33,16 @@ from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.sieve import SieveLikelihood
 from meerr.estimators.separation import refuse_separation
 from meerr.estimators.two_phase import TwoPhase
+from meerr.estimators.verdict import (
+    DOUBT,
+    LEAVE,
+    LEAVE_FOR_DIFFERENCE,
+    Checked,
+    Verdict,
+)
 from meerr.resources import Overworked, computing, work_limit
 
 LARGE_SHARE = 0.1  # of a population
-# The efficient score is left below the first p-value. From the second down to the
-# first, its limits widen by a growing share of its distance from the corrected score.
-_LEAVE = 0.01
-DOUBT = 0.15
-_USUAL_COST = 2.0  # the corrected score's variance over the efficient score's
-# By chance the two differ most where the corrected score is furthest off, so leaving
-# for their difference alone takes more evidence.
-_LEAVE_FOR_DIFFERENCE = 0.002
-# A ratio of standard errors. An efficient score so imprecise is far from its model,
-# and its checks have lost their power too.
-_LESS_PRECISE = 1.5
 # Of the projections, in outcomes times nodes. It takes a few seconds.
 _MOST_WORK = 3e7
 _WORK_PER_ROW = 1000
@@ -57,39 +51,6 @@ _MANY_COEFFICIENTS = 0.25
 _OF_NORMAL_ERROR = "error variance", "error shape"
 _NEGLIGIBLE = 0.1  # of a standard error
 _ROWS_PER_COEFFICIENT = 10  # validated ones, that let the two-phase fit take over
-
-
-class Test(Protocol):
-    """A check of one assumption."""
-
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def pvalue(self) -> float: ...
-
-    @property
-    def matters(self) -> bool: ...
-
-
-class Checked(Protocol):
-    """A record with the checks of its fit, which `meerr.checks` makes."""
-
-    record: Record
-
-    @property
-    def of_outcome(self) -> Sequence[Test]: ...
-
-    @property
-    def of_errors(self) -> Sequence[Test]: ...
-
-    @property
-    def findings(self) -> Sequence[Test]: ...
-
-    @property
-    def agreement(self) -> Agreement | None: ...
-
-    def reported_as(self, record: Record) -> Self: ...
 
 
 C = TypeVar("C", bound=Checked)
@@ -107,42 +68,6 @@ def stated(design: Design) -> list[str]:
         "the family's shape": problem.family.name in ("shash", "t"),
     }
     return [name for name in given if given[name]]
-
-
-@dataclass(frozen=True)
-class _Verdict:
-    """What the checks say of the efficient score: the worst, and whether to leave."""
-
-    cause: str
-    pvalue: float
-    leave: bool
-    agreement: Agreement | None
-
-    @classmethod
-    def of(cls, checks: Checked) -> "_Verdict":
-        problem, findings = checks.record.design.problem, checks.of_outcome
-        # No correction is near enough to exact for any mean function, so there it
-        # takes a departure that does harm to prefer one.
-        if problem.link.forward is None:
-            findings = [f for f in findings if f.matters and f.name != "mean form"]
-        causes = {f"the check of the {f.name} fails": f.pvalue for f in findings}
-        cause, pvalue = min(causes.items(), key=lambda c: c[1], default=("", 1.0))
-        small = not is_large(problem.n)
-        quick = is_least_squares(problem) or (small and exact_polynomial(problem))
-        agreement = checks.agreement if pvalue < DOUBT or quick else None
-        if agreement is None:
-            return cls(cause, pvalue, False, None)
-        # The more precision that leaving would cost, the more evidence it takes.
-        cost = np.max(agreement.corrected / agreement.efficient)
-        leave = pvalue < _LEAVE * min(1.0, _USUAL_COST / cost)
-        if agreement.pvalue < pvalue and not leave:
-            cause = "its estimates differ from the efficient score's"
-            pvalue = agreement.pvalue
-            leave = pvalue < _LEAVE_FOR_DIFFERENCE
-        imprecise = agreement.efficient > _LESS_PRECISE**2 * agreement.corrected
-        if imprecise.any() and not leave:
-            cause, leave = "it is the more precise, which the model rules out", True
-        return cls(cause, pvalue, leave, agreement)
 
 
 class Default(Generic[C]):
@@ -238,9 +163,9 @@ class Default(Generic[C]):
         return self._check(replace(solved, stand_in=vars(self).get("_stand_in")))
 
     @cached_property
-    def verdict(self) -> _Verdict:
+    def verdict(self) -> Verdict:
         """What its checks say."""
-        return _Verdict.of(self.efficient)
+        return Verdict.of(self.efficient)
 
     @cached_property
     def _stand_in(self) -> Moments | None:
@@ -257,7 +182,7 @@ class Default(Generic[C]):
         checks = self._chosen(self._run(Semiparametric.name), cause)
         if self._is_needed or not self.problem.measurement.latents:
             return checks
-        if (agreement := checks.agreement) and agreement.pvalue < _LEAVE_FOR_DIFFERENCE:
+        if (agreement := checks.agreement) and agreement.pvalue < LEAVE_FOR_DIFFERENCE:
             differ = "its estimates differ from the efficient score's"
             return self.corrected(f"{differ} (p = {agreement.pvalue:.1g})") or checks
         return checks
@@ -272,7 +197,7 @@ class Default(Generic[C]):
         checks, pvalue = self.efficient, self.verdict.pvalue
         assert checks.record.corrected is not None
         pvalues = {f.name: f.pvalue for f in checks.of_outcome if f.name != "mean form"}
-        cause += f" (p = {pvalue:.1g})" * (pvalue < _LEAVE)
+        cause += f" (p = {pvalue:.1g})" * (pvalue < LEAVE)
         return self._leave(checks.record.corrected, cause, pvalues)
 
     def quicker(self, cause: str) -> C | None:
@@ -326,7 +251,7 @@ class Default(Generic[C]):
         """Keep it, allowing for a share of its distance from the corrected score."""
         pvalue, agreement = self.verdict.pvalue, self.verdict.agreement
         assert agreement is not None
-        share = min(float(np.log(DOUBT / pvalue) / np.log(DOUBT / _LEAVE)), 1.0)
+        share = min(float(np.log(DOUBT / pvalue) / np.log(DOUBT / LEAVE)), 1.0)
         return self.keep(cause, np.sqrt(share) * agreement.difference)
 
     def next_best(self, refusal: str) -> C:
@@ -381,7 +306,7 @@ class Default(Generic[C]):
             return None
         found = [f for f in checks.of_errors if f.name.startswith("error")]
         worst = min(found, key=lambda finding: finding.pvalue, default=None)
-        if worst is None or not worst.pvalue < _LEAVE_FOR_DIFFERENCE:
+        if worst is None or not worst.pvalue < LEAVE_FOR_DIFFERENCE:
             return None
         cause = f"the check of the {worst.name} fails (p = {worst.pvalue:.1g})"
         left = {finding.name: finding.pvalue for finding in checks.findings}
@@ -398,7 +323,7 @@ class Default(Generic[C]):
             return None
         found = [f for f in checks.of_errors if f.name in _OF_NORMAL_ERROR]
         worst = min(found, key=lambda finding: finding.pvalue, default=None)
-        if worst is None or not worst.pvalue < _LEAVE_FOR_DIFFERENCE:
+        if worst is None or not worst.pvalue < LEAVE_FOR_DIFFERENCE:
             return None
         # One line needs only the error's mean variance.
         if not degree(self.problem) or has_one_slope(self.problem):

@@ -11,13 +11,14 @@ from meerr.corrected.corrections import is_least_squares
 from meerr.encoding.design import Design
 from meerr.errors import FitError
 from meerr.estimators.base import Settings
-from meerr.estimators.default import DOUBT, C, Default, stated
+from meerr.estimators.default import C, Default, stated
 from meerr.estimators.moments.fit import Moments
 from meerr.estimators.record import (
     Record,
 )
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.scope import sharpness
+from meerr.estimators.verdict import DOUBT
 from meerr.resources import Overworked
 
 # Beyond this `sharpness` the efficient score is slow, and the least overdispersion
