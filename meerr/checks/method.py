@@ -35,8 +35,8 @@ def method_warnings(record: Record) -> Iterator[str]:
     if record.choice and dropped:
         yield (
             f'The default took method="{fit.name}", which makes no use of '
-            f"{' or of '.join(dropped)}. The summary says why. Leave that out, or name "
-            "the method."
+            f"{' or of '.join(dropped)}. The summary's notes say why. To insist, use "
+            'method="semiparametric".'
         )
     if (failed := record.failed_resamples) > _FEW_FAILED * record.settings.draws:
         yield (

@@ -17,7 +17,9 @@ from meerr.core.structure import has_one_slope
 from meerr.core.whitening import least_squares
 
 # The error's least and greatest share of what the instruments leave of the measurement.
-SHARES = 0.02, 0.9
+_SHARES = 0.02, 0.995
+_MOST_SHARE = 0.9  # of what the covariates leave
+_BY_CHANCE = 2.5  # standard errors, by which an estimate may pass all that is left
 _NEARLY_ALL = 0.05  # of the measurement's variance, that such an instrument leaves
 # A function's value and two of its derivatives, from five points a unit apart.
 _MIDDLE = np.array([0, 0, 1, 0, 0])
@@ -28,7 +30,7 @@ _STEPS = 4
 
 @dataclass(frozen=True)
 class InstrumentalVariance:
-    """The estimate, each row's influence, and whether it had to be moved inside."""
+    """The estimate, each row's influence, and whether it had to be moved far."""
 
     variance: float
     influence: Array
@@ -50,9 +52,17 @@ def is_nearly_perfect(problem: Problem) -> bool:
     return not problem.searched and _unexplained(problem).var() < _NEARLY_ALL * w.var()
 
 
+def _beyond_covariates(problem: Problem) -> Array:
+    """Return what the covariates leave of the measurement, and of the outcome."""
+    weights, within = problem.weights, problem.outcome.within
+    both = within(np.c_[problem.locate(problem.layout.start)[0], problem.y], weights)
+    features = within(problem.observations.features, weights)
+    return np.asarray(both - least_squares(features, both, weights)).T
+
+
 def _for_a_line(problem: Problem) -> tuple[float, Array, float]:
     """Solve ``variance = var(W) - cov(W, Y) / slope``, all given the covariates."""
-    start, weights = problem.layout.start, problem.weights
+    weights = problem.weights
     outcome, n = problem.outcome, problem.n
     features = outcome.within(problem.observations.features, weights)
     instruments = outcome.within(problem.observations.covariates, weights)
@@ -60,8 +70,7 @@ def _for_a_line(problem: Problem) -> tuple[float, Array, float]:
     def mean(values: Array) -> float:
         return float(average(values, weights))
 
-    both = outcome.within(np.c_[problem.locate(start)[0], problem.y], weights)
-    w, y = (both - least_squares(features, both, weights)).T
+    w, y = _beyond_covariates(problem)
     regressors = np.hstack([features, instruments])
     fitted = least_squares(regressors, w, weights)
     slope = mean(fitted * y) / mean(fitted * w)
@@ -123,8 +132,12 @@ def instrumental_variance(problem: Problem) -> InstrumentalVariance:
     """Estimate the error's variance, within what the instruments leave."""
     solve = _for_a_line if has_one_slope(problem) else _for_a_curve
     found, influence, left = solve(problem)
-    variance = float(np.clip(found, SHARES[0] * left, SHARES[1] * left))
-    layout = problem.layout
+    layout, weights = problem.layout, problem.weights
+    lower, upper = np.multiply(_SHARES, left)
+    most = _MOST_SHARE * float(average(_beyond_covariates(problem)[0] ** 2, weights))
+    variance = float(np.clip(found, lower, min(upper, most)))
+    # A perfect instrument leaves only the error, so half of all estimates are above.
+    chance = _BY_CHANCE * np.std(weights * influence) / np.sqrt(problem.n)
+    clipped = variance != found and not variance == upper < found < left + chance
     units = layout.value(layout.start, problem.measured.block("slope")) ** 2
-    influence = units * problem.weights * influence
-    return InstrumentalVariance(units * variance, influence, variance != found)
+    return InstrumentalVariance(units * variance, units * weights * influence, clipped)

@@ -46,6 +46,7 @@ LARGE_SHARE = 0.1  # of a population
 # Of the projections, in outcomes times nodes. It takes a few seconds.
 _MOST_WORK = 3e7
 _WORK_PER_ROW = 1000
+_UNTILTED = 0.05  # a cautious p-value, below which the sieve likelihood is not taken
 # Times the root of the rows. The efficient score's bias, in standard errors, grows so.
 _MANY_COEFFICIENTS = 0.25
 _OF_NORMAL_ERROR = "error variance", "error shape"
@@ -203,10 +204,13 @@ class Default(Generic[C]):
     def quicker(self, cause: str) -> C | None:
         """Take a method that needs no projection, and loses least of the model."""
         design = self.design
-        if not self._is_needed and (found := self.corrected(cause)):
-            return found
+        stand_in = None if self._is_needed else self._stand_in
+        if stand_in and stand_in.score.share == 1:
+            return self.corrected(cause)
         sieve = self._sieve()
         simplifies = not (sieve and sieve.fit.converged) and self._may_simplify
+        if simplifies and stand_in:
+            return self.corrected(cause)
         if simplifies and (fit := corrected_fit(design, self.settings)):
             return self._chosen(Record.of(design, [fit], self.settings), cause)
         if sieve is None:
@@ -222,6 +226,8 @@ class Default(Generic[C]):
         try:
             with computing("meerr: fitting"):
                 fit = SieveLikelihood(problem, self.settings, None, *self.attempt.args)
+                if fit.tilt_pvalue < _UNTILTED:
+                    return None
                 return Record.of(self.design, [fit], self.settings)
         except (FitError, np.linalg.LinAlgError):
             return None

@@ -102,7 +102,7 @@ RULES = (
         'method="semiparametric" would be slow for this model',
     ),
     Rule(
-        "it has no root",
+        "the efficient score has no root",
         lambda d: isinstance(d.attempt, FitError),
         Default.corrected,
         "the efficient score has no root",
@@ -126,7 +126,7 @@ RULES = (
         "the efficient score did not converge",
     ),
     Rule(
-        "it did not converge",
+        "the efficient score did not converge",
         lambda d: not d.efficient.record.fit.converged,
         Default.keep,
         "no other estimator converged",

@@ -11,11 +11,16 @@ from meerr._subsample import subsample
 from meerr.core.integrable import Integrable
 from meerr.core.joint import Joint, Rows, State
 from meerr.distributions.error import ErrorDistribution
+from meerr.distributions.families import Gaussian
 from meerr.errors import FitError
 
 # Node spacing in local sds. The trapezoid rule's error for a normal is then 3e-8.
 SPACING = 1.05
 MOST_NODES = 400_000
+SHARP = 5.0  # an outcome that spreads over so many of its sds sets the nodes
+# For a density such as Student's the rule's error is larger, and ripples from node to
+# node. If the outcome is sharp, the ripple's slope would swamp the sandwich's.
+_AGAINST_RIPPLE = 1.7
 _PROBES_PER_KNOT = 16
 _PROBED_ROWS = 2000
 _WIDEST_WINDOW = 200.0  # sds beyond the outcomes; only heavy tails reach so far
@@ -57,6 +62,9 @@ class MeanSteepness:
         speed = np.where(relevant, speed, 0).max(axis=0)
         if rows.dispersion.shape[1]:
             speed = _with_dispersion(joint, rows.dispersion, x, speed)
+        ripples = joint.family.location and not isinstance(joint.family, Gaussian)
+        if ripples and y.std() > SHARP * joint.sigma:
+            speed = speed * _AGAINST_RIPPLE
         return cls(x, speed, window, stable.std())
 
     def for_moments(self) -> "MeanSteepness":

@@ -11,7 +11,7 @@ from meerr.core.joint import State
 from meerr.distributions.working import Splines, WorkingDensity
 from meerr.errors import FitError
 from meerr.quadrature.groups import ErrorGroup, group_rows
-from meerr.quadrature.nodes import MeanSteepness, needs_new_nodes
+from meerr.quadrature.nodes import SHARP, MeanSteepness, needs_new_nodes
 from meerr.quadrature.posterior import expectations
 from meerr.resources import report_step
 from meerr.working.bounds import Bounds
@@ -19,9 +19,7 @@ from meerr.working.bounds import Bounds
 _SMOOTHING = (0.02, 1e4)  # the least and greatest weight of the roughness penalty
 _SMOOTHING_ITERATIONS = 25  # after which the weight stays, so that steps can converge
 _SECANTS = 4
-# An outcome that spreads over so many sigmas sets the nodes, and sigma is slow to
-# settle. The nodes may then be so many times finer than needed.
-_SHARP = 5.0
+# A sharp outcome's sigma is slow to settle, so its nodes may be this much too fine.
 _SPARE = 2.5
 _USUAL_DESIGN_EFFECT = 2.0  # of unequal weights, which the penalty can ignore
 
@@ -110,7 +108,7 @@ class Objective:
             steepness = MeanSteepness.measure(joint, rows, problem.y)
             self._groups = group_rows(joint, rows, steepness, bounded=True, y=problem.y)
             self._laid_at = state
-            self._spare = _SPARE if steepness.spread > _SHARP else 1.0
+            self._spare = _SPARE if steepness.spread > SHARP else 1.0
         seen = expectations(joint, rows, self._groups, problem.y)
         log_total, expected = state.working.moments(rows.tilt)
         gap = (seen.basis - expected).T * problem.weights

@@ -71,3 +71,16 @@ def test_a_nearly_perfect_instrument_gives_the_error_of_a_curve(family):
     results = meerr.eiv(formula, data, family=family).fit("moments")
     assert_within_errors(results, {"X": 1, "I(X ** 2)": 0.2, "s": 0.15})
     assert results.bse["s"] < 0.005
+
+
+def test_a_perfect_instrument_for_a_line_gives_no_bias_and_no_warning():
+    """The error is then all that it leaves. 40 data sets give the mean to 0.003."""
+    slopes = []
+    for seed in range(40):
+        draw = rng(seed)
+        x = draw.normal(size=1500)
+        data = {"v": x, "w": draw.normal(x, 0.5), "y": draw.normal(x, 0.5)}
+        slopes.append(
+            fit("y ~ X | w ~ X + N(0, s) | X ~ v", data, "moments").params["X"]
+        )
+    assert np.mean(slopes) == pytest.approx(1, abs=0.009)

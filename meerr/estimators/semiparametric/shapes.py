@@ -13,8 +13,24 @@ from meerr.core.outcome import shape_block
 from meerr.working.bounds import Bounds
 
 _MOST_DOUBT = 0.3  # a standard error of the skewness
-_MUCH = 0.5  # a share of the information on it
+_MOST_SCATTER_DOUBT = 0.5  # and of the log of sigma
+_MUCH = 0.5  # a share of the information on the skewness
 _SHOWN = 13.8  # Jarque and Bera's statistic, for p = 0.001
+
+
+def blur_of(problem: Integrable, state: State, x: Array, sd: Array) -> Array:
+    """Return the variance that doubt in X adds to each outcome, over its own."""
+    joint = problem.joint(state)
+    sides = [np.clip(x + k * sd, *problem.splines.support) for k in (-1, 1)]
+    low, high = (joint.stable(problem.predictor_at(state, side)) for side in sides)
+    return np.asarray((high - low) ** 2 / 4)
+
+
+def hides_the_scatter(problem: Integrable, state: State) -> bool:
+    """Whether the error leaves even the outcome's sd all but unknown."""
+    blur = blur_of(problem, state, *problem.locate(state.theta))
+    information = 2 * problem.weights @ (1 + blur) ** -2  # on the log of that sd
+    return bool(information < _MOST_SCATTER_DOUBT**-2)
 
 
 def with_shapes_held(problem: Integrable, state: State, bounds: Bounds) -> Bounds:

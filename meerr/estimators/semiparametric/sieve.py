@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from meerr._arrays import Array, by_row
+from meerr._arrays import Array, average, by_row
 from meerr.core.equations import Equations
 from meerr.core.influence import Influence
 from meerr.core.integrable import Integrable, integrable
@@ -25,6 +25,7 @@ from meerr.estimators.base import Fit, Saved, Settings, Trust
 from meerr.estimators.semiparametric.estimate import Start, find_start
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.warnings import bound_warnings
+from meerr.inference.covariance import covariance, smallest_pvalue
 from meerr.intervals.predictor import Predictor
 from meerr.numerics.jacobian import jacobian
 from meerr.predictors.flexible import FlexiblePredictor
@@ -36,6 +37,18 @@ _ITERATIONS = 30
 _CONVERGED = 0.25  # standard errors, that a further step would move a coefficient
 _LEAST_CURVATURE = 0.1  # against that which the scores' spread implies
 _STEP = 0.01  # of a finite difference, in standard errors with all else held
+
+
+def _settings(problem: Problem) -> Array:
+    """Return bounded columns in which rows differ, with their squares."""
+    rows, readings = problem.observations, problem.measured.readings
+    sd = readings.relative_sd / np.sqrt(readings.count)
+    bars = np.log(np.maximum(sd, 1e-3 * sd.max() + 1e-300))
+    columns = np.column_stack([rows.features, rows.covariates, bars])
+    columns = columns[:, np.ptp(columns, axis=0) > 1e-9 * np.abs(columns).max(axis=0)]
+    columns = np.tanh((columns - columns.mean(axis=0)) / columns.std(axis=0) / 2)
+    both = np.hstack([columns, columns**2])
+    return np.asarray(both - average(both, problem.weights))
 
 
 class SieveLikelihood(Fit):
@@ -131,6 +144,26 @@ class SieveLikelihood(Fit):
         inverse[both] = self.problem.n * (vectors / ratios) @ vectors.T
         return point.scores - penalty * x / self.problem.n, inverse
 
+    @cached_property
+    def tilt_pvalue(self) -> float:
+        """Test that the rows' covariates and error bars change X's density no further.
+
+        Each column of `_settings` might move its mean, or its variance. The score
+        tests take the estimates as known, which makes them cautious.
+        """
+        objective, problem = self._objective, self.problem
+        of_density = objective(objective.start).scores[:, slice(*objective.cuts)]
+        of_normal = by_row(1 / problem.weights, of_density[:, :2])
+        products = of_normal[:, :, None] * _settings(problem)[:, None]
+        terms = products.reshape(problem.n, -1)
+        if not terms.size:
+            return 1.0
+        spread = covariance(Influence.of_mean(terms, problem.weights), problem.sampling)
+        errors = np.sqrt(np.diag(spread)) + 1e-300
+        return smallest_pvalue(
+            average(terms, problem.weights) / errors, problem.sampling
+        )
+
     def _distance(self) -> float:
         terms, inverse = self._linearized
         influence = (terms @ inverse)[:, : self.problem.p]
@@ -173,13 +206,15 @@ class SieveLikelihood(Fit):
         return [("Equations", "sieve likelihood")]
 
     def warnings(self, design: Design) -> Iterator[str]:
-        return bound_warnings(integrable(self.problem), self.theta, self.at_bound)
+        return bound_warnings(integrable(self.problem), self.state, self.at_bound)
 
     def notes(self, design: Design) -> Iterator[str]:
         yield (
-            "The sieve likelihood takes the covariates only to shift X's flexible "
-            "density, and does not check the outcome's distribution. The efficient "
-            'score, method="semiparametric", needs less and checks more.'
+            "The sieve likelihood stands in for the efficient score. It assumes that "
+            "the covariates move the level of X and not its spread, which a test did "
+            "not reject. If that is wrong, it is biased. It does not check the "
+            "outcome's distribution. fit(method='semiparametric') is slower, but "
+            "assumes less and checks more."
         )
 
 

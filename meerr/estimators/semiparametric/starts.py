@@ -11,7 +11,7 @@ from meerr.core.integrable import Integrable
 from meerr.core.joint import State
 from meerr.core.thinning import representative
 from meerr.estimators.search import search_coefficients, search_rows, size_penalty
-from meerr.estimators.semiparametric.shapes import is_hidden, with_shapes_held
+from meerr.estimators.semiparametric.shapes import blur_of, is_hidden, with_shapes_held
 from meerr.working.bounds import Bounds
 from meerr.working.density import normal_guess
 from meerr.working.likelihood import maximize
@@ -26,19 +26,11 @@ _FIRST_ROWS = 1000
 _ROWS_PER_PARAMETER = 100
 
 
-def _blur(problem: Integrable, state: State, x: Array, sd: Array) -> Array:
-    """Return the variance that doubt in X adds to each outcome, over its own."""
-    joint = problem.joint(state)
-    sides = [np.clip(x + k * sd, *problem.splines.support) for k in (-1, 1)]
-    low, high = (joint.stable(problem.predictor_at(state, side)) for side in sides)
-    return np.asarray((high - low) ** 2 / 4)
-
-
 def variance_bounds(problem: Integrable, state: State, x: Array, sd: Array) -> Bounds:
     """Keep the two variances where the integrals can still be resolved."""
     layout, theta = problem.layout, state.theta
     joint = problem.joint(state)
-    induced = np.median(_blur(problem, state, x, sd))
+    induced = np.median(blur_of(problem, state, x, sd))
     scatter = layout.value(theta, "sigma")
     lower = scatter * np.clip(_LEAST_SIGMA**2 * induced, 1e-8, _LEAST_SIGMA**2)
     upper = _SIGMA_ROOM * joint.sigma**2
@@ -113,7 +105,7 @@ def first_fit(problem: Integrable, theta: Array, beta: Array | None) -> Candidat
         # Fitted first, heavy tails would soak up an sd that varies.
         held = with_shapes_held(problem, state, bounds)
         state = climb(state, held).state
-        blur = _blur(problem, as_stated(state), x, sd)
+        blur = blur_of(problem, as_stated(state), x, sd)
         mean = problem.outcome.response(problem.predictor_at(state, x))
         if family.location and is_hidden(problem.y - mean, blur, problem.weights):
             return as_stated(state), held

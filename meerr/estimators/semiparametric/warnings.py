@@ -6,13 +6,15 @@ import numpy as np
 
 from meerr._arrays import Array
 from meerr.core.integrable import Integrable
+from meerr.core.joint import State
 from meerr.core.outcome import shape_block
 from meerr.encoding.design import Design
 from meerr.estimators.semiparametric.estimate import Estimate
+from meerr.estimators.semiparametric.shapes import hides_the_scatter
 
 
-def bound_warnings(problem: Integrable, theta: Array, at_bound: Array) -> Iterator[str]:
-    """Yield what is in doubt because a parameter is on a bound."""
+def bound_warnings(problem: Integrable, state: State, at_bound: Array) -> Iterator[str]:
+    """Yield what is in doubt because a parameter is on a bound, or near one."""
     layout, error = problem.layout, problem.measured.block("error")
     if layout.get(at_bound, error).any():
         yield (
@@ -23,7 +25,7 @@ def bound_warnings(problem: Integrable, theta: Array, at_bound: Array) -> Iterat
     shapes = list(problem.family.estimated_shapes) if problem.family.location else []
     bound = [name for name in shapes if layout.value(at_bound, shape_block(name))]
     of_bound = layout.marks(*map(shape_block, bound))
-    if bound and (theta == layout.start)[of_bound].all():
+    if bound and (state.theta == layout.start)[of_bound].all():
         yield (
             "Measurement error hides the shape of the outcome's scatter, so "
             f"{' and '.join(bound)} could not be estimated. Give known= if you know "
@@ -35,11 +37,12 @@ def bound_warnings(problem: Integrable, theta: Array, at_bound: Array) -> Iterat
             "The standard errors lean on that, and may be far too small. Compare "
             'method="moments".'
         )
-    if problem.outcome.dispersion is not None and layout.value(at_bound, "sigma"):
+    if problem.outcome.dispersion is not None and (
+        layout.value(at_bound, "sigma") or hides_the_scatter(problem, state)
+    ):
         yield (
-            "sigma is on its lower bound: measurement error explains nearly all the "
-            "scatter. So the coefficients of sigma_formula= and their standard errors "
-            "mean nothing. Leave it out."
+            "Measurement error explains nearly all the scatter, so the coefficients of "
+            "sigma_formula= and their standard errors mean nothing. Leave it out."
         )
 
 
@@ -47,13 +50,14 @@ def fit_warnings(design: Design, solved: Estimate) -> Iterator[str]:
     """Yield what puts the estimates in doubt."""
     problem, at_bound = solved.problem, solved.root.at_bound
     layout = problem.layout
-    yield from bound_warnings(problem, solved.state.theta, at_bound)
+    yield from bound_warnings(problem, solved.state, at_bound)
     miss = max(anchors.error for anchors in solved.discretization.anchors)
     if miss * np.sqrt(problem.n) > 1:
         yield (
             "The rows differ in too many ways for the correction to be computed to "
             "full accuracy, so coefficients may be biased by part of a standard "
-            "error. Use fewer interactions with the latent variable."
+            "error. That happens with many interactions with the latent variable, or "
+            "with covariates that all but determine it. Compare another method."
         )
     if problem.measured.tied and layout.value(at_bound, "sigma"):
         yield (

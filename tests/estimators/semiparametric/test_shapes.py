@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 from meerr.estimators import default
 from tests.helpers import assert_close, assert_within_errors, fit, quietly, rng, warned
@@ -52,3 +53,13 @@ def test_a_variance_model_with_no_scatter_is_warned_of(monkeypatch):
     monkeypatch.setattr(default, "_WORK_PER_ROW", 0)
     with warned("sigma_formula= and their standard errors mean nothing"):
         fit(LINE, rows(300, 0), sigma_formula="X")
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_sharp_t_outcome_has_the_errors_of_the_reverse_regression(seed):
+    """With no scatter, y gives X exactly, and the slope is one over that of w on y."""
+    data = rows(400, 0, seed=seed).eval("w = y + 0.95 * (w - y)")
+    results = quietly(LINE, data, "semiparametric", family="t")
+    reverse = smf.ols("w ~ y", data).fit()
+    expected = reverse.bse["y"] / reverse.params["y"] ** 2
+    assert results.bse["X"] == pytest.approx(expected, rel=0.2)

@@ -69,3 +69,14 @@ def test_several_variables_lose_the_shape_and_say_so():
     formula = "y ~ X + Z | a ~ X + N(0, 0.5) | z ~ Z + N(0, 0.1)"
     with warned("makes no use of the family's shape"):
         assert fit(formula, rows(300), family="t").method == "moments"
+
+
+@pytest.mark.parametrize("column", ["g", "sd"])
+def test_it_is_not_taken_if_the_spread_of_x_differs_between_rows(column):
+    draw = rng()
+    data = pd.DataFrame({"g": np.arange(800) % 2, "sd": draw.uniform(0.3, 0.6, 800)})
+    x = draw.normal(0, np.where(data[column] > data[column].mean(), 1.4, 0.6))
+    data["w"], data["y"] = draw.normal(x, data["sd"]), draw.normal(x + 0.3 * x**2, 0.5)
+    with warned("makes no use of the family's shape"):
+        results = fit("y ~ X + I(X^2) + g | w ~ X + N(0, sd)", data, family="t")
+    assert_within_errors(results, {"X": 1, "I(X ** 2)": 0.3})
