@@ -1,9 +1,10 @@
 """Search random valid models for slow ones. Simulated data.
 
-    python -m benchmarks.cliffs [--seed 1] [numbers of single models]
+    python -m benchmarks.cliffs [--seed 3] [numbers of single models]
 
 Each model has a random family, mean, error design and size, with values from the ends
-of what studies have: tiny or huge errors, large counts and high correlations.
+of what studies have: tiny or huge errors, large counts and high correlations. They run
+one at a time, since two virtual cores that are busy slow each other.
 """
 
 import argparse
@@ -15,7 +16,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy import special
 
 import meerr
@@ -231,8 +231,7 @@ def measure(seed: int, number: int) -> dict[str, Any]:
 
 def main(seed: int, numbers: list[int]) -> None:
     """Time the numbered models; with none, time all and publish their summary."""
-    jobs = (delayed(measure)(seed, number) for number in numbers or range(MODELS))
-    runs = pd.DataFrame(Parallel(-1)(jobs))
+    runs = pd.DataFrame(measure(seed, number) for number in numbers or range(MODELS))
     if numbers:
         print(runs.to_string(index=False))
         return
@@ -254,5 +253,5 @@ def main(seed: int, numbers: list[int]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("numbers", nargs="*", type=int, help="only these models")
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=3)
     main(**vars(parser.parse_args()))

@@ -42,6 +42,11 @@ class Run:
         used = np.flatnonzero(self.group.grid.basis[first:last].any(axis=0))
         return slice(used[0], used[-1] + 1)
 
+    @lazy
+    def nuisance_score(self) -> Array:
+        """The working density's, at the group's nodes."""
+        return self.joint.working.nuisance_score(self.group.grid.x)
+
 
 class RowBlock:
     """Tables of ``r`` rows by ``J`` nodes, each made when it is first asked for.

@@ -135,16 +135,16 @@ class Integrand:
         by_curve = block.expect(grid.curves, by_mean)
         columns = [by_curve, by_sigma, *map(block.average, others)]
         if joint.with_error_sd:
-            columns += _by_error_sd(block)
+            columns += _by_error_sd(block, self.run)
         return np.column_stack(columns)
 
 
-def _by_error_sd(block: RowBlock) -> list[Array]:
+def _by_error_sd(block: RowBlock, run: Run) -> list[Array]:
     """Return the error sd's score, and what of it the density of X can mimic."""
     group, rows = block.group, block.rows
     if block.exact:
         return [np.zeros((len(block.index), 2))]
-    by_power = block.expect(block.joint.working.nuisance_score(group.grid.x))
+    by_power = block.expect(run.nuisance_score)
     mimicked = row_dot(by_power, rows.tilt[block.at, None] ** np.arange(3))
     score = block.average(group.distribution.scale_score(block.z))
     return [score, mimicked * rows.sd[block.at] ** 2]
