@@ -19,6 +19,14 @@ from meerr.working.bounds import Bounds
 _SMOOTHING = (0.02, 1e4)  # the least and greatest weight of the roughness penalty
 _SMOOTHING_ITERATIONS = 25  # after which the weight stays, so that steps can converge
 _SECANTS = 4
+# Steps crawl if each promises this gain, while the slope falls by under this share.
+_FAR, _LEVEL = 50.0, 0.1
+_LONGEST_CRAWL = 1e8  # in rows times nodes, which takes a few seconds
+_IMPOSSIBLE = (
+    "The likelihood cannot be maximised: the model makes some outcomes all but "
+    "impossible. Look for gross outliers, or let the mean bend more. For large counts, "
+    'use family="negativebinomial". method="regression_calibration" gives a rough fit.'
+)
 # A sharp outcome's sigma is slow to settle, so its nodes may be this much too fine.
 _SPARE = 2.5
 _USUAL_DESIGN_EFFECT = 2.0  # of unequal weights, which the penalty can ignore
@@ -119,6 +127,13 @@ class Objective:
         stiffness = self._stiffness(scores, gap.T)
         return _Point(x, state, total, scores, scores.sum(axis=0), stiffness)
 
+    @property
+    def size(self) -> int:
+        """The pairs of a row and a node, in one pass."""
+        noisy = (group for group in self._groups if group.node_map is not None)
+        blocks = (each for group in noisy for each in group.blocks)
+        return sum((rows.stop - rows.start) * (x.stop - x.start) for rows, x in blocks)
+
     def of_density(self, moves: Array) -> Array:
         """Turn moves of the unknowns into those of the density's spline and tilt."""
         _, spline, slopes = np.split(moves, self.cuts, axis=-1)
@@ -162,7 +177,7 @@ def maximize(
         )
     bounds = bounds.take(problem.layout.in_score, len(point.x) - objective.cuts[0])
     secants: list[tuple[Array, Array]] = []
-    smoothing = 1.0
+    smoothing, crawled = 1.0, 0.0
     settled = not rough.any()
     for iteration in range(iterations):
         information = _information(point, problem.weights, secants[-_SECANTS:])
@@ -189,6 +204,10 @@ def maximize(
             secants.clear()
             continue
         fall = point.total - trial.total
+        crawls = step @ gradient > _FAR and step @ fall < _LEVEL * step @ gradient
+        crawled = crawled + objective.size if crawls else 0.0
+        if crawled > _LONGEST_CRAWL:
+            raise FitError(_IMPOSSIBLE)
         secants.append((trial.x - point.x, fall))
         point = trial
     hessian = _information(point, problem.weights, []) + np.diag(smoothing * rough)

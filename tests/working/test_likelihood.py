@@ -20,7 +20,7 @@ from meerr.resources import computing
 from meerr.working import likelihood
 from meerr.working.density import normal_guess
 from tests.derivatives import assorted, jacobian, problem_of
-from tests.helpers import ERROR, assert_close, quietly
+from tests.helpers import ERROR, assert_close, fit, quietly, rng
 
 N = 180
 X, Z, U, E = special.ndtri(stats.qmc.Halton(4, scramble=False).random(N + 1)[1:].T)
@@ -157,3 +157,13 @@ def test_sharpness_is_the_counts_move_for_one_sd_of_the_error():
         )
         == 0
     )
+
+
+def test_outcomes_that_the_model_cannot_reach_are_named():
+    """Counts of up to a million bend as exp(X**2), and the mean is a line."""
+    draw = rng()
+    assigned = draw.normal(size=1000)
+    x = draw.normal(assigned, 1)
+    data = {"a": assigned, "y": draw.poisson(3000 * np.exp(0.3 * x**2))}
+    with pytest.raises(meerr.MeerrError, match="all but impossible.*negativebinomial"):
+        fit("y ~ X | X ~ a + N(0, 1)", data, family="poisson")
