@@ -72,10 +72,10 @@ def test_the_limits_average_over_what_the_scatter_may_be():
     ratios = (n - 2) / rng().chisquare(n - 2, 400_000)
     blur = (0.1 * slope) ** 2
     scatters = np.maximum((sigma**2 * n / (n - 2) + blur) * ratios - blur, 0)
-    for x in results.predict_inverse(9, 0.2).iloc[0, 1:]:
+    for x in results.predict_inverse(9, 0.01).iloc[0, 1:]:
         sds = np.sqrt(scatters + ratios * ([1, x] @ covariance @ [1, x]))
         tails = 2 * stats.norm.sf(abs(9 - level - slope * x) / sds)
-        assert tails.mean() == pytest.approx(0.2, abs=0.002)
+        assert tails.mean() == pytest.approx(0.01, rel=0.02)
 
 
 @given(st.floats(2.5, 8))

@@ -1,7 +1,9 @@
 """What moments, regression calibration and SIMEX share: sandwich and intervals."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from scipy import special
 
 import meerr
@@ -47,3 +49,14 @@ def test_intervals_cover_a_skewed_outcome(method):
     if method != "moments":
         with refused("'empirical'"):
             results.calibrate(calibration="efficient")
+
+
+def test_several_lines_predict_as_least_squares_on_the_readings():
+    draw = np.random.default_rng(0)
+    x = draw.normal(size=(2, 500))
+    w, v = draw.normal(x, 0.5)
+    data = pd.DataFrame({"y": draw.normal(x.sum(axis=0)), "w": w, "v": v})
+    formula = "y ~ X + U | w ~ X + N(0, 0.5) | v ~ U + N(0, 0.5)"
+    expected = smf.ols("y ~ w + v", data).fit().fittedvalues
+    found = meerr.eiv(formula, data).fit("moments").predict(data)
+    np.testing.assert_allclose(found, expected, atol=0.01)

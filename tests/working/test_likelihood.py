@@ -160,10 +160,10 @@ def test_sharpness_is_the_counts_move_for_one_sd_of_the_error():
 
 
 def test_outcomes_that_the_model_cannot_reach_are_named():
-    """Counts of up to a million bend as exp(X**2), and the mean is a line."""
+    """Counts of millions grow as exp(X**2), and a natural spline ends in a line."""
     draw = rng()
-    assigned = draw.normal(size=1000)
-    x = draw.normal(assigned, 1)
-    data = {"a": assigned, "y": draw.poisson(3000 * np.exp(0.3 * x**2))}
+    assigned = (draw.gamma(2, size=1300) - 2) / 2**0.5
+    x = draw.normal(assigned, 1.2)
+    data = {"a": assigned, "y": draw.poisson(3000 * np.exp(0.4 * x + 0.06 * x**2))}
     with pytest.raises(meerr.MeerrError, match="all but impossible.*negativebinomial"):
-        fit("y ~ X | X ~ a + N(0, 1)", data, family="poisson")
+        fit("y ~ ns(X, 3) | X ~ a + N(0, 1.2)", data, family="poisson")

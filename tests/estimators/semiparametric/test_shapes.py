@@ -48,11 +48,12 @@ def test_a_shape_on_its_bound_is_warned_of():
         fit(LINE, data, family="shash")
 
 
-def test_a_variance_model_with_no_scatter_is_warned_of(monkeypatch):
+@pytest.mark.parametrize("sigma", [0, 0.08])  # on its bound, and near it
+def test_a_variance_model_with_no_scatter_is_warned_of(sigma, monkeypatch):
     monkeypatch.setattr(default, "_MOST_WORK", 0)
     monkeypatch.setattr(default, "_WORK_PER_ROW", 0)
     with warned("sigma_formula= and their standard errors mean nothing"):
-        fit(LINE, rows(300, 0), sigma_formula="X")
+        fit(LINE, rows(300, sigma), sigma_formula="X")
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
