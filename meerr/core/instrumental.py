@@ -18,7 +18,7 @@ from meerr.core.whitening import least_squares
 
 # The error's least and greatest share of what the instruments leave of the measurement.
 _SHARES = 0.02, 0.995
-_MOST_SHARE = 0.9  # of what the covariates leave
+_MOST_SHARE = 0.9  # of what the covariates leave; in older files, the instruments too
 _BY_CHANCE = 2.5  # standard errors, by which an estimate may pass all that is left
 _NEARLY_ALL = 0.05  # of the measurement's variance, that such an instrument leaves
 # A function's value and two of its derivatives, from five points a unit apart.
@@ -135,6 +135,7 @@ def instrumental_variance(problem: Problem) -> InstrumentalVariance:
     layout, weights = problem.layout, problem.weights
     lower, upper = np.multiply(_SHARES, left)
     most = _MOST_SHARE * float(average(_beyond_covariates(problem)[0] ** 2, weights))
+    most = _MOST_SHARE * left if problem.older else most
     variance = float(np.clip(found, lower, min(upper, most)))
     # A perfect instrument leaves only the error, so half of all estimates are above.
     chance = _BY_CHANCE * np.std(weights * influence) / np.sqrt(problem.n)

@@ -105,6 +105,7 @@ class Integrable(Problem):
         theta = state.theta
         dispersion = self.outcome.dispersion
         profile = self.measured.sd_profile(self.layout, theta)
+        normal = self.family.name == "gaussian"
         varies = dispersion is not None and dispersion.mixing.shape[1] > 1
         return Joint(
             outcome=self.outcome,
@@ -115,6 +116,7 @@ class Integrable(Problem):
             working=state.working,
             refine=self.refine,
             rounded=self.rounded,
+            ripples=self.family.location and not normal and not self.older,
             dispersion_curves=dispersion.curves if dispersion and varies else None,
             sd_profile=profile,
             reading=self.measured.reading_density(self.layout, theta),

@@ -73,6 +73,7 @@ class Joint:
     working: WorkingDensity
     refine: float  # multiplies the number of quadrature nodes
     rounded: bool = False  # see `Integrable`
+    ripples: bool = False  # whether a sharp outcome gets finer nodes than a normal one
     dispersion_curves: Callable[[Array], Array] | None = None
     sd_profile: Callable[[Array], Array] | None = None  # multiplies the error's sd
     reading: ReadingDensity | None = None  # unless the error is additive

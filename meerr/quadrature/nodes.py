@@ -11,7 +11,6 @@ from meerr._subsample import subsample
 from meerr.core.integrable import Integrable
 from meerr.core.joint import Joint, Rows, State
 from meerr.distributions.error import ErrorDistribution
-from meerr.distributions.families import Gaussian
 from meerr.errors import FitError
 
 # Node spacing in local sds. The trapezoid rule's error for a normal is then 3e-8.
@@ -62,8 +61,7 @@ class MeanSteepness:
         speed = np.where(relevant, speed, 0).max(axis=0)
         if rows.dispersion.shape[1]:
             speed = _with_dispersion(joint, rows.dispersion, x, speed)
-        ripples = joint.family.location and not isinstance(joint.family, Gaussian)
-        if ripples and y.std() > SHARP * joint.sigma:
+        if joint.ripples and y.std() > SHARP * joint.sigma:
             speed = speed * _AGAINST_RIPPLE
         return cls(x, speed, window, stable.std())
 
