@@ -134,11 +134,14 @@ def instrumental_variance(problem: Problem) -> InstrumentalVariance:
     found, influence, left = solve(problem)
     layout, weights = problem.layout, problem.weights
     lower, upper = np.multiply(_SHARES, left)
-    most = _MOST_SHARE * float(average(_beyond_covariates(problem)[0] ** 2, weights))
-    most = _MOST_SHARE * left if problem.older else most
-    variance = float(np.clip(found, lower, min(upper, most)))
+    if problem.older:
+        whole = left
+    else:
+        whole = float(average(_beyond_covariates(problem)[0] ** 2, weights))
+    variance = float(np.clip(found, lower, min(upper, _MOST_SHARE * whole)))
     # A perfect instrument leaves only the error, so half of all estimates are above.
     chance = _BY_CHANCE * np.std(weights * influence) / np.sqrt(problem.n)
-    clipped = variance != found and not variance == upper < found < left + chance
+    above_by_chance = variance == upper and found < left + chance
+    clipped = variance != found and not above_by_chance
     units = layout.value(layout.start, problem.measured.block("slope")) ** 2
     return InstrumentalVariance(units * variance, units * weights * influence, clipped)

@@ -46,7 +46,9 @@ class WorkingFit:
 
 
 @dataclass(frozen=True)
-class _Point:
+class Point:
+    """The likelihood at one value of its unknowns."""
+
     x: Array
     state: State
     log_likelihood: float
@@ -102,7 +104,7 @@ class Objective:
         self._spare = 1.0
         self._groups: list[ErrorGroup] = []
 
-    def __call__(self, x: Array, theta: Array | None = None) -> _Point:
+    def __call__(self, x: Array, theta: Array | None = None) -> Point:
         report_step("working likelihood")
         problem, splines = self.problem, self.problem.splines
         theta = (self.theta if theta is None else theta).copy()
@@ -125,7 +127,7 @@ class Objective:
         scores = np.vstack([by_model, self.directions.T @ gap, by_tilt]).T
         total = float(problem.weights @ (seen.log_likelihood - log_total))
         stiffness = self._stiffness(scores, gap.T)
-        return _Point(x, state, total, scores, scores.sum(axis=0), stiffness)
+        return Point(x, state, total, scores, scores.sum(axis=0), stiffness)
 
     @property
     def size(self) -> int:
@@ -231,7 +233,7 @@ def maximize(
 
 
 def _information(
-    point: _Point, weights: Array, secants: list[tuple[Array, Array]]
+    point: Point, weights: Array, secants: list[tuple[Array, Array]]
 ) -> Array:
     scaled = point.scores.T / np.sqrt(weights)
     matrix: Array = scaled @ scaled.T + point.stiffness
@@ -264,8 +266,8 @@ def _smooth(
 
 
 def _search(
-    objective: Objective, point: _Point, step: Array, rise: float, penalty: Array
-) -> _Point | None:
+    objective: Objective, point: Point, step: Array, rise: float, penalty: Array
+) -> Point | None:
     """Backtrack along a step until the penalised likelihood rises."""
     base = point.log_likelihood - penalty @ point.x**2 / 2
     length = 1.0

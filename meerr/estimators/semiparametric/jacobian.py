@@ -62,12 +62,12 @@ def _rows_needed(discretization: Discretization) -> int:
     """
     noisy = (group for group in discretization.groups if group.node_map is not None)
     sd = discretization.problem.rows(discretization.state).sd
-    widths = [
-        max(nodes.stop - nodes.start for _, nodes in group.blocks)
+    widths = []
+    for group in noisy:
         # A block's nodes are for its group's largest error.
-        * (sd[group.index].mean() / sd[group.index].max())
-        for group in noisy
-    ]
+        widest = max(nodes.stop - nodes.start for _, nodes in group.blocks)
+        own = sd[group.index]
+        widths.append(widest * (own.mean() / own.max()))
     return max(JACOBIAN_ROWS, round(_ROWS_PER_NODE * max(widths, default=0)))
 
 

@@ -30,7 +30,7 @@ from meerr.intervals.predictor import Predictor
 from meerr.numerics.jacobian import jacobian
 from meerr.predictors.flexible import FlexiblePredictor
 from meerr.working.density import FittedDensity
-from meerr.working.likelihood import Objective, maximize
+from meerr.working.likelihood import Objective, Point, maximize
 
 _TOLERANCE = 1e-3  # in log likelihood
 _ITERATIONS = 30
@@ -124,12 +124,17 @@ class SieveLikelihood(Fit):
         return Objective(integrable(self.problem), self.state, flexible=True)
 
     @cached_property
+    def _point(self) -> Point:
+        """The likelihood and its scores, at the estimates."""
+        return self._objective(self._objective.start)
+
+    @cached_property
     def _linearized(self) -> tuple[Array, Array]:
         """The rows' penalised scores, and the matrix that turns them into influence."""
         objective, penalty = self._objective, self._saved["penalty"]
         x, held = objective.start, self.at_bound[self.problem.layout.in_score]
         free = ~np.append(held, np.zeros(len(x) - len(held), bool))
-        point = objective(x)
+        point = self._point
         steps = (
             free * _STEP / np.sqrt(np.sum(point.scores**2, axis=0) + penalty + 1e-300)
         )
@@ -151,8 +156,8 @@ class SieveLikelihood(Fit):
         Each column of `_settings` might move its mean, or its variance. The score
         tests take the estimates as known, which makes them cautious.
         """
-        objective, problem = self._objective, self.problem
-        of_density = objective(objective.start).scores[:, slice(*objective.cuts)]
+        problem = self.problem
+        of_density = self._point.scores[:, slice(*self._objective.cuts)]
         of_normal = by_row(1 / problem.weights, of_density[:, :2])
         products = of_normal[:, :, None] * _settings(problem)[:, None]
         terms = products.reshape(problem.n, -1)
