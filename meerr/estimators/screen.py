@@ -2,136 +2,179 @@
 
 With imaginary noise added to the readings, the mean of a polynomial in X and the
 residual is estimated without bias. So the residuals at the true values can be tested
-for an uneven variance, a skew, heavy tails and a bend, with no density of X. These
-tests are weaker than the efficient score's, and they cost a twentieth as much.
+for an uneven variance, a skew and a bend, with no density of X. A normal curve in X
+damps each term, or the few most remote rows would drown the rest. The test is that of
+Hansen, *Large sample properties of generalized method of moments estimators*.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
-from meerr._arrays import Array, average, by_row
+from meerr._arrays import Array, average
 from meerr._subsample import subsample
 from meerr.core.influence import Influence
+from meerr.core.observations import Sampling
 from meerr.core.parameters import STEP
 from meerr.core.problem import Problem
 from meerr.core.whitening import whitened
 from meerr.estimators.moments.fit import Moments
-from meerr.inference.covariance import covariance, smallest_pvalue
+from meerr.inference.covariance import covariance, degrees_of_freedom
 from meerr.quadrature.points import standard_points
 
 _FIRST_ROWS, _ROWS = 2500, 20_000  # most gross departures show in the first
 _TOO_FEW_ROWS = 500  # for the tests' power to pay, or their skewed terms to settle
+_FEWEST_UNITS = 50  # of sampling, for the terms' covariance
 _MOST_DEGREE = 3
 _MOST_COVARIATES = 8
+_DAMPING = 1.3  # the sd of that curve, in the readings' sds
+# An error sd from few rows moves the terms along a curve, which may leave its tangent
+# by this share of the move.
+_BEND = 0.5
 _GROSS = 1e-3  # a p-value, a tenth of that at which the efficient score is left
 _FORM, _SHAPE, _VARIANCE = "mean form", "outcome shape", "outcome variance"
 
 
-@dataclass(frozen=True)
-class _Points:
-    """Some rows at complex values of X, (points, rows)."""
+class _Terms:
+    """Functions of some rows whose mean is 0 under the model.
 
-    part: Problem
-    x: Array  # standardised
-    curves: Array  # (curves, points, rows)
-    eta: Array
-    shares: Array
-    noise: Array | float  # the variance of the outcome's own error
-    degree: int
+    The first ones have no name, and could estimate the coefficients and the scatter.
+    """
 
-    @classmethod
-    def of(cls, fit: Moments, part: Problem, theta: Array, like: Array) -> "_Points":
-        """Lay out the rows, with X in the standard units of some readings."""
+    def __init__(self, fit: Moments, part: Problem, theta: Array, like: Array) -> None:
+        """Lay out complex values of X, in the standard units of some readings."""
         polynomial = fit.score.polynomial
         assert polynomial is not None
-        degree, (w, sd) = max(map(sum, polynomial.powers)), part.locate(theta)
-        nodes = 2 * degree + 2 if part.family.location else 12
-        points, shares = standard_points(1, nodes, halved=True)
-        x = w + 1j * points * sd
-        curves = polynomial.curves(x[..., None]).transpose(2, 0, 1)
-        loadings = part.curve_mean.loadings(fit.root.beta).T
-        eta = sum(curve * loading for curve, loading in zip(curves, loadings))
-        noise = part.measurement.outcome_noise(part.layout, theta)
-        x = (x - like.mean()) * (1 / like.std())
-        return cls(part, x, curves, np.asarray(eta), shares, noise, degree)
+        self._part, self._beta = part, fit.root.beta
+        self._degree = max(map(sum, polynomial.powers))
+        nodes = 2 * self._degree + 2 if part.family.location else 12
+        points, self._shares = standard_points(1, nodes, halved=True)
+        w, sd = part.locate(theta)
+        middle, spread = np.median(like), like.std()
+        # The damping moves and widens the imaginary noise, which stays normal.
+        stretch = 1 + (sd / (_DAMPING * spread)) ** 2
+        x = (w - middle) * stretch + 1j * points * sd * np.sqrt(stretch)
+        damping = np.exp(-(((w - middle) / (_DAMPING * spread)) ** 2) / 2)
+        # A wide error's terms are vast, and a few such rows would decide.
+        damping /= stretch ** (2 * self._degree + 2)
+        self._weights = fit.score.weights_of(part) * damping
+        self._x = x * (1 / spread)
+        self._curves = polynomial.curves((middle + x)[..., None]).transpose(2, 0, 1)
+        self._noise = part.measurement.outcome_noise(part.layout, theta)
+        self._eta = self._predictor(self._beta)
+        if part.family.location:
+            self._eta = self._predictor(self._beta + self._to_own_root())
 
-    def residuals(self, rise: float = 0.0) -> Array:
-        """Return them, with the linear predictor raised."""
-        eta = self.eta + rise
-        return np.asarray(
-            self.part.y - (eta if self.part.family.location else np.exp(eta))
-        )
+    def _predictor(self, beta: Array) -> Array:
+        loadings = self._part.curve_mean.loadings(beta).T
+        return np.asarray(sum(curve * by for curve, by in zip(self._curves, loadings)))
 
-    def tests(self, scatter: float, rise: float = 0.0) -> Iterator[tuple[str, Array]]:
-        """Yield functions whose mean is 0. The first gives any scatter."""
-        e, x = self.residuals(rise), self.x
+    @cached_property
+    def _designs(self) -> list[Array]:
+        """Each curve's multipliers in the design."""
+        units, ones = np.eye(len(self._curves)), np.ones(self._part.n)
+        return [self._along_design(np.outer(unit, ones)) for unit in units]
+
+    def _to_own_root(self) -> Array:
+        """Return the step to the root of damped least squares.
+
+        The corrected fit can be too imprecise for the terms to be straight about it.
+        """
+
+        def products(values: Array) -> Array:
+            return self._along_design(self._averaged(values * self._curves)).T
+
+        pairs = zip(self._curves, self._designs)
+        information = sum(products(c) * self._weights @ design for c, design in pairs)
+        score = products(self._part.y - self._eta) @ self._weights
+        return np.asarray(np.linalg.pinv(information) @ score)
+
+    def _averaged(self, values: Array) -> Array:
+        return np.asarray(self._shares @ values.real)
+
+    def _weighted(self, *terms: Array) -> Array:
+        return np.asarray(np.vstack(terms) * self._weights)
+
+    def _along_design(self, by_curve: Array) -> Array:
+        return self._part.curve_mean.pull_back(self._beta, by_curve.T)
+
+    @cached_property
+    def scatter(self) -> float:
+        """The residuals' variance at the true values."""
+        squares = self._averaged((self._part.y - self._eta) ** 2)
+        return float(average(squares - self._noise, self._weights))
+
+    def at(self, covariates: Array, scatter: float, rise: Array | float = 0) -> Array:
+        """Return the terms (m, rows), with the linear predictor raised."""
+        y, x, location = self._part.y, self._x, self._part.family.location
+        e = y - (self._eta + rise if location else np.exp(self._eta + rise))
+        own = self._along_design(self._averaged(e * self._curves)).T
         square = e * e
-        if not self.part.family.location:  # Dean's test of overdispersion
-            yield _VARIANCE, square - self.part.y
-            return
-        variance = scatter + self.noise
-        excess = square - variance
-        yield from ((_VARIANCE, each) for each in (excess, excess * x, excess * x * x))
-        yield _SHAPE, square * e
-        yield _SHAPE, square * square - 3 * variance**2
-        for _ in range(self.degree + 1):
-            e = e * x
-        yield from ((_FORM, each) for each in (e, e * x))
+        if not location:  # Dean's test of overdispersion
+            return self._weighted(own, self._averaged(square) - y)
+        variance = scatter + self._noise
+        excess, bend = square - variance, e * x
+        for _ in range(self._degree):
+            bend *= x
+        tests = excess, bend, bend * x, e * (square - 3 * variance)
+        rest = [self._averaged(each) for each in (*tests, excess * x, excess * x * x)]
+        return self._weighted(own, *rest, rest[0] * covariates.T)
 
-    def averaged(self, values: Array) -> Array:
-        """Return each row's unbiased estimate of a function."""
-        return np.asarray(self.shares @ values.real)
+    def slopes(self, covariates: Array, scatter: float) -> Array:
+        """Return their sums' derivatives in the coefficients, and in any scatter."""
+        part, base = self._part, self.at(covariates, scatter)
+        step = STEP * (part.y.std() if part.family.location else 1.0)
+        slopes = np.zeros((len(base), part.p))
+        for curve, design in zip(self._curves, self._designs):
+            rates = (self.at(covariates, scatter, step * curve) - base) / step
+            slopes += rates @ design
+        if not part.family.location:
+            return slopes
+        step = step**2 / STEP
+        rates = (self.at(covariates, scatter + step) - base) / step
+        return np.column_stack([slopes, rates.sum(axis=1)])
 
-    def along_design(self, values: Array, beta: Array) -> Array:
-        """Return the same for a function times each column of the design."""
-        by_curve = np.array([self.averaged(values * curve) for curve in self.curves])
-        return self.part.curve_mean.pull_back(beta, by_curve.T)
 
-
-def _terms(fit: Moments, part: Problem, theta: Array) -> tuple[list[str], Array]:
+def _tests(fit: Moments, part: Problem, theta: Array) -> tuple[Array, Array]:
     """Return the tests' names and their rows' terms, less what the estimates absorb."""
-    like = part.locate(fit.theta)[0]
-    own, beta = _Points.of(fit, part, theta, like), fit.root.beta
-    weights, residuals = fit.score.weights_of(part), own.residuals()
-    scatter = float(average(own.averaged(residuals**2) - own.noise, weights))
-    names, values = zip(*own.tests(scatter))
-    terms = np.array([own.averaged(each) for each in values]).T
+    like, location = part.locate(fit.theta)[0], part.family.location
+    own = _Terms(fit, part, theta, like)
+    scatter = own.scatter if location else 0.0
+    white = whitened(part.observations.features)[:, -_MOST_COVARIATES:]
+    covariates = np.tanh(white / 2)
+    index = subsample(part.n, _FIRST_ROWS)
+    few = own if len(index) == part.n else _Terms(fit, part.take(index), theta, like)
+    slopes = few.slopes(covariates[index], scatter)
+    estimating, tests = np.split(own.at(covariates, scatter), [slopes.shape[1]])
+    square, further = np.split(slopes, [slopes.shape[1]])
+    # The sizes differ by the outcome's units, and the few rows may lack a level.
+    size = np.where(np.arange(len(square)) < part.p, 1, part.y.std())
+    absorbed = further * size @ np.linalg.pinv(square * size / size[:, None]) / size
+    names = [_FORM, _FORM, _SHAPE] * location
+    names += [_VARIANCE] * (len(tests) - len(names))
+    return np.array(names), (tests - absorbed @ estimating).T
 
-    few, base = own, values
-    if part.n > _FIRST_ROWS:
-        few = _Points.of(fit, part.take(subsample(part.n, _FIRST_ROWS)), theta, like)
-        base = tuple(each for _, each in few.tests(scatter))
-    of_few = fit.score.weights_of(few.part)
-    step = STEP * (float(np.std(residuals.real)) if part.family.location else 1.0)
-    rises = (moved - each for (_, moved), each in zip(few.tests(scatter, step), base))
-    rates = [average(few.along_design(rise / step, beta), of_few) for rise in rises]
-    terms += own.along_design(residuals, beta) @ (
-        fit.root.inverse @ np.transpose(rates)
-    )
-    if not part.family.location:
-        return list(names), by_row(weights, terms)
 
-    step = step**2 / STEP
-    rises = (moved - each for (_, moved), each in zip(few.tests(scatter + step), base))
-    of_scatter = [average(few.averaged(rise / step), of_few) for rise in rises]
-    excess, terms = terms[:, 0], (terms + np.outer(terms[:, 0], of_scatter))[:, 1:]
-    covariates = np.tanh(
-        whitened(part.observations.features)[:, -_MOST_COVARIATES:] / 2
-    )
-    by_covariate = by_row(excess, covariates - average(covariates, weights))
-    named = [*names[1:], *[_VARIANCE] * covariates.shape[1]]
-    return named, by_row(weights, np.hstack([terms, by_covariate]))
+def _joint_pvalue(means: Array, spread: Array, sampling: Sampling) -> float:
+    """Return Hotelling's test that some means are 0, given their covariance."""
+    count, df = len(means), degrees_of_freedom(sampling, 1)
+    statistic = means @ np.linalg.solve(spread, means) * (df - count + 1) / df
+    return float(special.fdtrc(count, df - count + 1, statistic / count))
 
 
 @dataclass(frozen=True)
 class Screen:
     """What the corrected residuals say of the outcome's model."""
 
-    pvalues: dict[str, float]  # by check
-    pvalue: float  # of the strongest test
-    is_gross: bool
+    pvalues: dict[str, float]  # by check, each allowing for the other departures
+    pvalue: float  # of all at once
+
+    @property
+    def is_gross(self) -> bool:
+        """Whether the efficient score would surely be left."""
+        return self.pvalue < _GROSS
 
     @staticmethod
     def serves(problem: Problem) -> bool:
@@ -141,7 +184,8 @@ class Screen:
         plain = len(measurement.latents) == 1 and not measurement.pairs
         usual = kind in (("gaussian", "identity"), ("poisson", "log"))
         plain &= not measurement.variables[-1].is_composite
-        return plain and usual and problem.n > _TOO_FEW_ROWS
+        enough = degrees_of_freedom(problem.sampling, 0) >= _FEWEST_UNITS
+        return plain and usual and enough and problem.n > _TOO_FEW_ROWS
 
     @classmethod
     def of(cls, fit: Moments) -> "Screen | None":
@@ -151,41 +195,47 @@ class Screen:
             return None
         if max(map(sum, polynomial.powers)) > _MOST_DEGREE:
             return None
-        found = cls._on(fit, _FIRST_ROWS)
-        return (
-            found if found.is_gross or problem.n <= _FIRST_ROWS else cls._on(fit, _ROWS)
-        )
+        try:
+            found = cls._on(fit, _FIRST_ROWS)
+            settled = found.is_gross or problem.n <= _FIRST_ROWS
+            return found if settled else cls._on(fit, _ROWS)
+        except np.linalg.LinAlgError:  # as when X takes three values, with no error
+            return None
 
     @classmethod
     def _on(cls, fit: Moments, rows: int) -> "Screen":
         problem = fit.problem
         index = subsample(problem.n, rows)
         part = problem.take(index) if len(index) < problem.n else problem
-        names, terms = _terms(fit, part, fit.theta)
+        names, terms = _tests(fit, part, fit.theta)
         means = terms.mean(axis=0)
         influence = Influence.of_rows(terms - np.outer(part.weights, means))
-        found = cls._tested(names, means, covariance(influence, part.sampling), part)
+        spread = covariance(influence, part.sampling)
+        found = cls._tested(names, means, spread, part)
         if not found.is_gross or fit.first.is_empty:
             return found
         slopes = fit.first.slopes(
-            lambda t: _terms(fit, part, t)[1].mean(axis=0), fit.theta
+            lambda t: _tests(fit, part, t)[1].mean(axis=0), fit.theta
         )
         influence = fit.first.carried(influence.among(index, problem.n), slopes)
-        return cls._tested(names, means, covariance(influence, problem.sampling), part)
+        whole = covariance(influence, problem.sampling)
+        bent = _BEND**2 * np.maximum(np.diag(whole - spread), 0)
+        return cls._tested(names, means, whole + np.diag(bent), part)
 
     @classmethod
     def _tested(
-        cls, names: list[str], means: Array, spread: Array, part: Problem
+        cls, names: Array, means: Array, spread: Array, part: Problem
     ) -> "Screen":
-        sampling, sds = part.sampling, np.sqrt(np.diag(spread)) + 1e-300
-        each = means / sds
+        sds = np.sqrt(np.diag(spread))
+        means, spread = means / sds, spread / np.outer(sds, sds)
+        precision = np.linalg.inv(spread)
+        pulls = precision @ means
+        own = {str(name): names == name for name in names}
         pvalues = {
-            name: smallest_pvalue(each[np.array(names) == name], sampling)
-            for name in dict.fromkeys(names)
+            name: _joint_pvalue(pulls[k], precision[np.ix_(k, k)], part.sampling)
+            for name, k in own.items()
         }
-        # The terms are too skewed for a joint test, which would reject true models.
-        pvalue = float(smallest_pvalue(each, sampling))
-        return cls(pvalues, pvalue, pvalue < _GROSS)
+        return cls(pvalues, _joint_pvalue(means, spread, part.sampling))
 
     @property
     def cause(self) -> str:

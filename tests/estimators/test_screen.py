@@ -44,7 +44,7 @@ def test_a_gross_departure_is_named_with_no_efficient_score(name, monkeypatch):
 
 @pytest.mark.parametrize("formula", [SQUARE, "y ~ X + z | w + w2 ~ X + N(0, s)"])
 def test_under_the_model_its_pvalues_are_near_uniform(formula):
-    """Bonferroni's p-values run a little high; 150 data sets give a share to 0.04."""
+    """150 data sets give a share to 0.04."""
     found = []
     for seed in range(150):
         data = rows(1500, seed)
@@ -54,7 +54,7 @@ def test_under_the_model_its_pvalues_are_near_uniform(formula):
     assert sum(each.is_gross for each in found) <= 1
     for name in DEPARTURES:
         share = np.mean([each.pvalues[name] < 0.3 for each in found])
-        assert 0.12 < share < 0.4, name
+        assert 0.19 < share < 0.41, name
 
 
 def test_an_error_sd_from_few_rows_is_no_departure():
@@ -75,3 +75,19 @@ def test_counts_are_screened_for_overdispersion():
     spread = data.assign(y=stats.nbinom.rvs(3, 3 / (3 + mean), random_state=1))
     assert screen(formula, plain, family="poisson").pvalue > 0.01
     assert screen(formula, spread, family="poisson").is_gross
+
+
+def test_its_terms_have_mean_zero_even_for_errors_wider_than_the_damping():
+    """At 20,000 rows, a bias of 0.03 of a term's sd would be gross."""
+    data = rows(20_000)
+    data["sd"] = np.resize([0.2, 0.2, 0.5, 0.5, 3.0], len(data))
+    data["w"] = rng(1).normal(data["x"], data["sd"])
+    assert screen(SQUARE.replace("0.5", "sd"), data).pvalue > 0.01
+
+
+def test_it_is_free_of_units_and_passes_over_few_clusters():
+    data = rows(1000).assign(site=np.arange(1000) % 20)
+    scaled = data.assign(y=1e7 * data["y"], z=1e-5 * data["z"], w=data["w"] + 50)
+    own, other = screen(SQUARE, data), screen(SQUARE, scaled)
+    assert other.pvalues == pytest.approx(own.pvalues, rel=1e-3)
+    assert not Screen.serves(design_of(meerr.eiv(SQUARE, data, cluster="site")).problem)
