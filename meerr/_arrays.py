@@ -130,10 +130,11 @@ def undefined_rows(values: Array) -> Array:
 
 def solve_scaled(matrix: Array, rhs: Array) -> Array:
     """Solve a linear system whose unknowns may differ greatly in size."""
-    size = np.sqrt(np.abs(np.diag(matrix)))
-    size = np.where(size > 0, size, 1.0)
+    size = np.sqrt(np.abs(matrix.diagonal()))
+    size[~(size > 0)] = 1.0
     unit = size if rhs.ndim == 1 else size[:, None]
-    return np.asarray(np.linalg.solve(matrix / np.outer(size, size), rhs / unit) / unit)
+    scaled = matrix / (size[:, None] * size)
+    return np.asarray(np.linalg.solve(scaled, rhs / unit) / unit)
 
 
 def halton(d: int, count: int) -> Array:

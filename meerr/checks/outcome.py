@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from meerr._arrays import Array, by_row, solve_scaled
-from meerr._subsample import subsample
+from meerr._subsample import is_large, subsample
 from meerr.checks.finding import REAL, Finding
 from meerr.checks.probes import Probes, outcome_probes
 from meerr.core.influence import Influence
@@ -119,7 +119,8 @@ class _ScoreTest:
         self._problem = self._discretization.problem
         self._covariates = self._choose_covariates()
         self._free = ~solved.root.at_bound[problem.layout.in_score]
-        self._evaluation = self._discretization.evaluate(solved.state)
+        rounded = is_large(problem.n)
+        self._evaluation = self._discretization.evaluate(solved.state, rounded=rounded)
         self._scores = self._widened(self._evaluation.scores, slice(None))
         information = self._information()
         k = int(self._free.sum())

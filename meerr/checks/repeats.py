@@ -92,13 +92,15 @@ class Response:
             variable = problem.measurement.variables[self._k]
             return problem.with_variable(self._k, change(variable, problem))
 
-        problem = self._record.design.problem
-        rows = self._record.fit.response(apply)
+        return self._under(apply)
+
+    def _under(self, change: Callable[[Problem], Problem]) -> Array:
+        problem, rows = self._record.design.problem, self._record.fit.response(change)
         return np.full((problem.n, problem.p), np.nan) if rows is None else rows
 
     @cached_property
     def _base(self) -> Array:
-        return self._changed(lambda variable, _: variable)
+        return self._under(lambda problem: problem)
 
     @cached_property
     def _by_log_sd(self) -> Array:

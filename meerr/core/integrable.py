@@ -72,7 +72,7 @@ class Integrable(Problem):
             sd=sd,
             count=self.counts,
             loadings=loadings,
-            tilt=tilt + state.tilt_shift,
+            tilt=tilt,
             dispersion=self._dispersion(state),
             detail=self.measured.readings.detail,
         )

@@ -19,12 +19,11 @@ _LOG_SD_RANGE = 3.5
 
 @dataclass(frozen=True)
 class State:
-    """Parameter values, and shifts applied to every row for differentiation."""
+    """Parameter values, and a shift applied to every row for differentiation."""
 
     theta: Array
     working: WorkingDensity
     loading_shift: Array | float = 0.0
-    tilt_shift: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -106,7 +106,7 @@ class Layout:
     def each(self, field: str) -> Array:
         """Return a field of the blocks, with an entry for each parameter."""
         blocks = (block for block in self.blocks if len(block.values))
-        parts = [np.broadcast_to(getattr(b, field), b.values.shape) for b in blocks]
+        parts = [np.full(b.values.shape, getattr(b, field)) for b in blocks]
         return np.concatenate(parts)
 
     @property

@@ -167,7 +167,7 @@ class IndexProblem(Reduced):
             sd=np.sqrt(index.variance) * ones,
             count=self.counts,
             loadings=np.column_stack([intercept, index.slope * ones]),
-            tilt=self._expected_index(index) @ state.working.slopes + state.tilt_shift,
+            tilt=self._expected_index(index) @ state.working.slopes,
             dispersion=self._dispersion(state),
             detail=np.empty((self.n, 0)),
         )

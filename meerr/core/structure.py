@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from math import comb
 
 import numpy as np
@@ -31,9 +32,12 @@ def _curves(problem: Problem) -> Callable[[Array], Array]:
     return lambda x: curves(x if problem.several else x[:, 0])
 
 
+@cache
 def _probes(d: int, count: int) -> Array:
     """Return evenly spread points of the cube from -1 to 1."""
-    return np.asarray(2 * halton(d, count) - 1)
+    points = 2 * halton(d, count) - 1
+    points.flags.writeable = False
+    return points
 
 
 def straight_variables(problem: Problem) -> Array:

@@ -15,7 +15,7 @@ P = TypeVar("P", bound=Problem)
 # Matching sums makes weights erratic, unless the rows far outnumber the sums.
 _ROWS_PER_SUM = 16
 _MOST_ROWS = 100_000  # which stand in well enough, however wide they are
-_MATCHING_STEPS = 30  # which leave about a hundredth of the sampling error, or less
+_MATCHING_STEPS = 10  # which leave about a thirtieth of the sampling error
 _MATCHING_TOLERANCE = 1e-3  # the share of it at which to stop sooner
 _ROWS_AT_ONCE = 8192
 # A level is rare if a plain subsample would expect fewer than this many of its rows.

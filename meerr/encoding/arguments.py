@@ -41,13 +41,15 @@ def from_arguments(
     if trials is not None:
         formula, frame, options = layouts.with_trials(formula, frame, options, trials)
     substudy = None if external is None else Columns.of(external, "external")
-    spec = layouts.parsed(formula, frame.names, options, substudy)
+    spec, names = layouts.parsed(formula, frame.names, options, substudy), frame.names
     if options.subject is not None:
         frame, options = subjects.by_subject(spec, frame, options)
         if substudy is not None:
             substudy = subjects.of_substudy(spec, substudy, options)
     frame, options = _in_units(spec, frame, options)
-    return encode(formula, frame, options, variables, substudy)
+    # New columns can change what a name or a dot stands for.
+    as_parsed = frame.names == names and options.subject is None
+    return encode(spec if as_parsed else formula, frame, options, variables, substudy)
 
 
 def _in_units(

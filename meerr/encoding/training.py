@@ -29,6 +29,7 @@ from meerr.encoding.design import Coordinates, Design, Schema
 from meerr.encoding.layouts import parsed
 from meerr.encoding.supports import Supports
 from meerr.errors import InputError
+from meerr.formula.specification import Specification
 from meerr.latent.base import Latent
 from meerr.latent.density import quantiles
 from meerr.latent.validated import Validated, overrules_readings
@@ -55,15 +56,17 @@ class Origin:
 
 
 def encode(
-    formula: str,
+    formula: str | Specification,
     frame: Columns,
     options: Options,
     variables: Mapping[str, Any],
     external: Columns | None = None,
     origin: Origin = Origin(),  # noqa: B008
 ) -> Design:
-    """Check and encode the training rows."""
+    """Check and encode the training rows. The formula may have been `parsed`."""
     with np.errstate(all="ignore"):
+        if not isinstance(formula, Specification):
+            formula = parsed(formula, frame.names, options, external)
         return _Training(formula, frame, options, variables, external, origin).design()
 
 
@@ -72,7 +75,7 @@ class _Training:
 
     def __init__(
         self,
-        formula: str,
+        spec: Specification,
         frame: Columns,
         options: Options,
         variables: Mapping[str, Any],
@@ -83,7 +86,6 @@ class _Training:
         self.options = options
         self.origin = origin
 
-        spec = parsed(formula, frame.names, options, external)
         family, link = options.outcome_distribution()
         self.scope = Scope(
             frame, options.known, variables, origin.trusted, origin.dialect

@@ -5,13 +5,16 @@ from scipy.linalg import null_space
 from scipy.optimize import linprog
 
 from meerr._arrays import Array
+from meerr._subsample import is_large, subsample
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
+from meerr.core.regression import Regression
 from meerr.encoding.design import Design
 from meerr.errors import FitError, listing
 from meerr.outcomes.weibull import Weibull
 
 _LEAST_SHAPE = 1e-3
+_FEW_ROWS = 5000
 _NEAR_END = 1e-6  # a fitted mean this close to the support's end raises suspicion
 
 
@@ -102,6 +105,20 @@ def _culprits(design: Design, direction: Array) -> str:
     return listing([name for name in names if name != "Intercept"] or names)
 
 
+def _stays_inside(problem: Problem, fit: Regression) -> bool:
+    lower, upper = problem.family.support
+    return bool(np.minimum(fit.mean - lower, upper - fit.mean).min() > _NEAR_END)
+
+
+def _few_rule_it_out(problem: Problem) -> bool:
+    """Whether some rows determine every coefficient, and are not separated."""
+    part = problem.take(subsample(problem.n, _FEW_ROWS))
+    mean = part.at_face_value()
+    spreads = np.linalg.svd(mean.gradient(np.zeros(part.p)), compute_uv=False)
+    # The columns of all the rows are orthonormal.
+    return spreads[-1] > spreads[0] / 2 and _stays_inside(part, part.regress(mean))
+
+
 def _separating_direction(problem: Problem) -> Array | None:
     """Return coefficients along which the fit improves for ever, if there are any.
 
@@ -113,10 +130,12 @@ def _separating_direction(problem: Problem) -> Array | None:
     modelled = Offer.DISTRIBUTION in problem.outcome.offers
     if not (family.discrete and linear and modelled):
         return None
+    if is_large(problem.n) and _few_rule_it_out(problem):
+        return None
     mean = problem.at_face_value()
     fit = problem.regress(mean)
     lower, upper = family.support
-    if np.minimum(fit.mean - lower, upper - fit.mean).min() > _NEAR_END:
+    if _stays_inside(problem, fit):
         return None
     design = mean.gradient(fit.beta)
     sign = (y == upper) * 1.0 - (y == lower)

@@ -36,7 +36,11 @@ from meerr.quadrature.nodes import MeanSteepness
 from meerr.quadrature.points import expected_mean
 from meerr.quadrature.predictive import Distribution, PredictiveDistribution
 from meerr.working.density import FittedDensity, fit_density
-from meerr.working.perturbations import model_perturbations, working_perturbations
+from meerr.working.perturbations import (
+    model_perturbations,
+    predictions_under,
+    working_perturbations,
+)
 
 # The scatter counts as at least this share of the residuals' variance, since the
 # integrals cannot resolve none.
@@ -229,8 +233,8 @@ class FlexiblePredictor(NormalPredictor):
         own = model_perturbations(replace(self._probed, layout=layout), state)
         influence = self.fit.influence.beside(self._density.influence)
         gradient = np.zeros((problem.n, influence.rows.shape[1]))
-        for each in (*own, *working_perturbations(state)):
-            moved = base.perturbed(problem.joint(each.state), problem.rows(each.state))
+        moves = [*own, *working_perturbations(state)]
+        for each, moved in zip(moves, predictions_under(moves, base, problem)):
             rate = (moved.mean - base.mean) / each.size
             gradient[:, each.columns] += by_row(rate, each.multipliers(problem))
         return Linearized(gradient, influence)

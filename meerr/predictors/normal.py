@@ -87,7 +87,8 @@ class NormalPredictor(Predictor):
         gradient = problem.mean_gradient(mean, problem.beta(self.theta))
         weights = problem.weights / problem.family.variance(self.fitted.mean, 1.0)
         weighted = by_row(weights, gradient)
-        return gradient, solve_scaled(weighted.T @ gradient, weighted.T).T
+        inverse = solve_scaled(weighted.T @ gradient, np.eye(problem.p))
+        return gradient, (inverse @ weighted.T).T
 
     @cached_property
     def _left_out(self) -> Array:

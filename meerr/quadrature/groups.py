@@ -29,6 +29,9 @@ class ErrorGroup:
     node_map: NodeMap | None
     grid: Grid
     blocks: Sequence[tuple[slice, slice]]  # of the index, and of the nodes
+    # The nodes that each block's outcomes leave, by its first row, if they may be kept
+    # from pass to pass. They may while the state moves only by a difference's step.
+    narrowed: dict[int, Array] | None = None
 
 
 def group_rows(

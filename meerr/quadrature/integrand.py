@@ -35,13 +35,19 @@ class Integrand:
         run, width = self.run, nodes.stop - nodes.start
         if self.y is None or not run.group.node_map or width < WIDE:
             return nodes
-        log = self.log_density(
-            RowBlock(run, part, slice(nodes.start, nodes.stop, _PROBE))
-        )
+        known = {} if run.group.narrowed is None else run.group.narrowed
+        if (first := int(run.index[part.start])) not in known:
+            known[first] = self._alive(part, nodes)
+        return known[first]
+
+    def _alive(self, part: slice, nodes: slice) -> Array:
+        few = slice(nodes.start, nodes.stop, _PROBE)
+        log = self.log_density(RowBlock(self.run, part, few))
         log -= log.max(axis=1, keepdims=True)
         alive = ~(log.max(axis=0) < _NEGLIGIBLE)
         alive[:-1] |= alive[1:]
-        return np.asarray(nodes.start + alive.repeat(_PROBE)[:width].nonzero()[0])
+        kept = alive.repeat(_PROBE)[: nodes.stop - nodes.start]
+        return np.asarray(nodes.start + kept.nonzero()[0])
 
     def posteriors(self) -> Iterator[RowBlock]:
         """Yield the blocks, each with its posterior."""

@@ -88,6 +88,8 @@ def needs_new_nodes(
 
     They still do if the outcome's sd has grown by up to the factor ``spare``.
     """
+    if np.array_equal(before.theta, after.theta):
+        return False
     part = problem.few
     old, new = part.rows(before), part.rows(after)
     joint = part.joint(before)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from meerr.distributions.family import Family
 from meerr.quadrature.block import RowBlock
 from meerr.quadrature.groups import ErrorGroup, group_rows
 from meerr.quadrature.nodes import MeanSteepness
-from meerr.quadrature.posterior import posteriors, predicted
+from meerr.quadrature.posterior import integrands, posteriors, predicted
 from meerr.resources import require_memory
 
 _BINS_PER_SD = 3
@@ -90,6 +90,24 @@ class PredictiveDistribution(Distribution):
     def perturbed(self, joint: Joint, rows: Rows) -> "PredictiveDistribution":
         """Return the predictions at a slightly different state, on the same nodes."""
         return PredictiveDistribution(joint, rows, self._steepness, self._layouts)
+
+    def tilted(self, changes: Array) -> Iterator["PredictiveDistribution"]:
+        """Yield the predictions under changes (m, K) of the working density's spline.
+
+        One pass over the rows gives all of their means.
+        """
+        joint, rows, working = self.joint, self.rows, self.joint.working
+        means = np.empty((len(rows.w), len(changes)))
+        for run in integrands(joint, rows, self._groups(fine=False)):
+            factors = np.exp(run.run.group.grid.basis @ changes.T)
+            for block in run.posteriors():
+                mass = block.expect(factors)
+                means[block.index] = block.expect(factors, block.mean) / mass
+        for change, mean in zip(changes, means.T):
+            moved = replace(working, coefficients=working.coefficients + change)
+            prediction = self.perturbed(replace(joint, working=moved), rows)
+            prediction.mean = mean
+            yield prediction
 
     def _groups(self, fine: bool) -> list[ErrorGroup]:
         if fine not in self._layouts:

@@ -3,6 +3,9 @@
 * ``method="two_phase"`` raked as `RankedTwoPhase` does.
 * In its dialect, a model is encoded as it was then. The code that differs asks for
   ``dialect.version``.
+* What a file does not store is computed as it was then: the readings' density, the
+  rules of integration, and the cap on an instrument's error variance. The code that
+  differs asks for ``problem.older``.
 """
 
 from collections.abc import Mapping

@@ -60,14 +60,10 @@ class Bounds:
         high = np.where(self.positive, x * _LARGEST_FACTOR, x + self.stride)
         least = np.maximum(self.lower, low) - x
         most = np.minimum(self.upper, high) - x
-        step = np.zeros(len(x))
-        held = np.zeros(len(x), bool)
-        while True:
+        step, held = solve_scaled(information, score), np.zeros(len(x), bool)
+        while (outside := ~held & ((step < least) | (step > most))).any():
+            step, held = np.clip(step, least, most), held | outside
             free = ~held
             rest = score[free] - information[np.ix_(free, held)] @ step[held]
             step[free] = solve_scaled(information[np.ix_(free, free)], rest)
-            outside = free & ((step < least) | (step > most))
-            if not outside.any():
-                return step, held
-            step = np.clip(step, least, most)
-            held = held | outside
+        return step, held

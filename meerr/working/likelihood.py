@@ -15,8 +15,8 @@ from meerr.quadrature.nodes import SHARP, MeanSteepness, needs_new_nodes
 from meerr.quadrature.posterior import expectations
 from meerr.resources import report_step
 from meerr.working.bounds import Bounds
+from meerr.working.smoothing import next_weight, rounds_for
 
-_SMOOTHING = (0.02, 1e4)  # the least and greatest weight of the roughness penalty
 _SMOOTHING_ITERATIONS = 25  # after which the weight stays, so that steps can converge
 _SECANTS = 4
 # Steps crawl if each promises this gain, while the slope falls by under this share.
@@ -164,8 +164,8 @@ def maximize(
 ) -> WorkingFit:
     """Maximise the working likelihood, with a normal or a flexible density.
 
-    Steps use the scores' outer product, corrected by recent secants. The roughness
-    penalty follows the Fellner-Schall update. ``tolerance`` is in log-likelihood.
+    Steps use the scores' outer product, corrected by recent secants. ``tolerance`` is
+    in log-likelihood.
     """
     objective = Objective(problem, start, flexible)
     # Unequal weights leave fewer rows' worth of evidence than the likelihood claims.
@@ -180,7 +180,7 @@ def maximize(
     bounds = bounds.take(problem.layout.in_score, len(point.x) - objective.cuts[0])
     secants: list[tuple[Array, Array]] = []
     smoothing, crawled = 1.0, 0.0
-    settled = not rough.any()
+    settled, rounds = not rough.any(), rounds_for(problem)
     for iteration in range(iterations):
         information = _information(point, problem.weights, secants[-_SECANTS:])
         penalty = smoothing * rough
@@ -189,7 +189,9 @@ def maximize(
         smoothed = iteration >= _SMOOTHING_ITERATIONS
         if rough.any() and not smoothed:
             ahead = (point.x + step) / np.sqrt(surplus)
-            smoothing, settled = _smooth(information, rough, smoothing, ahead)
+            smoothing, settled = next_weight(
+                information, rough, smoothing, ahead, rounds
+            )
             penalty = smoothing * rough
             gradient = point.total - penalty * point.x
             step, _ = bounds.step(information + np.diag(penalty), gradient, point.x)
@@ -247,22 +249,6 @@ def _information(
             matrix += np.outer(fall, fall) / (move @ fall)
             matrix -= np.outer(expected, expected) / curvature
     return matrix
-
-
-def _smooth(
-    information: Array, rough: Array, smoothing: float, x: Array
-) -> tuple[float, bool]:
-    """Update the penalty's weight, and say whether it has stopped mattering."""
-
-    def freedom(weight: float) -> float:
-        penalty = np.diag(weight * rough)
-        shrunk = np.trace(solve_scaled(information + penalty, penalty))
-        return float(np.count_nonzero(rough) - shrunk)
-
-    before = freedom(smoothing)
-    update = np.clip(before / (rough @ x**2 + 1e-300), smoothing / 5, smoothing * 20)
-    update = float(np.clip(update, *_SMOOTHING))
-    return update, abs(freedom(update) - before) < 0.25
 
 
 def _search(

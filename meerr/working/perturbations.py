@@ -1,6 +1,6 @@
 """Small moves of the parameters and the working density, for finite differences."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from meerr.core.integrable import Integrable
 from meerr.core.joint import State
 from meerr.core.means import FactoredMean
 from meerr.core.parameters import STEP
+from meerr.quadrature.predictive import PredictiveDistribution
 
 _SCALING_ROWS = 500
 
@@ -29,6 +30,7 @@ class Perturbation:
     size: float
     columns: Array
     multipliers: Callable[[Integrable], Array]
+    of_spline: Array | None = None  # the move, if only the working density makes one
 
     def slopes(self, change: Array, problem: Integrable) -> Array:
         """Turn the rows' changes into the derivatives of their means."""
@@ -77,14 +79,33 @@ def model_perturbations(problem: Integrable, state: State) -> Iterator[Perturbat
 def working_perturbations(state: State) -> Iterator[Perturbation]:
     """Yield perturbations that cover the working density's parameters."""
     working, first = state.working, len(state.theta)
-    for k, unit in enumerate(np.eye(working.splines.size), first):
-        moved = replace(working, coefficients=working.coefficients + STEP * unit)
-        yield Perturbation(replace(state, working=moved), STEP, np.array([k]), _ones)
+    for k, change in enumerate(STEP * np.eye(working.splines.size), first):
+        moved = replace(working, coefficients=working.coefficients + change)
+        column = np.array([k])
+        yield Perturbation(replace(state, working=moved), STEP, column, _ones, change)
     if len(working.slopes):
         size = STEP / np.ptp(working.splines.support)
+        change = size * working.splines.line
+        moved = replace(working, coefficients=working.coefficients + change)
         yield Perturbation(
-            state=replace(state, tilt_shift=size),
+            state=replace(state, working=moved),
             size=size,
             columns=first + working.splines.size + np.arange(len(working.slopes)),
             multipliers=lambda rows: rows.working_covariates(state.theta),
+            of_spline=change,
         )
+
+
+def predictions_under(
+    perturbations: Sequence[Perturbation],
+    base: PredictiveDistribution,
+    problem: Integrable,
+) -> Iterator[PredictiveDistribution]:
+    """Yield the predictions for a problem's rows, under each perturbation."""
+    changes = [each.of_spline for each in perturbations if each.of_spline is not None]
+    tilted = base.tilted(np.array(changes))
+    for each in perturbations:
+        if each.of_spline is None:
+            yield base.perturbed(problem.joint(each.state), problem.rows(each.state))
+        else:
+            yield next(tilted)

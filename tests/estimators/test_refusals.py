@@ -101,6 +101,14 @@ def test_group_without_events_is_named_alone(outcome, family, words):
     assert quietly(formula, data, "naive", family=family).converged
 
 
+@pytest.mark.parametrize("rows", [3, 3000])
+def test_separation_is_found_in_a_large_table_however_rare_the_level(rows):
+    data = line(51_000).assign(flag=lambda own: (own.index < rows) * 1.0)
+    data["event"] = (data["y"] > 1) & (data["flag"] == 0)
+    with refused("Separation: 'flag' predicts"):
+        fit("event ~ X + flag" + ERROR, data, "naive", family="binomial")
+
+
 def test_extreme_fitted_share_is_no_separation():
     data = DATA.assign(W=DATA["W"].mask(DATA.index == DATA["event"].idxmax(), 30))
     assert quietly("event ~ X" + ERROR, data, "naive", family="binomial").converged

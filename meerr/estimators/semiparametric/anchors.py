@@ -79,7 +79,9 @@ def choose_anchors(
             systems.append(system)
             accept(degrees, change)
     error = float(np.median([entry[2] for entry in queue])) if queue else 0.0
-    return Anchors(np.array(rows), weights.copy(), systems, error)
+    del weights  # the last view of the store, which can then shrink in place
+    store.resize((len(rows), n), refcheck=False)
+    return Anchors(np.array(rows), store, systems, error)
 
 
 def _bump(degrees: tuple[int, ...], axis: int, by: int) -> tuple[int, ...]:

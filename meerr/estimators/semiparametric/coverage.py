@@ -15,6 +15,7 @@ from meerr.estimators.semiparametric.score import has_small_steps
 from meerr.quadrature.groups import group_rows
 from meerr.quadrature.posterior import integrands, posteriors
 from meerr.quadrature.predictive import PredictiveDistribution
+from meerr.working.perturbations import predictions_under
 
 # How much finer than the projection's the measurement rule is. Coverage of a discrete
 # outcome moves in steps.
@@ -217,9 +218,8 @@ class Coverage:
     @cached_property
     def perturbed_predictions(self) -> list[PredictiveDistribution]:
         """The cells' predictions under each of the estimate's perturbations."""
-        cells, states = self.cells, (each.state for each in self.estimate.perturbations)
-        perturbed = self.predictive.perturbed
-        return [perturbed(cells.joint(state), cells.rows(state)) for state in states]
+        moves = self.estimate.perturbations
+        return list(predictions_under(moves, self.predictive, self.cells))
 
     @cached_property
     def cell_multipliers(self) -> list[Array]:

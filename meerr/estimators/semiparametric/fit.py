@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from meerr._arrays import Array
+from meerr._subsample import is_large
 from meerr.core.equations import Equations
 from meerr.core.influence import Influence
 from meerr.core.integrable import Integrable, integrable
@@ -139,14 +140,20 @@ class Semiparametric(Fit):
 
     def response(self, change: Callable[[Problem], Problem]) -> Array:
         solved, own = self.solved, self.solved.discretization
-        changed = replace(
-            own,
-            problem=own.problem.with_rows_of(change(own.problem)),
-            anchored=own.anchored.with_rows_of(change(own.anchored)),
-        )
-        # A copy of the state, so that the projections are solved again.
-        scores = changed.evaluate(replace(solved.state)).scores
-        return np.asarray(scores @ self.problem.beta(solved.equations.inverse))
+        rows, found = change(own.problem), solved.root.evaluation
+        # A large sample's last pass is too rough to take differences from.
+        if (
+            rows is not own.problem
+            or found.state is not solved.state
+            or is_large(rows.n)
+        ):
+            anchored = own.anchored.with_rows_of(change(own.anchored))
+            changed = replace(
+                own, problem=own.problem.with_rows_of(rows), anchored=anchored
+            )
+            # A copy of the state, so that the projections are solved again.
+            found = changed.evaluate(replace(solved.state))
+        return np.asarray(found.scores @ self.problem.beta(solved.equations.inverse))
 
     def facts(self, design: Design) -> list[tuple[str, str]]:
         if self.problem.measured.conditional:

@@ -51,7 +51,8 @@ def thinned(
     # In the order of their blocks, the rows are read and written in sweeps.
     place = np.argsort(np.concatenate([g.index for g in discretization.groups]))
     order = np.argsort(place[index])
-    return discretization.on_subsample(index[order], weights[order])
+    part = discretization.on_subsample(index[order], weights[order])
+    return replace(part, groups=[replace(each, narrowed={}) for each in part.groups])
 
 
 def _rows_needed(discretization: Discretization) -> int:

@@ -30,7 +30,7 @@ from meerr.intervals.request import CenterError, OwnCenter, Request
 from meerr.intervals.shapes import Shape
 from meerr.predictors.normal import NormalPredictor, normal_latent
 from meerr.quadrature.predictive import PredictiveDistribution
-from meerr.working.perturbations import Perturbation
+from meerr.working.perturbations import Perturbation, predictions_under
 
 # Beyond this many rows for each parameter, leaving one out changes nothing.
 _ROWS_PER_PARAMETER = 1000
@@ -93,9 +93,8 @@ class EfficientPredictor(Predictor):
         measure: Callable[[PredictiveDistribution], Array],
     ) -> Iterator[tuple[Perturbation, Array]]:
         """Yield each perturbation with the rows' derivatives in its parameters."""
-        values = measure(base)
-        for each in self.solved.perturbations:
-            moved = base.perturbed(problem.joint(each.state), problem.rows(each.state))
+        values, moves = measure(base), self.solved.perturbations
+        for each, moved in zip(moves, predictions_under(moves, base, problem)):
             rate = (measure(moved) - values) / each.size
             yield each, by_row(rate, each.multipliers(problem))
 

@@ -72,7 +72,12 @@ def measurement_rule(
 
 
 def projection_grid(
-    joint: Joint, group: ErrorGroup, sd: float, steepness: MeanSteepness, n: int
+    joint: Joint,
+    group: ErrorGroup,
+    sd: float,
+    steepness: MeanSteepness,
+    n: int,
+    finer: float = 1.0,
 ) -> ProjectionGrid:
     """Lay out the integration for rows of one group with one error sd."""
     ridge = RIDGE_ROWS / n if joint.working.flexible else 0.0
@@ -80,7 +85,7 @@ def projection_grid(
         w, weights = measurement_rule(joint, group.distribution, 0.0, 1.0)
         grid = Grid.on(joint, w, weights)
         return ProjectionGrid(w, weights, grid, steepness.window, ridge)
-    w, weights = measurement_rule(joint, group.distribution, sd, 1.0)
+    w, weights = measurement_rule(joint, group.distribution, sd, finer)
     reach = max(group.distribution.reach, error_reach(joint, group.distribution))
     reach *= sd * widest_error(joint)
     node_map = group.node_map

@@ -19,13 +19,16 @@ from meerr.estimators.semiparametric.projection import (
 from meerr.quadrature.groups import ErrorGroup, group_rows, subgroup
 from meerr.quadrature.nodes import MeanSteepness
 from meerr.quadrature.posterior import expectations
-from meerr.resources import report_step, spent
+from meerr.resources import in_threads, report_step, spent
 
 # Coverage of a discrete outcome has kinks in Z that the adaptive choice cannot see.
 _DISCRETE_ANCHORS = 24
 # Interpolation may err by this share of a standard error, within limits in score sds.
 _INTERPOLATION_ERROR = 0.15
 _TOLERANCES = 5e-4, 3e-3
+# Rows with different error sds have different rules for the reading, whose errors are
+# about this large. Anchors would chase them, so a tighter tolerance takes a finer rule.
+_RULE_ERROR, _FINER = 1.5e-3, 1.3
 _SMOOTH_SD = 4.0  # in counts, from which the kinks are slight
 _PASSES = 5  # that a fit makes over its anchors, at least
 _ROWS_AT_ONCE = 4096
@@ -93,9 +96,11 @@ class Discretization:
             context, at_least = np.zeros((problem.n, 1)), 0
         anchors, sites = [], []
         for group in groups:
-            site = _Sites(joint, rows, group, steepness, problem.n)
             tolerance = _INTERPOLATION_ERROR / np.sqrt(len(group.index))
             tolerance = np.clip(tolerance, *_TOLERANCES) / problem.refine**2
+            uneven = not problem.older and np.ptp(rows.sd[group.index]) > 0
+            finer = _FINER if uneven and tolerance < _RULE_ERROR else 1.0
+            site = _Sites(joint, rows, group, steepness, problem.n, finer)
             share = np.sqrt(len(group.index) / problem.n) if problem.thrifty else 1
             least = round(share * at_least)
             own = choose_anchors(context[group.index], site.solve, tolerance, least)
@@ -170,10 +175,15 @@ class Discretization:
         anchors, size, count = coefficients.shape
         out = np.zeros((len(basis), count), order="F") if onto is None else onto
         stacked = coefficients.transpose(0, 2, 1).reshape(anchors * count, size)
-        for index, own, weights in self._parts:
-            at_anchors = stacked[own.start * count : own.stop * count] @ basis[index].T
-            at_anchors = at_anchors.reshape(len(weights), count, -1)
-            out[index] += np.einsum("mr,mqr->qr", weights, at_anchors).T
+        parts = self._parts
+
+        def work(share: slice) -> None:
+            for index, own, weights in parts[share]:
+                of_anchors = stacked[own.start * count : own.stop * count]
+                values = (of_anchors @ basis[index].T).reshape(len(weights), count, -1)
+                out[index] += np.einsum("mr,mqr->qr", weights, values).T
+
+        in_threads(work, len(basis))
         return out
 
     def adjoint(self, evaluation: Evaluation, multipliers: Array) -> Array:
@@ -208,12 +218,14 @@ class _Sites:
         group: ErrorGroup,
         steepness: MeanSteepness,
         n: int,
+        finer: float,
     ) -> None:
         self._joint = joint
         self._rows = rows
         self._group = group
         self._steepness = steepness
         self._n = n
+        self._finer = finer
         self._work = 0.0
         self._by_sd: dict[float, ProjectionGrid] = {}
 
@@ -225,7 +237,7 @@ class _Sites:
         sd = float(row.sd[0])
         if sd not in self._by_sd:
             self._by_sd[sd] = projection_grid(
-                self._joint, self._group, sd, self._steepness, self._n
+                self._joint, self._group, sd, self._steepness, self._n, self._finer
             )
         return with_outcomes(self._joint, row, self._by_sd[sd])
 

@@ -43,7 +43,7 @@ def test_a_shape_that_the_rows_show_is_estimated():
 
 def test_a_shape_on_its_bound_is_warned_of():
     data = rows(300, 0)
-    data["y"] += rng(1).gamma(0.1, 3, 300)
+    data["y"] += rng(1).choice([-2.0, 2.0], 300)
     with warned("is on a bound.*too small"):
         fit(LINE, data, family="shash")
 
