@@ -35,7 +35,7 @@ def _curves(problem: Problem) -> Callable[[Array], Array]:
 @cache
 def _probes(d: int, count: int) -> Array:
     """Return evenly spread points of the cube from -1 to 1."""
-    points = 2 * halton(d, count) - 1
+    points: Array = 2 * halton(d, count) - 1
     points.flags.writeable = False
     return points
 

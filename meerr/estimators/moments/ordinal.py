@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from meerr._arrays import Array, average, by_row, row_dot
+from meerr._arrays import Array, average, by_row, row_dot, slices
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import Polynomial
@@ -22,6 +22,7 @@ from meerr.distributions.ordinal import by_cut, level_scores
 from meerr.encoding.design import Design
 from meerr.estimators.base import Fit, Settings
 from meerr.estimators.moments.conditional import OfLines, at_own_event
+from meerr.estimators.moments.stacked import ROWS_AT_ONCE
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.separation import refuse_endless_hazard
 from meerr.outcomes.cumulative import CUTS
@@ -94,11 +95,15 @@ def _by_kernel(
     problem: Problem, beta: Array, cuts: Array, points: AtPoints
 ) -> tuple[Array, Array]:
     mean, level = problem.curve_mean, problem.y.astype(int)
-    eta = points.predictors(mean.loadings(beta))
-    lower, upper = level_scores(level[:, None], eta, cuts)
-    ends = row_dot(lower, points.weights), row_dot(upper, points.weights)
-    by_beta = mean.pull_back(beta, points.along_curves(-lower - upper))
-    return by_beta, by_cut(level, *ends, len(cuts))
+    loadings = mean.loadings(beta)
+    by_curve, ends = np.empty(loadings.shape), np.empty((2, problem.n))
+    for rows in slices(problem.n, ROWS_AT_ONCE):
+        own = points.of_rows(rows)
+        eta = own.predictors(loadings[rows])
+        lower, upper = level_scores(level[rows, None], eta, cuts)
+        ends[:, rows] = row_dot(lower, own.weights), row_dot(upper, own.weights)
+        by_curve[rows] = own.along_curves(-lower - upper)
+    return mean.pull_back(beta, by_curve), by_cut(level, ends[0], ends[1], len(cuts))
 
 
 def _conditional(

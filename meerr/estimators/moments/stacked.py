@@ -27,7 +27,7 @@ from meerr.outcomes.likelihood import LikelihoodFit, Parametric
 
 _ITERATIONS = 30
 _CLOSE = 1e-10
-_ROWS_AT_ONCE = 2000
+ROWS_AT_ONCE = 2000  # whose tables fit in the cache
 
 
 class Stacked(EstimatingFunction):
@@ -168,7 +168,7 @@ class CorrectedLikelihood(Stacked):
     def _parts(self) -> list[tuple[slice, Problem]]:
         """The rows, in runs whose tables fit in the cache."""
         problem, index = self.problem, np.arange(self.problem.n)
-        runs = slices(problem.n, _ROWS_AT_ONCE)
+        runs = slices(problem.n, ROWS_AT_ONCE)
         return [(rows, problem.take(index[rows])) for rows in runs]
 
     def placed(self, unknowns: Array) -> tuple[Array, Array]:
