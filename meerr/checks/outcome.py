@@ -17,7 +17,7 @@ from meerr.checks.probes import Probes, outcome_probes
 from meerr.core.influence import Influence
 from meerr.core.whitening import whitened
 from meerr.estimators.record import Record
-from meerr.estimators.registry import applicable, way_out
+from meerr.estimators.registry import estimator_of, way_out
 from meerr.estimators.semiparametric.estimate import Estimate
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.inference.covariance import covariance, smallest_pvalue
@@ -51,11 +51,12 @@ def check_outcome(record: Record) -> list[Finding]:
     # Each departure shows in the other's check too, so both may need their remedy.
     jointly = len(names) == 2 and max(pvalues[name] for name in names) < REAL
     jointly &= not any("method" in model for model in models)
+    corrected = not estimator_of(record.design, "moments").refusal(record.design)
     findings = []
     for name, columns in tested.items():
         departure, model = described[name]
         model = ", ".join(models[::-1]) if jointly else model
-        moments = "moments" in applicable(record.design) and "negative" not in model
+        moments = corrected and "negative" not in model
         remedy = 'method="moments"' if moments else model
         bias = record.in_standard_errors(fit.problem.beta(test.bias(columns)))
         findings.append(

@@ -322,22 +322,45 @@ class Default(Generic[C]):
         except MeerrError:
             return None
 
+    @cached_property
+    def _can_shed_normal_error(self) -> bool:
+        """Whether the error's shape matters to the mean, and replicates can show it."""
+        design, problem = self.design, self.problem
+        if design.has_richer_outcome or stated(design):
+            return False
+        # One line needs only the error's mean variance.
+        return bool(degree(problem)) and not has_one_slope(problem)
+
+    @cached_property
+    def _without_normal_error(self) -> Supported | None:
+        with computing("meerr: fitting"):
+            return Supported.of(self.problem, self.settings)
+
+    @cached_property
+    def own_error_at_once(self) -> C | None:
+        """What `with_own_error` would make of the efficient score, without solving it.
+
+        The checks of the error give every method the same p-values.
+        """
+        validated = self.problem.measurement.validated.any()  # may overrule it
+        if validated or not self._can_shed_normal_error or self._stand_in is None:
+            return None
+        record = Record.of(self.design, [self._stand_in], self.settings)
+        return self.with_own_error(self._check(record))
+
     def with_own_error(self, checks: C) -> C | None:
         """Return a correction that needs no normal error, if replicates reject one."""
         design, fit = self.design, checks.record.fit
-        if design.has_richer_outcome or stated(design) or Trust.ERROR not in fit.trusts:
+        assumed = Trust.ERROR in fit.trusts and fit.normal_error
+        if not assumed or not self._can_shed_normal_error:
             return None
         found = [f for f in checks.of_errors if f.name in _OF_NORMAL_ERROR]
         worst = min(found, key=lambda finding: finding.pvalue, default=None)
         if worst is None or not worst.pvalue < LEAVE_FOR_DIFFERENCE:
             return None
-        # One line needs only the error's mean variance.
-        if not degree(self.problem) or has_one_slope(self.problem):
+        if (best := self._without_normal_error) is None:
             return None
         with computing("meerr: fitting"):
-            best = Supported.of(self.problem, self.settings)
-            if best is None:
-                return None
             record = Record.of(design, [best.fit.as_default()], self.settings)
         reason = (
             'The corrected score (method="moments") was chosen, with no normal error: '

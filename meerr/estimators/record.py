@@ -175,11 +175,11 @@ class Record:
         change = self.design.coordinates.unwhiten @ change
         return np.asarray(change / self.standard_errors)
 
-    @property
+    @cached_property
     def standard_errors(self) -> Array:
         """Those reported for the coefficients."""
-        variances = np.diag(self.estimates.covariance)[: self.design.problem.p]
-        return np.asarray(np.sqrt(variances))
+        variances = self.estimates.covariance.to_numpy().diagonal()
+        return np.asarray(np.sqrt(variances[: self.design.problem.p]))
 
     @cached_property
     def measured_theta(self) -> Array | None:

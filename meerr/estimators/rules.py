@@ -13,9 +13,7 @@ from meerr.errors import FitError
 from meerr.estimators.base import Settings
 from meerr.estimators.default import C, Default, stated
 from meerr.estimators.moments.fit import Moments
-from meerr.estimators.record import (
-    Record,
-)
+from meerr.estimators.record import Record
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.scope import sharpness
 from meerr.estimators.verdict import DOUBT
@@ -88,6 +86,12 @@ RULES = (
         lambda d: Semiparametric.refusal(d.design),
         Default.next_best,
         "{}",
+    ),
+    Rule(
+        "replicates reject a normal error, the mean is curved, and no row is validated",
+        lambda d: d.own_error_at_once,
+        lambda d, _: d.own_error_at_once,
+        "",
     ),
     Rule(
         "the corrected residuals depart grossly from the outcome's model",

@@ -15,11 +15,11 @@ def leverage(gradient: Array, weights: Array, group: Array | None = None) -> Arr
 
     With codes of groups, return each row's total over the rows of its group.
     """
-    information = gradient.T @ by_row(weights, gradient)
+    pulling = by_row(weights, gradient)
+    information = gradient.T @ pulling
     # A fit that leaves a coefficient undetermined still has a hat matrix.
     information += np.diag(_RIDGE * np.diag(information) + 1e-300)
     inverse = solve_scaled(information, np.eye(len(information)))
-    pulling = by_row(weights, gradient)
     if group is not None:
         pulling = Groups.of(group).own_totals(pulling)
     return row_dot((inverse @ gradient.T).T, pulling)

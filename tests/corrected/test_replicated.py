@@ -6,6 +6,7 @@ import pytest
 
 import meerr
 from meerr.errors import collecting_warnings
+from meerr.estimators.default import Default
 from meerr.estimators.moments.replicated import ByOwnDifference, ByOwnMoments
 from meerr.estimators.record import Record
 from meerr.model import design_of
@@ -132,6 +133,19 @@ def test_limits_span_both_answers_if_the_outcome_cannot_tell():
     gap = (both[0].params - both[1].params)[:3].abs()
     added = (results.bse**2 - np.diag(own.covariance))[:3] ** 0.5
     assert ((0.3 * gap < added) & (added < 0.71 * gap)).all()
+
+
+@pytest.mark.parametrize("error", ["skewed", "growing"])
+def test_the_replicates_spare_the_efficient_score_and_change_nothing(
+    error, monkeypatch
+):
+    table = rows(error, 1500)
+    with monkeypatch.context() as patch:
+        patch.delattr(Default, "attempt")
+        early = quietly(SQUARE + TWO, table)
+    monkeypatch.setattr(Default, "own_error_at_once", None)
+    assert "no normal error" in notes(early)
+    assert str(early.summary()) == str(quietly(SQUARE + TWO, table).summary())
 
 
 def test_a_normal_error_and_a_line_keep_their_fits():
