@@ -46,7 +46,7 @@ class NormalCalibration:
         width = (given.shape[1] + 1) * (len(problem.measurement.latents) + 2)
         require_memory(2.0 * problem.n * width, "The calibration")
         whitening = Whitening.learn(given)
-        return cls(whitening, np.empty(0), np.empty(0)).refit(problem, theta)
+        return cls._solve(problem, theta, whitening, with_constant(whitening(given)))
 
     def design(self, problem: Problem) -> Array:
         """Return a constant and the whitened covariates."""
@@ -54,8 +54,13 @@ class NormalCalibration:
 
     def refit(self, problem: Problem, theta: Array) -> "NormalCalibration":
         """Estimate again in the same coordinates."""
+        return self._solve(problem, theta, self.whitening, self.design(problem))
+
+    @classmethod
+    def _solve(
+        cls, problem: Problem, theta: Array, whitening: Whitening, design: Array
+    ) -> "NormalCalibration":
         w, errors = problem.measure(theta)
-        design = self.design(problem)
         weights = precision_weights(problem, w, errors)
         weighted = by_row(weights, design)
         slopes = np.linalg.solve(weighted.T @ design, weighted.T @ w)
@@ -69,7 +74,7 @@ class NormalCalibration:
         signal = np.maximum(1 - values, _LEAST_RELIABILITY)
         covariance = root @ (vectors * signal) @ vectors.T @ root.T
         floored = bool((1 - values < signal).any())
-        return replace(self, slopes=slopes, covariance=covariance, floored=floored)
+        return cls(whitening, slopes, covariance, floored)
 
     def rates(
         self, function: Callable[["NormalCalibration"], Array], stretch: float

@@ -93,10 +93,13 @@ class Explained:
     total: float
 
     @classmethod
-    def by(cls, columns: Array, w: Array) -> "Explained":
-        """Regress the measurement on the columns."""
+    def by(
+        cls, columns: Array, w: Array, whitening: Whitening | None = None
+    ) -> "Explained":
+        """Regress the measurement on the columns, whose whitening may be at hand."""
+        rotation = (whitening or Whitening.learn(columns)).rotation
         n, w = len(w), w - w.mean()
-        slopes, total = w @ columns @ Whitening.learn(columns).rotation / n, w @ w / n
+        slopes, total = w @ columns @ rotation / n, w @ w / n
         return cls(n, len(slopes), float(total - slopes @ slopes), float(total))
 
     def f_statistic(self, smaller: "Explained | None" = None) -> float:

@@ -328,11 +328,10 @@ class _Training:
         unwhiten = unwhitening(gradient, names)
         own = compiled.predictor.covariates(table)
         self._check_errors(measurement, layout, theta, own)
-        whitening = Whitening.learn(
-            compiled.working.of_covariates(table) if compiled.working else own
-        )
+        given = compiled.working.of_covariates(table) if compiled.working else own
+        whitening = Whitening.learn(given)
         located = (each.locate(layout, theta)[0] for each in measurement.latents)
-        pvalues = (Explained.by(own, each).pvalue for each in located)
+        pvalues = (Explained.by(given, each, whitening).pvalue for each in located)
         useless = all(pvalue > _USEFUL_COVARIATES for pvalue in pvalues)
         if measurement.first.conditional or (useless and not compiled.working):
             # Covariates that say nothing about X would only add noise to predictions.

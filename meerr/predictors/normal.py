@@ -81,9 +81,10 @@ class NormalPredictor(Predictor):
     def _regression(self) -> tuple[Array, Array]:
         """The fitted means' gradient, and each outcome's pull on the coefficients."""
         problem = self.problem.unvalidated()
-        mean = problem.at_face_value()
         if problem.measurement.is_calibrated:
             mean = expected_mean(problem, self.theta, self.calibration.normal)
+        else:
+            mean = problem.at_face_value()
         gradient = problem.mean_gradient(mean, problem.beta(self.theta))
         weights = problem.weights / problem.family.variance(self.fitted.mean, 1.0)
         weighted = by_row(weights, gradient)
