@@ -9,6 +9,7 @@ from meerr._subsample import subsample
 from meerr.checks.derived import derived_from_readings, follows_reading
 from meerr.checks.groups import copied_replicates, little_signal_in_sets, shared_errors
 from meerr.checks.readings import fill_ins, misread
+from meerr.checks.rounding import lost_digits
 from meerr.checks.values import far_values, gross_errors, rare_levels
 from meerr.core.calibration import noise_weights
 from meerr.core.instrumental import instrumental_variance
@@ -49,6 +50,7 @@ def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
     yield from _copied_outcome(design)
     yield from far_values(design)
     yield from rare_levels(design)
+    yield from lost_digits(design)
     yield from fill_ins(design)
     yield from misread(design)
     if corrects:

@@ -9,6 +9,8 @@ from meerr._arrays import Array, by_row, slices, with_constant
 from meerr.errors import InputError, listing
 
 _ROWS_AT_ONCE = 4096  # keeps a product in the cache
+_SURE = 1e-9  # an eigenvalue of correlations, above which rounding plays no part
+_REDUNDANT = 1e-8  # the root of one
 
 
 def triangle(columns: Array) -> Array:
@@ -58,7 +60,13 @@ class Whitening:
         size = np.sqrt(np.diag(covariance))
         size = np.where(size > 1e-12 * np.abs(center), size, np.inf)
         values, vectors = np.linalg.eigh(covariance / size / size[:, None])
-        keep = values > 1e-9
+        keep = values > _SURE
+        if keep.sum() < np.isfinite(size).sum():
+            # Squares cannot tell a redundant column from a power that is far from 0.
+            root = triangle((columns - center) / size) / np.sqrt(n)
+            _, lengths, axes = np.linalg.svd(root, full_matrices=False)
+            if (own := lengths[::-1] > _REDUNDANT).sum() > keep.sum():
+                values, vectors, keep = lengths[::-1] ** 2, axes[::-1].T, own
         return cls(center, vectors[:, keep] / np.sqrt(values[keep]) / size[:, None])
 
     def __call__(self, columns: Array) -> Array:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from meerr._arrays import Array, root_rows, slices
+from meerr._arrays import Array, by_row, root_rows, slices
 from meerr.core.means import FactoredMean
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
@@ -97,15 +97,17 @@ class Products(Correction):
 
     def information(self, mean: FactoredMean, weights: Array) -> Array:
         """Return the corrected matrix of the normal equations."""
-        total = np.zeros((len(mean.mixing),) * 2)
-        for rows in slices(len(weights), _NUMBERS_AT_ONCE // len(total) + 1):
+        unwhiten = mean.unwhiten
+        total = np.zeros((unwhiten.shape[1],) * 2)
+        for rows in slices(len(weights), _NUMBERS_AT_ONCE // len(unwhiten) + 1):
             columns = mean.columns[rows].T
             weighted = columns * weights[rows]
             for products, mixing in zip(self.of_curves, mean.mixing.T):
                 moved = mean.mixing @ products[:, rows]
                 moved *= weighted
-                total += (moved @ columns.T) * mixing
-        return np.asarray(mean.unwhiten.T @ total @ mean.unwhiten)
+                # Whitened first, or nearly collinear columns lose twice the digits.
+                total += (unwhiten.T @ moved) @ (columns.T @ by_row(mixing, unwhiten))
+        return total
 
     @classmethod
     def of_polynomial(
