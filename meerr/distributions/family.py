@@ -75,6 +75,10 @@ class Family(ABC):
         """Return how far, on the stable scale, outcomes can fall from their mean."""
         return CORE
 
+    def _peak_sharpness(self) -> float:
+        """Return how many nodes its peak needs, for each that a normal one does."""
+        return 1.0
+
     def scores(self, y: Array, mean: Array, sigma: Sigma) -> tuple[Array, Array]:
         """Return the derivatives of `logpdf` in the mean and in ``log(sigma)``."""
         stable = self.stabilize(mean, sigma)

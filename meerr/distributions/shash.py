@@ -13,6 +13,7 @@ from meerr.distributions.trapezoid import CORE
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 _LARGEST_ANGLE = 30.0  # beyond it the density is 0, and its square must not overflow
+_PEAK = 0.5  # the width of its tip before standardising, however heavy the tails
 
 
 def _raw_moments(skew: float, tail: float) -> Array:
@@ -32,7 +33,7 @@ class _Standardization:
     mean: float
     sd: float
     by_shape: Array  # (2, 2): the slopes of mean and sd, in skew and then in tail
-    width: float  # of the density's finest feature, in sds
+    width: float  # of the density's steeper flank, in sds
     reach: float  # in widths
 
 
@@ -124,3 +125,8 @@ class SinhArcsinh(Family):
 
     def reach(self, sigma: float) -> float:
         return self._standard.reach
+
+    def _peak_sharpness(self) -> float:
+        if (self.skew, self.tail) == (0, 1):  # the normal has no tip
+            return 1.0
+        return max(self._standard.width * self._standard.sd / _PEAK, 1.0)

@@ -20,6 +20,7 @@ SHARP = 5.0  # an outcome that spreads over so many of its sds sets the nodes
 # For a density such as Student's the rule's error is larger, and ripples from node to
 # node. If the outcome is sharp, the ripple's slope would swamp the sandwich's.
 _AGAINST_RIPPLE = 1.7
+_FINEST_PEAK = 0.01  # in the outcome's sds; a doubtful shape drifts to finer ones
 _PROBES_PER_KNOT = 16
 _PROBED_ROWS = 2000
 _WIDEST_WINDOW = 200.0  # sds beyond the outcomes; only heavy tails reach so far
@@ -63,12 +64,26 @@ class MeanSteepness:
             speed = _with_dispersion(joint, rows.dispersion, x, speed)
         if joint.ripples and y.std() > SHARP * joint.sigma:
             speed = speed * _AGAINST_RIPPLE
-        return cls(x, speed, window, stable.std())
+        return cls(x, speed * _peak_sharpness(joint), window, stable.std())
 
     def for_moments(self) -> "MeanSteepness":
         """Slow the steepness to what means and variances need: the curve's shape."""
         factor = min(1.0, 2 / max(self.spread, 1e-12))
         return MeanSteepness(self.x, self.speed * factor, self.window, self.spread)
+
+
+def _peak_sharpness(joint: Joint) -> float:
+    """Return how much finer the nodes are for a peak in the outcome's density."""
+    needed = joint.family._peak_sharpness() if joint.ripples else 1.0
+    if needed == 1:
+        return 1.0
+    unit = joint.family.restore(np.ones(1), joint.sigma).item() / joint.sigma
+    return float(max(min(needed, unit / _FINEST_PEAK), 1.0))
+
+
+def has_spike(joint: Joint) -> bool:
+    """Whether the outcome's density has a peak too fine for the nodes."""
+    return joint.ripples and _peak_sharpness(joint) < joint.family._peak_sharpness()
 
 
 def _with_dispersion(joint: Joint, loadings: Array, x: Array, speed: Array) -> Array:
@@ -110,7 +125,8 @@ def _width(joint: Joint) -> float:
     if not joint.family.estimated_shapes:
         return joint.sigma
     means = joint.family.clip(np.array([0.5, 5.0]))
-    return float(1 / np.ptp(joint.family.stabilize(means, joint.sigma)))
+    units = np.ptp(joint.family.stabilize(means, joint.sigma))
+    return float(1 / (units * _peak_sharpness(joint)))
 
 
 class NodeMap:

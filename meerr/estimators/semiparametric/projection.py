@@ -197,13 +197,16 @@ def _outcome_tiles(
     family = joint.family
     sigma = own.sigma if isinstance(own.sigma, float) else joint.sigma
     stable = family.stabilize(own.mean, sigma)
+    window = np.multiply(lattice.window, joint.sigma / sigma)
     if lattice.outcomes is None:
-        window = np.multiply(lattice.window, joint.sigma / sigma)
         low, high = np.clip([stable.min(), stable.max()], *window)
         y, weights = family.outcomes(low, high, sigma, SPACING / joint.refine)
     else:
         y, weights = lattice.outcomes
     y_stable = family.stabilize(family.clip(y), sigma)
+    if joint.ripples:
+        kept = _before_unresolved(y_stable, stable, window)
+        y, weights, y_stable = y[kept], weights[kept], y_stable[kept]
     reach = family.reach(sigma) * (own.sigma / sigma) if len(y) > _TILE else np.inf
     for tile in slices(len(y), ceil_div(len(y), ceil_div(len(y), _TILE))):
         low, high = y_stable[tile][[0, -1]]
@@ -214,6 +217,17 @@ def _outcome_tiles(
         reached = np.flatnonzero(near)
         if len(reached):
             yield y[tile, None], weights[tile, None], reached
+
+
+def _before_unresolved(outcomes: Array, means: Array, window: Array) -> Array:
+    """Mark the outcomes that stop short of any means beyond the window.
+
+    A heavy tail's sparse outcomes would hit or miss those means by chance, and the
+    score would ripple as the coefficients move them.
+    """
+    low = window[0] if means.min() < window[0] else -np.inf
+    high = window[1] if means.max() > window[1] else np.inf
+    return (outcomes >= low) & (outcomes <= high)
 
 
 def _moments(

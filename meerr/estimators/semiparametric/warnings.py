@@ -11,6 +11,7 @@ from meerr.core.outcome import shape_block
 from meerr.encoding.design import Design
 from meerr.estimators.semiparametric.estimate import Estimate
 from meerr.estimators.semiparametric.shapes import hides_the_scatter
+from meerr.quadrature.nodes import has_spike
 
 
 def bound_warnings(problem: Integrable, state: State, at_bound: Array) -> Iterator[str]:
@@ -36,6 +37,11 @@ def bound_warnings(problem: Integrable, state: State, at_bound: Array) -> Iterat
             f"{bound[0]} is on a bound, where the scatter has a sharp edge or peak. "
             "The standard errors lean on that, and may be far too small. Compare "
             'method="moments".'
+        )
+    elif shapes and has_spike(problem.joint(state)):
+        yield (
+            "The fitted scatter has a spike, too fine to be integrated. The standard "
+            'errors may be far too small. Use family="t" or method="moments".'
         )
     if problem.outcome.dispersion is not None and (
         layout.value(at_bound, "sigma") or hides_the_scatter(problem, state)

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from meerr.estimators import default
+from meerr.quadrature import nodes
 from tests.helpers import assert_close, assert_within_errors, fit, quietly, rng, warned
 
 LINE = "y ~ X | w ~ X + N(0, 0.4)"
@@ -64,3 +65,32 @@ def test_a_sharp_t_outcome_has_the_errors_of_the_reverse_regression(seed):
     reverse = smf.ols("w ~ y", data).fit()
     expected = reverse.bse["y"] / reverse.params["y"] ** 2
     assert results.bse["X"] == pytest.approx(expected, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_sharp_t_outcome_on_a_curve_has_the_normal_fits_errors(seed):
+    """With so little scatter its shape cannot matter. The curve leaves the window."""
+    draw = rng(seed)
+    x = draw.normal(size=600)
+    y = x + 0.4 * x**2 + 0.014 * draw.standard_t(4, 600)
+    data = pd.DataFrame({"y": y, "w": draw.normal(x, 0.5)})
+    formula = "y ~ X + I(X^2) | w ~ X + N(0, 0.5)"
+    heavy = quietly(formula, data, "semiparametric", family="t")
+    normal = quietly(formula, data, "semiparametric")
+    np.testing.assert_allclose(heavy.bse[:3], normal.bse[:3], 0.15)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_heavy_shash_tails_have_the_errors_that_finer_nodes_give(seed, monkeypatch):
+    draw = rng(seed)
+    x, z = draw.normal(size=(2, 1000))
+    noise = np.sinh((np.arcsinh(z) + 0.2) / 0.5)
+    y = x + 0.4 * (noise - noise.mean()) / noise.std()
+    data = pd.DataFrame({"y": y, "w": draw.normal(x, 0.4)})
+    results = fit(LINE, data, "semiparametric", family="shash")
+    monkeypatch.setattr(nodes, "SPACING", nodes.SPACING / 2)
+    finer = fit(LINE, data, "semiparametric", family="shash")
+    assert results.bse["X"] == pytest.approx(finer.bse["X"], rel=0.02)
+    monkeypatch.setattr(nodes, "_FINEST_PEAK", 0.2)
+    with warned("has a spike"):
+        fit(LINE, data, "semiparametric", family="shash")
