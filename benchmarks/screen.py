@@ -33,6 +33,7 @@ DESIGNS: dict[str, tuple[str, dict[str, Any]]] = {
         {"weights": "weight", "cluster": "site"},
     ),
     "counts": ("count ~ X + z" + KNOWN, {"family": "poisson"}),
+    "counts with a mean of 0.3": ("few ~ X + z" + KNOWN, {"family": "poisson"}),
 }
 
 
@@ -46,6 +47,7 @@ def _draw(n: int, rng: Rng) -> pd.DataFrame:
         **{"again": again, "seldom": np.where(np.arange(n) < 30, again, np.nan)},
         **{"weight": rng.lognormal(0, 0.8, n), "site": rng.integers(60, size=n)},
         **{"z": z, "group": rng.integers(5, size=n)},
+        "few": rng.poisson(0.3 * np.exp(x / 3)),
     }
     return pd.DataFrame(columns)
 

@@ -27,6 +27,7 @@ from meerr.quadrature.points import standard_points
 _FIRST_ROWS, _ROWS = 2500, 20_000  # most gross departures show in the first
 _TOO_FEW_ROWS = 500  # for the tests' power to pay, or their skewed terms to settle
 _FEWEST_UNITS = 50  # of sampling, for the terms' covariance
+_FEWEST_PAIRS = 50  # of events in one row, by which a count's variance shows
 _MOST_DEGREE = 3
 _MOST_COVARIATES = 8
 _DAMPING = 1.3  # the sd of that curve, in the readings' sds
@@ -185,6 +186,9 @@ class Screen:
         usual = kind in (("gaussian", "identity"), ("poisson", "log"))
         plain &= not measurement.variables[-1].is_composite
         enough = degrees_of_freedom(problem.sampling, 0) >= _FEWEST_UNITS
+        if usual and problem.family.discrete:
+            pairs = min(problem.n, _FIRST_ROWS) * problem.y.mean() ** 2
+            enough &= bool(pairs >= _FEWEST_PAIRS)
         return plain and usual and enough and problem.n > _TOO_FEW_ROWS
 
     @classmethod
@@ -241,4 +245,7 @@ class Screen:
     def cause(self) -> str:
         """Why the default leaves the efficient score."""
         worst = min(self.pvalues, key=self.pvalues.__getitem__)
-        return f"the check of the {worst} fails (p = {self.pvalue:.1g})"
+        return (
+            f"the check of the outcome's whole model fails (p = {self.pvalue:.1g}), "
+            f"above all in the {worst}"
+        )

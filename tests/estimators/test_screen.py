@@ -39,7 +39,7 @@ def test_a_gross_departure_is_named_with_no_efficient_score(name, monkeypatch):
     monkeypatch.setattr(Semiparametric, "estimate", None)
     results = fit(SQUARE, rows(4000, noise=DEPARTURES[name]))
     assert results.method == "moments"
-    assert f"the check of the {name} fails" in notes(results)
+    assert f"above all in the {name}." in notes(results)
 
 
 @pytest.mark.parametrize("formula", [SQUARE, "y ~ X + z | w + w2 ~ X + N(0, s)"])
@@ -75,6 +75,14 @@ def test_counts_are_screened_for_overdispersion():
     spread = data.assign(y=stats.nbinom.rvs(3, 3 / (3 + mean), random_state=1))
     assert screen(formula, plain, family="poisson").pvalue > 0.01
     assert screen(formula, spread, family="poisson").is_gross
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rare_counts_with_no_pair_of_events_are_no_departure(seed):
+    data = rows(2500, seed)
+    data["y"] = rng([1, seed]).poisson(np.exp(0.2 * data["x"] - 4))
+    results = fit("y ~ X | w ~ X + N(0, 0.5)", data, family="poisson")
+    assert results.method == "semiparametric"
 
 
 def test_its_terms_have_mean_zero_even_for_errors_wider_than_the_damping():
