@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meerr._arrays import Array, average, is_nested, sds_of
+from meerr._arrays import Array, is_nested, sds_of
 from meerr._subsample import subsample
 from meerr.checks.derived import derived_from_readings, follows_reading
 from meerr.checks.groups import copied_replicates, little_signal_in_sets, shared_errors
 from meerr.checks.readings import fill_ins, misread
 from meerr.checks.rounding import lost_digits
+from meerr.checks.signal import vague_latents
 from meerr.checks.values import far_values, gross_errors, rare_levels
-from meerr.core.calibration import noise_weights
 from meerr.core.instrumental import instrumental_variance
 from meerr.core.measurement import Readings
 from meerr.core.offers import Offer
@@ -31,17 +31,6 @@ _FEW_CLUSTERS = 8  # degrees of freedom
 _ROUGH_MEAN = 0.05  # an interpolation error, in outcome sds
 _FAR_ROW = 6.0  # sds from the other rows, before a row's influence is looked into
 _INFLUENTIAL = 3.0  # standard errors by which one row moves a coefficient
-
-
-def reliability(problem: Problem, theta: Array, k: int) -> float:
-    """Return the share of the variance of a row's mean reading that is not error."""
-    variable = problem.measurement.unvalidated().variables[k]
-    w, sd = variable.locate(problem.layout, theta)
-    weights = problem.sampling.subject_weights
-    weights = weights * noise_weights(w[:, None], sd[:, None] ** 2)
-    spread = average((w - average(w, weights)) ** 2, weights) * len(w) / (len(w) - 1)
-    noise = average(sd**2, weights)
-    return variable.reliability(float(spread), float(noise))
 
 
 def data_warnings(design: Design, corrects: bool) -> Iterator[str]:
@@ -196,7 +185,7 @@ def fit_warnings(record: Record) -> Iterator[str]:
     if Trust.OUTCOME in fit.trusts:
         yield from design.warnings
     if fit.corrects and not design.instruments:
-        yield from _vague_latents(design.problem, fit.theta)
+        yield from vague_latents(design.problem, fit.theta)
         yield from little_signal_in_sets(design, fit.theta)
     if fit.corrects and design.problem.instrumented:
         yield from _error_at_its_edge(design.problem)
@@ -239,23 +228,6 @@ def _impossible_means(fit: Fit) -> Iterator[str]:
             "latent variable that some rows may have. It is cut off there, which moves "
             f"the estimates. The {problem.family.link} link avoids that."
         )
-
-
-def _vague_latents(problem: Problem, theta: Array) -> Iterator[str]:
-    n = int(problem.sampling.leaders.sum())
-    units = "rows" if problem.sampling.subject is None else "subjects"
-    for k, variable in enumerate(problem.measurement.latents):
-        exact = variable.conditional or variable.readings.validated.any()
-        if exact or np.isnan(variable.variance(problem.layout, theta)):
-            continue
-        share = reliability(problem, theta, k)
-        # The relative standard error of the latent variable's variance is over a fifth.
-        if np.sqrt(2 / n) * (1 - share) > 0.2 * share:
-            yield (
-                f"With a reliability of {share:.2f} and {n:,} {units}, the data "
-                f"barely show how {variable.name} varies, and the standard errors may "
-                f"be too small. Add {units}, replicates or validated values."
-            )
 
 
 def _farthest_row(problem: Problem) -> int | None:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from meerr._arrays import Array, average
-from meerr.checks.guards import data_warnings, reliability
+from meerr.checks.guards import data_warnings
+from meerr.checks.signal import reliability
 from meerr.core.first_stage import pooled
 from meerr.core.influence import Influence
 from meerr.core.offers import Offer

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from meerr.checks.guards import reliability
+from meerr.checks.signal import reliability
 from meerr.core.outcome import shape_block
 from meerr.encoding.design import Design
 from meerr.encoding.labels import parameter_ranges

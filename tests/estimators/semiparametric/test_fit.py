@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
@@ -148,6 +149,16 @@ def test_measurement_that_is_mostly_noise_is_warned_of(data):
     data["W"] = np.random.default_rng(1).normal(data["x"], 2)
     with warned("barely show"):
         fit("y ~ X | W ~ X + N(0, 2)", data)
+
+
+@pytest.mark.parametrize(("n", "own_sd"), [(1000, 0.2), (8000, 0.1)])
+def test_so_is_one_that_a_covariate_all_but_determines(n, own_sd):
+    draw = np.random.default_rng(1)
+    v, own, error, scatter = draw.normal(size=(4, n))
+    x = v + own_sd * own  # leaves a reliability of 0.14 or 0.04, of 0.8 in all
+    data = pd.DataFrame({"v": v, "W": x + error / 2, "y": x + v + scatter})
+    with warned(r"0\.[01]\d given the covariates.*barely show"):
+        fit("y ~ X + v | W ~ X + N(0, 0.5)", data, "moments")
 
 
 def test_fit_that_does_not_converge_says_so(data):

@@ -1,0 +1,76 @@
+"""How much of a reading's spread is signal, and whether that is enough."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from meerr._arrays import Array, average
+from meerr._subsample import subsample
+from meerr.core.calibration import noise_weights
+from meerr.core.problem import Problem
+from meerr.core.whitening import least_squares
+
+_MOST_DOUBT = 0.2  # the relative standard error of a latent variable's variance
+_FIRST_ROWS = 2000
+
+
+def _readings(problem: Problem, theta: Array, k: int) -> tuple[Array, Array, Array]:
+    """Return the rows' mean readings, their error variances, and their weights."""
+    variable = problem.measurement.unvalidated().variables[k]
+    w, sd = variable.locate(problem.layout, theta)
+    weights = noise_weights(w[:, None], sd[:, None] ** 2)
+    return w, sd**2, problem.sampling.subject_weights * weights
+
+
+def _signal(
+    problem: Problem, k: int, w: Array, noise: Array, weights: Array, fitted: int = 1
+) -> float:
+    spread = average((w - average(w, weights)) ** 2, weights)
+    spread *= len(w) / max(len(w) - fitted, 1)
+    variable = problem.measurement.variables[k]
+    return variable.reliability(float(spread), float(average(noise, weights)))
+
+
+def reliability(problem: Problem, theta: Array, k: int) -> float:
+    """Return the share of the variance of a row's mean reading that is not error."""
+    return _signal(problem, k, *_readings(problem, theta, k))
+
+
+def _is_too_little(share: float, n: int) -> bool:
+    return bool(np.sqrt(2 / n) * (1 - share) > _MOST_DOUBT * share)
+
+
+def _given_covariates(problem: Problem, k: int, *readings: Array) -> float:
+    """Return the reliability of what the covariates leave of the readings."""
+    features = problem.observations.features
+
+    def on(rows: Array | slice) -> float:
+        w, noise, weights = (values[rows] for values in readings)
+        left = w - least_squares(features[rows], w, weights)
+        return _signal(problem, k, left, noise, weights, 1 + features.shape[1])
+
+    few = subsample(problem.n, _FIRST_ROWS)
+    share = on(few)
+    settled = len(few) == problem.n or not _is_too_little(share, len(few))
+    return share if settled else on(slice(None))
+
+
+def vague_latents(problem: Problem, theta: Array) -> Iterator[str]:
+    """Warn of a latent variable whose spread is lost in the error's."""
+    n = int(problem.sampling.leaders.sum())
+    units = "rows" if problem.sampling.subject is None else "subjects"
+    for k, variable in enumerate(problem.measurement.latents):
+        exact = variable.conditional or variable.readings.validated.any()
+        if exact or np.isnan(variable.variance(problem.layout, theta)):
+            continue
+        readings = _readings(problem, theta, k)
+        share, given = _signal(problem, k, *readings), ""
+        if not _is_too_little(share, n) and problem.observations.features.size:
+            share = max(_given_covariates(problem, k, *readings), 0.0)
+            given = " given the covariates,"
+        if _is_too_little(share, n):
+            yield (
+                f"With a reliability of {share:.2f}{given} and {n:,} {units}, the data "
+                f"barely show how {variable.name} varies, and the standard errors may "
+                f"be too small. Add {units}, replicates or validated values."
+            )
