@@ -9,6 +9,7 @@ from meerr._subsample import subsample
 from meerr.core.calibration import noise_weights
 from meerr.core.problem import Problem
 from meerr.core.whitening import least_squares
+from meerr.corrected.corrections import is_least_squares
 
 _MOST_DOUBT = 0.2  # the relative standard error of a latent variable's variance
 _FIRST_ROWS = 2000
@@ -55,17 +56,20 @@ def _given_covariates(problem: Problem, k: int, *readings: Array) -> float:
     return share if settled else on(slice(None))
 
 
-def vague_latents(problem: Problem, theta: Array) -> Iterator[str]:
+def vague_latents(problem: Problem, theta: Array, method: str) -> Iterator[str]:
     """Warn of a latent variable whose spread is lost in the error's."""
     n = int(problem.sampling.leaders.sum())
     units = "rows" if problem.sampling.subject is None else "subjects"
+    features = problem.observations.features
+    # Corrected least squares with many columns has a warning of its own.
+    plain = not (method == "moments" and problem.crowded and is_least_squares(problem))
     for k, variable in enumerate(problem.measurement.latents):
         exact = variable.conditional or variable.readings.validated.any()
         if exact or np.isnan(variable.variance(problem.layout, theta)):
             continue
         readings = _readings(problem, theta, k)
         share, given = _signal(problem, k, *readings), ""
-        if not _is_too_little(share, n) and problem.observations.features.size:
+        if not _is_too_little(share, n) and plain and features.size:
             share = max(_given_covariates(problem, k, *readings), 0.0)
             given = " given the covariates,"
         if _is_too_little(share, n):
