@@ -107,7 +107,8 @@ class Results(WaldInference, MeanPredictions, Plots):
         self.df_resid = min(df, record.estimates.df)  # matched sets leave fewer
         has_intercept = "Intercept" in design.predictor.names
         self.df_model = float(design.problem.p - has_intercept)
-        sizes = facts.error_sizes(design, record.measured_theta)
+        with computing("", quiet=True):
+            sizes = facts.error_sizes(design, record.measured_theta)
         by_name = sizes if len(sizes) > 1 else sizes.iloc[0].to_dict()
         self.error_sd = by_name["error_sd"]
         self.reliability = by_name["reliability"]

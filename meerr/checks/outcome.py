@@ -181,12 +181,12 @@ class _ScoreTest:
         flat = covariances.reshape(len(covariances), 1, -1)
         sample = discretization.on_subsample(rows, part.weights)
         basic = sample.spread(flat, np.ones((part.n, 1)))
-        units = (np.tile(unit, (part.n, 1)) for unit in np.eye(size))
-        state = self._solved.state
-        maps = [self._widened(part.parameter_scores(state, u), rows) for u in units]
-        paths = by_row(part.weights**-0.5, np.stack(maps, axis=1))
+        state, width = self._solved.state, len(of_exact)
+        paths = np.empty((part.n, size, width))
+        for k, unit in enumerate(np.eye(size)):
+            own = part.parameter_scores(state, np.outer(part.weights**-0.5, unit))
+            paths[:, k] = self._widened(own, rows)
         spread = basic.reshape(-1, size, size) @ paths
-        width = paths.shape[2]
         total = paths.reshape(-1, width).T @ spread.reshape(-1, width)
         return np.asarray(of_exact + total / part.n)
 

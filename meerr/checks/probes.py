@@ -1,7 +1,7 @@
 """Directions in which an outcome may depart from its family, with the mean kept."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,7 +30,10 @@ class Probes:
 
 
 def _bounded(z: Array, bound: float) -> Array:
-    return np.asarray(z / np.sqrt(1 + z * z * bound**-2.0))
+    divisor = z * z
+    divisor *= bound**-2.0
+    divisor += 1
+    return np.asarray(np.divide(z, np.sqrt(divisor, out=divisor), out=divisor))
 
 
 def outcome_probes(problem: Integrable, state: State) -> Probes | None:
@@ -54,18 +57,22 @@ def outcome_probes(problem: Integrable, state: State) -> Probes | None:
 
     def scores(
         x: Array, y: Array, mean: Array, sigma: Sigma, own: list[Array]
-    ) -> list[Array]:
+    ) -> Iterator[Array]:
         by_mean, by_sigma = own[:2]
         level = _bounded((x - middle) / spread, _LATENT_BOUND)
-        out = [of_counts(y, mean, sigma)] if of_counts else []
+        if of_counts:
+            yield of_counts(y, mean, sigma)
         if scales:
-            out += [by_sigma, by_sigma * level, by_sigma * (level**2 - 1)]
+            yield by_sigma
+            yield by_sigma * level
+            yield by_sigma * (level**2 - 1)
         if of_shape is not None:
-            out += of_shape((y - mean) / np.sqrt(joint.family.variance(mean, sigma)))
+            sd = np.sqrt(joint.family.variance(mean, sigma))
+            yield from of_shape(_bounded((y - mean) / sd, _RESIDUAL_BOUND))
         if bends:
             by_predictor = by_mean * (link.slope(mean, mean) * unit)
-            out += [by_predictor * level**2, by_predictor * level**3]
-        return out
+            yield by_predictor * level**2
+            yield by_predictor * level**3
 
     positions = itertools.count()
     counts = 3 * scales + bool(of_counts), 2 * bool(of_shape), 2 * bends
@@ -77,8 +84,8 @@ def outcome_probes(problem: Integrable, state: State) -> Probes | None:
     return probes if count else None
 
 
-def _shape_scores(joint: Joint) -> Callable[[Array], list[Array]]:
-    """Return a cubic and a quartic in the residual that keep its first two moments."""
+def _shape_scores(joint: Joint) -> Callable[[Array], Iterator[Array]]:
+    """Return a cubic and a quartic in the bounded residual that keep two moments."""
     family, sigma = joint.family, joint.sigma
     mean = np.ones(1) * (not family.location)
     stable = float(family.stabilize(mean, sigma)[0])
@@ -91,15 +98,14 @@ def _shape_scores(joint: Joint) -> Callable[[Array], list[Array]]:
     coefficients = np.vstack([-lower, np.eye(2)])
     coefficients /= np.sqrt(mass @ (powers @ coefficients) ** 2)
 
-    def scores(residual: Array) -> list[Array]:
-        u = _bounded(residual, _RESIDUAL_BOUND)
-        out = [c[-1] * u for c in coefficients.T]
-        for total, c in zip(out, coefficients.T):
+    def scores(u: Array) -> Iterator[Array]:
+        for c in coefficients.T:
+            total = c[-1] * u
             for coefficient in c[-2:0:-1]:  # Horner's rule, in place
                 total += coefficient
                 total *= u
             total += c[0]
-        return out
+            yield total
 
     return scores
 

@@ -1,6 +1,6 @@
 """The model at given parameter values, as the integrals over one X see it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -47,12 +47,12 @@ class Rows:
 class Departures:
     """Scores of parameters that are 0 under the model, for its checks.
 
-    ``scores(x, y, mean, sigma, own)`` gives ``count`` arrays, where ``own`` are the
+    ``scores(x, y, mean, sigma, own)`` yields ``count`` arrays, where ``own`` are the
     family's scores in the mean and in ``log(sigma)``.
     """
 
     count: int
-    scores: Callable[[Array, Array, Array, Sigma, list[Array]], list[Array]]
+    scores: Callable[[Array, Array, Array, Sigma, list[Array]], Iterator[Array]]
 
 
 @dataclass(frozen=True)
@@ -110,12 +110,15 @@ class Joint:
             log = log + np.clip(by_x, -_LOG_SD_RANGE, _LOG_SD_RANGE)
         return np.asarray(self.sigma * np.exp(log))
 
-    def scores(self, y: Array, mean: Array, sigma: Sigma, x: Array) -> list[Array]:
-        """Return scores in the mean, in ``log(sigma)``, in shapes and in departures."""
+    def scores(self, y: Array, mean: Array, sigma: Sigma, x: Array) -> Iterator[Array]:
+        """Yield scores in the mean, in ``log(sigma)``, in shapes and in departures.
+
+        Taken one at a time, they reuse memory that is still in the cache.
+        """
         scores = self.family.all_scores(y, mean, sigma)
-        if self.departures is None:
-            return scores
-        return [*scores, *self.departures.scores(x, y, mean, sigma, scores)]
+        yield from scores
+        if self.departures is not None:
+            yield from self.departures.scores(x, y, mean, sigma, scores)
 
     @property
     def further_scores(self) -> int:

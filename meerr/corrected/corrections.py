@@ -120,11 +120,12 @@ class Products(Correction):
         powers, coefficients = polynomial.powers, polynomial.coefficients
         size = max(coefficients.shape)
         require_memory(2.0 * problem.n * size**2, "The corrected score")
-        products = np.empty((len(powers), coefficients.shape[1], problem.n))
-        for own, a in zip(products, powers):
-            with_others = [moment(tuple(np.add(a, b).tolist())) for b in powers]
-            np.matmul(coefficients.T, with_others, out=own)
-        of_curves = np.tensordot(coefficients, products, (0, 0))
+        sums = [[moment(tuple(np.add(a, b).tolist())) for b in powers] for a in powers]
+        of_curves = np.empty((*coefficients.shape[1:] * 2, problem.n))
+        for rows in slices(problem.n, _NUMBERS_AT_ONCE // size**2 + 1):
+            pairs = np.array([[each[rows] for each in own] for own in sums])
+            products = coefficients.T @ pairs
+            of_curves[..., rows] = np.tensordot(coefficients, products, (0, 0))
         if not problem.measurement.of_outcome:
             return cls(problem.y, of_curves)
         with_outcome = errors[:, d, :d] / polynomial.half

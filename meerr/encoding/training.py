@@ -36,6 +36,7 @@ from meerr.latent.validated import Validated, overrules_readings
 from meerr.measurement.classical import Classical
 from meerr.measurement.together import Measurements, stated_correlations
 from meerr.outcomes.base import OutcomeValues
+from meerr.resources import computing
 from meerr.terms.functions import CURRENT, Dialect
 from meerr.terms.scope import Scope, State
 
@@ -64,7 +65,7 @@ def encode(
     origin: Origin = Origin(),  # noqa: B008
 ) -> Design:
     """Check and encode the training rows. The formula may have been `parsed`."""
-    with np.errstate(all="ignore"):
+    with computing("", quiet=True):
         if not isinstance(formula, Specification):
             formula = parsed(formula, frame.names, options, external)
         return _Training(formula, frame, options, variables, external, origin).design()
@@ -425,12 +426,15 @@ def _instrument_strength(problem: Problem) -> float:
 def _in_order(problem: Problem, order: Array) -> Problem:
     """Sort the rows, with one copy of the columns that the mean and features share."""
     mean, features = problem.mean, problem.observations.features
-    problem = problem.take(order)
-    if isinstance(mean, FactoredMean) and np.may_share_memory(mean.columns, features):
-        columns = problem.observations.features[:, : mean.columns.shape[1]]
-        mean = replace(mean, columns=columns, offset=mean.offset[order])
-        return replace(problem, outcome=replace(problem.outcome, mean=mean))
-    return problem
+    if not (
+        isinstance(mean, FactoredMean) and np.may_share_memory(mean.columns, features)
+    ):
+        return problem.take(order)
+    empty = replace(mean, columns=mean.columns[:, :0])
+    problem = replace(problem, outcome=replace(problem.outcome, mean=empty)).take(order)
+    columns = problem.observations.features[:, : mean.columns.shape[1]]
+    mean = replace(mean, columns=columns, offset=mean.offset[order])
+    return replace(problem, outcome=replace(problem.outcome, mean=mean))
 
 
 def _canonical_order(

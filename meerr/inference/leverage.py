@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from meerr._arrays import Array, by_row, row_dot, solve_scaled
+from meerr._arrays import Array, by_row, row_dot, slices, solve_scaled
 from meerr.core.observations import Sampling
 from meerr.groups.sums import Groups
 
 MOST_LEVERAGE = 0.9  # a row with a level to itself has 1, and no residual to inflate
+_ROWS_AT_ONCE = 8192
 _RIDGE = 1e-12  # just above rounding, as a share of the diagonal
 
 
@@ -22,7 +23,10 @@ def leverage(gradient: Array, weights: Array, group: Array | None = None) -> Arr
     inverse = solve_scaled(information, np.eye(len(information)))
     if group is not None:
         pulling = Groups.of(group).own_totals(pulling)
-    return row_dot((inverse @ gradient.T).T, pulling)
+    out = np.empty(len(gradient))
+    for rows in slices(len(out), _ROWS_AT_ONCE):
+        out[rows] = row_dot((inverse @ gradient[rows].T).T, pulling[rows])
+    return out
 
 
 def left_out(

@@ -130,7 +130,8 @@ class Integrand:
         assert self.y is not None
         joint, grid = block.joint, block.group.grid
         y = self.y[block.part, None]
-        by_mean, by_sigma, *others = joint.scores(y, block.mean, block.sigma, block.x)
+        others = joint.scores(y, block.mean, block.sigma, block.x)
+        by_mean, by_sigma = next(others), next(others)
         slope = joint.outcome.slope(block.eta, block.mean)
         if not isinstance(slope, float):
             by_mean = by_mean * slope

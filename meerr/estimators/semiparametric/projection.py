@@ -284,7 +284,8 @@ def _moments(
             possible = log > _LEAST_LOG_DENSITY
             density = np.exp(log, out=np.zeros(log.shape), where=possible)
             x = grid.x[nodes]
-            by_mean, by_sigma, *others = joint.scores(outcome, mean, sigma, x)
+            others = joint.scores(outcome, mean, sigma, x)
+            by_mean, by_sigma = next(others), next(others)
             # A run of nodes meets only a few splines and a few measurements.
             splines, close = of_splines(nodes), of_readings(nodes)
             part = sums[:, :, close.start - window.start : close.stop - window.start]
