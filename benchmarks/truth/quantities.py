@@ -219,6 +219,8 @@ def shares(model: TrueModel, results: meerr.Results, _: Predictor) -> Table:
         return _nothing()
     if "proxy(" in model.study.formula:  # one of 0 and 1 is read as a number
         return _nothing()
+    if model.recipe.has("exact"):  # the only latent class is then the outcome
+        return _nothing()
     levels = model.latent.levels
     found = results.latent_distribution()
     spelt = [str(level) for level in model.notation.style.names(levels)]

@@ -8,7 +8,9 @@ from meerr.core.problem import Problem
 from meerr.errors import MeerrError
 from meerr.estimators.base import Fit, Settings
 from meerr.estimators.record import Record
+from meerr.estimators.registry import estimator_of
 from meerr.estimators.regression_calibration import RegressionCalibration
+from meerr.estimators.semiparametric.fit import Semiparametric
 
 
 def moved_by(record: Record, changed: Problem) -> Array:
@@ -17,6 +19,10 @@ def moved_by(record: Record, changed: Problem) -> Array:
     kind: type[Fit] = RegressionCalibration
     if Offer.ROWS not in problem.outcome.offers or problem.measurement.of_outcome:
         kind = type(record.fit)
+    if isinstance(record.fit, Semiparametric) and kind is not RegressionCalibration:
+        kind = estimator_of(record.design, "moments")
+        if kind.refusal(record.design):
+            return np.full(problem.p, np.nan)
     start = problem.beta(record.fit.theta)
     to_changed = np.linalg.solve(changed.mean.unwhiten, problem.mean.unwhiten)
     try:

@@ -111,6 +111,11 @@ class WorkingDensity:
     slopes: Array  # (q,), of the tilt in the working covariates
     flexible: bool = False  # whether its whole shape was fitted to the data
 
+    @property
+    def rise_to_edge(self) -> float:
+        """How steeply the log density climbs to an end of its support."""
+        return float(np.max(self.coefficients[[0, -1]] - self.coefficients[[1, -2]]))
+
     def moments(self, tilt: Array) -> tuple[Array, Array]:
         """Return the log normaliser (n,) and the basis means (n, K) at each tilt."""
         alike = tilt.min() == tilt.max()

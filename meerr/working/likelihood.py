@@ -29,6 +29,9 @@ _IMPOSSIBLE = (
 )
 # A sharp outcome's sigma is slow to settle, so its nodes may be this much too fine.
 _SPARE = 2.5
+# Censored rows reach the support's edge. A spike there, too thin for the normaliser to
+# see, would raise their likelihood without end.
+_STEEPEST_RISE = 8.0
 _USUAL_DESIGN_EFFECT = 2.0  # of unequal weights, which the penalty can ignore
 
 
@@ -256,6 +259,7 @@ def _search(
 ) -> Point | None:
     """Backtrack along a step until the penalised likelihood rises."""
     base = point.log_likelihood - penalty @ point.x**2 / 2
+    steepest = max(point.state.working.rise_to_edge, _STEEPEST_RISE)
     length = 1.0
     for _ in range(8):
         try:
@@ -265,7 +269,10 @@ def _search(
             continue
         gain = trial.log_likelihood - penalty @ trial.x**2 / 2 - base
         if gain > 0 and np.isfinite(gain + trial.total.sum()):
-            return trial
+            if trial.state.working.rise_to_edge <= steepest:
+                return trial
+            length /= 2
+            continue
         best = rise * length / (2 * (rise * length - gain))
         length *= float(np.clip(np.nan_to_num(best), 0.1, 0.5))
     return None
