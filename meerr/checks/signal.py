@@ -10,8 +10,8 @@ from meerr.core.calibration import noise_weights
 from meerr.core.problem import Problem
 from meerr.core.whitening import least_squares
 from meerr.corrected.corrections import is_least_squares
+from meerr.estimators.moments.doubts import is_vague
 
-_MOST_DOUBT = 0.2  # the relative standard error of a latent variable's variance
 _FIRST_ROWS = 2000
 
 
@@ -37,10 +37,6 @@ def reliability(problem: Problem, theta: Array, k: int) -> float:
     return _signal(problem, k, *_readings(problem, theta, k))
 
 
-def _is_too_little(share: float, n: int) -> bool:
-    return bool(np.sqrt(2 / n) * (1 - share) > _MOST_DOUBT * share)
-
-
 def _given_covariates(problem: Problem, k: int, *readings: Array) -> float:
     """Return the reliability of what the covariates leave of the readings."""
     features = problem.observations.features
@@ -52,7 +48,7 @@ def _given_covariates(problem: Problem, k: int, *readings: Array) -> float:
 
     few = subsample(problem.n, _FIRST_ROWS)
     share = on(few)
-    settled = len(few) == problem.n or not _is_too_little(share, len(few))
+    settled = len(few) == problem.n or not is_vague(share, len(few))
     return share if settled else on(slice(None))
 
 
@@ -69,10 +65,10 @@ def vague_latents(problem: Problem, theta: Array, method: str) -> Iterator[str]:
             continue
         readings = _readings(problem, theta, k)
         share, given = _signal(problem, k, *readings), ""
-        if not _is_too_little(share, n) and plain and features.size:
+        if not is_vague(share, n) and plain and features.size:
             share = max(_given_covariates(problem, k, *readings), 0.0)
             given = " given the covariates,"
-        if _is_too_little(share, n):
+        if is_vague(share, n):
             yield (
                 f"With a reliability of {share:.2f}{given} and {n:,} {units}, the data "
                 f"barely show how {variable.name} varies, and the standard errors may "

@@ -32,13 +32,14 @@ def partly_corrected(share: float) -> Iterator[str]:
         )
 
 
-def _is_vague(signal: float, freedom: float) -> bool:
+def is_vague(signal: float, freedom: float) -> bool:
+    """Whether the rows are too few to show a variance at this reliability."""
     return bool(np.sqrt(2 / freedom) * (1 - signal) > _VAGUE * signal)
 
 
 def too_little_signal(signal: float, freedom: float) -> bool:
     """Whether a reliability within groups is low, or rests on too few rows."""
-    return signal < _LITTLE_SIGNAL or _is_vague(signal, freedom)
+    return signal < _LITTLE_SIGNAL or is_vague(signal, freedom)
 
 
 def little_signal(
@@ -49,7 +50,7 @@ def little_signal(
     seen = design.T @ by_row(weights, design)
     signal = linalg.eigh(information + information.T, 2 * seen, eigvals_only=True)[0]
     freedom = problem.n - error_free(problem).sum()
-    if _is_vague(signal, freedom):
+    if is_vague(signal, freedom):
         yield (
             f"Beside the error-free coefficients, only {signal:.0%} of the variance of "
             "some term is signal. That is too little for these rows, so the standard "
