@@ -185,7 +185,7 @@ def fit_warnings(record: Record) -> Iterator[str]:
     if Trust.OUTCOME in fit.trusts:
         yield from design.warnings
     if fit.corrects and not design.instruments:
-        yield from vague_latents(design.problem, fit.theta, fit.name)
+        yield from vague_latents(design.problem, fit)
         yield from little_signal_in_sets(design, fit.theta)
     if fit.corrects and design.problem.instrumented:
         yield from _error_at_its_edge(design.problem)

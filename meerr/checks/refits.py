@@ -10,19 +10,23 @@ from meerr.estimators.base import Fit, Settings
 from meerr.estimators.record import Record
 from meerr.estimators.registry import estimator_of
 from meerr.estimators.regression_calibration import RegressionCalibration
-from meerr.estimators.semiparametric.fit import Semiparametric
+
+
+def _quick_method(record: Record) -> type[Fit] | None:
+    problem = record.design.problem
+    if Offer.ROWS in problem.outcome.offers and not problem.measurement.of_outcome:
+        return RegressionCalibration
+    if not record.fit.stand_in:
+        return type(record.fit)
+    kind = estimator_of(record.design, record.fit.stand_in)
+    return None if kind.refusal(record.design) else kind
 
 
 def moved_by(record: Record, changed: Problem) -> Array:
     """Return how far the coefficients lie from a changed problem's, in their errors."""
-    problem = record.design.problem
-    kind: type[Fit] = RegressionCalibration
-    if Offer.ROWS not in problem.outcome.offers or problem.measurement.of_outcome:
-        kind = type(record.fit)
-    if isinstance(record.fit, Semiparametric) and kind is not RegressionCalibration:
-        kind = estimator_of(record.design, "moments")
-        if kind.refusal(record.design):
-            return np.full(problem.p, np.nan)
+    problem, kind = record.design.problem, _quick_method(record)
+    if kind is None:
+        return np.full(problem.p, np.nan)
     start = problem.beta(record.fit.theta)
     to_changed = np.linalg.solve(changed.mean.unwhiten, problem.mean.unwhiten)
     try:

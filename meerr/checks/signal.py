@@ -9,7 +9,7 @@ from meerr._subsample import subsample
 from meerr.core.calibration import noise_weights
 from meerr.core.problem import Problem
 from meerr.core.whitening import least_squares
-from meerr.corrected.corrections import is_least_squares
+from meerr.estimators.base import Fit
 from meerr.estimators.moments.doubts import is_vague
 
 _FIRST_ROWS = 2000
@@ -52,20 +52,19 @@ def _given_covariates(problem: Problem, k: int, *readings: Array) -> float:
     return share if settled else on(slice(None))
 
 
-def vague_latents(problem: Problem, theta: Array, method: str) -> Iterator[str]:
+def vague_latents(problem: Problem, fit: Fit) -> Iterator[str]:
     """Warn of a latent variable whose spread is lost in the error's."""
+    theta = fit.theta
     n = int(problem.sampling.leaders.sum())
     units = "rows" if problem.sampling.subject is None else "subjects"
     features = problem.observations.features
-    # Corrected least squares with many columns has a warning of its own.
-    plain = not (method == "moments" and problem.crowded and is_least_squares(problem))
     for k, variable in enumerate(problem.measurement.latents):
         exact = variable.conditional or variable.readings.validated.any()
         if exact or np.isnan(variable.variance(problem.layout, theta)):
             continue
         readings = _readings(problem, theta, k)
         share, given = _signal(problem, k, *readings), ""
-        if not is_vague(share, n) and plain and features.size:
+        if not is_vague(share, n) and features.size and not fit.judges_signal:
             share = max(_given_covariates(problem, k, *readings), 0.0)
             given = " given the covariates,"
         if is_vague(share, n):

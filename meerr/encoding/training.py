@@ -11,7 +11,6 @@ from meerr._arrays import Array
 from meerr.core.crowding import is_crowded
 from meerr.core.first_stage import learnt_values, pooled
 from meerr.core.instrumental import is_nearly_perfect
-from meerr.core.means import FactoredMean
 from meerr.core.measurement import Measurement, MeasurementModel
 from meerr.core.outcome import shape_blocks
 from meerr.core.parameters import Block, Layout, Role
@@ -27,6 +26,7 @@ from meerr.encoding.compiled import Compiled
 from meerr.encoding.context import Context
 from meerr.encoding.design import Coordinates, Design, Schema
 from meerr.encoding.layouts import parsed
+from meerr.encoding.ordering import canonical_order, in_order
 from meerr.encoding.supports import Supports
 from meerr.errors import InputError
 from meerr.formula.specification import Specification
@@ -195,11 +195,11 @@ class _Training:
         order = coordinates.order
         if order is None:
             first = measurement.first.locate(Layout((scale, *blocks)), theta)[0]
-            order = _canonical_order(
+            order = canonical_order(
                 first, values.y, gradient, coordinates, observations.covariates
             )
         self.scope.quantiles.clear()  # the terms have kept what they need
-        problem, warnings = self._identified(_in_order(problem, order))
+        problem, warnings = self._identified(in_order(problem, order))
         dropped = self.origin.dropped
         return Design(
             options=self.options,
@@ -421,32 +421,3 @@ def _instrument_strength(problem: Problem) -> float:
     both = Explained.by(np.hstack([own, others]), w)
     kept = 1 - problem.outcome.absorbed / problem.n
     return kept * both.f_statistic(Explained.by(own, w))
-
-
-def _in_order(problem: Problem, order: Array) -> Problem:
-    """Sort the rows, with one copy of the columns that the mean and features share."""
-    mean, features = problem.mean, problem.observations.features
-    if not (
-        isinstance(mean, FactoredMean) and np.may_share_memory(mean.columns, features)
-    ):
-        return problem.take(order)
-    empty = replace(mean, columns=mean.columns[:, :0])
-    problem = replace(problem, outcome=replace(problem.outcome, mean=empty)).take(order)
-    columns = problem.observations.features[:, : mean.columns.shape[1]]
-    mean = replace(mean, columns=columns, offset=mean.offset[order])
-    return replace(problem, outcome=replace(problem.outcome, mean=mean))
-
-
-def _canonical_order(
-    w: Array, y: Array, gradient: Array, coordinates: Coordinates, covariates: Array
-) -> Array:
-    """Sort by the measurement, settling ties by the rest of the row.
-
-    Files of format 1 do not store this order, so it must never change.
-    """
-    order = np.argsort(w)
-    if (np.diff(w[order]) > 0).all():
-        return order
-    parts = gradient @ coordinates.unwhiten, covariates
-    rest = sum(np.abs(part) @ np.sqrt(2 + np.arange(part.shape[1])) for part in parts)
-    return np.lexsort((np.round(rest, 7), y, w))

@@ -68,6 +68,7 @@ class Fit(ABC):
 
     name: ClassVar[str]
     saved_as = ""  # in files, if not by its name
+    stand_in = ""  # a quick method for checks to refit, if this one is slow
     corrects = True  # for the measurement error
     needs: tuple[Offer, ...] = ()  # of each measurement, and of the outcome
     trusts = Trust.ERROR
@@ -168,6 +169,11 @@ class Fit(ABC):
     def takes_leverage(self) -> bool:
         """Whether the readings' leverage tells how far a row has pulled the fit."""
         return True
+
+    @property
+    def judges_signal(self) -> bool:
+        """Whether its own warnings tell if the covariates leave too little signal."""
+        return False
 
     @property
     def precision(self) -> Array | float:

@@ -247,11 +247,16 @@ class Moments(Fit):
         equations = self.score.equations(self.theta, change(self.problem))
         return np.asarray(equations.terms(self.root.beta) @ self.root.inverse)
 
+    @property
+    def judges_signal(self) -> bool:
+        problem = self.problem
+        linear = is_least_squares(problem) and problem.measurement.is_calibrated
+        return problem.crowded and linear and self.score.share == 1
+
     def warnings(self, design: Design) -> Iterator[str]:
         problem, score = self.problem, self.score
         yield from doubts.partly_corrected(score.share)
-        linear = is_least_squares(problem) and problem.measurement.is_calibrated
-        if problem.crowded and linear and score.share == 1:
+        if self.judges_signal:
             information = self.root.information
             yield from doubts.little_signal(problem, information, score.weights)
         if grouped.may_be_grouped(self.problem):

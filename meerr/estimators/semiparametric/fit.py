@@ -44,6 +44,7 @@ class Semiparametric(Fit):
     """The root of the efficient score under one working model."""
 
     name = "semiparametric"
+    stand_in = "moments"
     needs = Offer.ROWS, Offer.DISTRIBUTION, Offer.DENSITY
     trusts = Trust.ERROR | Trust.OUTCOME
     problem: Integrable
