@@ -25,3 +25,12 @@ def test_a_hazard_with_no_root_is_partly_corrected_and_says_so():
     assert (
         results.params["X"] > fit(formula, data, "naive", family="weibull").params["X"]
     )
+
+
+def test_a_partly_corrected_fit_in_groups_is_told_of_its_little_signal_too():
+    draw, group = rng(), np.arange(600) // 3
+    x = draw.normal(size=200)[group] + draw.normal(0, 0.1, 600)
+    data = pd.DataFrame({"y": draw.normal(x), "W": draw.normal(x, 0.5), "id": group})
+    formula = "y ~ X + I(X**2) + I(X**3) + C(id) | W ~ X + N(0, 0.5)"
+    with warned("given the covariates"), warned("corrects for .0%"):
+        fit(formula, data, "moments")
