@@ -48,6 +48,11 @@ class Integrable(Problem):
         """Return the covariates that tilt the working density."""
         return self.observations.covariates
 
+    @property
+    def drifting(self) -> tuple[str, ...]:
+        """The fields of `Rows` in which like rows may part as ``theta`` moves."""
+        return () if self.outcome.dispersion is None else ("dispersion",)
+
     def loadings(self, state: State) -> Array:
         """Return the mean's own loadings."""
         loadings = self.curve_mean.loadings(self.beta(state.theta))

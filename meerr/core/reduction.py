@@ -158,6 +158,10 @@ class IndexProblem(Reduced):
     def working_covariates(self, theta: Array) -> Array:
         return self._expected_index(self._index(_state(theta, self.splines)))
 
+    @property
+    def drifting(self) -> tuple[str, ...]:
+        return *super().drifting, "tilt", "sd"
+
     def rows(self, state: State) -> Rows:
         index = self._index(state)
         ones = np.ones(self.n)
@@ -272,6 +276,10 @@ class CurveProblem(Reduced):
     @property
     def _unit(self) -> float:
         return float(np.sqrt(self.calibration.covariance[self.curved, self.curved]))
+
+    @property
+    def drifting(self) -> tuple[str, ...]:
+        return ("dispersion",)
 
     def rows(self, state: State) -> Rows:
         shift = self._shift(state)

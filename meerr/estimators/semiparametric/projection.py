@@ -105,6 +105,7 @@ class System:
     covariance: Array  # (Q, Q), of the efficient scores; 0 for an exact row
     closeness: Array  # (K,), the projection of a smooth stand-in for coverage
     work: float = _FIXED_WORK  # in outcomes times nodes
+    row: Rows | None = None  # that it was solved for
 
 
 @dataclass(frozen=True)
@@ -181,7 +182,7 @@ def project(
     solved = inverse @ moments[:size, size:]
     covariance = moments[size:, size:] - solved.T @ moments[:size, size:]
     score, closeness = solved[:, :-1], solved[:, -1]
-    return System(gram, solver, score, covariance[:-1, :-1], closeness, work)
+    return System(gram, solver, score, covariance[:-1, :-1], closeness, work, row)
 
 
 def _score_count(joint: Joint, row: Rows) -> int:
@@ -356,7 +357,9 @@ def _exact_system(joint: Joint, row: Rows, grid: Grid, prior: Array) -> System:
     level = level - prior @ level if joint.is_additive else level
     closeness = inverse @ (grid.basis.T @ (prior * np.tanh(level / 3)))
     correction = np.zeros((len(gram), count))
-    return System(gram, solver, correction, np.zeros((count, count)), closeness)
+    return System(
+        gram, solver, correction, np.zeros((count, count)), closeness, row=row
+    )
 
 
 def _invert(gram: Array, ridge: float) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from meerr._arrays import Array, as_slice, by_row, slices
 from meerr.core.integrable import Integrable
 from meerr.core.joint import Joint, Rows, State
 from meerr.estimators.semiparametric.anchors import Anchors, choose_anchors
+from meerr.estimators.semiparametric.drift import Drift
 from meerr.estimators.semiparametric.projection import (
     ProjectionGrid,
     System,
@@ -126,7 +127,10 @@ class Discretization:
         """Solve the projection at each anchor."""
         if state is self.state and self.problem.departures is None:
             return [system for own in self.anchors for system in own.systems]
-        joint, rows = self.problem.joint(state), self.anchored.rows(state)
+        return self._project(state, self.anchored.rows(state))
+
+    def _project(self, state: State, rows: Rows) -> list[System]:
+        joint = self.problem.joint(state)
         return [
             project(joint, rows.take(slice(k, k + 1)), *site)
             for k, site in enumerate(self.sites)
@@ -146,12 +150,24 @@ class Discretization:
         if not problem.measured.conditional:
             coefficients = np.array([system.score for system in systems])
             self.spread(-coefficients, observed.basis, onto=basic)
+            if problem.drifting and not problem.older and state is not self.state:
+                for missed in self._drift.missed(self, rows, systems, observed.basis):
+                    basic -= missed
         if joint.with_error_sd:
             # The projection would remove this part too, but only roughly, and what is
             # left of the score can be far smaller than it.
             basic[:, -1:] -= observed.nuisance_score
         scores = problem.parameter_scores(state, basic)
         return Evaluation(state, scores, observed.basis, systems)
+
+    def scores_at(self, anchored: Rows) -> Array:
+        """Return the score's projections (M, K, Q), were the anchors these rows."""
+        return np.array([each.score for each in self._project(self.state, anchored)])
+
+    @cached_property
+    def _drift(self) -> Drift:
+        rows, anchored = self.problem.rows(self.state), self.anchored.rows(self.state)
+        return Drift(self.problem.drifting, rows, anchored)
 
     @cached_property
     def _parts(self) -> list[tuple[Array | slice, slice, Array]]:
