@@ -22,11 +22,13 @@ from benchmarks.replicate import (
 )
 
 LIMITED = "y ~ X + z | censored(W, left=low, limit=limit) ~ X + N(0, 0.4)"
+MIRRORED = "skewed towards the limit"
 TIMED = "Surv(t, d) ~ X + z | W ~ X + N(0, 0.6)"
 
 
 def _rows(shape: str, n: int, rng: Rng) -> pd.DataFrame:
-    x, z = true_values(shape, n, rng), rng.normal(size=n)
+    sign = -1 if shape == MIRRORED else 1
+    x, z = sign * true_values(shape.split()[0], n, rng), rng.normal(size=n)
     return pd.DataFrame(
         {"W": rng.normal(x, 0.4), "z": z, "y": rng.normal(x + z / 2, 0.8)}
     )
@@ -41,6 +43,7 @@ def _limited(shape: str, share: float, rng: Rng) -> Row:
     results = meerr.eiv(LIMITED, data).fit()
     return estimates(results) | {
         "detected": _on_detected_rows(data[~data["low"]], limit),
+        "alone": "detected rows alone" in str(results.summary()),
         "covered": covered(results.predict_interval(new, 0.1), new["y"]).mean(),
     }
 
@@ -74,13 +77,14 @@ def _timed(family: str, shape: str, slope: float, rng: Rng) -> Row:
 def main() -> None:
     """Publish the tables."""
     rows = []
-    for j, shape in enumerate(["normal", "skewed", "bimodal"]):
+    for j, shape in enumerate(["normal", "skewed", "bimodal", MIRRORED]):
         for k, share in enumerate([0.2, 0.6]):
             runs = repeat(partial(_limited, shape, share), stream=(j, k))
             rows.append(
                 {"X": shape, "censored": f"{share:.0%}"}
                 | accuracy(runs, "X", 1)
                 | {"sd on detected rows": runs["detected"].std()}
+                | {"took the detected rows alone": runs["alone"].mean()}
                 | {"90% intervals cover": runs["covered"].mean()}
             )
     publish("censored", pd.DataFrame(rows))

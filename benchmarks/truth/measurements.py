@@ -277,6 +277,13 @@ def _censored(draft: Draft) -> str:
     return f"{_limited(draft, 1)} ~ X + N(0, {_sd(draft)})"
 
 
+def _censored_above(draft: Draft) -> str:
+    limit = draft.style.x(draft.notation.latent.quantile(np.array([0.9]))[0])
+    read = _reading(draft)
+    draft.data["w1"], draft.data["above1"] = np.minimum(read, limit), read > limit
+    return f"censored(w1, right=above1) ~ X + N(0, {_sd(draft)})"
+
+
 def _censored_replicates(draft: Draft) -> str:
     return _estimated(draft, f"{_limited(draft, 1)} + {_limited(draft, 2)}")
 
@@ -441,6 +448,7 @@ MEASUREMENTS = {
         write=_deming, tags="", needs="number plain_normal", bars="quantiles", weight=5
     ),
     "a censored reading": _efficient(write=_censored, weight=2),
+    "a reading censored above": _efficient(write=_censored_above),
     "censored replicates": _efficient(write=_censored_replicates),
     "a limit, and no other error": _number(
         write=_censored_only,

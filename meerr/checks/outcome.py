@@ -34,7 +34,7 @@ _WORTH_A_SECOND_LOOK = 0.1  # a p-value, below which the first stage is allowed 
 
 def check_outcome(record: Record) -> list[Finding]:
     """Check the outcome's distribution, if the fit leans on it."""
-    fit = record.fit
+    fit = record.fit.of_outcomes
     if not isinstance(fit, Semiparametric) or not fit.converged:
         return []
     # A wrong working model would pass for a departure.

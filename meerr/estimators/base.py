@@ -171,6 +171,11 @@ class Fit(ABC):
         return True
 
     @property
+    def of_outcomes(self) -> "Fit":
+        """The fit to those rows whose outcomes bear on the estimates."""
+        return self
+
+    @property
     def judges_signal(self) -> bool:
         """Whether its own warnings tell if the covariates leave too little signal."""
         return False

@@ -21,6 +21,7 @@ from meerr.estimators.regression_calibration import (
     RegressionCalibration,
 )
 from meerr.estimators.semiparametric.fit import Semiparametric
+from meerr.estimators.semiparametric.truncated import TruncatedScore
 from meerr.estimators.simex import Simex
 from meerr.estimators.two_phase import TwoPhase
 
@@ -34,6 +35,7 @@ VARIANTS: tuple[type[Fit], ...] = (
     *(CorrectedWithin, NaiveWithin, InGroups),
     *(Share, DetectedRows, CorrectedLikelihood, ConditionalScore),
     *(OrdinalScore, CalibratedLevels, MetaRegression, ConstantCv, York),
+    TruncatedScore,
 )
 
 

@@ -17,6 +17,7 @@ from meerr.errors import FitError
 LOWER, UPPER, COUNT, BELOW, ABOVE, DETECTED = range(6)
 _STEPS_PER_SD = 3
 _REACH = 6  # in error sds
+_LEAST_CHANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,10 @@ class _Tails(ReadingDensity):
         return np.asarray(log)
 
     def possible(self, detail: Array, x: Array) -> Array:
+        return self._with_detected(detail, x, 0)
+
+    def _with_detected(self, detail: Array, x: Array, fewest: int) -> Array:
+        """Return those possible readings of which at least some are detected."""
         lower, upper, count = detail[LOWER], detail[UPPER], int(detail[COUNT])
         start = max(lower, x.min() - _REACH * self.sd)
         stop = min(upper, x.max() + _REACH * self.sd)
@@ -51,7 +56,8 @@ class _Tails(ReadingDensity):
             for low in range(count - seen + 1):
                 high = count - seen - low
                 ways = special.comb(count, seen) * special.comb(low + high, low)
-                if (tails := below**low * above**high).any():
+                tails = below**low * above**high
+                if seen >= fewest and tails.any():
                     parts.append(ways * tails * total)
             if not seen:
                 total = one
@@ -64,6 +70,28 @@ class _Tails(ReadingDensity):
     def setting(self, detail: Array) -> Array:
         own = detail[:, [LOWER, UPPER, COUNT]]
         return np.hstack([np.where(np.isinf(own), 0, own), np.isinf(own)])
+
+
+def chance_of_detection(detail: Array, x: Array, sd: float) -> Array:
+    """Return the chance that a row has some detected reading, for rows by nodes."""
+    below = special.ndtr((detail[:, [LOWER]] - x) / sd)
+    above = special.ndtr((x - detail[:, [UPPER]]) / sd)
+    chance = 1 - (below + above) ** detail[:, [COUNT]]
+    return np.asarray(np.maximum(chance, _LEAST_CHANCE))
+
+
+@dataclass(frozen=True)
+class _GivenDetection(_Tails):
+    """The same, given that some reading of the row is detected."""
+
+    def log_density(self, w: Array, detail: Array, x: Array) -> Array:
+        chance = chance_of_detection(detail, x, self.sd)
+        return np.asarray(super().log_density(w, detail, x) - np.log(chance))
+
+    def possible(self, detail: Array, x: Array) -> Array:
+        seen = self._with_detected(detail, x, 1)
+        chance = np.maximum(seen.sum(axis=1, keepdims=True), _LEAST_CHANCE)
+        return np.asarray(seen / chance)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +112,12 @@ class Limited(Measurement):
     def detected(self) -> Array:
         """Marks the rows that have no censored reading."""
         return np.asarray(~self.readings.detail[:, [BELOW, ABOVE]].any(axis=1))
+
+    @property
+    def hidden(self) -> Array:
+        """Marks the rows that have no detected reading."""
+        detail = self.readings.detail
+        return np.asarray(detail[:, BELOW] + detail[:, ABOVE] == detail[:, COUNT])
 
     def variance(self, layout: Layout, theta: Array) -> float:
         return layout.value(theta, self.block("error"))
@@ -152,6 +186,14 @@ class Limited(Measurement):
             shares[rows] = terms(variance) / slope
             stage.set_if_free(self.block("error"), variance, shares)
         return super().estimate(stage)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Truncated(Limited):
+    """The readings of rows that were chosen because one of them is detected."""
+
+    def reading_density(self, layout: Layout, theta: Array) -> ReadingDensity | None:
+        return _GivenDetection(float(np.sqrt(self.variance(layout, theta))))
 
 
 @dataclass(frozen=True, kw_only=True)

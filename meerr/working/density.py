@@ -68,6 +68,25 @@ def normal_guess(
 
 def fit_density(problem: Problem, first: FirstStage) -> FittedDensity:
     """Maximise the readings' penalised likelihood, on a few thousand rows."""
+
+    def silenced(part: Integrable) -> Integrable:
+        return replace(
+            part,
+            observations=replace(part.observations, y=np.zeros(part.n)),
+            outcome=Plain(Gaussian(), IDENTITY, part.mean, None),
+        )
+
+    theta = problem.layout.put(first.theta, "sigma", _VAST)
+    return fit_density_at(problem, first, theta, silenced)
+
+
+def fit_density_at(
+    problem: Problem,
+    first: FirstStage,
+    theta: Array,
+    changed: Callable[[Integrable], Integrable] = lambda part: part,
+) -> FittedDensity:
+    """Maximise that of the readings and the outcomes, with ``theta`` held."""
     rows, tolerance = _OLDER_ROWS, _TOLERANCE
     if problem.n > _ROWS and not problem.older:
         rows, tolerance = _ROWS, _SAMPLE_TOLERANCE
@@ -75,16 +94,9 @@ def fit_density(problem: Problem, first: FirstStage) -> FittedDensity:
     layout = part.layout
     for block in layout.blocks:
         layout = layout.with_role(block.name, "fixed")
-    silent = replace(
-        part,
-        observations=replace(part.observations, y=np.zeros(part.n)),
-        outcome=Plain(Gaussian(), IDENTITY, part.mean, None),
-        layout=layout,
-    )
-    theta = silent.layout.put(first.theta, "sigma", _VAST)
-    start = State(theta, normal_guess(silent, theta)[0])
-    bounds = Bounds.of(silent.layout)
-    fit = maximize(silent, start, bounds, flexible=True, tolerance=tolerance)
+    part = replace(changed(part), layout=layout)
+    start = State(theta, normal_guess(part, theta)[0])
+    fit = maximize(part, start, Bounds.of(layout), flexible=True, tolerance=tolerance)
 
     def influence() -> Influence:
         own = Influence.of_rows(fit.influence).among(index, problem.n)

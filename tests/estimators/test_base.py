@@ -95,6 +95,7 @@ def test_the_cases_reach_every_estimator_whose_coefficients_have_a_first_stage()
         "two_phase",
         "detected rows",
         "constant cv",
+        "truncated score",  # which the data choose, so it is tested in its own file
     }
 
 

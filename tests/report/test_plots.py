@@ -5,7 +5,7 @@ from scipy import integrate
 
 import meerr
 from meerr import studies
-from tests.helpers import assert_close, coverage, fit, refused, simulated
+from tests.helpers import assert_close, coverage, fit, quietly, refused, simulated
 
 FORMULA = "hdl ~ poly(sugar, 2) | recall ~ sugar + N(0, 0.4)"
 NAMES = {"y": "hdl", "W": "recall"}
@@ -131,7 +131,7 @@ def test_limits_are_triangles_and_detections_have_bars(ax):
     data = simulated().head(200)
     low = data["W"] < data["W"].quantile(0.2)
     data = data.assign(low=low, v=data["W"].clip(data["W"].quantile(0.2)))
-    fit("y ~ X | censored(v, left=low) ~ X + N(0, 0.4)", data).plot_fit(ax=ax)
+    quietly("y ~ X | censored(v, left=low) ~ X + N(0, 0.4)", data).plot_fit(ax=ax)
     detections, _, limits, bars = ax.collections
     assert len(detections.get_offsets()) == 160
     assert_close(limits.get_offsets()[:, 0], np.full(40, data["v"].min()))

@@ -196,7 +196,15 @@ class Semiparametric(Fit):
 
     @classmethod
     def restore(cls, design: Design, saved: Saved, settings: Settings) -> Fit:
-        problem, models = integrable(design.problem), scope.working_models(design)
+        models = scope.working_models(design)
+        return cls.from_arrays(design.problem, models, saved, settings)
+
+    @classmethod
+    def from_arrays(
+        cls, rows: Problem, models: list[WorkingModel], saved: Saved, settings: Settings
+    ) -> Self:
+        """Rebuild the fit of some rows from its `arrays`."""
+        problem = integrable(rows)
         if "theta_at_reduction" in saved:
             problem = scope.reduced_at(problem, saved["theta_at_reduction"])
         thrifty = bool(saved.get("thrifty", False))

@@ -11,6 +11,7 @@ from meerr.core.outcome import shape_block
 from meerr.encoding.design import Design
 from meerr.estimators.semiparametric.estimate import Estimate
 from meerr.estimators.semiparametric.shapes import hides_the_scatter
+from meerr.measurement.limits import Limited
 from meerr.quadrature.nodes import has_spike
 
 
@@ -82,8 +83,14 @@ def fit_notes(solved: Estimate) -> Iterator[str]:
             "sigma is on its lower bound: measurement error explains nearly all the "
             "scatter. It is treated as known there, which barely affects intervals."
         )
-    if problem.measured.conditional:
+    measured = problem.measured
+    if isinstance(measured, Limited) and measured.hidden.any() and not problem.older:
         yield (
-            f"Under {problem.measured.description} the efficient score is the "
+            f"The censored rows are used, which trusts {measured.name} to have no long "
+            "tail beyond the limit. The data show none, but with few rows they may not."
+        )
+    if measured.conditional:
+        yield (
+            f"Under {measured.description} the efficient score is the "
             "likelihood's. Intervals use ranked residuals."
         )

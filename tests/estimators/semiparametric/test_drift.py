@@ -60,7 +60,5 @@ def test_the_jacobian_is_that_with_anchors_chosen_afresh(data, formula):
     own = errors(solved.derivatives.jacobian[:, free])
     steps = own[:, None] / 3 * np.eye(len(free))[free]
     with computing(""):
-        rises = [
-            mean_score(step) - mean_score(-step) for step in steps
-        ]
+        rises = [mean_score(step) - mean_score(-step) for step in steps]
     assert own == pytest.approx(errors(np.transpose(rises) / (2 * own / 3)), rel=0.03)

@@ -1,0 +1,236 @@
+"""The efficient score of the rows that have a detected reading.
+
+The score of all rows is unbiased only where the working density reaches. Beyond a
+limit of detection, no reading says how far that must be, and a long tail of X biases
+it. Rows chosen for a detected reading lie near their readings, whatever X's tail.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from meerr._arrays import Array, row_dot
+from meerr.core.equations import Equations
+from meerr.core.first_stage import first_stage
+from meerr.core.influence import Influence
+from meerr.core.integrable import Integrable, integrable
+from meerr.core.joint import State
+from meerr.core.offers import Offer
+from meerr.core.problem import Problem
+from meerr.core.structure import straight_variables
+from meerr.corrected import score
+from meerr.distributions.working import Splines
+from meerr.encoding.design import Design
+from meerr.errors import FitError
+from meerr.estimators.base import Fit, Saved, Settings
+from meerr.estimators.semiparametric.estimate import (
+    Start,
+    WorkingRows,
+    estimate,
+    find_start,
+)
+from meerr.estimators.semiparametric.fit import Semiparametric
+from meerr.inference.covariance import covariance, smallest_pvalue
+from meerr.intervals.predictor import Predictor
+from meerr.measurement.limits import Limited, Truncated, chance_of_detection
+from meerr.predictors.flexible import FlexiblePredictor
+from meerr.resources import work_limit
+from meerr.working.density import FittedDensity, fit_density, fit_density_at
+
+_MARGIN = 3.0  # error sds, that X may lie beyond the detected readings
+_EDGE = 0.25  # the outermost part of the support beyond a limit
+# The share of X there, times the root of the rows. In simulations a normal X mostly
+# gives under 0.1, and a tail that biases the slope mostly gives over 0.25.
+_PILED = 0.18
+_DISAGREE = 0.002  # a p-value
+_NEGLIGIBLE = 0.15  # of a standard error, within which solvers differ
+
+
+def _truncated(problem: Problem, rows: Array, theta: Array) -> Integrable:
+    """Return the detected rows as a sample of their own."""
+    part = integrable(problem.take(rows))
+    w, sd = part.locate(theta)
+    reach = w.min() - _MARGIN * sd.max(), w.max() + _MARGIN * sd.max()
+    lower, upper = map(float, np.clip(reach, *problem.measured.support))
+    readings = Truncated(**vars(replace(part.measured, support=(lower, upper))))
+    return replace(
+        part,
+        measurement=part.measurement.each(lambda k, own: own if k else readings),
+        splines=Splines.covering(w, lower, upper, problem.splines.size),
+    )
+
+
+def _start_among(part: Integrable, start: Start) -> Start:
+    """Thin the density of all rows by the chance of detection.
+
+    The detected rows' own likelihood has false maxima, with X piled beyond the limit.
+    """
+    theta, working = start.state.theta, start.state.working
+    sd = np.sqrt(part.measured.variance(part.layout, theta))
+    detail = part.few.measured.readings.detail
+
+    def log_density(x: Array) -> Array:
+        chance = chance_of_detection(detail, x, sd).mean(axis=0)
+        return np.asarray(working.splines(x) @ working.coefficients + np.log(chance))
+
+    coefficients = part.splines.approximate(log_density)
+    thinned = replace(working, splines=part.splines, coefficients=coefficients)
+    return Start(part, State(theta, thinned), start.bounds, WorkingRows.unused())
+
+
+def _share_at_edge(problem: Integrable, state: State) -> float:
+    """Return the working density's mass far beyond the limits, where it has to end."""
+    measured = problem.measured
+    assert isinstance(measured, Limited)
+    seen = measured.readings.mean[~measured.hidden]
+    spread = measured.extent(problem.layout, state.theta)[0]
+    tilt, share = problem.few.rows(state).tilt, 0.0
+    for sign, end in zip((-1, 1), measured.support):
+        last_seen, last = np.max(sign * seen), np.max(sign * spread)
+        # A support that was cut short ends where the mean does, and X with it.
+        if last_seen < last < sign * end:
+            x = np.linspace(end, end - _EDGE * (end - sign * last_seen), 20)
+            share += state.working.average_density(x, tilt).mean() * np.ptp(x)
+    return share
+
+
+def _lacks_room(problem: Problem, start: Start) -> bool:
+    """Whether X seems to reach further beyond a limit than the working density can."""
+    densities = [start.state.working]
+    if not straight_variables(problem).all():
+        # A curve can bend to hide the tail from the outcomes, so ask the readings too.
+        densities.append(fit_density(problem, first_stage(problem)).working)
+    whole, theta = integrable(problem), start.state.theta
+    share = max(_share_at_edge(whole, State(theta, each)) for each in densities)
+    return bool(share * np.sqrt(problem.n) > _PILED)
+
+
+class TruncatedScore(Fit):
+    """Stands in for the efficient score of all rows, where that is in doubt."""
+
+    name = Semiparametric.name
+    saved_as = "truncated score"
+    stand_in = Semiparametric.stand_in
+    needs = Semiparametric.needs
+    trusts = Semiparametric.trusts
+    uses = Semiparametric.uses[1:]
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings = Settings(),  # noqa: B008
+        saved: Saved | None = None,
+        start: Start | None = None,
+    ) -> None:
+        self._start = start
+        super().__init__(problem, settings, saved)
+
+    @classmethod
+    def serves(cls, design: Design) -> bool:
+        latents = design.problem.measurement.latents
+        limited = len(latents) == 1 and isinstance(latents[0], Limited)
+        return limited and Offer.DENSITY in latents[0].offers and super().serves(design)
+
+    @classmethod
+    def limit(cls, design: Design) -> str | None:
+        return Semiparametric.limit(design)
+
+    @classmethod
+    def estimate(cls, design: Design, settings: Settings) -> Sequence[Fit]:
+        of_all = Semiparametric.estimate(design, settings)
+        start = find_start(integrable(design.problem), settings.start)
+        piled = _lacks_room(design.problem, start)
+        try:
+            # It costs no more than the fit that has just been allowed.
+            with work_limit(np.inf):
+                own = cls(design.problem, settings, start=start)
+                preferred = piled or own._overrules(of_all[0], design)
+        except (FitError, np.linalg.LinAlgError):
+            if piled:
+                raise
+            return of_all
+        return [own] if preferred else of_all
+
+    def _overrules(self, other: Fit, design: Design) -> bool:
+        """Whether only the other failed, or Hausman's test tells the two apart."""
+        if not (self.converged and other.converged):
+            return self.converged
+        span, sampling = self.problem.layout.span("mean"), self.problem.sampling
+        unwhiten = design.coordinates.unwhiten
+
+        def variances(influence: Influence) -> Array:
+            return row_dot(unwhiten @ covariance(influence[span], sampling), unwhiten)
+
+        variance = variances(self.influence - other.influence)
+        variance += _NEGLIGIBLE**2 * variances(other.influence)
+        difference = unwhiten @ (self.theta - other.theta)[span]
+        return smallest_pvalue(difference / np.sqrt(variance), sampling) < _DISAGREE
+
+    def solve(self, saved: Saved | None) -> None:
+        problem, settings = self.problem, self.settings
+        assert isinstance(problem.measured, Limited)
+        self._rows = np.flatnonzero(~problem.measured.hidden)
+        part = _truncated(problem, self._rows, self.first.theta)
+        if saved is None:
+            start = self._start or find_start(integrable(problem), settings.start)
+            solved = estimate(part, _start_among(part, start), "auto")
+            self._own = Semiparametric(solved, ["auto"], 0, settings)
+        else:
+            self._own = Semiparametric.from_arrays(part, ["auto"], saved, settings)
+        self.theta, self.reported = self._own.theta, self._own.reported
+        self.converged = self._own.converged
+
+    def arrays(self) -> dict[str, Array]:
+        return self._own.arrays()
+
+    def equations(self) -> Equations:
+        own = self._own.equations()
+        return replace(own, terms=own.terms.among(self._rows, self.problem.n))
+
+    @property
+    def of_outcomes(self) -> Fit:
+        return self._own
+
+    @property
+    def at_bound(self) -> Array:
+        return self._own.at_bound
+
+    @property
+    def scatter(self) -> float:
+        """The estimate of ``sigma**2``."""
+        return self.problem.scatter(self.theta)
+
+    def intrinsic_square(self) -> tuple[float, Influence]:
+        """Return the mean squared error of new rows, and the influence on it."""
+        return score.intrinsic_square_at(self.problem, self.theta, self.influence)
+
+    def new_predictor(self) -> Predictor:
+        return _FromOutcomes(self)
+
+    def facts(self, design: Design) -> list[tuple[str, str]]:
+        return [("Equations", f"{len(self._rows):,} detected rows")]
+
+    def warnings(self, design: Design) -> Iterator[str]:
+        name = self.problem.measured.name
+        yield (
+            f"The coefficients are from the {len(self._rows):,} detected rows alone. "
+            f"The censored rows suggest that {name} has a long tail beyond the limit, "
+            f"or that the model fails there. Do not trust what leans on {name} beyond "
+            "the limit, such as its quantiles or an average over all rows."
+        )
+        yield from self._own.warnings(design)
+
+    def notes(self, design: Design) -> Iterator[str]:
+        return self._own.notes(design)
+
+
+class _FromOutcomes(FlexiblePredictor):
+    """Beyond the limit, only the outcomes say where X lies."""
+
+    fit: TruncatedScore
+
+    @cached_property
+    def _density(self) -> FittedDensity:
+        return fit_density_at(self.problem, self.fit.first, self.theta)

@@ -1,0 +1,112 @@
+"""A long tail of X beyond a limit of detection. Simulated data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import meerr
+from meerr.measurement.limits import Truncated
+from meerr.results import analysis_of
+from tests.helpers import fit, notes, quietly, rng, warned
+
+ONE = "censored(w1, right=high1) ~ X + N(0, 0.4)"
+TWO = "censored(w1, right=high1) + censored(w2, right=high2) ~ X + N(0, sd_u)"
+LIMIT = 2.2
+ALONE = "detected rows alone"
+
+
+def rows(n=2000, seed=0, tail=True):
+    draw = rng(seed)
+    x = draw.lognormal(0, 0.8, n) if tail else draw.normal(1.5, 1, n)
+    data = pd.DataFrame({"y": draw.normal(1 + x, 0.7)})
+    for k in 1, 2:
+        w = draw.normal(x, 0.4)
+        data[f"w{k}"], data[f"high{k}"] = np.minimum(w, LIMIT), w > LIMIT
+    return data.assign(weight=draw.uniform(1, 3, n))
+
+
+@pytest.fixture(scope="module")
+def results():
+    with warned(ALONE):
+        return fit(f"y ~ X | {ONE}", rows(), "auto")
+
+
+@pytest.mark.parametrize(("part", "weights"), [(ONE, None), (TWO, "weight")])
+def test_the_slope_is_unbiased_and_its_error_honest(part, weights):
+    slopes, errors = [], []
+    for seed in range(16):
+        with warned(ALONE):
+            found = meerr.eiv(
+                f"y ~ X | {part}", rows(1500, seed), weights=weights
+            ).fit()
+        slopes.append(found.params["X"])
+        errors.append(found.bse["X"])
+    # All rows together would give 1.25.
+    assert np.mean(slopes) == pytest.approx(1, abs=3 * np.mean(errors) / 4)
+    assert np.std(slopes, ddof=1) == pytest.approx(np.mean(errors), rel=0.5)
+
+
+def test_a_curve_does_not_hide_the_tail():
+    with warned(ALONE):
+        found = fit(f"y ~ X + I(X**2) | {ONE}", rows(4000), "semiparametric")
+    assert abs(found.tvalues.iloc[2]) < 3
+
+
+def test_a_normal_x_keeps_its_censored_rows():
+    found = fit(f"y ~ X | {ONE}", rows(tail=False), "semiparametric")
+    assert "censored rows are used" in notes(found)
+
+
+def test_the_outcomes_checks_still_run():
+    data = rows()
+    data["y"] += rng(3).exponential(1.5, len(data))
+    found = quietly(f"y ~ X | {ONE}", data, "auto")
+    assert ALONE in notes(found)
+    assert found.diagnostics().loc["outcome shape", "pvalue"] < 1e-4
+
+
+def test_an_estimated_error_adds_to_the_slopes_variance():
+    data = rows(3000)
+    data.loc[150:, ["w2", "high2"]] = np.nan, False
+
+    def slope(**options):
+        found = quietly(f"y ~ X | {TWO}", data, "auto", **options)
+        return found.params["X"], found.bse["X"], found.params.get("sd_u"), found.bse
+
+    _, whole, sd, errors = slope()
+    step = errors["sd_u"]
+    moved = [slope(known={"sd_u": sd + each}) for each in (-step, step)]
+    known = slope(known={"sd_u": sd})[1]
+    carried = (moved[1][0] - moved[0][0]) / 2
+    assert whole > 1.1 * known
+    assert whole == pytest.approx(np.hypot(known, carried), rel=0.1)
+
+
+def test_censored_rows_are_predicted_from_their_outcomes(results):
+    new = rows(5000, seed=1)
+    limits = results.predict_interval(new, 0.1)
+    covered = new["y"].between(limits["lower"], limits["upper"])
+    assert covered.mean() == pytest.approx(0.9, abs=0.025)
+    # A density from the readings alone puts them 0.4 too low.
+    data = rows()
+    assert abs((data["y"] - results.predict(data))[data["high1"]].mean()) < 0.3
+
+
+def test_it_is_saved_whole(results, tmp_path):
+    results.save(tmp_path / "fit.meerr")
+    loaded, new = meerr.load(tmp_path / "fit.meerr"), rows(20, seed=2)
+    assert str(loaded.summary()) == str(results.summary())
+    pd.testing.assert_frame_equal(*(r.predict_interval(new) for r in (loaded, results)))
+
+
+def test_a_detected_reading_has_a_truncated_normal_density(results):
+    own = analysis_of(results).fit.of_outcomes
+    measured, x = own.problem.measured, np.array([1.0, 2.0, 3.0])
+    assert isinstance(measured, Truncated)
+    density = measured.reading_density(own.problem.layout, own.theta)
+    w, detail = measured.readings.mean[-1:], measured.readings.detail[-1:]
+    log = density.log_density(w[:, None], detail, x)[0]
+    known = stats.truncnorm.logpdf(w[0], -np.inf, (LIMIT - x) / 0.4, x, 0.4)
+    assert log - log[0] == pytest.approx(known - known[0])
+    assert density.possible(detail[0], x).sum(axis=1) == pytest.approx(1)
