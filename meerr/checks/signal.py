@@ -37,14 +37,28 @@ def reliability(problem: Problem, theta: Array, k: int) -> float:
     return _signal(problem, k, *_readings(problem, theta, k))
 
 
-def _given_covariates(problem: Problem, k: int, *readings: Array) -> float:
+def _covariates(problem: Problem, theta: Array, k: int) -> list[Array]:
+    """Return the error-free columns, and the other variables' readings."""
+    measurement = problem.measurement
+    # A reading whose error is correlated would take away error, and not signal.
+    others = measurement.is_calibrated and not measurement.pairs
+    latents = measurement.unvalidated().latents if others and problem.several else ()
+    readings = (
+        v.locate(problem.layout, theta)[0] for j, v in enumerate(latents) if j != k
+    )
+    return [problem.observations.features, *(w[:, None] for w in readings)]
+
+
+def _given(
+    covariates: list[Array], problem: Problem, k: int, *readings: Array
+) -> float:
     """Return the reliability of what the covariates leave of the readings."""
-    features = problem.observations.features
 
     def on(rows: Array | slice) -> float:
         w, noise, weights = (values[rows] for values in readings)
-        left = w - least_squares(features[rows], w, weights)
-        return _signal(problem, k, left, noise, weights, 1 + features.shape[1])
+        columns = np.hstack([each[rows] for each in covariates])
+        left = w - least_squares(columns, w, weights)
+        return _signal(problem, k, left, noise, weights, 1 + columns.shape[1])
 
     few = subsample(problem.n, _FIRST_ROWS)
     share = on(few)
@@ -57,15 +71,15 @@ def vague_latents(problem: Problem, fit: Fit) -> Iterator[str]:
     theta = fit.theta
     n = int(problem.sampling.leaders.sum())
     units = "rows" if problem.sampling.subject is None else "subjects"
-    features = problem.observations.features
     for k, variable in enumerate(problem.measurement.latents):
         exact = variable.conditional or variable.readings.validated.any()
         if exact or np.isnan(variable.variance(problem.layout, theta)):
             continue
         readings = _readings(problem, theta, k)
         share, given = _signal(problem, k, *readings), ""
-        if not is_vague(share, n) and features.size and not fit.judges_signal:
-            share = max(_given_covariates(problem, k, *readings), 0.0)
+        covariates = [each for each in _covariates(problem, theta, k) if each.size]
+        if not is_vague(share, n) and covariates and not fit.judges_signal:
+            share = max(_given(covariates, problem, k, *readings), 0.0)
             given = " given the covariates,"
         if is_vague(share, n):
             yield (

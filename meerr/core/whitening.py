@@ -35,7 +35,8 @@ def unwhitening(design: Array, names: list[str]) -> Array:
         cause = f"is collinear with {listing(partners)}" if partners else "is always 0"
         raise InputError(
             f"The design column {names[k]!r} {cause}, so its coefficient cannot be "
-            "estimated. Remove one of the terms."
+            "estimated. Remove one of the terms. For powers of a variable that lies "
+            "far from 0, use poly()."
         )
     root *= np.sign(np.diag(root))[:, None]
     return np.asarray(linalg.solve_triangular(root, np.eye(len(root))))

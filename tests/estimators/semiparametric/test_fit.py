@@ -159,6 +159,8 @@ def test_so_is_one_that_a_covariate_all_but_determines(n, own_sd):
     data = pd.DataFrame({"v": v, "W": x + error / 2, "y": x + v + scatter})
     with warned(r"0\.[01]\d given the covariates.*barely show"):
         fit("y ~ X + v | W ~ X + N(0, 0.5)", data, "moments")
+    with warned(r"0\.[01]\d given the covariates.*barely show how X"):
+        fit("y ~ X + V | W ~ X + N(0, 0.5) | v ~ V + N(0, 0.01)", data, "moments")
 
 
 def test_fit_that_does_not_converge_says_so(data):
