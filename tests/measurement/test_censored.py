@@ -101,6 +101,7 @@ def test_a_group_whose_reading_is_never_detected_is_named():
     data["W"] -= 7 * (data["g"] == "r")
     data = data.assign(v=data["W"].clip(-1.5), low=data["W"] < -1.5)
     model = meerr.eiv("y ~ X + g | censored(v, left=low) ~ X + N(0, 0.4)", data)
-    with collecting_warnings(said := []):
+    refusal = pytest.raises(meerr.MeerrError, match="never detected")
+    with collecting_warnings(said := []), refusal:
         model.fit()
     assert any("none of the" in each and "'g' is 'r'" in each for each in said)

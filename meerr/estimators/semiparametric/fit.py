@@ -32,6 +32,7 @@ from meerr.estimators.semiparametric.score import Discretization
 from meerr.estimators.semiparametric.solver import Root
 from meerr.estimators.semiparametric.warnings import fit_notes, fit_warnings
 from meerr.estimators.separation import refuse_separation
+from meerr.intervals.calibrations import empirical
 from meerr.intervals.predictor import Predictor
 from meerr.intervals.request import Request
 from meerr.intervals.shapes import Constant
@@ -126,7 +127,9 @@ class Semiparametric(Fit):
         if not self.converged:
             return np.inf
         request = Request(_CHOICE_ALPHA, Constant())
-        return self.predictor.for_another_device().efficient(request).threshold.zeta
+        own = self.predictor.for_another_device()
+        found = own.efficient(request) if own.has_equation else empirical(own, request)
+        return found.threshold.zeta
 
     def refit(self, problem: Problem) -> Self:
         return self.fit_each(problem, [self._working_model], self.settings)[0]

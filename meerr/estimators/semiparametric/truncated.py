@@ -62,6 +62,17 @@ def _truncated(problem: Problem, rows: Array, theta: Array) -> Integrable:
     )
 
 
+def _require_rank(part: Problem) -> None:
+    design = part.at_face_value().gradient(np.zeros(part.p))
+    sizes = np.linalg.eigvalsh(design.T @ design)
+    if part.mean.start is None and not sizes[0] > 1e-9 * sizes[-1]:
+        raise FitError(
+            f"{part.measured.name} seems to have a long tail beyond its limit, so only "
+            f"the {part.n:,} detected rows can be used. They cannot determine every "
+            "coefficient. Leave out any level that is never detected, with subset=."
+        )
+
+
 def _start_among(part: Integrable, start: Start) -> Start:
     """Thin the density of all rows by the chance of detection.
 
@@ -115,7 +126,7 @@ class TruncatedScore(Fit):
     stand_in = Semiparametric.stand_in
     needs = Semiparametric.needs
     trusts = Semiparametric.trusts
-    uses = Semiparametric.uses[1:]
+    uses = Semiparametric.uses
 
     def __init__(
         self,
@@ -157,16 +168,22 @@ class TruncatedScore(Fit):
         """Whether only the other failed, or Hausman's test tells the two apart."""
         if not (self.converged and other.converged):
             return self.converged
-        span, sampling = self.problem.layout.span("mean"), self.problem.sampling
-        unwhiten = design.coordinates.unwhiten
+        layout, sampling = self.problem.layout, self.problem.sampling
+        span, free = layout.span("mean"), ~(self.at_bound | other.at_bound)
+        to_users = np.eye(len(layout))
+        to_users[span, span] = design.coordinates.unwhiten
+        to_users = to_users[layout.in_score & free]
 
         def variances(influence: Influence) -> Array:
-            return row_dot(unwhiten @ covariance(influence[span], sampling), unwhiten)
+            return row_dot(to_users @ covariance(influence, sampling), to_users)
 
-        variance = variances(self.influence - other.influence)
-        variance += _NEGLIGIBLE**2 * variances(other.influence)
-        difference = unwhiten @ (self.theta - other.theta)[span]
-        return smallest_pvalue(difference / np.sqrt(variance), sampling) < _DISAGREE
+        # A few remote rows inflate the difference's variance along with the bias. If
+        # the other fit is sound, that variance is no more than this fit's own.
+        own = variances(self.influence)
+        variance = np.minimum(variances(self.influence - other.influence), own)
+        difference = to_users @ (self.theta - other.theta)
+        statistics = difference / np.sqrt(variance + _NEGLIGIBLE**2 * own)
+        return smallest_pvalue(statistics, sampling) < _DISAGREE
 
     def solve(self, saved: Saved | None) -> None:
         problem, settings = self.problem, self.settings
@@ -174,6 +191,7 @@ class TruncatedScore(Fit):
         self._rows = np.flatnonzero(~problem.measured.hidden)
         part = _truncated(problem, self._rows, self.first.theta)
         if saved is None:
+            _require_rank(part)
             start = self._start or find_start(integrable(problem), settings.start)
             solved = estimate(part, _start_among(part, start), "auto")
             self._own = Semiparametric(solved, ["auto"], 0, settings)
@@ -223,7 +241,9 @@ class TruncatedScore(Fit):
         yield from self._own.warnings(design)
 
     def notes(self, design: Design) -> Iterator[str]:
-        return self._own.notes(design)
+        if design.options.working_model != ["auto"]:
+            yield 'The detected rows were fitted with working_model="auto".'
+        yield from self._own.notes(design)
 
 
 class _FromOutcomes(FlexiblePredictor):

@@ -87,7 +87,7 @@ def fit_notes(solved: Estimate) -> Iterator[str]:
     if isinstance(measured, Limited) and measured.hidden.any() and not problem.older:
         yield (
             f"The censored rows are used, which trusts {measured.name} to have no long "
-            "tail beyond the limit. The data show none, but with few rows they may not."
+            "tail beyond the limit. The fit found no such tail, but can miss one."
         )
     if measured.conditional:
         yield (

@@ -110,3 +110,26 @@ def test_a_detected_reading_has_a_truncated_normal_density(results):
     known = stats.truncnorm.logpdf(w[0], -np.inf, (LIMIT - x) / 0.4, x, 0.4)
     assert log - log[0] == pytest.approx(known - known[0])
     assert density.possible(detail[0], x).sum(axis=1) == pytest.approx(1)
+
+
+def test_a_few_remote_rows_do_not_disarm_the_comparison():
+    data = rows(tail=False)
+    remote = data.index[data["high1"]][:2]
+    data.loc[remote, "y"] += 30
+    found = quietly(f"y ~ X | {ONE}", data, "auto")
+    assert ALONE in notes(found)
+    assert found.params["sigma"] == pytest.approx(0.7, abs=0.06)
+
+
+def test_a_level_that_is_never_detected_is_refused():
+    data = rows()
+    data["site"] = np.where(data["high1"] & (data.index % 10 == 0), "far", "near")
+    with pytest.raises(meerr.MeerrError, match="never detected, with subset="):
+        quietly(f"y ~ X + site | {ONE}", data, "auto")
+
+
+def test_several_working_models_give_the_same_fit(results):
+    models = ["normal", "uniform"]
+    found = quietly(f"y ~ X | {ONE}", rows(), "auto", working_model=models)
+    pd.testing.assert_series_equal(found.params, results.params)
+    assert 'fitted with working_model="auto"' in notes(found)
