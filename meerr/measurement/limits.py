@@ -85,7 +85,9 @@ class _GivenDetection(_Tails):
     """The same, given that some reading of the row is detected."""
 
     def log_density(self, w: Array, detail: Array, x: Array) -> Array:
-        chance = chance_of_detection(detail, x, self.sd)
+        setting = detail[:, [LOWER, UPPER, COUNT]]
+        alike = (setting == setting[:1]).all()
+        chance = chance_of_detection(detail[:1] if alike else detail, x, self.sd)
         return np.asarray(super().log_density(w, detail, x) - np.log(chance))
 
     def possible(self, detail: Array, x: Array) -> Array:

@@ -22,6 +22,7 @@ from meerr.estimators.base import Fit, Saved, Settings, Trust
 from meerr.estimators.semiparametric import scope
 from meerr.estimators.semiparametric.estimate import (
     Estimate,
+    Start,
     WorkingModel,
     WorkingRows,
     estimate,
@@ -60,8 +61,10 @@ class Semiparametric(Fit):
         models: list[WorkingModel],
         choice: int,
         settings: Settings,
+        start: Start | None = None,
     ) -> None:
         self.solved = solved
+        self.start = start  # which a restored fit lacks
         self.choice = choice
         self._working_model = models[choice]
         super().__init__(solved.problem, settings)
@@ -109,7 +112,7 @@ class Semiparametric(Fit):
         shared = find_start(problem, beta)
         try:
             return [
-                cls(estimate(problem, shared, model), models, choice, settings)
+                cls(estimate(problem, shared, model), models, choice, settings, shared)
                 for choice, model in enumerate(models)
             ]
         except Overworked:

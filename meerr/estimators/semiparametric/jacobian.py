@@ -56,7 +56,7 @@ def thinned(
 
 
 def _rows_needed(discretization: Discretization) -> int:
-    """Return how many rows keep the standard errors within 2% of all rows'.
+    """Return how many rows keep most standard errors within 2% of all rows'.
 
     The sharper the outcome, the more the rows' derivatives vary. Their variance grows
     as the number of nodes within a row's reach does.

@@ -151,7 +151,8 @@ class TruncatedScore(Fit):
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> Sequence[Fit]:
         of_all = Semiparametric.estimate(design, settings)
-        start = find_start(integrable(design.problem), settings.start)
+        start = of_all[0].start
+        assert start is not None
         piled = _lacks_room(design.problem, start)
         try:
             # It costs no more than the fit that has just been allowed.
