@@ -16,15 +16,14 @@ from scipy import linalg
 
 from meerr._arrays import Array, apply_rows, by_row, invert_rows, row_dot, solve_scaled
 from meerr.core.calibration import NormalCalibration
-from meerr.core.influence import Influence
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import straight_variables
 from meerr.core.support import unmet
-from meerr.corrected import score
 from meerr.encoding.design import Design
 from meerr.estimators.base import Saved
 from meerr.estimators.function import EstimatingFunction
+from meerr.estimators.scatter import EstimatesScatter
 from meerr.inference.leverage import leverage
 from meerr.intervals.predictor import Predictor
 from meerr.numerics.equations import Differenced
@@ -267,7 +266,7 @@ class MetaRegression(ByPrecision):
             )
 
 
-class York(ByPrecision):
+class York(ByPrecision, EstimatesScatter):
     """Lines with error bars so unequal that the integrals would need many grids."""
 
     saved_as = "york"
@@ -305,15 +304,6 @@ class York(ByPrecision):
         )
         moves = apply_rows(left @ invert_rows(spread + left), mean - own.true[:, :-1])
         return replace(own, instrument=own.instrument + rows.rise(moves))
-
-    @property
-    def scatter(self) -> float:
-        """The estimate of ``sigma**2``."""
-        return self.problem.scatter(self.theta)
-
-    def intrinsic_square(self) -> tuple[float, Influence]:
-        """Return the mean squared error of new rows, and the influence on it."""
-        return score.intrinsic_square_at(self.problem, self.theta, self.influence)
 
     def new_predictor(self) -> Predictor:
         return FlexiblePredictor(self)

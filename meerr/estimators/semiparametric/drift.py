@@ -3,7 +3,7 @@
 A row's weights on the anchors follow from its features. If two rows with the same
 features then move apart, the weights cannot tell. The tilt of an index does so, since
 it takes in the row's own reading as the slopes turn. Left out, that would put
-standard errors wrong by up to a fifth.
+standard errors wrong, by half for variables that correlate closely.
 """
 
 from collections.abc import Iterator

@@ -21,7 +21,8 @@ from meerr.core.problem import Problem
 from meerr.corrected import score
 from meerr.distributions.working import WorkingDensity
 from meerr.encoding.design import Design
-from meerr.estimators.base import Fit, Saved, Settings, Trust
+from meerr.estimators.base import Saved, Settings, Trust
+from meerr.estimators.scatter import EstimatesScatter
 from meerr.estimators.semiparametric.estimate import Start, find_start
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.warnings import bound_warnings
@@ -51,7 +52,7 @@ def _settings(problem: Problem) -> Array:
     return np.asarray(both - average(both, problem.weights))
 
 
-class SieveLikelihood(Fit):
+class SieveLikelihood(EstimatesScatter):
     """Maximises the penalised likelihood in the model's parameters and X's density."""
 
     name = Semiparametric.name
@@ -194,15 +195,6 @@ class SieveLikelihood(Fit):
         return self.first.carried(
             Influence(terms), self._slopes
         ) @ self._objective.of_density(inverse)
-
-    @property
-    def scatter(self) -> float:
-        """The estimate of ``sigma**2``."""
-        return self.problem.scatter(self.theta)
-
-    def intrinsic_square(self) -> tuple[float, Influence]:
-        """Return the mean squared error of new rows, and the influence on it."""
-        return score.intrinsic_square_at(self.problem, self.theta, self.influence)
 
     def new_predictor(self) -> Predictor:
         return _OwnDensity(self)

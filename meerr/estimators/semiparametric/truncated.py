@@ -20,11 +20,11 @@ from meerr.core.joint import State
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import straight_variables
-from meerr.corrected import score
 from meerr.distributions.working import Splines
 from meerr.encoding.design import Design
 from meerr.errors import FitError
 from meerr.estimators.base import Fit, Saved, Settings
+from meerr.estimators.scatter import EstimatesScatter
 from meerr.estimators.semiparametric.estimate import (
     Start,
     WorkingRows,
@@ -118,7 +118,7 @@ def _lacks_room(problem: Problem, start: Start) -> bool:
     return bool(share * np.sqrt(problem.n) > _PILED)
 
 
-class TruncatedScore(Fit):
+class TruncatedScore(EstimatesScatter):
     """Stands in for the efficient score of all rows, where that is in doubt."""
 
     name = Semiparametric.name
@@ -215,15 +215,6 @@ class TruncatedScore(Fit):
     @property
     def at_bound(self) -> Array:
         return self._own.at_bound
-
-    @property
-    def scatter(self) -> float:
-        """The estimate of ``sigma**2``."""
-        return self.problem.scatter(self.theta)
-
-    def intrinsic_square(self) -> tuple[float, Influence]:
-        """Return the mean squared error of new rows, and the influence on it."""
-        return score.intrinsic_square_at(self.problem, self.theta, self.influence)
 
     def new_predictor(self) -> Predictor:
         return _FromOutcomes(self)
