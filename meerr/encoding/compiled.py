@@ -164,7 +164,7 @@ class Compiled:
         for name in options.known.keys() - usable:
             unknowns = _distinct(*(reader.unknowns for reader in self.readers))
             raise InputError(
-                f"known= has {name!r}, which is neither sigma nor a name in the "
+                f"known= has {name!r}, which is neither sigma nor a constant in the "
                 "formula." + suggest(name, [*usable, *unknowns])
             )
 

@@ -119,7 +119,7 @@ class Calibration:
         raise InputError(
             f"{subject} means another device, which {culprit} cannot follow here: it "
             "knows only the training residuals. Use the default method and "
-            "calibration, with classical error."
+            "calibration, with classical error, or refit on such readings."
         )
 
     def _shortest(self, predictors: Sequence[Predictor]) -> Calibrated:

@@ -225,6 +225,7 @@ def reading_variables(part: Part, scope: Scope) -> list[Variable]:
     readings = [variable_of(reading, scope) for reading in part.readings]
     for reading in readings:
         if not reading.columns:
+            scope.refuse_hidden(reading.expression)
             raise reading.expression.source.error(
                 f"The reading {reading.label} uses no column of the data."
             )

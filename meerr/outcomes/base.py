@@ -58,6 +58,8 @@ class OutcomeReader(ABC):
         """Resolve the left side's names, refusing what does not go with this kind."""
         refuse_strata(spec)
         variables = [Variable(part, scope) for part in spec.outcome.parts]
+        if not any(variable.columns for variable in variables):
+            scope.refuse_hidden(spec.outcome.expression)
         return cls(spec.outcome, variables, scope, family, reader)
 
     @property

@@ -40,6 +40,7 @@ class Factor:
         self._contrasts: Any = TreatmentContrasts()
         self._codings: dict[bool, tuple[Array, list[str]]] = {}
         if not self.has_latent and not self.has_columns:
+            scope.refuse_hidden(expression)
             raise expression.source.error(
                 f"{self.label} uses no column of the data. If it is an array of yours, "
                 "add it to the data as a column."

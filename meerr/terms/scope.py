@@ -123,6 +123,15 @@ class Scope:
         """Whether the name is read from the data."""
         return name in self.columns and name not in self.known
 
+    def refuse_hidden(self, expression: Expression) -> None:
+        """Refuse an expression that needs a column, if ``known=`` hides one."""
+        for name in expression.variables:
+            if name in self.columns and name in self.known:
+                raise expression.pointing_at(name).error(
+                    f"known= makes {name} a constant, which hides that column. "
+                    "Leave it out of known=."
+                )
+
     def origin(self, name: str) -> str | None:
         """Say where a name's number comes from, or None if it is to be estimated."""
         if name in self.known:

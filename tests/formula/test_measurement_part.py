@@ -114,6 +114,12 @@ def test_impossible_error_sizes_give_both_figures(data):
         meerr.eiv("y ~ X | W ~ X + N(0, 2)", data)
 
 
+@pytest.mark.parametrize("name", ["y", "age", "W"])
+def test_known_value_that_hides_a_needed_column_is_named(data, name):
+    with refused(f"known= makes {name} a constant", "Leave it out"):
+        meerr.eiv("y ~ X + age | W ~ X + N(0, 0.3)", data, known={name: 3})
+
+
 def test_misspelt_known_name_is_refused(data):
     with refused("'σ_u'", "σ_U"):
         meerr.eiv(HEADLINE, data, known={"σ_u": 0.4})
