@@ -128,6 +128,12 @@ def undefined_rows(values: Array) -> Array:
     return ~np.asarray(np.isfinite(values).all(axis=tuple(range(1, values.ndim))))
 
 
+def has_full_rank(information: Array, tolerance: float = 1e-9) -> bool:
+    """Whether the least eigenvalue exceeds a share of the largest."""
+    values = np.linalg.eigvalsh(information)
+    return bool(values[0] > tolerance * values[-1])
+
+
 def solve_scaled(matrix: Array, rhs: Array) -> Array:
     """Solve a linear system whose unknowns may differ greatly in size."""
     size = np.sqrt(np.abs(matrix.diagonal()))

@@ -46,7 +46,8 @@ def _covariates(problem: Problem, theta: Array, k: int) -> list[Array]:
     readings = (
         v.locate(problem.layout, theta)[0] for j, v in enumerate(latents) if j != k
     )
-    return [problem.observations.features, *(w[:, None] for w in readings)]
+    columns = [problem.observations.features, *(w[:, None] for w in readings)]
+    return [each for each in columns if each.size]
 
 
 def _given(
@@ -77,8 +78,8 @@ def vague_latents(problem: Problem, fit: Fit) -> Iterator[str]:
             continue
         readings = _readings(problem, theta, k)
         share, given = _signal(problem, k, *readings), ""
-        covariates = [each for each in _covariates(problem, theta, k) if each.size]
-        if not is_vague(share, n) and covariates and not fit.judges_signal:
+        judged = is_vague(share, n) or fit.judges_signal
+        if not judged and (covariates := _covariates(problem, theta, k)):
             share = max(_given(covariates, problem, k, *readings), 0.0)
             given = " given the covariates,"
         if is_vague(share, n):

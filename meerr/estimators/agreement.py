@@ -7,16 +7,12 @@ import numpy as np
 from meerr._arrays import Array, row_dot
 from meerr.core.influence import Influence
 from meerr.estimators.record import Record
-from meerr.inference.covariance import smallest_pvalue
-
-# A difference under this share of a standard error is no evidence. Where the two
-# estimators are alike, their difference is all second-order terms and tolerances.
-_NEGLIGIBLE = 0.15
+from meerr.inference.hausman import Hausman
 
 
 @dataclass(frozen=True)
 class Agreement:
-    """The test of Hausman, *Specification tests in econometrics*, by coefficient."""
+    """Hausman's test of the coefficients."""
 
     difference: Array  # the efficient estimates less the corrected, in users' units
     variance: Array  # of each difference
@@ -37,10 +33,10 @@ class Agreement:
 
         own, theirs = record.fit.influence[span], other.influence[span]
         efficient, corrected = variances(own), variances(theirs)
-        variance = variances(own - theirs) + _NEGLIGIBLE**2 * efficient
         difference = unwhiten @ (record.fit.theta - other.theta)[span]
-        pvalue = smallest_pvalue(difference / np.sqrt(variance), problem.sampling)
-        return cls(difference, variance, efficient, corrected, pvalue)
+        apart = variances(own - theirs)
+        test = Hausman.of(difference, apart, efficient, problem.sampling)
+        return cls(difference, test.variance, efficient, corrected, test.pvalue)
 
     @property
     def biases(self) -> Array:

@@ -36,10 +36,10 @@ from meerr.estimators.two_phase import TwoPhase
 from meerr.estimators.verdict import (
     DOUBT,
     LEAVE,
-    LEAVE_FOR_DIFFERENCE,
     Checked,
     Verdict,
 )
+from meerr.inference.hausman import LEAVE_FOR_DIFFERENCE
 from meerr.resources import Overworked, computing, work_limit
 
 LARGE_SHARE = 0.1  # of a population

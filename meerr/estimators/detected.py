@@ -12,7 +12,7 @@ from typing import NoReturn
 import numpy as np
 from scipy import optimize
 
-from meerr._arrays import Array
+from meerr._arrays import Array, has_full_rank
 from meerr.core.equations import Equations
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
@@ -47,8 +47,7 @@ class DetectedRows(Fit):
         problem = self.problem
         self._rows = np.flatnonzero(~_beyond(problem).any(axis=1))
         self._ordinary = Naive(problem.take(self._rows), self.settings)
-        values = np.linalg.eigvalsh(self._ordinary.regression.information)
-        if not values[0] > 1e-9 * values[-1]:
+        if not has_full_rank(self._ordinary.regression.information):
             raise FitError(
                 f"The {len(self._rows)} detected rows cannot determine every "
                 "coefficient. Use fewer terms."

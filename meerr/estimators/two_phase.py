@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from meerr._arrays import Array, by_row
+from meerr._arrays import Array, by_row, has_full_rank
 from meerr.core.equations import Equations
 from meerr.core.influence import Influence
 from meerr.core.means import BoundMean
@@ -161,8 +161,7 @@ class TwoPhase(Fit):
         if not (np.abs(np.diag(root)) > 1e-9 * np.linalg.norm(design, axis=0)).all():
             return False
         white = np.linalg.inv(root)
-        values = np.linalg.eigvalsh(white.T @ fit.information @ white)
-        return bool(values[0] > 1e-7 * values[-1])
+        return has_full_rank(white.T @ fit.information @ white, 1e-7)
 
     def _known(self, k: int) -> Array:
         """Return what all rows have that may predict one variable, the best first."""

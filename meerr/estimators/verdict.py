@@ -10,15 +10,13 @@ from meerr._subsample import is_large
 from meerr.corrected.corrections import exact_polynomial, is_least_squares
 from meerr.estimators.agreement import Agreement
 from meerr.estimators.record import Record
+from meerr.inference.hausman import LEAVE_FOR_DIFFERENCE
 
 # The efficient score is left below the first p-value. From the second down to the
 # first, its limits widen by a growing share of its distance from the corrected score.
 LEAVE = 0.01
 DOUBT = 0.15
 _USUAL_COST = 2.0  # the corrected score's variance over the efficient score's
-# By chance the two differ most where the corrected score is furthest off, so leaving
-# for their difference alone takes more evidence.
-LEAVE_FOR_DIFFERENCE = 0.002
 # A ratio of standard errors. An efficient score so imprecise is far from its model,
 # and its checks have lost their power too.
 _LESS_PRECISE = 1.5

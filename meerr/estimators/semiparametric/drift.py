@@ -63,6 +63,7 @@ class Drift:
     def __init__(self, fields: tuple[str, ...], rows: Rows, anchored: Rows) -> None:
         self._start = {each: each.of(rows) for each in Feature.each(rows, fields)}
         self._anchored = anchored
+        self._base: Array | None = None
         self._slopes: dict[Feature, Array] = {}
 
     def missed(
@@ -81,8 +82,10 @@ class Drift:
                 yield wanted - anchors.spread(slopes * theirs, basis)
 
     def _slopes_in(self, feature: Feature, anchors: Interpolation) -> Array:
+        if self._base is None:
+            self._base = anchors.scores_at(self._anchored)
         if feature not in self._slopes:
             nudged, step = feature.nudged(self._anchored)
-            rise = anchors.scores_at(nudged) - anchors.scores_at(self._anchored)
+            rise = anchors.scores_at(nudged) - self._base
             self._slopes[feature] = rise / step
         return self._slopes[feature]

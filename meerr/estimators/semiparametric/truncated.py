@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from meerr._arrays import Array, row_dot
+from meerr._arrays import Array, has_full_rank, row_dot
 from meerr.core.equations import Equations
 from meerr.core.first_stage import first_stage
 from meerr.core.influence import Influence
@@ -32,7 +32,8 @@ from meerr.estimators.semiparametric.estimate import (
     find_start,
 )
 from meerr.estimators.semiparametric.fit import Semiparametric
-from meerr.inference.covariance import covariance, smallest_pvalue
+from meerr.inference.covariance import covariance
+from meerr.inference.hausman import LEAVE_FOR_DIFFERENCE, Hausman
 from meerr.intervals.predictor import Predictor
 from meerr.measurement.limits import Limited, Truncated, chance_of_detection
 from meerr.predictors.flexible import FlexiblePredictor
@@ -44,8 +45,6 @@ _EDGE = 0.25  # the outermost part of the support beyond a limit
 # The share of X there, times the root of the rows. In simulations a normal X mostly
 # gives under 0.1, and a tail that biases the slope mostly gives over 0.25.
 _PILED = 0.18
-_DISAGREE = 0.002  # a p-value
-_NEGLIGIBLE = 0.15  # of a standard error, within which solvers differ
 
 
 def _truncated(problem: Problem, rows: Array, theta: Array) -> Integrable:
@@ -64,8 +63,7 @@ def _truncated(problem: Problem, rows: Array, theta: Array) -> Integrable:
 
 def _require_rank(part: Problem) -> None:
     design = part.at_face_value().gradient(np.zeros(part.p))
-    sizes = np.linalg.eigvalsh(design.T @ design)
-    if part.mean.start is None and not sizes[0] > 1e-9 * sizes[-1]:
+    if part.mean.start is None and not has_full_rank(design.T @ design):
         raise FitError(
             f"{part.measured.name} seems to have a long tail beyond its limit, so only "
             f"the {part.n:,} detected rows can be used. They cannot determine every "
@@ -94,7 +92,6 @@ def _start_among(part: Integrable, start: Start) -> Start:
 def _share_at_edge(problem: Integrable, state: State) -> float:
     """Return the working density's mass far beyond the limits, where it has to end."""
     measured = problem.measured
-    assert isinstance(measured, Limited)
     seen = measured.readings.mean[~measured.hidden]
     spread = measured.extent(problem.layout, state.theta)[0]
     tilt, share = problem.few.rows(state).tilt, 0.0
@@ -183,12 +180,11 @@ class TruncatedScore(EstimatesScatter):
         own = variances(self.influence)
         variance = np.minimum(variances(self.influence - other.influence), own)
         difference = to_users @ (self.theta - other.theta)
-        statistics = difference / np.sqrt(variance + _NEGLIGIBLE**2 * own)
-        return smallest_pvalue(statistics, sampling) < _DISAGREE
+        test = Hausman.of(difference, variance, own, sampling)
+        return test.pvalue < LEAVE_FOR_DIFFERENCE
 
     def solve(self, saved: Saved | None) -> None:
         problem, settings = self.problem, self.settings
-        assert isinstance(problem.measured, Limited)
         self._rows = np.flatnonzero(~problem.measured.hidden)
         part = _truncated(problem, self._rows, self.first.theta)
         if saved is None:

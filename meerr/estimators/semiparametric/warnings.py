@@ -11,7 +11,6 @@ from meerr.core.outcome import shape_block
 from meerr.encoding.design import Design
 from meerr.estimators.semiparametric.estimate import Estimate
 from meerr.estimators.semiparametric.shapes import hides_the_scatter
-from meerr.measurement.limits import Limited
 from meerr.quadrature.nodes import has_spike
 
 
@@ -84,7 +83,7 @@ def fit_notes(solved: Estimate) -> Iterator[str]:
             "scatter. It is treated as known there, which barely affects intervals."
         )
     measured = problem.measured
-    if isinstance(measured, Limited) and measured.hidden.any() and not problem.older:
+    if measured.hidden.any() and not problem.older:
         yield (
             f"The censored rows are used, which trusts {measured.name} to have no long "
             "tail beyond the limit. The fit found no such tail, but can miss one."
