@@ -27,10 +27,20 @@ def test_a_hazard_with_no_root_is_partly_corrected_and_says_so():
     )
 
 
-def test_a_partly_corrected_fit_in_groups_is_told_of_its_little_signal_too():
+def alike_in_groups(own_sd):
     draw, group = rng(), np.arange(600) // 3
-    x = draw.normal(size=200)[group] + draw.normal(0, 0.1, 600)
-    data = pd.DataFrame({"y": draw.normal(x), "W": draw.normal(x, 0.5), "id": group})
+    x = draw.normal(size=200)[group] + draw.normal(0, own_sd, 600)
+    return pd.DataFrame({"y": draw.normal(x), "W": draw.normal(x, 0.5), "id": group})
+
+
+def test_little_signal_in_groups_is_told_once():
+    with warned("is signal") as told:
+        fit("y ~ X + C(id) | W ~ X + N(0, 0.5)", alike_in_groups(0.25), "moments")
+    assert len(told) == 1
+
+
+def test_a_partly_corrected_fit_in_groups_is_told_of_its_little_signal_too():
+    data = alike_in_groups(0.1)
     formula = "y ~ X + I(X**2) + I(X**3) + C(id) | W ~ X + N(0, 0.5)"
     with warned("given the covariates"), warned("corrects for .0%"):
         fit(formula, data, "moments")

@@ -53,6 +53,13 @@ def test_a_curve_does_not_hide_the_tail():
     assert abs(found.tvalues.iloc[2]) < 3
 
 
+def test_nor_does_it_in_a_small_sample():
+    # The outcomes alone show the tail in 2 of these 10.
+    formula = f"y ~ X + I(X**2) | {ONE}"
+    fits = (quietly(formula, rows(600, seed), "semiparametric") for seed in range(10))
+    assert sum(ALONE in notes(each) for each in fits) >= 8
+
+
 def test_a_normal_x_keeps_its_censored_rows():
     found = fit(f"y ~ X | {ONE}", rows(tail=False), "semiparametric")
     assert "censored rows are used" in notes(found)
