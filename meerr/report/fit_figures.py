@@ -164,11 +164,11 @@ def latent_figure(analysis: Analysis, ax: Axes | None) -> Figure:
     with computing("meerr: plotting"):
         state = analysis.fit.predictor.density()
     if state is None:
+        other = "predict_latent" if design.latents.names else "plot_diagnostics"
         raise InputError(
             "plot_latent needs the semiparametric or the moments fit of one latent "
-            "variable with classical error, and no fixed effects or strata."
-            + " Use predict_latent."
-            * bool(analysis.design.latents.names)
+            "variable with classical error, and no fixed effects or strata. "
+            f"Use {other}."
         )
     problem = integrable(analysis.fit.problem).unvalidated()
     rows = problem.rows(state)
