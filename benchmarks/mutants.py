@@ -60,7 +60,7 @@ def measure_move(
 
 
 def summary(rows: pd.DataFrame) -> dict[str, Any]:
-    """Count the mutants of one draw."""
+    """Count the mutants of a draw."""
     caught = rows["caught by"] != ""
     harmless = rows["harmless (model-labelled)"] != ""
     unfinished = rows["tests run"] < rows["tests that reach it"]
@@ -82,20 +82,20 @@ def _read(path: Path) -> pd.DataFrame:
 
 
 def update(new: list[dict[str, Any]]) -> pd.DataFrame:
-    """Add rows to the saved table, in place of earlier runs of the same mutants."""
+    """Add rows to the saved table, which holds the last draw alone."""
     path = RESULTS / "mutants.csv"
     rows = _read(path).to_dict("records") if path.exists() else []
+    rows += new
     latest = defaultdict(dict)
-    for row in rows + new:
-        latest[row["commit"], row["seed"], row["number"]] |= row
-    draws = list(dict.fromkeys(key[:2] for key in latest))
-    order = sorted(latest, key=lambda key: (draws.index(key[:2]), key[2]))
+    for row in rows:
+        if all(row[key] == rows[-1][key] for key in _DRAW):
+            latest[row["number"]] |= row
     verdicts = _read(HERE / "reference" / "harmless_mutants.csv").set_index(_CHANGE)
     reasons = verdicts["reason (model-labelled)"].to_dict()
     for row in latest.values():
         reason = reasons.get(tuple(row[key] for key in _CHANGE), "")
         row["harmless (model-labelled)"] = "" if row["caught by"] else reason
-    table = pd.DataFrame([latest[key] for key in order])
+    table = pd.DataFrame([latest[number] for number in sorted(latest)])
     save("mutants", table)
     return table
 
@@ -123,7 +123,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    """Run a draw, and show the counts of all the draws that are saved."""
+    """Run a draw, and show its counts."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("numbers", nargs="*", type=int, help="only these mutants")
     parser.add_argument("--seed", type=int, default=1)
@@ -136,11 +136,7 @@ def main() -> None:
     os.environ["OMP_NUM_THREADS"] = "1"
     if options.count or options.numbers:
         run(options)
-    rows = [
-        dict(zip(_DRAW, key)) | summary(own)
-        for key, own in update([]).groupby(_DRAW, sort=False)
-    ]
-    show("mutants", pd.DataFrame(rows))
+    show("mutants", pd.DataFrame([summary(update([]))]))
 
 
 if __name__ == "__main__":
