@@ -23,12 +23,14 @@ from benchmarks.replicate import (
 
 LIMITED = "y ~ X + z | censored(W, left=low, limit=limit) ~ X + N(0, 0.4)"
 MIRRORED = "skewed towards the limit"
+SHIFTED = "skewed towards the limit, plus z"
 TIMED = "Surv(t, d) ~ X + z | W ~ X + N(0, 0.6)"
 
 
 def _rows(shape: str, n: int, rng: Rng) -> pd.DataFrame:
-    sign = -1 if shape == MIRRORED else 1
+    sign = -1 if shape in (MIRRORED, SHIFTED) else 1
     x, z = sign * true_values(shape.split()[0], n, rng), rng.normal(size=n)
+    x = x + z if shape == SHIFTED else x
     return pd.DataFrame(
         {"W": rng.normal(x, 0.4), "z": z, "y": rng.normal(x + z / 2, 0.8)}
     )
@@ -43,7 +45,7 @@ def _limited(shape: str, share: float, rng: Rng) -> Row:
     results = meerr.eiv(LIMITED, data).fit()
     return estimates(results) | {
         "detected": _on_detected_rows(data[~data["low"]], limit),
-        "alone": "detected rows alone" in str(results.summary()),
+        "alone": "detected rows alone" in " ".join(results.summary().notes),
         "covered": covered(results.predict_interval(new, 0.1), new["y"]).mean(),
     }
 
@@ -77,12 +79,13 @@ def _timed(family: str, shape: str, slope: float, rng: Rng) -> Row:
 def main() -> None:
     """Publish the tables."""
     rows = []
-    for j, shape in enumerate(["normal", "skewed", "bimodal", MIRRORED]):
+    for j, shape in enumerate(["normal", "skewed", "bimodal", MIRRORED, SHIFTED]):
         for k, share in enumerate([0.2, 0.6]):
             runs = repeat(partial(_limited, shape, share), stream=(j, k))
             rows.append(
                 {"X": shape, "censored": f"{share:.0%}"}
                 | accuracy(runs, "X", 1)
+                | {"median standard error": runs["se X"].median()}
                 | {"sd on detected rows": runs["detected"].std()}
                 | {"took the detected rows alone": runs["alone"].mean()}
                 | {"90% intervals cover": runs["covered"].mean()}

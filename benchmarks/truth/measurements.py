@@ -350,6 +350,7 @@ _CLASSICAL = "classical additive deconvolves "
 _number = partial(Measurement, methods=_UNVALIDATED, needs="number")
 _with_truth = partial(Measurement, needs="number")
 _efficient = partial(_number, methods=SEMIPARAMETRIC, tags="deconvolves")
+_with_limit = partial(_efficient, tags="deconvolves limited")
 _positive = partial(_number, tags="positive deconvolves long", bars="wild")
 # Only the default corrects these.
 _unstated = partial(
@@ -447,9 +448,9 @@ MEASUREMENTS = {
     "Deming's ratio": _efficient(
         write=_deming, tags="", needs="number plain_normal", bars="quantiles", weight=5
     ),
-    "a censored reading": _efficient(write=_censored, weight=2),
-    "a reading censored above": _efficient(write=_censored_above),
-    "censored replicates": _efficient(write=_censored_replicates),
+    "a censored reading": _with_limit(write=_censored, weight=2),
+    "a reading censored above": _with_limit(write=_censored_above),
+    "censored replicates": _with_limit(write=_censored_replicates),
     "a limit, and no other error": _number(
         write=_censored_only,
         tags="detected",

@@ -30,7 +30,7 @@ METHODS = {
     "simex": Kind(weight=0.4),
     "naive": Kind(weight=0.15),
     "direct": Kind(needs="glm", weight=0.1),
-    SIEVE: Kind(needs="richer", bars="several validated", weight=2),
+    SIEVE: Kind(needs="richer", bars="several validated limited", weight=2),
 }
 AXES: dict[str, Mapping[str, Any]] = {
     "measurement": MEASUREMENTS,

@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,8 @@ from benchmarks.truth.quantities import Table, contrasts, estimates
 from benchmarks.truth.registry import Faults, holds_for
 from benchmarks.truth.studies import SIEVE, Study
 from benchmarks.truth.styles import STYLES
+from meerr.estimators.base import Fit
+from meerr.estimators.semiparametric.censored import WithCensoredRows
 
 FAR = 4.0  # standard errors from the truth
 # How near a fit must come to one that is the same in theory: a share of a standard
@@ -146,7 +149,9 @@ def errors_agree_with_a_jackknife(model: TrueModel) -> Faults:
 
     group, stratum = jackknife.merged(model.rows)
     study = rewriting.in_clusters(model.study, group, stratum)
-    own = estimates(model, study.fit(method)[0], wanted)["se"].dropna()
+    # No jackknife sees the bias that censored rows are allowed.
+    with mock.patch.object(WithCensoredRows, "doubt", Fit.doubt):
+        own = estimates(model, study.fit(method)[0], wanted)["se"].dropna()
     bare = study.changed(cluster=None, strata=None)
     least = most = jackknife.of_rows(estimate, bare, group, stratum)
     if "external" in study.options:  # whose rows cannot be merged, so it is noisy

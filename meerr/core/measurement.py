@@ -128,11 +128,6 @@ class Measurement(ABC):
         return np.asarray(self.readings.validated & (not self.selected))
 
     @property
-    def hidden(self) -> Array:
-        """Marks the rows whose readings all lie beyond a limit of detection."""
-        return np.zeros(len(self.readings.mean), bool)
-
-    @property
     def is_calibrated(self) -> bool:
         """Whether `locate` and its sd are enough to predict the true value."""
         return Offer.DENSITY in self.offers

@@ -176,6 +176,11 @@ class Fit(ABC):
         return self
 
     @property
+    def doubt(self) -> Array:
+        """A bias of the coefficients that the data cannot rule out."""
+        return np.zeros(self.problem.p)
+
+    @property
     def judges_signal(self) -> bool:
         """Whether its own warnings tell if the covariates leave too little signal."""
         return False

@@ -96,8 +96,8 @@ class Record:
         if (refitted := _by_refitting(best)) is not None:
             span = problem.layout.span("mean")
             covariance[span, span] = refitted
-        bias = np.zeros((1, len(best.theta)))
-        bias[0, problem.layout.span("mean")] = _of_steps(design, best)
+        bias = np.zeros((2, len(best.theta)))
+        bias[:, problem.layout.span("mean")] = _of_steps(design, best), best.doubt
         covariance += bias.T @ bias
         if not np.isfinite(covariance.sum() + best.theta.sum()):
             raise np.linalg.LinAlgError
@@ -137,7 +137,7 @@ class Record:
         """Biases (k, p) of the internal coefficients, whose squares widen limits."""
         doubt = self.choice.doubt if self.choice else ()
         steps = _of_steps(self.design, self.fit)
-        biases = np.append(doubt, steps).reshape(-1, len(steps))
+        biases = np.append(doubt, [steps, self.fit.doubt]).reshape(-1, len(steps))
         return np.asarray(biases[biases.any(axis=1)])
 
     @cached_property

@@ -35,6 +35,7 @@ class Censored(Classical):
     share: float = 0.0  # of the training readings that are censored
 
     ordinary = False
+    informed_by = "a second reading, in these rows or in external="
 
     @classmethod
     def serves(cls, part: Part) -> bool:

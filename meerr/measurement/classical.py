@@ -58,6 +58,7 @@ class Classical(Reader):
     kind: ClassVar[type[Additive]] = Additive
     # Whether its sd may be left to the outcome, and it may stand beside other parts.
     ordinary: ClassVar[bool] = True
+    informed_by: ClassVar[str] = "replicates, validation= or external="  # its sd
 
     @classmethod
     def compile(cls, part: Part, scope: Scope, validation: str | None) -> Self:
@@ -335,8 +336,8 @@ class Classical(Reader):
         if self.size.unknowns and not self.tied and needs_repeats and not seen.repeats:
             raise InputError(
                 f"{listing(self.size.unknowns)} is not a column, and here it can be "
-                "estimated only from replicates, validation= or external=. Add one, or "
-                "give its value with known=."
+                f"estimated only from {self.informed_by}. Add one, or give its value "
+                "with known=."
             )
 
     def blocks(self, own: Measurement, seen: Readings, alone: bool) -> list[Block]:

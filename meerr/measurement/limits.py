@@ -117,6 +117,7 @@ class Limited(Measurement):
 
     @property
     def hidden(self) -> Array:
+        """Marks the rows that have no detected reading."""
         detail = self.readings.detail
         return np.asarray(detail[:, BELOW] + detail[:, ABOVE] == detail[:, COUNT])
 

@@ -8,6 +8,7 @@ from meerr.estimators.base import Fit, Settings
 from meerr.estimators.moments.replicated import ByOwnDifference, ByOwnMoments
 from meerr.estimators.record import Choice, Record
 from meerr.estimators.registry import ESTIMATORS, VARIANTS
+from meerr.estimators.semiparametric.censored import WithCensoredRows
 from meerr.estimators.semiparametric.sieve import SieveLikelihood
 from meerr.inference.estimates import Estimates
 from meerr.resources import computing
@@ -55,7 +56,7 @@ class FitState:
     def restore(self, design: Design) -> Record:
         """Put the state back with its design."""
         others: list[type[Fit]] = [*VARIANTS, ByOwnMoments, ByOwnDifference]
-        others += SieveLikelihood, WeightedMoments, RankedTwoPhase
+        others += WithCensoredRows, SieveLikelihood, WeightedMoments, RankedTwoPhase
         estimator = (ESTIMATORS | {each.saved_as: each for each in others})[self.method]
         limited = design.with_iterations(self.settings.maxiter)
         with computing("meerr: loading"):

@@ -28,6 +28,7 @@ from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.warnings import bound_warnings
 from meerr.inference.covariance import covariance, smallest_pvalue
 from meerr.intervals.predictor import Predictor
+from meerr.measurement.limits import Limited
 from meerr.numerics.jacobian import jacobian
 from meerr.predictors.flexible import FlexiblePredictor
 from meerr.working.density import FittedDensity
@@ -76,6 +77,8 @@ class SieveLikelihood(EstimatesScatter):
         measurement = design.problem.measurement
         if design.problem.several or measurement.outcome_error_correlates:
             return "takes one noisy variable"
+        if isinstance(measurement.first, Limited):
+            return "would trust its density beyond a limit of detection"
         return (
             None if design.options.working_model == ["auto"] else "fits its own density"
         )

@@ -6,6 +6,7 @@ it. Rows chosen for a detected reading lie near their readings, whatever X's tai
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,12 +21,14 @@ from meerr.core.joint import State
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import straight_variables
-from meerr.distributions.working import Splines
+from meerr.distributions.working import Splines, WorkingDensity
 from meerr.encoding.design import Design
 from meerr.errors import FitError
 from meerr.estimators.base import Fit, Saved, Settings
 from meerr.estimators.scatter import EstimatesScatter
+from meerr.estimators.semiparametric.censored import WithCensoredRows, lost_scatter
 from meerr.estimators.semiparametric.estimate import (
+    Estimate,
     Start,
     WorkingRows,
     estimate,
@@ -45,6 +48,15 @@ _EDGE = 0.25  # the outermost part of the support beyond a limit
 # The share of X there, times the root of the rows. In simulations a normal X mostly
 # gives under 0.1, and a tail that biases the slope mostly gives over 0.25.
 _PILED = 0.18
+
+
+def _hidden(problem: Problem) -> Array:
+    assert isinstance(problem.measured, Limited)
+    return problem.measured.hidden
+
+
+def _of_readings(problem: Problem) -> WorkingDensity:
+    return fit_density(problem, first_stage(problem)).working
 
 
 def _truncated(problem: Problem, rows: Array, theta: Array) -> Integrable:
@@ -71,11 +83,33 @@ def _require_rank(part: Problem) -> None:
         )
 
 
-def _start_among(part: Integrable, start: Start) -> Start:
-    """Thin the density of all rows by the chance of detection.
+def _from_naive(part: Integrable, start: Start) -> Array:
+    """Return ``theta`` with the detected rows' naive coefficients and scatter."""
+    layout, theta = part.layout, start.state.theta
+    naive = part.regress(part.at_face_value(), part.beta(theta))
+    theta = layout.put(theta, "mean", naive.beta)
+    if not layout.has_role("sigma", "in_score"):
+        return theta
+    scatter = np.clip(naive.nuisance["sigma"][0], *start.bounds.range(layout, "sigma"))
+    return layout.put(theta, "sigma", scatter)
 
-    The detected rows' own likelihood has false maxima, with X piled beyond the limit.
+
+def _solve(part: Integrable, start: Start, of_readings: WorkingDensity) -> Estimate:
+    """Start from the naive fit, and failing that from the likelihood of all rows.
+
+    A long tail spoils that likelihood, and the naive fit of a spline is wild beyond the
+    limit. The detected rows' own likelihood has false maxima, with X piled there.
     """
+    with suppress(FitError, np.linalg.LinAlgError):
+        naive = replace(start, state=State(_from_naive(part, start), of_readings))
+        solved = estimate(part, _thinned(part, naive), "auto")
+        if solved.root.converged:
+            return solved
+    return estimate(part, _thinned(part, start), "auto")
+
+
+def _thinned(part: Integrable, start: Start) -> Start:
+    """Thin a density of all rows by the chance of detection."""
     theta, working = start.state.theta, start.state.working
     sd = np.sqrt(part.measured.variance(part.layout, theta))
     detail = part.few.measured.readings.detail
@@ -92,7 +126,7 @@ def _start_among(part: Integrable, start: Start) -> Start:
 def _share_at_edge(problem: Integrable, state: State) -> float:
     """Return the working density's mass far beyond the limits, where it has to end."""
     measured = problem.measured
-    seen = measured.readings.mean[~measured.hidden]
+    seen = measured.readings.mean[~_hidden(problem)]
     spread = measured.extent(problem.layout, state.theta)[0]
     tilt, share = problem.few.rows(state).tilt, 0.0
     for sign, end in zip((-1, 1), measured.support):
@@ -104,12 +138,12 @@ def _share_at_edge(problem: Integrable, state: State) -> float:
     return share
 
 
-def _lacks_room(problem: Problem, start: Start) -> bool:
+def _lacks_room(problem: Problem, start: Start, of_readings: WorkingDensity) -> bool:
     """Whether X seems to reach further beyond a limit than the working density can."""
     densities = [start.state.working]
     if not straight_variables(problem).all():
         # A curve can bend to hide the tail from the outcomes, so ask the readings too.
-        densities.append(fit_density(problem, first_stage(problem)).working)
+        densities.append(of_readings)
     whole, theta = integrable(problem), start.state.theta
     share = max(_share_at_edge(whole, State(theta, each)) for each in densities)
     return bool(share * np.sqrt(problem.n) > _PILED)
@@ -130,9 +164,9 @@ class TruncatedScore(EstimatesScatter):
         problem: Problem,
         settings: Settings = Settings(),  # noqa: B008
         saved: Saved | None = None,
-        start: Start | None = None,
+        starts: tuple[Start, WorkingDensity] | None = None,
     ) -> None:
-        self._start = start
+        self._starts = starts
         super().__init__(problem, settings, saved)
 
     @classmethod
@@ -147,25 +181,33 @@ class TruncatedScore(EstimatesScatter):
 
     @classmethod
     def estimate(cls, design: Design, settings: Settings) -> Sequence[Fit]:
-        of_all = Semiparametric.estimate(design, settings)
-        start = of_all[0].start
-        assert start is not None
-        piled = _lacks_room(design.problem, start)
+        problem = design.problem
+        if not _hidden(problem).any():
+            return Semiparametric.estimate(design, settings)
+        of_all = WithCensoredRows.estimate(design, settings)
+        assert of_all[0].start is not None
+        starts = of_all[0].start, _of_readings(problem)
+        piled = _lacks_room(problem, *starts)
         try:
             # It costs no more than the fit that has just been allowed.
             with work_limit(np.inf):
-                own = cls(design.problem, settings, start=start)
-                preferred = piled or own._overrules(of_all[0], design)
+                own = cls(problem, settings, starts=starts)
+                preferred = piled or own._overrules(of_all, design)
         except (FitError, np.linalg.LinAlgError):
             if piled:
                 raise
             return of_all
+        for each in of_all if own.converged else ():
+            each.of_detected = problem.beta(own.theta)
         return [own] if preferred else of_all
 
-    def _overrules(self, other: Fit, design: Design) -> bool:
-        """Whether only the other failed, or Hausman's test tells the two apart."""
-        if not (self.converged and other.converged):
-            return self.converged
+    def _overrules(self, others: Sequence[Fit], design: Design) -> bool:
+        """Whether only the others failed, or any of them differs from this fit."""
+        solved = [other for other in others if other.converged]
+        differing = (self._differs(other, design) for other in solved)
+        return self.converged and (not solved or any(differing))
+
+    def _differs(self, other: Fit, design: Design) -> bool:
         layout, sampling = self.problem.layout, self.problem.sampling
         span, free = layout.span("mean"), ~(self.at_bound | other.at_bound)
         to_users = np.eye(len(layout))
@@ -185,13 +227,15 @@ class TruncatedScore(EstimatesScatter):
 
     def solve(self, saved: Saved | None) -> None:
         problem, settings = self.problem, self.settings
-        self._rows = np.flatnonzero(~problem.measured.hidden)
+        self._rows = np.flatnonzero(~_hidden(problem))
         part = _truncated(problem, self._rows, self.first.theta)
         if saved is None:
             _require_rank(part)
-            start = self._start or find_start(integrable(problem), settings.start)
-            solved = estimate(part, _start_among(part, start), "auto")
-            self._own = Semiparametric(solved, ["auto"], 0, settings)
+            starts = self._starts or (
+                find_start(integrable(problem), settings.start),
+                _of_readings(problem),
+            )
+            self._own = Semiparametric(_solve(part, *starts), ["auto"], 0, settings)
         else:
             self._own = Semiparametric.from_arrays(part, ["auto"], saved, settings)
         self.theta, self.reported = self._own.theta, self._own.reported
@@ -227,6 +271,7 @@ class TruncatedScore(EstimatesScatter):
             "the limit, such as its quantiles or an average over all rows."
         )
         yield from self._own.warnings(design)
+        yield from lost_scatter(self)
 
     def notes(self, design: Design) -> Iterator[str]:
         if design.options.working_model != ["auto"]:

@@ -83,11 +83,6 @@ def fit_notes(solved: Estimate) -> Iterator[str]:
             "scatter. It is treated as known there, which barely affects intervals."
         )
     measured = problem.measured
-    if measured.hidden.any() and not problem.older:
-        yield (
-            f"The censored rows are used, which trusts {measured.name} to have no long "
-            "tail beyond the limit. The fit found no such tail, but can miss one."
-        )
     if measured.conditional:
         yield (
             f"Under {measured.description} the efficient score is the "

@@ -1,14 +1,18 @@
 """A long tail of X beyond a limit of detection. Simulated data."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import meerr
+from meerr.estimators import default
+from meerr.estimators.semiparametric import truncated
 from meerr.measurement.limits import Truncated
 from meerr.results import analysis_of
-from tests.helpers import fit, notes, quietly, rng, warned
+from tests.helpers import fit, notes, quietly, refused, rng, warned
 
 ONE = "censored(w1, right=high1) ~ X + N(0, 0.4)"
 TWO = "censored(w1, right=high1) + censored(w2, right=high2) ~ X + N(0, sd_u)"
@@ -63,6 +67,78 @@ def test_nor_does_it_in_a_small_sample():
 def test_a_normal_x_keeps_its_censored_rows():
     found = fit(f"y ~ X | {ONE}", rows(tail=False), "semiparametric")
     assert "censored rows are used" in notes(found)
+
+
+def about_a_covariate(seed, n=1000):
+    draw = rng(seed)
+    z = draw.normal(size=n)
+    x = z + draw.lognormal(0, 0.7, n)
+    w = draw.normal(x, 0.4)
+    limit = np.quantile(w, 0.7)
+    columns = {"y": draw.normal(x + z / 2, 0.5), "z": z, "high1": w > limit}
+    return pd.DataFrame(columns | {"w1": np.minimum(w, limit)})
+
+
+def test_limits_cover_where_the_tail_is_missed():
+    fits = (
+        quietly(f"y ~ X + z | {ONE}", about_a_covariate(k), "auto") for k in range(30)
+    )
+    missed = [each for each in fits if ALONE not in notes(each)]
+    assert len(missed) >= 8
+    assert np.mean([each.params["X"] for each in missed]) > 1.1
+    # The sandwich alone would cover in under half.
+    limits = np.array([each.conf_int().loc["X"] for each in missed])
+    assert np.mean((limits[:, 0] < 1) & (limits[:, 1] > 1)) >= 0.8
+
+
+def test_the_allowance_reaches_predictions_and_is_saved(tmp_path):
+    found = fit(f"y ~ X | {ONE}", rows(tail=False), "semiparametric")
+    found.save(tmp_path / "fit.meerr")
+    loaded, covariance = meerr.load(tmp_path / "fit.meerr"), found.cov_params()
+    assert analysis_of(found).record.allowance.any()
+    assert str(loaded.summary()) == str(found.summary())
+    for each in found, loaded:
+        se = each.predict_curve({"X": [0.0]})["se"].item()
+        assert se == pytest.approx(covariance.loc["Intercept", "Intercept"] ** 0.5)
+
+
+def test_a_real_tail_does_not_spoil_the_start():
+    # From the likelihood of all rows, the slopes' sd is about 0.5.
+    people = meerr.datasets.load("nhanes_bp")["hba1c"].dropna()
+    slopes = []
+    for seed in range(16):
+        draw = rng(seed)
+        x = draw.choice(stats.zscore(people), 1000)
+        w = draw.normal(x, 0.4)
+        data = pd.DataFrame({"y": draw.normal(x, 0.5), "w1": np.minimum(w, 0.1)})
+        found = quietly(f"y ~ X | {ONE}", data.assign(high1=w > 0.1), "auto")
+        slopes.append(found.params["X"])
+    assert np.abs(np.subtract(slopes, 1)).max() < 0.6
+
+
+def test_the_sieve_likelihood_does_not_stand_in(monkeypatch):
+    monkeypatch.setattr(default, "_MOST_WORK", 0)
+    monkeypatch.setattr(default, "_WORK_PER_ROW", 0)
+    assert ALONE in notes(quietly(f"y ~ X | {ONE}", rows(), "auto"))
+
+
+def test_rows_that_nothing_can_check_are_warned_of(monkeypatch):
+    monkeypatch.setattr(truncated, "_solve", Mock(side_effect=np.linalg.LinAlgError))
+    with warned("could not be fitted alone"):
+        fit(f"y ~ X | {ONE}", rows(tail=False), "auto")
+
+
+def test_a_root_with_no_scatter_is_warned_of():
+    draw = rng()
+    x = draw.normal(1.5, 1, 1000)
+    w = draw.normal(x, 0.3)  # less than is stated
+    data = pd.DataFrame({"y": x, "w1": np.minimum(w, LIMIT), "high1": w > LIMIT})
+    assert "often a false root" in notes(quietly(f"y ~ X | {ONE}", data, "auto"))
+
+
+def test_an_unknown_sd_is_not_sent_to_validation():
+    with refused("only from a second reading, in"):
+        meerr.eiv("y ~ X | censored(w1, right=high1) ~ X + N(0, sd_u)", rows())
 
 
 def test_the_outcomes_checks_still_run():
