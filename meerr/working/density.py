@@ -18,12 +18,13 @@ from meerr.distributions.links import IDENTITY
 from meerr.distributions.working import WorkingDensity
 from meerr.outcomes.plain import Plain
 from meerr.working.bounds import Bounds
-from meerr.working.likelihood import maximize
+from meerr.working.likelihood import WorkingFit, maximize
 
 _LEAST_RELIABILITY = 0.05  # of the first working density
 _ROWS, _OLDER_ROWS = 5000, 10_000
 _TOLERANCE = 0.001  # in log likelihood
 _SAMPLE_TOLERANCE = 0.03  # which is small beside what sampling the rows has cost
+_ROUGH_ROWS, _ROUGH_TOLERANCE = 700, 0.1
 _VAST = 1e60  # an outcome variance, beside which the outcome says nothing
 
 
@@ -66,18 +67,35 @@ def normal_guess(
     return working, x, sd * np.sqrt(reliability)
 
 
+def _silenced(part: Integrable) -> Integrable:
+    return replace(
+        part,
+        observations=replace(part.observations, y=np.zeros(part.n)),
+        outcome=Plain(Gaussian(), IDENTITY, part.mean, None),
+    )
+
+
+def _maximum(part: Integrable, theta: Array, tolerance: float) -> WorkingFit:
+    layout = part.layout
+    for block in layout.blocks:
+        layout = layout.with_role(block.name, "fixed")
+    part = replace(part, layout=layout)
+    start = State(theta, normal_guess(part, theta)[0])
+    return maximize(part, start, Bounds.of(layout), flexible=True, tolerance=tolerance)
+
+
 def fit_density(problem: Problem, first: FirstStage) -> FittedDensity:
     """Maximise the readings' penalised likelihood, on a few thousand rows."""
-
-    def silenced(part: Integrable) -> Integrable:
-        return replace(
-            part,
-            observations=replace(part.observations, y=np.zeros(part.n)),
-            outcome=Plain(Gaussian(), IDENTITY, part.mean, None),
-        )
-
     theta = problem.layout.put(first.theta, "sigma", _VAST)
-    return fit_density_at(problem, first, theta, silenced)
+    return fit_density_at(problem, first, theta, _silenced)
+
+
+def rough_density(problem: Integrable, theta: Array) -> WorkingDensity:
+    """Return a quicker fit to the readings, which is near enough to work with."""
+    rows = int(np.clip(problem.n // 3, _ROUGH_ROWS, _ROWS))
+    part = _silenced(representative(problem, rows)[1])
+    theta = problem.layout.put(theta, "sigma", _VAST)
+    return _maximum(part, theta, _ROUGH_TOLERANCE).state.working
 
 
 def fit_density_at(
@@ -91,12 +109,7 @@ def fit_density_at(
     if problem.n > _ROWS and not problem.older:
         rows, tolerance = _ROWS, _SAMPLE_TOLERANCE
     index, part = representative(integrable(problem), rows)
-    layout = part.layout
-    for block in layout.blocks:
-        layout = layout.with_role(block.name, "fixed")
-    part = replace(changed(part), layout=layout)
-    start = State(theta, normal_guess(part, theta)[0])
-    fit = maximize(part, start, Bounds.of(layout), flexible=True, tolerance=tolerance)
+    fit = _maximum(changed(part), theta, tolerance)
 
     def influence() -> Influence:
         own = Influence.of_rows(fit.influence).among(index, problem.n)

@@ -21,7 +21,7 @@ from meerr.core.joint import State
 from meerr.core.offers import Offer
 from meerr.core.problem import Problem
 from meerr.core.structure import straight_variables
-from meerr.distributions.working import Splines, WorkingDensity
+from meerr.distributions.working import Splines
 from meerr.encoding.design import Design
 from meerr.errors import FitError
 from meerr.estimators.base import Fit, Saved, Settings
@@ -41,7 +41,12 @@ from meerr.intervals.predictor import Predictor
 from meerr.measurement.limits import Limited, Truncated, chance_of_detection
 from meerr.predictors.flexible import FlexiblePredictor
 from meerr.resources import work_limit
-from meerr.working.density import FittedDensity, fit_density, fit_density_at
+from meerr.working.density import (
+    FittedDensity,
+    fit_density,
+    fit_density_at,
+    rough_density,
+)
 
 _MARGIN = 3.0  # error sds, that X may lie beyond the detected readings
 _EDGE = 0.25  # the outermost part of the support beyond a limit
@@ -53,10 +58,6 @@ _PILED = 0.18
 def _hidden(problem: Problem) -> Array:
     assert isinstance(problem.measured, Limited)
     return problem.measured.hidden
-
-
-def _of_readings(problem: Problem) -> WorkingDensity:
-    return fit_density(problem, first_stage(problem)).working
 
 
 def _truncated(problem: Problem, rows: Array, theta: Array) -> Integrable:
@@ -83,26 +84,26 @@ def _require_rank(part: Problem) -> None:
         )
 
 
-def _from_naive(part: Integrable, start: Start) -> Array:
-    """Return ``theta`` with the detected rows' naive coefficients and scatter."""
+def _from_naive(part: Integrable, start: Start) -> Start:
+    """Take the detected rows' naive fit, and a density from the readings alone."""
     layout, theta = part.layout, start.state.theta
     naive = part.regress(part.at_face_value(), part.beta(theta))
     theta = layout.put(theta, "mean", naive.beta)
-    if not layout.has_role("sigma", "in_score"):
-        return theta
-    scatter = np.clip(naive.nuisance["sigma"][0], *start.bounds.range(layout, "sigma"))
-    return layout.put(theta, "sigma", scatter)
+    if layout.has_role("sigma", "in_score"):
+        scatter, ends = naive.nuisance["sigma"][0], start.bounds.range(layout, "sigma")
+        theta = layout.put(theta, "sigma", np.clip(scatter, *ends))
+    working = rough_density(start.part, theta)
+    return replace(start, state=State(theta, working))
 
 
-def _solve(part: Integrable, start: Start, of_readings: WorkingDensity) -> Estimate:
+def _solve(part: Integrable, start: Start) -> Estimate:
     """Start from the naive fit, and failing that from the likelihood of all rows.
 
     A long tail spoils that likelihood, and the naive fit of a spline is wild beyond the
     limit. The detected rows' own likelihood has false maxima, with X piled there.
     """
     with suppress(FitError, np.linalg.LinAlgError):
-        naive = replace(start, state=State(_from_naive(part, start), of_readings))
-        solved = estimate(part, _thinned(part, naive), "auto")
+        solved = estimate(part, _thinned(part, _from_naive(part, start)), "auto")
         if solved.root.converged:
             return solved
     return estimate(part, _thinned(part, start), "auto")
@@ -138,12 +139,12 @@ def _share_at_edge(problem: Integrable, state: State) -> float:
     return share
 
 
-def _lacks_room(problem: Problem, start: Start, of_readings: WorkingDensity) -> bool:
+def _lacks_room(problem: Problem, start: Start) -> bool:
     """Whether X seems to reach further beyond a limit than the working density can."""
     densities = [start.state.working]
     if not straight_variables(problem).all():
         # A curve can bend to hide the tail from the outcomes, so ask the readings too.
-        densities.append(of_readings)
+        densities.append(fit_density(problem, first_stage(problem)).working)
     whole, theta = integrable(problem), start.state.theta
     share = max(_share_at_edge(whole, State(theta, each)) for each in densities)
     return bool(share * np.sqrt(problem.n) > _PILED)
@@ -164,9 +165,9 @@ class TruncatedScore(EstimatesScatter):
         problem: Problem,
         settings: Settings = Settings(),  # noqa: B008
         saved: Saved | None = None,
-        starts: tuple[Start, WorkingDensity] | None = None,
+        start: Start | None = None,
     ) -> None:
-        self._starts = starts
+        self._start = start
         super().__init__(problem, settings, saved)
 
     @classmethod
@@ -185,13 +186,13 @@ class TruncatedScore(EstimatesScatter):
         if not _hidden(problem).any():
             return Semiparametric.estimate(design, settings)
         of_all = WithCensoredRows.estimate(design, settings)
-        assert of_all[0].start is not None
-        starts = of_all[0].start, _of_readings(problem)
-        piled = _lacks_room(problem, *starts)
+        start = of_all[0].start
+        assert start is not None
+        piled = _lacks_room(problem, start)
         try:
             # It costs no more than the fit that has just been allowed.
             with work_limit(np.inf):
-                own = cls(problem, settings, starts=starts)
+                own = cls(problem, settings, start=start)
                 preferred = piled or own._overrules(of_all, design)
         except (FitError, np.linalg.LinAlgError):
             if piled:
@@ -231,11 +232,8 @@ class TruncatedScore(EstimatesScatter):
         part = _truncated(problem, self._rows, self.first.theta)
         if saved is None:
             _require_rank(part)
-            starts = self._starts or (
-                find_start(integrable(problem), settings.start),
-                _of_readings(problem),
-            )
-            self._own = Semiparametric(_solve(part, *starts), ["auto"], 0, settings)
+            start = self._start or find_start(integrable(problem), settings.start)
+            self._own = Semiparametric(_solve(part, start), ["auto"], 0, settings)
         else:
             self._own = Semiparametric.from_arrays(part, ["auto"], saved, settings)
         self.theta, self.reported = self._own.theta, self._own.reported
