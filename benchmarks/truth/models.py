@@ -30,6 +30,7 @@ METHODS = {
     "simex": Kind(weight=0.4),
     "naive": Kind(weight=0.15),
     "direct": Kind(needs="glm", weight=0.1),
+    # With a limit it always warns, and so could never be far off in silence.
     SIEVE: Kind(needs="richer", bars="several validated limited", weight=2),
 }
 AXES: dict[str, Mapping[str, Any]] = {

@@ -77,8 +77,6 @@ class SieveLikelihood(EstimatesScatter):
         measurement = design.problem.measurement
         if design.problem.several or measurement.outcome_error_correlates:
             return "takes one noisy variable"
-        if isinstance(measurement.first, Limited):
-            return "would trust its density beyond a limit of detection"
         return (
             None if design.options.working_model == ["auto"] else "fits its own density"
         )
@@ -206,7 +204,14 @@ class SieveLikelihood(EstimatesScatter):
         return [("Equations", "sieve likelihood")]
 
     def warnings(self, design: Design) -> Iterator[str]:
-        return bound_warnings(integrable(self.problem), self.state, self.at_bound)
+        yield from bound_warnings(integrable(self.problem), self.state, self.at_bound)
+        measured = self.problem.measured
+        if isinstance(measured, Limited) and measured.hidden.any():
+            yield (
+                f"The sieve likelihood trusts {measured.name} to have no long tail "
+                "beyond the limit, and is far off if it has one. "
+                "fit(method='semiparametric') is slower, but looks for that tail."
+            )
 
     def notes(self, design: Design) -> Iterator[str]:
         yield (

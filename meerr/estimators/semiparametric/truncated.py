@@ -190,7 +190,7 @@ class TruncatedScore(EstimatesScatter):
         assert start is not None
         piled = _lacks_room(problem, start)
         try:
-            # It costs no more than the fit that has just been allowed.
+            # It costs about what the fit just allowed did, and no other can check that.
             with work_limit(np.inf):
                 own = cls(problem, settings, start=start)
                 preferred = piled or own._overrules(of_all, design)

@@ -116,10 +116,11 @@ def test_a_real_tail_does_not_spoil_the_start():
     assert np.abs(np.subtract(slopes, 1)).max() < 0.6
 
 
-def test_the_sieve_likelihood_does_not_stand_in(monkeypatch):
+def test_the_sieve_likelihood_warns_that_it_trusts_the_tail(monkeypatch):
     monkeypatch.setattr(default, "_MOST_WORK", 0)
     monkeypatch.setattr(default, "_WORK_PER_ROW", 0)
-    assert ALONE in notes(quietly(f"y ~ X | {ONE}", rows(), "auto"))
+    with warned("sieve likelihood trusts X to have no long tail"):
+        fit(f"y ~ X | {ONE}", rows(), "auto")
 
 
 def test_rows_that_nothing_can_check_are_warned_of(monkeypatch):
