@@ -1,6 +1,6 @@
 """Search random valid models for slow ones. Simulated data.
 
-    python -m benchmarks.cliffs [--seed 6] [numbers of single models]
+    python -m benchmarks.cliffs [--seed 7] [numbers of single models]
 
 Each model has a random family, mean, error design and size, with values from the ends
 of what studies have: tiny or huge errors, large counts and high correlations. They run
@@ -253,5 +253,5 @@ def main(seed: int, numbers: list[int]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("numbers", nargs="*", type=int, help="only these models")
-    parser.add_argument("--seed", type=int, default=6)
+    parser.add_argument("--seed", type=int, default=7)
     main(**vars(parser.parse_args()))

@@ -30,7 +30,7 @@ from meerr.estimators.registry import ESTIMATORS, applicable, estimator_of, last
 from meerr.estimators.regression_calibration import RegressionCalibration
 from meerr.estimators.screen import Screen
 from meerr.estimators.semiparametric.fit import Semiparametric
-from meerr.estimators.semiparametric.sieve import SieveLikelihood
+from meerr.estimators.semiparametric.sieve import SieveLikelihood, is_doubted
 from meerr.estimators.separation import refuse_separation
 from meerr.estimators.two_phase import TwoPhase
 from meerr.estimators.verdict import (
@@ -46,7 +46,6 @@ LARGE_SHARE = 0.1  # of a population
 # Of the projections, in outcomes times nodes. It takes a few seconds.
 _MOST_WORK = 3e7
 _WORK_PER_ROW = 1000
-_UNTILTED = 0.05  # a cautious p-value, below which the sieve likelihood is not taken
 # Times the root of the rows. The efficient score's bias, in standard errors, grows so.
 _MANY_COEFFICIENTS = 0.25
 _OF_NORMAL_ERROR = "error variance", "error shape"
@@ -208,7 +207,8 @@ class Default(Generic[C]):
         if stand_in and stand_in.score.share == 1:
             return self.corrected(cause)
         sieve = self._sieve()
-        simplifies = not (sieve and sieve.fit.converged) and self._may_simplify
+        sound = sieve and sieve.fit.converged and not is_doubted(sieve.fit)
+        simplifies = not sound and self._may_simplify
         if simplifies and stand_in:
             return self.corrected(cause)
         if simplifies and (fit := corrected_fit(design, self.settings)):
@@ -226,7 +226,7 @@ class Default(Generic[C]):
         try:
             with computing("meerr: fitting"):
                 fit = SieveLikelihood(problem, self.settings, None, *self.attempt.args)
-                if fit.tilt_pvalue < _UNTILTED:
+                if fit.tilt_pvalue < LEAVE_FOR_DIFFERENCE:
                     return None
                 return Record.of(self.design, [fit], self.settings)
         except (FitError, np.linalg.LinAlgError):

@@ -21,7 +21,7 @@ from meerr.core.problem import Problem
 from meerr.corrected import score
 from meerr.distributions.working import WorkingDensity
 from meerr.encoding.design import Design
-from meerr.estimators.base import Saved, Settings, Trust
+from meerr.estimators.base import Fit, Saved, Settings, Trust
 from meerr.estimators.scatter import EstimatesScatter
 from meerr.estimators.semiparametric.estimate import Start, find_start
 from meerr.estimators.semiparametric.fit import Semiparametric
@@ -35,6 +35,7 @@ from meerr.working.density import FittedDensity
 from meerr.working.likelihood import Objective, Point, maximize
 
 _TOLERANCE = 1e-3  # in log likelihood
+_UNTILTED = 0.05  # a cautious p-value
 _ITERATIONS = 30
 _CONVERGED = 0.25  # standard errors, that a further step would move a coefficient
 _LEAST_CURVATURE = 0.1  # against that which the scores' spread implies
@@ -51,6 +52,11 @@ def _settings(problem: Problem) -> Array:
     columns = np.tanh((columns - columns.mean(axis=0)) / columns.std(axis=0) / 2)
     both = np.hstack([columns, columns**2])
     return np.asarray(both - average(both, problem.weights))
+
+
+def is_doubted(fit: Fit) -> bool:
+    """Whether the covariates seem to change X's density in a way that a sieve lacks."""
+    return isinstance(fit, SieveLikelihood) and fit.tilt_pvalue < _UNTILTED
 
 
 class SieveLikelihood(EstimatesScatter):
@@ -206,6 +212,12 @@ class SieveLikelihood(EstimatesScatter):
     def warnings(self, design: Design) -> Iterator[str]:
         yield from bound_warnings(integrable(self.problem), self.state, self.at_bound)
         measured = self.problem.measured
+        if is_doubted(self):
+            yield (
+                f"The covariates may change the distribution of {measured.name} in a "
+                f"way that biases the sieve likelihood (p = {self.tilt_pvalue:.1g}). "
+                "fit(method='semiparametric') is slower, but allows for that."
+            )
         if isinstance(measured, Limited) and measured.hidden.any():
             yield (
                 f"The sieve likelihood trusts {measured.name} to have no long tail "
@@ -216,8 +228,8 @@ class SieveLikelihood(EstimatesScatter):
     def notes(self, design: Design) -> Iterator[str]:
         yield (
             "The sieve likelihood stands in for the efficient score. It assumes that "
-            "the covariates move the level of X and not its spread, which a test did "
-            "not reject. If that is wrong, it is biased. It does not check the "
+            "the covariates move the level of X and not its spread, which was "
+            "tested. If that is wrong, it is biased. It does not check the "
             "outcome's distribution. fit(method='semiparametric') is slower, but "
             "assumes less and checks more."
         )

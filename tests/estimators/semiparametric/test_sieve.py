@@ -8,12 +8,14 @@ import pytest
 
 import meerr
 from meerr.estimators import default
+from meerr.estimators.semiparametric.sieve import SieveLikelihood
 from tests.helpers import (
     assert_close,
     assert_within_errors,
     coverage,
     fit,
     notes,
+    quietly,
     rng,
     warned,
 )
@@ -80,3 +82,16 @@ def test_it_is_not_taken_if_the_spread_of_x_differs_between_rows(column):
     with warned("makes no use of the family's shape"):
         results = fit("y ~ X + I(X^2) + g | w ~ X + N(0, sd)", data, family="t")
     assert_within_errors(results, {"X": 1, "I(X ** 2)": 0.3})
+
+
+@pytest.mark.parametrize(("pvalue", "taken"), [(0.02, True), (0.001, False)])
+def test_in_mild_doubt_it_is_a_last_resort_and_warns(monkeypatch, pvalue, taken):
+    monkeypatch.setattr(SieveLikelihood, "tilt_pvalue", pvalue)
+    draw = rng()
+    x = draw.normal(size=600)
+    data = pd.DataFrame({"w": draw.normal(x, 0.4), "y": draw.normal(x, 0.4)})
+    formula = "y ~ X + I(X^2) | w ~ X + N(0, 0.4)"
+    said = notes(quietly(formula, data, "auto", known={"sigma": 0.4}))
+    assert ("biases the sieve likelihood (p = 0.02)" in said) == taken
+    assert ("sieve likelihood was chosen" in said) == taken
+    assert "sieve" not in notes(quietly(formula, data, "auto", family="t"))
