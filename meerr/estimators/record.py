@@ -93,12 +93,11 @@ class Record:
         correction = _correction(best, kind)
         covariance = correction.covariance(best.influence, problem.sampling)
         covariance = best.at_least_implied(covariance)
+        span = problem.layout.span("mean")
         if (refitted := _by_refitting(best)) is not None:
-            span = problem.layout.span("mean")
             covariance[span, span] = refitted
-        bias = np.zeros((2, len(best.theta)))
-        bias[:, problem.layout.span("mean")] = _of_steps(design, best), best.doubt
-        covariance += bias.T @ bias
+        biases = _biases(design, best)
+        covariance[span, span] += biases.T @ biases
         if not np.isfinite(covariance.sum() + best.theta.sum()):
             raise np.linalg.LinAlgError
         labelled = labelled_estimates(design, best, covariance)
@@ -136,8 +135,8 @@ class Record:
     def allowance(self) -> Array:
         """Biases (k, p) of the internal coefficients, whose squares widen limits."""
         doubt = self.choice.doubt if self.choice else ()
-        steps = _of_steps(self.design, self.fit)
-        biases = np.append(doubt, [steps, self.fit.doubt]).reshape(-1, len(steps))
+        own = _biases(self.design, self.fit)
+        biases = np.vstack([doubt, own]) if len(doubt) else own
         return np.asarray(biases[biases.any(axis=1)])
 
     @cached_property
@@ -243,6 +242,11 @@ def require_separate_readings(design: Design, estimator: type[Fit]) -> None:
     """Refuse to trust a model of the error while a reading stands elsewhere too."""
     if Trust.ERROR in estimator.trusts and (reason := shared_reading(design)):
         raise InputError(reason)
+
+
+def _biases(design: Design, fit: Fit) -> Array:
+    """Return the biases (k, p) that a fit cannot rule out, whatever chose it."""
+    return np.array([_of_steps(design, fit), fit.doubt])
 
 
 def _of_steps(design: Design, fit: Fit) -> Array:

@@ -190,7 +190,7 @@ class TruncatedScore(EstimatesScatter):
         assert start is not None
         piled = _lacks_room(problem, start)
         try:
-            # It costs about what the fit just allowed did, and no other can check that.
+            # Nothing quicker can check the fit of all rows.
             with work_limit(np.inf):
                 own = cls(problem, settings, start=start)
                 preferred = piled or own._overrules(of_all, design)
@@ -198,9 +198,12 @@ class TruncatedScore(EstimatesScatter):
             if piled:
                 raise
             return of_all
-        for each in of_all if own.converged else ():
-            each.of_detected = problem.beta(own.theta)
-        return [own] if preferred else of_all
+        if preferred:
+            return [own]
+        if own.converged:
+            for each in of_all:
+                each.of_detected = problem.beta(own.theta)
+        return of_all
 
     def _overrules(self, others: Sequence[Fit], design: Design) -> bool:
         """Whether only the others failed, or any of them differs from this fit."""

@@ -80,7 +80,7 @@ def fit_notes(solved: Estimate) -> Iterator[str]:
     if layout.value(at_bound, "sigma"):
         yield (
             "sigma is on its lower bound: measurement error explains nearly all the "
-            "scatter. It is treated as known there, which barely affects intervals."
+            "scatter. It is treated as known there."
         )
     measured = problem.measured
     if measured.conditional:
