@@ -5,7 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
@@ -41,6 +41,11 @@ def work_limit(numbers: float) -> Iterator[None]:
         yield
     finally:
         _work_left.reset(token)
+
+
+def same_limit_apart() -> AbstractContextManager[None]:
+    """Allow what is left of the `work_limit`, and leave it as it was."""
+    return work_limit(_work_left.get())
 
 
 def spent(numbers: float, ahead: float = 0.0) -> None:

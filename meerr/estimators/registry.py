@@ -24,6 +24,7 @@ from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.truncated import TruncatedScore
 from meerr.estimators.simex import Simex
 from meerr.estimators.two_phase import TwoPhase
+from meerr.measurement.limits import Limited
 
 _BUILT_IN: tuple[type[Fit], ...] = (
     *(Semiparametric, Moments, RegressionCalibration, Simex, TwoPhase),
@@ -70,6 +71,11 @@ def last_resort(design: Design) -> str:
         )
     if Offer.PROPORTION in problem.measured.offers:
         return "Give each row's sd in a column, or fit the readings' logs."
+    if isinstance(problem.measured, Limited):
+        return (
+            "Only the efficient score corrects a noisy reading with a limit. If the "
+            "error is negligible, write N(0, 0), which fits the detected rows."
+        )
     if problem.error_in_score:
         remedy = ", or state the error's sd, or write a second reading as a replicate"
     elif problem.measurement.is_calibrated and unmet(problem, [Offer.NOISE]):

@@ -62,7 +62,8 @@ class Censored(Classical):
         if not (plain and even and normal and stated) or part.scale == "boxcox":
             raise part.source.error(
                 f"A censored reading is {self.name} + N(0, s), with one sd for all "
-                "rows: it takes no bias, slope, reliability=, boxcox or validation=."
+                "rows, written without columns: it takes no bias, slope, reliability=, "
+                "boxcox or validation=."
             )
         return self
 

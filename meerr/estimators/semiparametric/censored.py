@@ -9,6 +9,7 @@ from meerr.encoding.design import Design
 from meerr.estimators.base import Fit, Saved, Settings
 from meerr.estimators.semiparametric import scope
 from meerr.estimators.semiparametric.fit import Semiparametric
+from meerr.measurement.limits import Limited
 
 
 def lost_scatter(fit: Fit) -> Iterator[str]:
@@ -40,12 +41,29 @@ class WithCensoredRows(Semiparametric):
     def warnings(self, design: Design) -> Iterator[str]:
         yield from super().warnings(design)
         yield from lost_scatter(self)
+        name = self.problem.measured.name
         if self.of_detected is None and self.converged:
             yield (
                 "The detected rows could not be fitted alone, so the estimates trust "
-                f"{self.problem.measured.name} to have no long tail beyond the limit. "
-                "Compare a mean with fewer terms."
+                f"{name} to have no long tail beyond the limit. The coefficient of a "
+                "level that is never detected may be far off. Leave such a level out "
+                "with subset=, or compare a mean with fewer terms."
             )
+        elif self._spread_of_detected() < 1:
+            yield (
+                "The detected readings vary less than their error alone would make "
+                f"them, so they cannot show whether {name} has a long tail beyond the "
+                "limit. If it has, the estimates may be far off, whatever their "
+                "standard errors say. Where a transform such as the log makes "
+                f"{name} nearer to normal, use it."
+            )
+
+    def _spread_of_detected(self) -> float:
+        """Return the detected readings' variance, as a multiple of their error's."""
+        measured = self.problem.measured
+        assert isinstance(measured, Limited)
+        w, sd = self.problem.take(np.flatnonzero(~measured.hidden)).locate(self.theta)
+        return float(w.var() / np.mean(sd**2))
 
     def notes(self, design: Design) -> Iterator[str]:
         yield from super().notes(design)

@@ -23,6 +23,7 @@ from meerr.distributions.working import WorkingDensity
 from meerr.encoding.design import Design
 from meerr.estimators.base import Fit, Saved, Settings, Trust
 from meerr.estimators.scatter import EstimatesScatter
+from meerr.estimators.semiparametric.censored import lost_scatter
 from meerr.estimators.semiparametric.estimate import Start, find_start
 from meerr.estimators.semiparametric.fit import Semiparametric
 from meerr.estimators.semiparametric.warnings import bound_warnings
@@ -224,6 +225,7 @@ class SieveLikelihood(EstimatesScatter):
                 "beyond the limit, and is far off if it has one. "
                 "fit(method='semiparametric') is slower, but looks for that tail."
             )
+            yield from lost_scatter(self)
 
     def notes(self, design: Design) -> Iterator[str]:
         yield (

@@ -40,7 +40,7 @@ from meerr.inference.hausman import LEAVE_FOR_DIFFERENCE, Hausman
 from meerr.intervals.predictor import Predictor
 from meerr.measurement.limits import Limited, Truncated, chance_of_detection
 from meerr.predictors.flexible import FlexiblePredictor
-from meerr.resources import work_limit
+from meerr.resources import Overworked, same_limit_apart, work_limit
 from meerr.working.density import (
     FittedDensity,
     fit_density,
@@ -78,7 +78,7 @@ def _require_rank(part: Problem) -> None:
     design = part.at_face_value().gradient(np.zeros(part.p))
     if part.mean.start is None and not has_full_rank(design.T @ design):
         raise FitError(
-            f"{part.measured.name} seems to have a long tail beyond its limit, so only "
+            f"{part.measured.name} seems to reach far beyond its limit, so only "
             f"the {part.n:,} detected rows can be used. They cannot determine every "
             "coefficient. Leave out any level that is never detected, with subset=."
         )
@@ -185,7 +185,15 @@ class TruncatedScore(EstimatesScatter):
         problem = design.problem
         if not _hidden(problem).any():
             return Semiparametric.estimate(design, settings)
-        of_all = WithCensoredRows.estimate(design, settings)
+        try:
+            with same_limit_apart():
+                of_all = WithCensoredRows.estimate(design, settings)
+        except Overworked as slow:
+            # A long tail is one cause of the work, and would bias the sieve likelihood.
+            with suppress(FitError, np.linalg.LinAlgError, Overworked):
+                if (own := cls(problem, settings, None, *slow.args)).converged:
+                    return [own]
+            raise
         start = of_all[0].start
         assert start is not None
         piled = _lacks_room(problem, start)
@@ -267,9 +275,10 @@ class TruncatedScore(EstimatesScatter):
         name = self.problem.measured.name
         yield (
             f"The coefficients are from the {len(self._rows):,} detected rows alone. "
-            f"The censored rows suggest that {name} has a long tail beyond the limit, "
-            f"or that the model fails there. Do not trust what leans on {name} beyond "
-            "the limit, such as its quantiles or an average over all rows."
+            f"The censored rows could not be used safely: {name} may have a long tail "
+            "beyond the limit, or the model may fail there. Do not trust what leans on "
+            f"{name} beyond the limit, such as its quantiles or an average over all "
+            "rows."
         )
         yield from self._own.warnings(design)
         yield from lost_scatter(self)

@@ -129,12 +129,17 @@ def test_rows_that_nothing_can_check_are_warned_of(monkeypatch):
         fit(f"y ~ X | {ONE}", rows(tail=False), "auto")
 
 
-def test_a_root_with_no_scatter_is_warned_of():
+@pytest.mark.parametrize("sieve", [False, True])
+def test_a_root_with_no_scatter_is_warned_of(sieve, monkeypatch):
+    monkeypatch.setattr(default, "_MOST_WORK", 0 if sieve else np.inf)
+    monkeypatch.setattr(default, "_WORK_PER_ROW", 0)
     draw = rng()
     x = draw.normal(1.5, 1, 1000)
     w = draw.normal(x, 0.3)  # less than is stated
     data = pd.DataFrame({"y": x, "w1": np.minimum(w, LIMIT), "high1": w > LIMIT})
-    assert "often a false root" in notes(quietly(f"y ~ X | {ONE}", data, "auto"))
+    found = notes(quietly(f"y ~ X | {ONE}", data, "auto"))
+    assert "often a false root" in found
+    assert ("sieve likelihood" in found) == sieve
 
 
 def test_an_unknown_sd_is_not_sent_to_validation():
@@ -217,3 +222,46 @@ def test_several_working_models_give_the_same_fit(results):
     found = quietly(f"y ~ X | {ONE}", rows(), "auto", working_model=models)
     pd.testing.assert_series_equal(found.params, results.params)
     assert 'fitted with working_model="auto"' in notes(found)
+
+
+def test_a_list_of_working_models_keeps_a_tail_that_one_member_shows():
+    data = about_a_covariate(1)
+
+    def shows_tail(models):
+        found = quietly(f"y ~ X + z | {ONE}", data, "auto", working_model=models)
+        return ALONE in notes(found)
+
+    assert shows_tail("auto") and not shows_tail("normal")
+    assert shows_tail(["normal", "auto"])
+
+
+def mercury(seed):
+    """Real values, mostly far closer together than the error's sd, and a few remote."""
+    people = meerr.datasets.load("nhanes_mercury")[["mercury", "age"]].dropna()
+    draw = rng(seed)
+    x, z = draw.choice(stats.zscore(people.to_numpy()), 800).T
+    w = draw.normal(x, 0.4)
+    limit = np.quantile(w, 0.8)
+    columns = {"y": draw.normal(x + z / 2, 0.7), "z": z, "high1": w > limit}
+    return pd.DataFrame(columns | {"w1": np.minimum(w, limit)})
+
+
+def test_a_tail_that_makes_all_rows_slow_is_not_left_to_the_sieve():
+    # The sieve likelihood gives 5.2, with a standard error of 0.3.
+    with warned(ALONE):
+        found = fit(f"y ~ X + z | {ONE}", mercury(19), "auto")
+    assert found.params["X"] == pytest.approx(1, abs=2 * found.bse["X"])
+
+
+def test_detected_rows_with_no_spread_of_their_own_are_warned_of():
+    with warned("vary less than their error"):
+        fit(f"y ~ X + z | {ONE}", mercury(18), "auto")
+
+
+def test_an_outcome_that_nothing_serves_gets_a_remedy_that_works():
+    data = rows(500, tail=False)
+    data = data.assign(time=np.exp(data["y"]), event=1)
+    formula = f"Surv(time, event) ~ X | {ONE}"
+    with refused("write N(0, 0)"):
+        meerr.eiv(formula, data, family="cox").fit()
+    assert meerr.eiv(formula.replace("0.4", "0"), data, family="cox").fit().converged
