@@ -33,7 +33,7 @@ from meerr.studies import paper_scenario
 Job = Callable[[], Any]
 OLS = "y ~ W + I(W**2) + Z1 + Z2"
 QUADRATIC = "y ~ X + I(X^2) + Z1 + Z2 | W ~ X + N(0, {})"
-_FEWEST_RUNS, _MOST_RUNS = 3, 21
+_FEWEST_RUNS, _MOST_RUNS = 7, 21  # large jobs vary too much for a median of fewer
 _ENOUGH = 4  # seconds of runs
 _MOST_ROWS = {
     "semiparametric": 1_000_000,
