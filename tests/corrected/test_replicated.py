@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import meerr
+from meerr.corrected.replicated import Scatter
 from meerr.errors import collecting_warnings
 from meerr.estimators.default import Default
 from meerr.estimators.moments.replicated import ByOwnDifference, ByOwnMoments
@@ -184,3 +185,16 @@ def test_heavy_tails_alone_take_the_errors_own_moments():
     for seed in range(8):
         table = rows("heavy", 2000, seed)
         assert "own skewness" in notes(quietly(SQUARE + TWO, table)), seed
+
+
+def test_the_share_of_x_that_is_guessed_allows_for_chance():
+    """Forty columns of noise explain a tenth of 400 rows, and none of X."""
+
+    def share(seed):
+        noise = pd.DataFrame(rng(seed + 100).normal(size=(400, 40))).add_prefix("z")
+        table = rows("normal", 400, seed, signal=0).join(noise)
+        model = meerr.eiv(f"y ~ X + {' + '.join(noise)}" + TWO, table)
+        problem = design_of(model).problem
+        return Scatter.of(problem, problem.layout.start).explained
+
+    assert np.mean([share(seed) for seed in range(5)]) < 0.04

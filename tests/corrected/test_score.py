@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 import meerr
+from meerr.corrected.score import refusal
 from meerr.errors import collecting_warnings
 from meerr.estimators.moments.fit import Moments
 from meerr.model import design_of
@@ -125,3 +126,12 @@ def test_sigma_and_alpha_have_the_jackknifes_error(family, outcome, block):
     totals = np.bincount(groups, own.influence.rows[:, position][:, 0]) / len(data)
     expected = jackknife(lambda rows: whole(rows).theta[position], data, 15)
     assert np.sqrt(15 * totals.var(ddof=1)) == pytest.approx(expected.item(), rel=0.12)
+
+
+@pytest.mark.parametrize(
+    ("part", "words"),
+    [("W ~ X + Laplace(0, 0.3)", "a Laplace error"), ("X ~ W + N(0, 0.3)", "Berkson")],
+)
+def test_only_a_classical_normal_error_has_a_corrected_score(part, words):
+    problem = design_of(meerr.eiv(f"y ~ X | {part}", line())).problem
+    assert words in refusal(problem)

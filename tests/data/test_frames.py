@@ -104,3 +104,11 @@ def test_text_may_be_arrows_string_view():
     expected = fit("y ~ X + g" + ERROR, data, "naive").params
     for rows in table, table.to_pandas(types_mapper=pd.ArrowDtype):
         assert fit("y ~ X + g" + ERROR, rows, "naive").params.equals(expected)
+
+
+def test_an_sd_in_another_kind_of_unit_is_refused():
+    table = QTable(
+        COLUMNS | {"W": COLUMNS["W"] * units.m, "s": COLUMNS["s"] * units.kg}
+    )
+    with refused("unit m", "'s' has kg"):
+        meerr.eiv(FORMULA, table)

@@ -149,3 +149,13 @@ def test_a_prevalence_says_that_it_keeps_its_own_limits():
     results, sandwich = both(formula, data, draws=5, family="binomial")
     assert_close(results.conf_int(), sandwich.conf_int())
     assert "not the share's limits" in " ".join(results.summary().notes)
+
+
+@pytest.mark.parametrize(
+    ("options", "sandwich"),
+    [({"cov_type": "bootstrap", "draws": 5}, "HC3"), ({"cov_type": "HC0"}, "HC0")],
+)
+def test_the_naive_comparison_has_a_sandwich_of_the_fits_kind(options, sandwich):
+    model = meerr.eiv("y ~ X" + ERROR, line(60))
+    beside = model.fit("moments", **options)._analysis.record.as_naive.estimates
+    assert_close(beside.covariance, model.fit("naive", cov_type=sandwich).cov_params())

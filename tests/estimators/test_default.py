@@ -151,3 +151,11 @@ def test_the_manual_quotes_the_rules_in_their_order():
     page = (ROOT / "docs" / "method.md").read_text(encoding="utf-8")
     rows = [f"| {k} | {rule.when} |" for k, rule in enumerate(RULES, 1)]
     assert [row for row in rows if row not in page] == []
+
+
+@pytest.mark.parametrize(("others", "taken"), [("", True), (" + a + b + c + g", False)])
+def test_two_phase_takes_over_with_ten_validated_rows_a_coefficient(others, taken):
+    data = line(600).eval("y = y + 6 * (W - x)")
+    data["true"] = data["x"].where(data.index < 60)
+    formula = f"y ~ X{others} | W ~ X + N(0, sigma_U)"
+    assert (quietly(formula, data, validation="true").method == "two_phase") == taken

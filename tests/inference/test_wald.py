@@ -167,3 +167,12 @@ def test_an_estimate_from_a_census_cannot_be_tested():
     results = fit("y ~ X" + EXACT, line(), "naive", fpc=400)
     with refused("no sampling error"):
         results.f_test("X = 0")
+
+
+def test_a_stratum_taken_whole_spoils_a_joint_test():
+    data = line().assign(
+        size=lambda d: np.where(d["g"] == "p", sum(d["g"] == "p"), 1e4)
+    )
+    results = fit("y ~ 0 + g + g:X" + EXACT, data, "naive", strata="g", fpc="size")
+    with refused("no sampling error"):
+        results.f_test({"g[p]": 0, "g[q]": 0})

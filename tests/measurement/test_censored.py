@@ -105,3 +105,9 @@ def test_a_group_whose_reading_is_never_detected_is_named():
     with collecting_warnings(said := []), refusal:
         model.fit()
     assert any("none of the" in each and "'g' is 'r'" in each for each in said)
+
+
+def test_a_reading_with_no_other_error_may_have_a_limit_for_each_row():
+    data = line().assign(limit=np.linspace(-1, 0, 400)).eval("low = W < limit")
+    results = fit("y ~ X | censored(W, left=low, limit=limit) ~ X + N(0, 0)", data)
+    assert_close(results.params[:2], smf.ols("y ~ W", data[~data["low"]]).fit().params)

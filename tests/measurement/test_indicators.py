@@ -15,6 +15,7 @@ from tests.helpers import (
     coverage,
     fit,
     jackknife,
+    notes,
     quietly,
     refused,
     rng,
@@ -215,3 +216,19 @@ def test_standard_errors_do_not_depend_on_an_items_origin():
         for each in (rows, rows.eval("a1 = a1 + 1000"))
     )
     assert far == pytest.approx(near, rel=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_standard_errors_follow_the_first_items_unit(unit):
+    rows = survey(600).eval("y = y + 0.3 * a1 ** 2")
+    plain, scaled = (
+        quietly("y ~ A + I(A^2)" + A, each, "semiparametric").bse["I(A ** 2)"]
+        for each in (rows, rows.assign(a1=rows["a1"] * unit))
+    )
+    assert scaled * unit**2 == pytest.approx(plain, rel=1e-4)
+
+
+def test_items_beside_a_plain_reading_take_the_corrected_score():
+    formula = "y ~ A + X" + A + " | b1 ~ X + N(0, 0.8)"
+    results = quietly(formula, survey(600))
+    assert "no distribution for the items' errors" in notes(results)

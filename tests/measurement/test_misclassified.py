@@ -225,3 +225,10 @@ def test_advice_for_one_class_as_the_outcome_runs(kind, reading):
         "G ~ 1" + part, data, validation="true", family="binomial"
     ).fit()
     assert_within_errors(results, {"Intercept": 0})
+
+
+def test_a_cell_whose_validated_rows_lack_a_level_is_refused():
+    data = classes(600).assign(half=np.arange(600) % 2)
+    data["true"] = data["true"].mask((data["true"] == "c") & (data["half"] == 0))
+    with refused("in some cell of by= has the true level 'c'"):
+        fit("y ~ G | g ~ misclassified(G, by=half)", data, validation="true")

@@ -7,7 +7,7 @@ from scipy import special
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import meerr
-from tests.helpers import assert_close, assert_within_errors, fit, refused, rng
+from tests.helpers import assert_close, assert_within_errors, fit, notes, refused, rng
 
 CUTS = np.array([-1, 0.3, 1.8])
 TRUTH = {"X": 1, "z": -0.5, "0|1": -1, "1|2": 0.3, "2|3": 1.8}
@@ -125,3 +125,15 @@ def test_what_an_ordinal_outcome_lacks():
         results.get_prediction()
     with refused("moments"):
         results.model.fit("simex")
+
+
+@pytest.mark.parametrize(
+    ("formula", "score"),
+    [
+        (NOISY, "corrected"),
+        ("stage ~ X + Z | w ~ X + N(0, 0.6) | u ~ Z + N(0, 0.6)", "conditional"),
+    ],
+)
+def test_the_summary_names_the_score(formula, score):
+    results = ordinal(formula, patients(), "moments")
+    assert f"The {score} score needs no model" in notes(results)

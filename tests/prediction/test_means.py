@@ -24,3 +24,10 @@ def test_mean_given_the_reading_has_the_jackknifes_error(method):
     np.testing.assert_allclose(
         own, jackknife(lambda rows: results(rows).predict(new), data, 12), rtol=0.1
     )
+
+
+def test_rows_with_no_reading_have_no_mean_and_no_error():
+    results = fit("y ~ X" + ERROR, line(), "moments")
+    table = results.get_prediction({"W": [np.nan, np.nan]}).summary_frame()
+    assert len(table) == 2
+    assert table.isna().all(axis=None)

@@ -87,3 +87,9 @@ def test_a_predicted_share_has_the_shares_own_limits(positives, upper):
     assert_close(found.conf_int(), [[0, upper]], 3e-4)
     seen = positives / 1000
     assert_close(found.se_mean, np.sqrt(seen * (1 - seen) / 1000) / 0.75, 1e-4)
+
+
+@pytest.mark.parametrize(("positives", "level"), [(10, 1), (950, 0)])
+def test_the_level_that_is_read_too_seldom_is_named(positives, level):
+    with refused(f"leave {level} of P"):
+        meerr.eiv(STATED, survey(positives), family="binomial").fit()
