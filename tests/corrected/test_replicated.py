@@ -11,6 +11,7 @@ from meerr.estimators.default import Default
 from meerr.estimators.moments.replicated import ByOwnDifference, ByOwnMoments
 from meerr.estimators.record import Record
 from meerr.model import design_of
+from tests.derivatives import problem_of
 from tests.groups.simulated import assert_copies_agree
 from tests.helpers import (
     assert_close,
@@ -193,8 +194,7 @@ def test_the_share_of_x_that_is_guessed_allows_for_chance():
     def share(seed):
         noise = pd.DataFrame(rng(seed + 100).normal(size=(400, 40))).add_prefix("z")
         table = rows("normal", 400, seed, signal=0).join(noise)
-        model = meerr.eiv(f"y ~ X + {' + '.join(noise)}" + TWO, table)
-        problem = design_of(model).problem
+        problem = problem_of(f"y ~ X + {' + '.join(noise)}" + TWO, table)
         return Scatter.of(problem, problem.layout.start).explained
 
     assert np.mean([share(seed) for seed in range(5)]) < 0.04

@@ -14,6 +14,7 @@ from meerr.corrected.score import refusal
 from meerr.errors import collecting_warnings
 from meerr.estimators.moments.fit import Moments
 from meerr.model import design_of
+from tests.derivatives import problem_of
 from tests.helpers import ERROR, EXACT, assert_close, fit, jackknife, line, rng
 
 FAMILIES = {
@@ -133,5 +134,4 @@ def test_sigma_and_alpha_have_the_jackknifes_error(family, outcome, block):
     [("W ~ X + Laplace(0, 0.3)", "a Laplace error"), ("X ~ W + N(0, 0.3)", "Berkson")],
 )
 def test_only_a_classical_normal_error_has_a_corrected_score(part, words):
-    problem = design_of(meerr.eiv(f"y ~ X | {part}", line())).problem
-    assert words in refusal(problem)
+    assert words in refusal(problem_of(f"y ~ X | {part}", line()))

@@ -209,23 +209,21 @@ def test_two_traits_that_are_pooled_are_warned_of():
         fit("age ~ G" + items, meerr.datasets.load("personality"))
 
 
-def test_standard_errors_do_not_depend_on_an_items_origin():
+def error_of_square(origin=0, unit=1):
+    """The standard error of a square, with the first item on another scale."""
     rows = survey(600).eval("y = y + 0.3 * a1 ** 2")
-    near, far = (
-        quietly("y ~ A + I(A^2)" + A, each, "semiparametric").bse["I(A ** 2)"]
-        for each in (rows, rows.eval("a1 = a1 + 1000"))
-    )
-    assert far == pytest.approx(near, rel=0.01)
+    rows["a1"] = origin + unit * rows["a1"]
+    return quietly("y ~ A + I(A^2)" + A, rows, "semiparametric").bse["I(A ** 2)"]
+
+
+def test_standard_errors_do_not_depend_on_an_items_origin():
+    assert error_of_square(origin=1000) == pytest.approx(error_of_square(), rel=0.01)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_standard_errors_follow_the_first_items_unit(unit):
-    rows = survey(600).eval("y = y + 0.3 * a1 ** 2")
-    plain, scaled = (
-        quietly("y ~ A + I(A^2)" + A, each, "semiparametric").bse["I(A ** 2)"]
-        for each in (rows, rows.assign(a1=rows["a1"] * unit))
-    )
-    assert scaled * unit**2 == pytest.approx(plain, rel=1e-4)
+    scaled = error_of_square(unit=unit)
+    assert scaled * unit**2 == pytest.approx(error_of_square(), rel=1e-4)
 
 
 def test_items_beside_a_plain_reading_take_the_corrected_score():
